@@ -1,7 +1,10 @@
+# @package _global_
 # Hydra writes nothing of its own for a single run: each command looks after its output.
 defaults:
   - _self_
   - override /hydra/job_logging: none
+
+config: null
 
 hydra:
   output_subdir: null

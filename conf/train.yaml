@@ -13,12 +13,14 @@ stack:
   nx: 8
   nz: 8
   thickness: 10.0
+  gaps: null
   max_offset: 0.5
   atom_spacing: 0.5
   atom_area: 0.25
 link:
   users: 4
   antennas: null
+  antenna_grid: null
   precoder: power
   power_dbm: 25.0
   noise_dbm: -104.0
@@ -40,6 +42,8 @@ hardware:
   max_step: null
   min_clearance: null
   insertion_loss_db: 0.0
+  cell: null
+  cell_states: false
 physics:
   conserve_energy: false
   backend: auto
@@ -65,6 +69,7 @@ trainer:
   num_nodes: 1
   precision: 32
   logger: true
+  callbacks: null
   log_every_n_steps: 20
   enable_progress_bar: true
 
@@ -78,14 +83,17 @@ hydra:
         sfim-train stack.nx=16 stack.nz=16 drops.count=32   a larger surface
         sfim-train drops.file=paths.csv                     your own channels
         sfim-train hardware.phase_bits=2 objective=max_min  discrete phases, fair rates
+        sfim-train hardware.cell=cell.csv                   your own unit cell
+        sfim-train solver._target_=mine.solve               your own solver
+        sfim-train config=runs/a/config.yaml seed=1         a file's settings, with a change
         sfim-train 'shared=[offsets]'                       one shape for all drops
         sfim-train out=runs/a resume=true                   go on after an interruption
-        sfim-train -m architecture=rsim,hsim,sfim           a sweep
+        sfim-train -m architecture=rsim,hsim,sfim           a sweep, with results.csv
 
       Choices:
         architecture  sfim, hsim, dsim, rsim, or a list such as [rigid,shift,morph,morph]
         scenario      paper, broadside, icc2023
-        solver        search, adam, paper
+        solver        search, adam, paper, custom
         objective     sum_rate, weighted, proportional_fair, max_min, custom
 
       Lengths are in wavelengths unless a name says otherwise. drops.count=null means 512,

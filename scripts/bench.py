@@ -86,13 +86,13 @@ def fft() -> None:
     print("A rigid hop forward and backward, 32 drops: time by FFT over time by its stored matrix")
     threshold = hop._FFT_FROM_ATOMS
     for side in (12, 16, 20, 24, 32, 40):
-        xz, times = sfim.Geometry.regular(nx=side, nz=side).atom_xz, []
+        geometry, times = sfim.Geometry.regular(nx=side, nz=side), []
         field = torch.randn(32, 4, side**2, dtype=torch.complex64, requires_grad=True)
         for hop._FFT_FROM_ATOMS in (0, sys.maxsize):
-            rigid, samples = hop.Hop(xz, xz, 2.5, 0.25), []
+            rigid, samples = sfim.Hop(geometry.atom_points(), geometry.atom_points(2.5)), []
             for _ in range(21):
                 began = time.perf_counter()
-                rigid(field, torch.zeros(32, side**2, requires_grad=True)).backward(field.detach())
+                rigid(field, phase=torch.zeros(32, side**2, requires_grad=True)).backward(field.detach())
                 samples.append(time.perf_counter() - began)
             times.append(statistics.median(samples))
         print(f"  {side}x{side}: {times[0] / times[1]:.2f}")

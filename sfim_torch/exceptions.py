@@ -25,6 +25,11 @@ def require_type(name: str, value: object, *kinds: type) -> None:
         raise SfimError(f"{name} must be an instance of {' or '.join(k.__name__ for k in kinds)}, not {given}")
 
 
+def one_line(error: BaseException) -> str:
+    """Another library's or a user's exception, to quote in a message."""
+    return " ".join((str(error) if isinstance(error, SfimError) else f"{type(error).__name__}: {error}").split())
+
+
 def warn(message: str) -> None:
     warnings.warn(message, SfimWarning, stacklevel=2)
 

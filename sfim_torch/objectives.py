@@ -1,28 +1,38 @@
-"""What the solvers maximize: a function of each drop's user rates."""
+"""What the solvers maximize: a function of each drop's user rates, and of whatever else it asks for."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from .exceptions import require
+from .model.reception import Reception
 
 _TINY_RATE = 1e-12
-_MAX_PRICE = 5  # objective per bit/s/Hz; a stiffer barrier slows the whole ascent
 
 
-def _barrier(margin: Tensor, sharpness: float) -> Tensor:
-    """A fading multiple of ln(margin), continued as a shallow parabola once its slope reaches `_MAX_PRICE`."""
-    weight = 0.5 * 0.02 ** (sharpness**2)
-    knee = weight / _MAX_PRICE
-    below = (1 - margin / knee).relu()
-    return weight * (margin.clamp(min=knee).log() - below - 0.05 * below.square())
+def _asked_by(function: Callable[..., Tensor]) -> tuple[str, ...]:
+    """The arguments without a default that `function` takes after the rates."""
+    try:
+        first, *rest = inspect.signature(getattr(function, "forward", function)).parameters.values()
+    except (TypeError, ValueError):  # torch's built-in functions have no signature
+        return ()
+    require(first.name not in Reception.QUANTITIES, f"an objective takes the rates first, as in f(rates, {first.name})")
+    names = [p.name for p in rest if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    for name in names:
+        known = " and ".join(Reception.QUANTITIES)
+        require(name in Reception.QUANTITIES, f"the objective's argument {name} has no value; it may ask for {known}")
+    return tuple(names)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Objective:
     """A value for each drop, from the rates [D, K] in bit/s/Hz. Subclasses define `value`.
+
+    After the rates, `value` may take further arguments, which it is given by name:
+        received: [D, K, K] complex, the amplitude at user k of user i's stream, over that of the noise.
+        power_w: [D, K], the transmit power of each user's stream.
 
     Attributes:
         min_rate: a floor for every user. A design that meets it ranks above every design that does not.
@@ -37,28 +47,19 @@ class Objective:
         """[D], larger is better."""
         raise NotImplementedError
 
-    def smoothed(self, rates: Tensor, sharpness: float) -> Tensor:
+    def smoothed(self, rates: Tensor, sharpness: float, **asked: Tensor) -> Tensor:
         """What gradients follow: a stand-in that nears `value` as `sharpness` goes from 0 to 1."""
-        return self.value(rates)
+        return self.value(rates, **asked)
+
+    @property
+    def asks_for(self) -> tuple[str, ...]:
+        """The names of what `value` takes beside the rates."""
+        return _asked_by(self.value)
 
     @property
     def serves_all(self) -> bool:
         """Whether switching a user off can never pay."""
         return self.min_rate > 0
-
-    def _merit(self, rates: Tensor, sharpness: float) -> Tensor:
-        merit = self.smoothed(rates, sharpness)
-        if self.min_rate:
-            merit = merit + _barrier(rates - self.min_rate, sharpness).sum(-1)
-        return merit
-
-    def _score(self, rates: Tensor) -> Tensor:
-        """[D] float32 or float64 for ranking: the value, below it those that miss the floor, then NaN."""
-        score = self.value(rates)
-        if self.min_rate:
-            reached = rates.amin(-1) / self.min_rate
-            score = torch.where(reached < 1, 1e6 * (reached - 2), score)
-        return score.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,19 +106,26 @@ class MaxMin(Objective):
     def value(self, rates: Tensor) -> Tensor:
         return rates.amin(-1)
 
-    def smoothed(self, rates: Tensor, sharpness: float) -> Tensor:
+    def smoothed(self, rates: Tensor, sharpness: float, **asked: Tensor) -> Tensor:
         order = 2 * 100**sharpness
         return -(-order * (rates + _TINY_RATE).log()).logsumexp(-1) / order
 
 
 @dataclass(frozen=True)
 class CustomObjective(Objective):
-    """Any differentiable function from rates [D, K] to values [D] that treats each row on its own."""
+    """Any differentiable function from rates [D, K] to values [D] that treats each row on its own.
 
-    function: Callable[[Tensor], Tensor]
+    It may take the further arguments that `Objective` lists.
+    """
 
-    def value(self, rates: Tensor) -> Tensor:
-        value = self.function(rates)
+    function: Callable[..., Tensor]
+
+    @property
+    def asks_for(self) -> tuple[str, ...]:
+        return _asked_by(self.function)
+
+    def value(self, rates: Tensor, **asked: Tensor) -> Tensor:
+        value = self.function(rates, **asked)
         got = f"shape {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
         require(
             isinstance(value, Tensor) and value.shape == rates.shape[:-1],
@@ -125,6 +133,12 @@ class CustomObjective(Objective):
         )
         require(value.requires_grad or not rates.requires_grad, "the objective must be differentiable in torch")
         return value
+
+
+def as_objective(objective: Objective | Callable[..., Tensor]) -> Objective:
+    usable = isinstance(objective, Objective) or (callable(objective) and not isinstance(objective, type))
+    require(usable, f"objective must be a function or an instance such as MaxMin(), not {objective!r}")
+    return objective if isinstance(objective, Objective) else CustomObjective(objective)
 
 
 NAMED_OBJECTIVES: dict[str, type[Objective]] = {

@@ -12,8 +12,8 @@ from conftest import randomized, save_v73, small_geometry
 from oracle import DATA
 
 import sfim_torch as sfim
-from sfim_torch.designs.evaluation import violations
 from sfim_torch.designs.summary import ci95, summarize_errors
+from sfim_torch.designs.violations import violations
 
 SMALL = dict(np.load(DATA / "small_design.npz"))
 
@@ -82,7 +82,7 @@ def test_the_csv_has_a_row_for_each_drop_layer_and_atom(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "format_version is 2.*upgrade"),
+        ({"format_version": 3}, "format_version is 3.*upgrade"),
         ({"phase_rad": np.degrees(SMALL["phase_rad"] % 6.28)}, "phase_rad .* degrees"),
         ({"phase_rad": SMALL["phase_rad"].transpose(0, 2, 1)}, "phase_rad .* swapped"),
         ({"phase_rad": SMALL["phase_rad"][..., 1:]}, "phase_rad has shape"),

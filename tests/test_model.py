@@ -9,8 +9,7 @@ from conftest import randomized, small_geometry
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import sfim_torch as sfim
-from sfim_torch.solvers.job import Job
-from sfim_torch.solvers.problem import Driver
+from sfim_torch.solvers.starts import random_start
 
 
 def test_layers_chain_in_a_sequential():
@@ -128,9 +127,7 @@ def check_placement(device, architecture):
     model = sfim.Downlink(stack, precoder="digital" if architecture == "dsim" else "power").to(device)
     rates = model(sfim.sample_drops(2, geometry))
     rates.sum().backward()
-    for block, optimizer in sfim.Adam().optimizers(model).items():
-        optimizer.step()
-        assert all(parameter.grad.device.type == device for parameter in model.blocks()[block])
+    assert all(parameter.grad.device.type == device for parameter in model.parameters())
     model.project_(snap=True)
     assert (rates.device.type, rates.shape) == (device, (2, 2))
 
@@ -144,10 +141,9 @@ def test_nothing_is_left_on_the_cpu(architecture):
 def test_solvers_stay_on_the_device(solver):
     geometry = small_geometry(antennas=5, layers=1)
     model = sfim.Downlink(sfim.Stack(geometry, hardware=sfim.Hardware(phase_bits=2))).to("meta")
-    job = Job(model, solver, sfim.SumRate(), sfim.Impairments(phase_deg=1, channel_nmse=0.1))
-    problem = job.problem(sfim.sample_drops(2, geometry), Driver(solver.optimizers(model)), model.blocks())
-    solution = solver.solve(problem, job._start([0, 1]), warm=False)
-    assert [(block.is_meta, len(block)) for block in solution.variables] == [(True, 2)] * 3
+    start, errors = random_start(model, 0, [0, 1]), sfim.Impairments(phase_deg=1, channel_nmse=0.1)
+    problem = sfim.Problem(model, sfim.sample_drops(2, geometry), sfim.SumRate(), start, errors=errors)
+    assert [(block.is_meta, len(block)) for block in solver(problem, start)] == [(True, 2)] * 3
 
 
 def test_fake_tensors_never_reach_the_kernel():

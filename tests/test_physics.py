@@ -90,6 +90,13 @@ def test_float32_gradients_agree_with_the_reference_at_the_default_size():
     assert_agree(value_and_gradients(fused, drops), value_and_gradients(reference.double(), drops), 1e-4)
 
 
+def between_planes(source_xz, target_xz, gap, area):
+    """A hop as a function of (field, phase, source offsets, target offsets)."""
+    points = [torch.stack([xz[:, 0], y + 0 * xz[:, 0], xz[:, 1]], 1) for xz, y in ((source_xz, 0), (target_xz, gap))]
+    built = sfim.Hop(*points, area)
+    return lambda field, phase, *offsets, backend="auto": built(field, *offsets, phase=phase, backend=backend)
+
+
 def hop_inputs(sources, targets, drops=2, streams=3):
     torch.manual_seed(0)
     shapes = [(drops, targets), (drops, sources), (drops, targets)]
@@ -99,16 +106,18 @@ def hop_inputs(sources, targets, drops=2, streams=3):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_gradcheck_of_a_hop(backend):
-    between = hop.Hop(torch.rand(5, 2).double(), torch.rand(11, 2).double(), 1.3, 0.2)
-    assert torch.autograd.gradcheck(lambda *inputs: between(*inputs, backend), hop_inputs(5, 11))
+    between = between_planes(torch.rand(5, 2).double(), torch.rand(11, 2).double(), 1.3, 0.2)
+    assert torch.autograd.gradcheck(lambda *inputs: between(*inputs, backend=backend), hop_inputs(5, 11))
 
 
 def test_second_derivatives_come_from_the_reference_and_are_refused_elsewhere():
-    between, inputs = hop.Hop(torch.rand(2, 2).double(), torch.rand(3, 2).double(), 1.3, 0.2), hop_inputs(2, 3)
-    assert torch.autograd.gradgradcheck(lambda *inputs: between(*inputs, "reference"), inputs)
+    between, inputs = between_planes(torch.rand(2, 2).double(), torch.rand(3, 2).double(), 1.3, 0.2), hop_inputs(2, 3)
+    assert torch.autograd.gradgradcheck(lambda *inputs: between(*inputs, backend="reference"), inputs)
     for backend in ("fused", "batched"):
-        with pytest.raises(sfim.SfimError, match="backend='reference'"):
-            torch.autograd.grad(between(*inputs, backend).real.sum(), inputs, create_graph=True)
+        first = torch.autograd.grad(between(*inputs, backend=backend).real.sum(), inputs, create_graph=True)
+        for gradient in first[2:]:
+            with pytest.raises(sfim.SfimError, match="backend='reference'"):
+                gradient.abs().sum().backward(retain_graph=True)
 
 
 def hop_results(between, inputs, backend):
@@ -118,7 +127,7 @@ def hop_results(between, inputs, backend):
 
 def test_large_layers_split_into_parts_and_chunks(monkeypatch):
     monkeypatch.setitem(diffraction._CHUNK_ENTRIES, "cpu", 50_000)
-    between = hop.Hop(9 * torch.rand(530, 2).double(), 9 * torch.rand(601, 2).double(), 2.0, 0.25)
+    between = between_planes(9 * torch.rand(530, 2).double(), 9 * torch.rand(601, 2).double(), 2.0, 0.25)
     inputs = hop_inputs(530, 601)
     for backend in ("fused", "batched"):
         assert_agree(hop_results(between, inputs, backend), hop_results(between, inputs, "reference"), 1e-11)
@@ -128,16 +137,20 @@ def test_large_layers_split_into_parts_and_chunks(monkeypatch):
 def test_the_fft_equals_the_matrix(monkeypatch, nx, nz):
     monkeypatch.setattr(hop, "_FFT_FROM_ATOMS", 0)
     xz = small_geometry(nx=nx, nz=nz).atom_xz * torch.tensor([1.0, 0.75])
-    between, inputs = hop.Hop(xz, xz, 1.1, 0.25), hop_inputs(nx * nz, nx * nz)[:2]
+    between, inputs = between_planes(xz, xz, 1.1, 0.25), hop_inputs(nx * nz, nx * nz)[:2]
+    convolutions = []
+    monkeypatch.setattr(hop, "convolve", lambda *args: convolutions.append(1) or diffraction.convolve(*args))
     got = hop_results(between, inputs, "auto")
-    assert [key[0] for key in between._cache] == ["spectrum"]
+    assert convolutions
     assert_agree(got, hop_results(between, inputs, "reference"), 1e-12)
 
 
 def test_a_stream_that_is_zero_still_gets_its_gradient():
-    between, inputs = hop.Hop(torch.rand(5, 2).double(), torch.rand(9, 2).double(), 1.3, 0.2), hop_inputs(5, 9)
+    between, inputs = between_planes(torch.rand(5, 2).double(), torch.rand(9, 2).double(), 1.3, 0.2), hop_inputs(5, 9)
     inputs[0].data[0] = inputs[0].data[1, 1] = 0
-    got, expected = (torch.autograd.grad(between(*inputs, b).real.sum(), inputs) for b in ("fused", "reference"))
+    got, expected = (
+        torch.autograd.grad(between(*inputs, backend=b).real.sum(), inputs) for b in ("fused", "reference")
+    )
     assert_agree(got, expected, 1e-12)
 
 

@@ -1,5 +1,6 @@
 import ast
 import dataclasses
+import graphlib
 import re
 import shlex
 import shutil
@@ -13,12 +14,14 @@ import torch
 import yaml
 
 import sfim_torch as sfim
-from sfim_torch.settings.composing import flattened, train_settings
+from sfim_torch.settings.composing import train_settings
+from sfim_torch.settings.overrides import flattened
 from sfim_torch.solvers.shared import SharedTraining
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FLOW = "exceptions limits files settings drops physics model objectives solvers designs plots training figures commands"
+FLOW = "version exceptions limits progress files settings geometry drops physics model objectives solvers designs "
+FLOW += "optimizing plots training figures commands"
 PROGRAMS = {"sfim-train": "train", "sfim-eval": "evaluate", "sfim-export": "export", "sfim-figures": "figures"}
 
 
@@ -82,13 +85,25 @@ def test_python_and_the_command_line_have_the_same_defaults(name, kind):
     }
 
 
-def test_data_flows_one_way():
-    order = FLOW.split()
-    for path in (ROOT / "sfim_torch").glob("*/**/*.py"):
-        parts = path.relative_to(ROOT / "sfim_torch").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module != "physics.geometry":
-                assert order.index(node.module.split(".")[0]) < order.index(parts[0]), (path, node.module)
+def modules():
+    """The syntax tree of each module, by its path within the package."""
+    package = ROOT / "sfim_torch"
+    paths = (path for path in package.rglob("*.py") if path.name != "__init__.py")
+    return {p.relative_to(package).with_suffix("").parts: ast.parse(p.read_text(encoding="utf-8")) for p in paths}
+
+
+def test_data_flows_one_way_and_no_import_is_circular():
+    trees, order, imports = modules(), FLOW.split(), {}
+    for name, tree in trees.items():
+        imports[name] = set()
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                source = (*name[: -node.level], *(node.module.split(".") if node.module else ()))
+                assert order.index(source[0]) <= order.index(name[0]), (name, source)
+                assert not any(alias.name.startswith("_") and alias.name != "__version__" for alias in node.names), name
+                imports[name] |= {source} if source in trees else {(*source, alias.name) for alias in node.names}
+    assert set().union(*imports.values()) <= set(trees)
+    graphlib.TopologicalSorter(imports).prepare()
 
 
 def test_the_model_and_solvers_load_neither_lightning_nor_hydra():

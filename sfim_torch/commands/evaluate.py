@@ -1,31 +1,37 @@
 """sfim-eval."""
 
-from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from pathlib import Path
 
 from ..exceptions import require
-from ..settings.composing import key_of, validated
+from ..settings.composing import validated
+from ..settings.overrides import key_of
 from ..settings.schema import EvalSettings
+from .errors import reporting
 from .report import print_summary
-from .shell import launch, reporting, sweeping
+from .results import add_result, stored_rows
+from .shell import Point, launch
 
 _FROM_THE_DESIGN = ("architecture", "stack", "link")  # a scenario sets these too
 _FOR_NEW_DROPS = ("scenario", "fading", "solver", "objective")
 
 
-def _task(config: DictConfig) -> None:
-    state = HydraConfig.get()
-    for key in map(key_of, state.overrides.task):
+def _task(point: Point) -> None:
+    for key in map(key_of, point.overrides):
         require(key.split(".")[0] not in _FROM_THE_DESIGN, f"{key} cannot be set here: it comes from the design")
-    settings = validated(EvalSettings, config, without=_FROM_THE_DESIGN)
+    settings = validated(EvalSettings, point.config, without=_FROM_THE_DESIGN)
     if not (settings.drops.count or settings.drops.file):
-        idle = [key for key in map(key_of, state.overrides.task) if key.split(".")[0] in _FOR_NEW_DROPS]
+        idle = [key for key in map(key_of, point.overrides) if key.split(".")[0] in _FOR_NEW_DROPS]
         require(not idle, f"{', '.join(idle)} applies only to new drops; give drops.count or drops.file")
-    if sweeping():
-        settings.out += f"/{state.job.num}"
+    out = Path(settings.out).expanduser()
+    if point.job is not None:
+        stored_rows(out)
+        settings.out += f"/{point.job}"
     from ..training.assessment import assess
 
-    print_summary(*assess(settings))
+    summary, folder = assess(settings)
+    if point.job is not None:
+        add_result(out, point.job, point.swept, summary, folder)
+    print_summary(summary, folder)
 
 
 def main() -> None:

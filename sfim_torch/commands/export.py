@@ -1,14 +1,13 @@
 """sfim-export."""
 
-from omegaconf import DictConfig
-
 from ..settings.composing import validated
 from ..settings.schema import ExportSettings
-from .shell import launch, reporting
+from .errors import reporting
+from .shell import Point, launch
 
 
-def _task(config: DictConfig) -> None:
-    settings = validated(ExportSettings, config)
+def _task(point: Point) -> None:
+    settings = validated(ExportSettings, point.config)
     from ..designs.design import load_design
 
     load_design(settings.design).save(settings.to, overwrite=settings.overwrite)

@@ -2,22 +2,21 @@
 
 import sys
 
-from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
-
 from ..exceptions import require
-from ..settings.composing import key_of, validated
+from ..settings.composing import validated
+from ..settings.overrides import key_of
 from ..settings.schema import FiguresSettings
-from .shell import launch, reporting, sweeping
+from .errors import reporting
+from .shell import Point, launch
 
 
-def _task(config: DictConfig) -> None:
-    state, own = HydraConfig.get(), FiguresSettings.model_fields
-    require(not sweeping(), "sfim-figures is a sweep already; use figure=custom, not -m")
+def _task(point: Point) -> None:
+    config, own = point.config, FiguresSettings.model_fields
+    require(point.job is None, "sfim-figures is a sweep already; use figure=custom, not -m")
     settings = validated(FiguresSettings, config, without=[str(key) for key in config if key not in own])
     from ..figures.drawing import draw_figures
 
-    overrides = [item for item in state.overrides.task if key_of(item).split(".")[0] not in own]
+    overrides = [item for item in point.overrides if key_of(item).split(".")[0] not in own]
     claims, notes = draw_figures(settings, overrides)
     if claims:
         for row in [("Claim", "Unit", "Paper", "Measured", ""), *claims]:

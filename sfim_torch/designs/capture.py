@@ -1,4 +1,4 @@
-"""From a model's variables to a design."""
+"""From a model's variables to a design that holds that model's rates."""
 
 import math
 from collections.abc import Mapping
@@ -8,90 +8,101 @@ import numpy as np
 import torch
 
 from ..drops.drops import Drops
-from ..drops.loading import FORMAT_VERSION
-from ..exceptions import require, require_type
-from ..model.downlink import BLOCKS, Downlink, Variables
-from ..model.hardware import MOTIONS
-from ..model.stack import Stack
+from ..exceptions import SfimError, require, require_type, warn
+from ..model.downlink import Downlink
+from ..model.variables import BLOCKS, Variables
 from ..objectives import NAMED_OBJECTIVES, WeightedSumRate
 from ..physics.rates import power_of
-from ..solvers.job import Job, Outcome
+from ..solvers.job import Job
+from ..solvers.outcome import Outcome
+from .describing import model_fields
 from .design import Design
-from .evaluation import evaluate
+from .evaluation import Evaluation, evaluate, evaluate_model
+from .fields import version_for
 
 _WORKING_NUMBERS = 2**17
 _UNDER_BUDGET = 1 - 1e-14  # so that rounding never takes the stored total above the budget
+_SAME_RATE = 1e-7  # bit/s/Hz; converting to SI units and back moves a float64 rate by far less
+_NOTICEABLE_RATE = 1e-3
 
 
 def _buildable(model: Downlink, variables: Variables) -> Variables:
     """`variables` projected again in float64, where the constraints must hold, with phases in [0, 2π)."""
-    stack = model.stack
-    exact = Stack(stack.geometry, stack.motions, hardware=stack.hardware)
-    twin = Downlink(exact, users=model.users, precoder=model.precoder).double()
     result = Variables(*(torch.empty(v.shape, dtype=torch.promote_types(v.dtype, torch.float64)) for v in variables))
     at_once = max(1, _WORKING_NUMBERS // variables.phases[0].numel())
     for first in range(0, len(variables.phases), at_once):
         rows = slice(first, first + at_once)
-        twin._assign(variables.take(rows))
-        twin.project_(snap=True)
-        for whole, part in zip(result, twin._variables(), strict=True):
+        exact = model.project(variables.take(rows)._replace(phases=variables.phases[rows].double()), snap=True)
+        for whole, part in zip(
+            result, exact._replace(phases=model.stack.hardware.stored_phase(exact.phases)), strict=True
+        ):
             whole[rows] = part
-    if bits := stack.hardware.phase_bits:
-        step = 2 * math.pi / 2**bits
-        result.phases.div_(step).round_().remainder_(2**bits).mul_(step)
-    else:
-        result.phases.remainder_(2 * math.pi)
     return result
 
 
-def _design(model: Downlink, variables: Variables, drops: Drops, extras: Mapping[str, Any]) -> Design:
-    stack, geometry, hardware = model.stack, model.stack.geometry, model.stack.hardware
-    wavelength = geometry.wavelength_m
+def unrated_design(model: Downlink, variables: Variables, drops: Drops, extras: Mapping[str, Any]) -> Design:
+    """`variables` moved onto the constraints, as a design whose rates are still 0."""
     offsets, power, phases = (value.expand(len(drops), -1, -1).contiguous() for value in _buildable(model, variables))
     precoder = power.mT * math.sqrt(model.max_power_w * _UNDER_BUDGET)
     fields = {
-        "format_version": FORMAT_VERSION,
-        "frequency_hz": geometry.frequency_hz,
-        "antenna_area_m2": geometry.antenna_area * wavelength**2,
-        "atom_area_m2": geometry.atom_area * wavelength**2,
-        "noise_w": model.noise_w,
-        "max_power_w": model.max_power_w,
-        "max_offset_m": geometry.max_offset * wavelength,
-        "atom_xz_m": geometry.atom_xz * wavelength,
-        "antenna_xz_m": geometry.antenna_xz * wavelength,
-        "gap_m": np.array(geometry.gaps) * wavelength,
+        **model_fields(model),
         "phase_rad": phases,
-        "offset_m": offsets.mul_(wavelength),
+        "offset_m": offsets.mul_(model.stack.geometry.wavelength_m),
         "power_w": power_of(precoder).sum(1),
         "rate_bps_hz": np.zeros((len(drops), model.users)),
         "precoder": precoder if model.precoder == "digital" else None,
-        "conserve_energy": stack.conserve_energy,
-        "motion": [MOTIONS.index(motion) for motion in stack.motions],
-        "insertion_loss_db": hardware.losses_db(geometry.layers),
-        "phase_bits": hardware.phase_bits,
-        "offset_levels": hardware.offset_levels,
-        "max_step_m": hardware.max_step and hardware.max_step * wavelength,
-        "min_clearance_m": hardware.min_clearance and hardware.min_clearance * wavelength,
         "user_label": drops.labels,
         **drops.arrays(),
         **extras,
     }
-    design = Design({name: value for name, value in fields.items() if value is not None})
-    design["rate_bps_hz"].copy_(evaluate(design).rates.nan_to_num(0, 0, 0))
+    fields = {name: value for name, value in fields.items() if value is not None}
+    return Design({"format_version": version_for(fields), **fields})
+
+
+def _own_evaluation(model: Downlink, drops: Drops, variables: Variables) -> Evaluation:
+    try:
+        return evaluate_model(model, drops, variables, torch.float64)
+    except (RuntimeError, SfimError):  # a user's code may be tied to the model's own precision
+        return evaluate_model(model, drops, variables, model.transmitter.weights.dtype)
+
+
+def _rated(model: Downlink, design: Design) -> tuple[Design, Evaluation]:
+    """`design` with the rates that `model` gives it, and marked if its own fields would give others."""
+    evaluation, own = evaluate(design), _own_evaluation(model, design.drops, design.variables())
+    if not own.rates.allclose(evaluation.rates, rtol=0, atol=_SAME_RATE, equal_nan=True):
+        warn(
+            "the model has a hook, subclass or change of yours that a file cannot hold. The design has the rates of "
+            "your model, but cannot be recomputed from the file: evaluate and sfim-eval will refuse it"
+        )
+        design, evaluation = Design({**design, "custom_model": 1}), own
+    design["rate_bps_hz"].copy_(evaluation.rates.nan_to_num(0, 0, 0))
+    return design, evaluation
+
+
+@torch.no_grad()
+def capture(model: Downlink, drops: Drops, *, variables: Variables | None = None) -> Design:
+    """The design that `model` holds for `drops`, or that of `variables`, moved onto the model's constraints.
+
+    Its rates are computed by `model` itself, in float64.
+    """
+    require_type("model", model, Downlink)
+    require_type("drops", drops, Drops)
+    variables = model.variables() if variables is None else model.join(model.split(variables))
+    rows, drops = len(variables.phases), drops.detach().to("cpu")
+    require(rows in (1, len(drops)), f"the model holds {rows} drops, but {len(drops)} were given")
+    design, evaluation = _rated(model, unrated_design(model, variables, drops, {}))
+    before, after = (result.rates.sum(1) for result in (_own_evaluation(model, drops, variables), evaluation))
+    if (before - after).abs().max() > _NOTICEABLE_RATE:
+        warn(
+            f"the variables were outside the hardware's limits or between its discrete values. Moved onto them, they "
+            f"give a mean sum rate of {after.mean():.3g} bit/s/Hz, not {before.mean():.3g}. project_(snap=True) shows "
+            "this while you train, and optimize works for discrete values"
+        )
     return design
 
 
-def capture(model: Downlink, drops: Drops) -> Design:
-    """The design that `model` holds for `drops`, moved onto its constraints, with rates computed in float64."""
-    require_type("model", model, Downlink)
-    require_type("drops", drops, Drops)
-    variables = model._variables()
-    rows = len(variables.phases)
-    require(rows in (1, len(drops)), f"the model holds {rows} drops, but {len(drops)} were given")
-    return _design(model, variables, drops, {})
-
-
-def design_of(job: Job, drops: Drops, outcome: Outcome) -> Design:
+@torch.no_grad()
+def design_of(job: Job, drops: Drops, outcome: Outcome) -> tuple[Design, Evaluation]:
     """The design of a solved job, with a record of how it was found."""
     objective, errors = job.objective, job.impairments
     deviations = [math.radians(errors.phase_deg), errors.offset * job.model.stack.geometry.wavelength_m]
@@ -104,4 +115,4 @@ def design_of(job: Job, drops: Drops, outcome: Outcome) -> Design:
         "stop_reason": outcome.stop,
         "iterations": outcome.iterations,
     }
-    return _design(job.model, outcome.variables, drops, extras)
+    return _rated(job.model, unrated_design(job.model, outcome.variables, drops, extras))

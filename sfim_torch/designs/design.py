@@ -1,11 +1,10 @@
 """A finished design: complete in itself, in SI units."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,13 +12,13 @@ from torch import Tensor
 
 from ..exceptions import about, require
 from ..files.arrays import WRITABLE, as_tensors, read_arrays, write_arrays
-from ..files.tables import write_table
-from ..model.downlink import BLOCKS, Block, Downlink, Variables
-from ..model.hardware import MOTIONS, Hardware
-from ..model.stack import Stack
+from ..model.downlink import Downlink
+from ..model.variables import BLOCKS, Block, Variables
 from ..physics.backends import Backend
-from ..physics.geometry import SPEED_OF_LIGHT, Geometry
-from .fields import canonical
+from ..physics.rates import energy_of
+from .atom_table import write_atom_table
+from .describing import stored_geometry, stored_hardware, stored_link
+from .fields import canonical, effective
 
 
 class Design(Mapping[str, Any]):
@@ -32,34 +31,15 @@ class Design(Mapping[str, Any]):
 
     def __init__(self, fields: Mapping[str, Any]) -> None:
         self._arrays, self.drops = canonical({name: np.asarray(value) for name, value in fields.items()})
-        arrays = self._arrays
-        wavelength = SPEED_OF_LIGHT / float(arrays["frequency_hz"])
-
-        def optional(name: str, unit: float = 1) -> Any:
-            return None if name not in arrays else arrays[name].item() if unit == 1 else arrays[name].item() / unit
-
-        self.geometry = Geometry(
-            self["atom_xz_m"] / wavelength,
-            self["antenna_xz_m"] / wavelength,
-            tuple((arrays["gap_m"] / wavelength).tolist()),
-            max_offset=optional("max_offset_m", wavelength),
-            atom_area=optional("atom_area_m2", wavelength**2),
-            antenna_area=optional("antenna_area_m2", wavelength**2),
-            frequency_hz=optional("frequency_hz"),
-        )
-        self.hardware = Hardware(
-            phase_bits=optional("phase_bits") or None,
-            offset_levels=optional("offset_levels") or None,
-            max_step=optional("max_step_m", wavelength),
-            min_clearance=optional("min_clearance_m", wavelength),
-            insertion_loss_db=arrays.get("insertion_loss_db", np.array(0.0)).tolist(),
-        )
-        require(self._clearance_m() > 0, "offset_m makes layers touch or cross; are the offsets in metres?")
+        self._effective = effective(self._arrays)
+        self.geometry = stored_geometry(self._effective)
+        self.hardware = stored_hardware(self._effective, self.geometry.wavelength_m)
+        require(self.clearance_m() > 0, "offset_m makes layers touch or cross; are the offsets in metres?")
         require(
-            self.drops.channel is None or not arrays["offset_m"][:, -1].any(),
+            self.drops.channel is None or not self._arrays["offset_m"][:, -1].any(),
             "the last layer has offsets, but an explicit channel serves only a last layer that cannot move",
         )
-        self._model(slice(1))
+        self._model(rows=slice(1))
 
     def __getitem__(self, name: str) -> Any:
         return as_tensors({name: self._arrays[name]})[name]
@@ -79,40 +59,42 @@ class Design(Mapping[str, Any]):
         """The blocks that were trained in common for all drops."""
         return tuple(block for block, flag in zip(BLOCKS, self._arrays.get("shared", ()), strict=False) if flag)
 
-    def _clearance_m(self) -> float:
+    def clearance_m(self) -> float:
+        """The least distance along y between any two layers, or the antennas and the first."""
         offset = self._arrays["offset_m"]
         below = np.pad(offset.max(2), ((0, 0), (1, 0)))[:, :-1]
         return float((self._arrays["gap_m"] + offset.min(2) - below).min())
 
-    def _variables(self, rows: slice = slice(None)) -> Variables:
+    def variables(self, rows: slice = slice(None)) -> Variables:
+        """The stored variables in the model's units, in float64."""
         if "precoder" in self:
             excitation = self["precoder"][rows].mT
         else:
             excitation = torch.diag_embed(self["power_w"][rows].sqrt()).to(torch.complex128)
         offsets = self["offset_m"][rows] / self.geometry.wavelength_m
-        return Variables(offsets, excitation / self["max_power_w"].sqrt(), self["phase_rad"][rows])
+        return Variables(offsets, excitation / self["max_power_w"].sqrt(), self["phase_rad"][rows].clone())
 
-    def model(self, *, backend: Backend = "auto") -> Downlink:
+    def model(self, *, backend: Backend = "auto", rows: slice = slice(None)) -> Downlink:
         """A float64 `Downlink` that holds the stored variables; calling it on `drops` gives the stored rates."""
-        return self._model(slice(None), backend)
-
-    def _model(self, rows: slice, backend: Backend = "auto") -> Downlink:
-        """The variables count as they are stored, even where they break the stored limits."""
-        offset: Tensor = self["offset_m"][rows]
-        needed = (offset != 0).any(2).any(0).long() + (offset != offset[..., :1]).any(2).any(0).long()
-        motions = [MOTIONS[int(code)] for code in torch.maximum(needed, self.get("motion", needed))]
-        reach = max(self.geometry.max_offset, float(offset.abs().max()) / self.geometry.wavelength_m)
-        stack = Stack(
-            replace(self.geometry, max_offset=reach),
-            motions,
-            hardware=self.hardware,
-            conserve_energy=bool(self.get("conserve_energy", False)),
-            backend=backend,
+        require(
+            not np.any(self._arrays.get("custom_model", 0)),
+            "this design cannot be recomputed: it was made by a model with a user's own code, which a file cannot "
+            "hold. Its stored rates are that model's; rate it there, with "
+            "model(design.drops, variables=design.variables())",
         )
-        power_dbm, noise_dbm = (10 * math.log10(self[name]) + 30 for name in ("max_power_w", "noise_w"))
-        precoder = cast(Any, "digital" if "precoder" in self else "power")
-        model = Downlink(stack, users=self.drops.users, power_dbm=power_dbm, noise_dbm=noise_dbm, precoder=precoder)
-        model.double()._assign(self._variables(rows))
+        return self._model(backend=backend, rows=rows)
+
+    def _model(self, *, backend: Backend = "auto", rows: slice = slice(None)) -> Downlink:
+        """The model that the fields describe. Limits that the stored variables break are widened to fit them."""
+        variables = self.variables(rows)
+        offset: Tensor = variables.offsets
+        needed = (offset != 0).any(2).any(0).long() + (offset != offset[..., :1]).any(2).any(0).long()
+        motions = torch.maximum(needed, self.get("motion", needed)).tolist()
+        geometry = replace(self.geometry, max_offset=max(self.geometry.max_offset, float(offset.abs().max())))
+        model = stored_link(self._effective, geometry, self.hardware, motions, backend)
+        excess = max(1.0, float(energy_of(variables.power).max()))
+        model.max_power_w *= excess
+        model.assign(variables._replace(power=variables.power / excess**0.5))
         return model
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -122,17 +104,9 @@ class Design(Mapping[str, Any]):
         require(path.suffix.lower() in formats, f"{path}: the name must end in {', '.join(formats)}")
         require(overwrite or not path.exists(), f"{path} exists; choose another name, or set overwrite=true")
         if path.suffix.lower() == ".csv":
-            header = ["drop", "layer", "atom", "x_m", "y_m", "z_m", "phase_rad", "offset_m"]
-            write_table(path, header, self._atom_rows())
+            write_atom_table(path, self._arrays, self.hardware)
         else:
             write_arrays(path, self._arrays)
-
-    def _atom_rows(self) -> Iterator[tuple[float, ...]]:
-        xz, planes = self._arrays["atom_xz_m"].tolist(), self._arrays["gap_m"].cumsum().tolist()
-        for drop, layer in np.ndindex(self._arrays["phase_rad"].shape[:2]):
-            phases, offsets = (self._arrays[name][drop, layer].tolist() for name in ("phase_rad", "offset_m"))
-            for atom, (x, z) in enumerate(xz):
-                yield drop, layer, atom, x, planes[layer], z, phases[atom], offsets[atom]
 
 
 def design_path(given: str | PathLike[str]) -> Path:

@@ -1,5 +1,7 @@
 """The design format: its fields, their shapes and what they may hold."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from ..drops.drops import Drops
@@ -35,7 +37,34 @@ _OPTIONAL = {
     "stop_reason": "D",
     "iterations": "D",
 }
+_CELL_TEXT = ("cell_control_name", "cell_control")
+_VERSION_2 = {"cell_phase_rad": "Q", "cell_amplitude": "Q", "cell_states": ""}
+# Version 2 reserves these for other physics. To rate such a file without them would be wrong.
+_RESERVED = ("model", "subcarrier_hz", "near_field", "target_azimuth")
 _WHOLE = ("format_version", "motion", "phase_bits", "offset_levels", "shared", "stop_reason", "iterations")
+
+
+def version_for(names: Collection[str]) -> int:
+    """The oldest format version that knows the fields, so that older releases read all that they can."""
+    return 2 if set(_VERSION_2) & set(names) else 1
+
+
+def effective(arrays: Arrays) -> Arrays:
+    """Without the fields that the file's own version does not know, which have no effect in it."""
+    later = {*_VERSION_2, *_CELL_TEXT} if numbers(arrays, "format_version").item() < 2 else set()
+    return {name: value for name, value in arrays.items() if name not in later}
+
+
+def _cell_text(known: Arrays) -> Arrays:
+    """The cell's control columns, checked against its rows."""
+    for name in ("cell_phase_rad", "cell_amplitude") if {*_VERSION_2, *_CELL_TEXT} & set(known) else ():
+        numbers(known, name)
+    if "cell_control_name" not in known:
+        return {}
+    names, values = (known.get(name, np.zeros(0)).astype(str).flatten() for name in _CELL_TEXT)
+    expected = names.size * known["cell_phase_rad"].size
+    require(values.size == expected, "cell_control must have an entry for each cell_control_name and row of the cell")
+    return dict(zip(_CELL_TEXT, (names, values), strict=True))
 
 
 def _check_values(arrays: Arrays) -> None:
@@ -75,7 +104,13 @@ def canonical(given: Arrays) -> tuple[Arrays, Drops]:
     arrays = {
         name: np.require(value, None, ["C", "W"]) for name, value in given.items() if value.dtype.kind in "biufcU"
     }
-    for name, axes in (_REQUIRED | {name: axes for name, axes in _OPTIONAL.items() if name in given}).items():
+    known = effective(given)
+    for name in _RESERVED if numbers(given, "format_version").item() >= 2 else ():
+        require(name not in given, f"it has the field {name}, which this release cannot rate; upgrade sfim-torch")
+    arrays |= _cell_text(known)
+    sizes["Q"] = known.get("cell_phase_rad", np.zeros(0)).size
+    optional = {name: axes for name, axes in (_OPTIONAL | _VERSION_2).items() if name in known}
+    for name, axes in (_REQUIRED | optional).items():
         value = numbers(given, name, complex_=name == "precoder")
         if name == "insertion_loss_db" and value.size == 1:
             value = np.full(layers, value.item())
@@ -84,8 +119,8 @@ def canonical(given: Arrays) -> tuple[Arrays, Drops]:
     for name in set(_WHOLE) & set(arrays):
         require((arrays[name] % 1 == 0).all(), f"{name} must be whole numbers")
         arrays[name] = arrays[name].astype(np.int64)
-    if "conserve_energy" in arrays:
-        arrays["conserve_energy"] = arrays["conserve_energy"].astype(bool)
+    for name in {"conserve_energy", "cell_states"} & set(optional):
+        arrays[name] = arrays[name].astype(bool)
     if "objective" in arrays:
         arrays["objective"] = np.array("".join(arrays["objective"].astype(str).flat))
     drops = design_drops(arrays, count, users, atoms)

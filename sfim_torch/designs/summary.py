@@ -9,9 +9,11 @@ from torch import Tensor
 
 from ..exceptions import require
 from ..files.tables import as_text, write_table
-from ..solvers.problem import Stop
+from ..solvers.outcome import Stop
+from ..version import __version__
 from .design import Design
-from .evaluation import Evaluation, violations
+from .evaluation import Evaluation
+from .violations import violations
 
 SERVED_RATE = 0.01  # bit/s/Hz
 
@@ -51,6 +53,7 @@ def summarize(design: Design, evaluation: Evaluation, solve_seconds: float = 0.0
     good = Evaluation(*(values[sound] for values in evaluation))
     summary: dict[str, Any] = {name: float(values.mean()) for name, values in drop_metrics(good).items()}
     summary |= {
+        "version": __version__,
         "ci95": ci95(good.rates.sum(1)),
         "drops": len(sound),
         "solve_seconds": solve_seconds,
@@ -79,13 +82,21 @@ def summarize(design: Design, evaluation: Evaluation, solve_seconds: float = 0.0
         summary["warnings"].append(
             "No user is served in any drop. Check link.power_dbm, link.noise_dbm and the channel gains."
         )
-    if amplifying := int((good.output_power_ratio > 1 + 1e-9).sum()):
-        summary["warnings"].append(
-            f"The stack gives out more power than went in, in {amplifying} of {len(sound)} drops (up to "
-            f"{float(good.output_power_ratio.max()):.3g} times). A passive surface cannot: this model creates "
-            "energy, so these rates are too high. Set physics.conserve_energy=true to cap it."
-        )
+    summary["warnings"] += _energy_warnings(design, good)
     return summary
+
+
+def _energy_warnings(design: Design, good: Evaluation) -> list[str]:
+    """What a cell adds is real gain, from its own supply. Only what the hops add is made up."""
+    losses = design.hardware.losses_db(design.geometry.layers)
+    by_hops = torch.minimum(good.output_power_ratio, good.hop_gain.prod(1) * 10 ** (-sum(losses) / 10))
+    if not (amplifying := int((by_hops > 1 + 1e-9).sum())):
+        return []
+    return [
+        f"The stack gives out more power than went in, in {amplifying} of {len(design.drops)} drops (up to "
+        f"{float(by_hops.max()):.3g} times). A passive surface cannot: this model creates "
+        "energy, so these rates are too high. Set physics.conserve_energy=true to cap it."
+    ]
 
 
 def summarize_errors(nominal: Tensor, rates: Tensor, outage_rate: float) -> dict[str, Any]:

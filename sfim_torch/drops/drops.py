@@ -1,16 +1,18 @@
 """The users' channels for a set of drops."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
-from ..exceptions import require
+from ..exceptions import require, require_type
+from ..geometry import Geometry, direction, steered
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Drops:
     """D drops of K users, as paths or as explicit channels. Arrays are stored in double precision.
 
@@ -54,17 +56,78 @@ class Drops:
 
     def overlaps(self, other: Self) -> bool:
         """Whether both hold one same drop. Single precision is compared, so that a converted copy counts."""
-        mine, theirs = (next(iter(drops.arrays().values())).to(torch.complex64).numpy() for drops in (self, other))
+        mine, theirs = (
+            next(iter(drops.arrays().values())).to(torch.complex64).numpy(force=True) for drops in (self, other)
+        )
         return not {row.tobytes() for row in mine if row.any()}.isdisjoint(row.tobytes() for row in theirs)
 
     def __len__(self) -> int:
         return len(next(iter(self.arrays().values())))
 
-    def __getitem__(self, index: int | slice | Sequence[int]) -> Self:
-        """Some of the drops; a single index keeps the drop axis."""
-        if isinstance(index, int | slice):
-            chosen = range(len(self))[index]
-            index = [chosen] if isinstance(chosen, int) else chosen
-        rows = list(index)
+    def __repr__(self) -> str:
+        last = next(iter(self.arrays().values())).shape[2]
+        return f"Drops(drops={len(self)}, users={self.users}, {'paths' if self.channel is None else 'atoms'}={last})"
+
+    def __getitem__(self, index: Any) -> Self:
+        """Some of the drops, chosen as a tensor's rows are. A single index keeps the drop axis."""
+        rows = _rows(index, len(self))
         labels = self.labels and tuple(self.labels[row] for row in rows)
-        return replace(self, labels=labels, **{name: value[rows] for name, value in self.arrays().items()})  # type: ignore[arg-type]
+        return self._mapped(lambda value: value[rows], labels=labels)
+
+    def _mapped(self, change: Callable[[Tensor], Tensor], **others: Any) -> Self:
+        others |= {name: change(value) for name, value in self.arrays().items()}
+        return replace(self, **others)
+
+    def to(self, device: torch.device | str, *, non_blocking: bool = False) -> Self:
+        """The same drops on `device`. A model takes drops from any device, so this only saves repeated copies."""
+        require_type("device", device, torch.device, str, int)
+        return self._mapped(lambda value: value.to(device, non_blocking=non_blocking))
+
+    def detach(self) -> Self:
+        """The same drops, cut off from autograd."""
+        return self._mapped(Tensor.detach)
+
+    def explicit(self, atoms: int) -> Tensor:
+        """`channel`, which must be that of a layer of `atoms` atoms."""
+        channel = self.arrays()["channel"]
+        require(channel.shape[2] == atoms, f"channel has {channel.shape[2]} atoms; a layer has {atoms}")
+        return channel
+
+    def matrix(self, geometry: Geometry) -> Tensor:
+        """H, [D, K, N] complex128: the channel from each atom of a flat last layer to each user."""
+        require_type("geometry", geometry, Geometry)
+        if self.gain is None or self.azimuth is None or self.zenith is None:
+            return self.explicit(geometry.atoms)
+        xz = (geometry.atom_xz - geometry.atom_xz[0]).to(self.gain.device)
+        return steered(self.gain, direction(self.azimuth, self.zenith), xz)
+
+
+def _rows(index: Any, count: int) -> list[int]:
+    if isinstance(index, slice):
+        rows = list(range(count)[index])
+    else:
+        try:
+            given = index.tolist() if hasattr(index, "tolist") else index
+            chosen = torch.tensor(given if isinstance(given, int) else list(given))
+        except (TypeError, ValueError, RuntimeError):
+            raise IndexError(f"drops take one index: a number, a slice, a list or a mask, not {index!r}") from None
+        if chosen.dtype == torch.bool:
+            if chosen.shape != (count,):
+                raise IndexError(f"the mask has shape {list(chosen.shape)}, but there are {count} drops")
+            chosen = chosen.nonzero().flatten()
+        if chosen.ndim > 1 or (chosen.numel() and chosen.is_floating_point()):
+            raise IndexError(f"drops take whole numbers along one axis, not {chosen.dtype} {list(chosen.shape)}")
+        rows = chosen.flatten().tolist()
+        if outside := [row for row in rows if not -count <= row < count]:
+            raise IndexError(f"index {outside[0]} is out of range for {count} drops")
+    require(rows, "the index selects no drops")
+    return rows
+
+
+def _collated(batch: Sequence[Drops], **_: Any) -> Drops:
+    arrays = {name: torch.cat([drops.arrays()[name] for drops in batch]) for name in batch[0].arrays()}
+    labels = tuple(row for drops in batch for row in drops.labels or ())
+    return replace(batch[0], labels=labels if all(drops.labels for drops in batch) else None, **arrays)  # type: ignore[arg-type]
+
+
+default_collate_fn_map[Drops] = _collated  # how torch lets a DataLoader batch a type of one's own

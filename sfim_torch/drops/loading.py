@@ -9,13 +9,13 @@ import numpy as np
 
 from ..exceptions import about, require, require_type, warn
 from ..files.arrays import READABLE, Arrays, numbers, read_arrays
-from ..physics.geometry import Geometry
+from ..geometry import Geometry
+from ..version import FORMAT_VERSION
 from .drops import Drops
 from .native import design_drops, native_drops
 from .traced import Placement, TracedPaths, traced_drops
 from .tracers import DEEPMIMO_FIELDS, deepmimo_paths, sionna_paths, table_paths
 
-FORMAT_VERSION = 1
 _TABLES = (".csv", ".tsv", ".txt")
 
 
@@ -23,7 +23,7 @@ def check_format_version(arrays: Arrays) -> None:
     version = numbers(arrays, "format_version")
     require(version.size == 1 and version.item() >= 1, "format_version must be one number, 1 or more")
     require(
-        version.item() == FORMAT_VERSION,
+        version.item() <= FORMAT_VERSION,
         f"format_version is {version.item():g}, but this release reads up to {FORMAT_VERSION}; upgrade sfim-torch",
     )
 

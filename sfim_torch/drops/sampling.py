@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ..exceptions import require
-from ..physics.geometry import Geometry
+from ..geometry import Geometry
 from .drops import Drops
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from ..exceptions import require, warn
+from ..geometry import Geometry
 from ..limits import MAX_PATHS, check_limit
-from ..physics.geometry import Geometry
 from .drops import Drops
 from .sampling import Stream, generator
 
@@ -40,7 +40,7 @@ class Placement:
     shuffle: bool = False
     skip_unreached: bool = False
 
-    def _frame(self) -> np.ndarray:
+    def frame(self) -> np.ndarray:
         """The surface's x, y (boresight) and z axes, as columns in the scene's frame."""
         turn, tilt = math.radians(self.boresight_azimuth_deg), math.radians(self.downtilt_deg)
         ahead = np.array([math.cos(turn) * math.cos(tilt), math.sin(turn) * math.cos(tilt), -math.sin(tilt)])
@@ -67,7 +67,7 @@ def traced_drops(paths: TracedPaths, geometry: Geometry, users: int, placement: 
     check_limit("the number of paths", paths.gain.shape[1], MAX_PATHS)
     sine = np.sin(paths.zenith)
     scene = np.stack([np.cos(paths.azimuth) * sine, np.sin(paths.azimuth) * sine, np.cos(paths.zenith)], -1)
-    x, y, z = np.moveaxis(scene @ placement._frame(), -1, 0)
+    x, y, z = np.moveaxis(scene @ placement.frame(), -1, 0)
     present = paths.gain != 0
     require(present.any(), "it holds no paths")
     behind = present & (y < -1e-12)

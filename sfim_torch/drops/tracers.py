@@ -77,7 +77,7 @@ def deepmimo_paths(arrays: Arrays) -> TracedPaths:
 def table_paths(path: Path) -> TracedPaths:
     """One path a row. Users are in order of first appearance; one with no path has a row of empty cells."""
     columns, polar = ["power_db", "phase_deg", "azimuth_deg"], ["zenith_deg", "elevation_deg"]
-    rows = read_table(path, ["user", *columns], [*polar, "drop"])
+    rows = read_table(path, [[name] for name in ("user", *columns)], [*polar, "drop"]).rows
     require(rows, "it has a header but no rows")
     columns += [name for name in polar if name in rows[0][1]]
     require(len(columns) > 3, "it needs a column zenith_deg or elevation_deg")

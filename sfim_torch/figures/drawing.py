@@ -12,7 +12,7 @@ from ..files.tables import write_table
 from ..plots.curves import Row, plot_curves
 from ..plots.design import plot_layers
 from ..plots.style import save
-from ..settings.composing import key_of, train_settings
+from ..settings.composing import compose
 from ..settings.schema import FigureSettings, FiguresSettings
 from ..training.folder import RunFolder, locked
 from ..training.run import Run, execute, prepare
@@ -22,15 +22,14 @@ from .sweep import Point, keys_of, points_of, rows_of
 _DROPS, _QUICK_DROPS, _QUICK_ITERATIONS = 256, 12, 25
 
 
-def _base(overrides: Sequence[str], quick: bool) -> list[str]:
-    """The overrides of every point: the user's, over the defaults of a figure."""
-    defaults = {"solver": "paper", "trainer.logger": "false", "trainer.enable_progress_bar": "false"}
+def _defaults(overrides: Sequence[str], quick: bool) -> dict[str, object]:
+    """Where a figure's points differ from `sfim-train`, unless the overrides say otherwise."""
+    defaults: dict[str, object] = {"solver": "paper", "trainer.logger": "false", "trainer.enable_progress_bar": "false"}
     if quick:
-        defaults["solver.iterations"] = str(_QUICK_ITERATIONS)
-    if train_settings(["solver=paper", *overrides]).drops.file is None:
-        defaults["drops.count"] = str(_QUICK_DROPS if quick else _DROPS)
-    given = set(map(key_of, overrides))
-    return [*(f"{key}={value}" for key, value in defaults.items() if key not in given), *overrides]
+        defaults["solver.iterations"] = _QUICK_ITERATIONS
+    if compose("train", overrides).drops.file is None:
+        defaults["drops.count"] = _QUICK_DROPS if quick else _DROPS
+    return defaults
 
 
 def _thinned(figure: FigureSettings) -> FigureSettings:
@@ -71,10 +70,10 @@ def _draw_curves(stem: Path, figure: FigureSettings, rows: list[Row]) -> None:
 
 def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[list[Claim], list[str]]:
     """Write the figures to `settings.out`. Gives the paper's claims, if any was measured, and warnings."""
-    out, base = Path(settings.out).expanduser(), _base(overrides, settings.quick)
+    out, defaults = Path(settings.out).expanduser(), _defaults(overrides, settings.quick)
     figures = {name: _thinned(f) if settings.quick and f.values else f for name, f in settings.figure.items()}
     require(figures, "figure=[] leaves nothing to draw")
-    points = {name: points_of(name, figure, base, out) for name, figure in figures.items()}
+    points = {name: points_of(name, figure, overrides, defaults, out) for name, figure in figures.items()}
     for name, group in points.items():
         for point in group:
             with about(f"figure {name}"):
@@ -93,7 +92,7 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[l
             runs = []
             for point in points[name]:
                 runs.append(_finished(point))
-                rows += rows_of(figure, point, runs[-1])
+                rows += rows_of(figure, point, runs[-1], first_curve=point.curve == points[name][0].curve)
                 bar.update()
             if figure.kind == "shapes":
                 _draw_shapes(out / name, runs[0].design, figure.drop)

@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,10 +15,13 @@ from ..designs.summary import ci95, drop_metrics, sound_drops
 from ..exceptions import require
 from ..files.arrays import read_arrays
 from ..plots.curves import Row
-from ..settings.composing import key_of, train_settings
+from ..settings.composing import for_point, train_settings
+from ..settings.overrides import key_of, opened, spelt
 from ..settings.schema import FigureSettings, TrainSettings
-from ..training.folder import RunFolder, identity
+from ..training.folder import RunFolder
+from ..training.identity import identity
 from ..training.run import Run
+from ..training.targets import source_digest
 from .references import reference_rates
 
 
@@ -35,19 +38,28 @@ def keys_of(axis: str | list[str] | None) -> list[str]:
     return [axis] if isinstance(axis, str) else axis or []
 
 
-def _spelt(value: Any) -> str:
-    if isinstance(value, list):
-        return f"[{','.join(map(_spelt, value))}]"
-    return value if isinstance(value, str) and value.isidentifier() else json.dumps(value)
-
-
 def _place(settings: TrainSettings, out: Path) -> TrainSettings:
-    """Name the run's folder after its settings, so that figures share points and a changed point is redone."""
-    digest = hashlib.sha256(json.dumps(identity(settings), sort_keys=True).encode()).hexdigest()
+    """Name the folder by a digest of what defines the run, so that figures share points and redo changed ones."""
+    leaves = identity(settings)
+    for key in ("solver", "objective"):
+        if target := leaves.get(f"{key}._target_"):
+            leaves[f"{key} source"] = source_digest(key, target)
+    digest = hashlib.sha256(json.dumps(leaves, sort_keys=True).encode()).hexdigest()
     return settings.model_copy(update={"out": str(out / "points" / digest[:16]), "resume": True, "overwrite": False})
 
 
-def points_of(name: str, figure: FigureSettings, base: Sequence[str], out: Path) -> list[Point]:
+def with_defaults(overrides: Sequence[str], defaults: Mapping[str, object]) -> TrainSettings:
+    """The `defaults` count where `overrides` are silent; those of a solver only for one that is built in."""
+    overrides = opened(overrides)
+    given = set(map(key_of, overrides))
+    skipped = ("solver.",) if "solver=custom" in overrides else ()
+    kept = [f"{key}={value}" for key, value in defaults.items() if key not in given and not key.startswith(skipped)]
+    return train_settings([*kept, *overrides])
+
+
+def points_of(
+    name: str, figure: FigureSettings, base: Sequence[str], defaults: Mapping[str, object], out: Path
+) -> list[Point]:
     """Every combination of the figure's axes, each on top of the overrides `base`."""
     axes = {"panel": figure.panels, "curve": figure.curves, "x": figure.values}
     require(figure.x or figure.kind != "sweep", f"figure.{name}.x must name the setting to sweep")
@@ -58,9 +70,14 @@ def points_of(name: str, figure: FigureSettings, base: Sequence[str], out: Path)
     require(len(swept) == len(set(swept)), f"figure.{name} uses one setting on two axes")
     points = []
     for chosen in itertools.product(*(v if k else [None] for k, v in zip(keys, axes.values(), strict=True))):
-        own = [f"{key}={_spelt(value)}" for group, value in zip(keys, chosen, strict=True) for key in group]
-        settings = train_settings([*(item for item in base if key_of(item) not in swept), *own])
-        points.append(Point(chosen[0], chosen[1], chosen[2], _place(settings, out)))
+        own = [f"{key}={spelt(value)}" for group, value in zip(keys, chosen, strict=True) for key in group]
+        overrides = for_point("train", [*(item for item in base if key_of(item) not in swept), *own], swept)
+        settings = with_defaults(overrides, defaults)
+        name_of_own = settings.solver.model_dump().get("_target_")
+        panel, curve, x = (
+            name_of_own if (k, v) == (["solver"], "custom") else v for k, v in zip(keys, chosen, strict=True)
+        )
+        points.append(Point(panel, curve, x, _place(settings, out)))
     return points
 
 
@@ -68,7 +85,7 @@ def _row(point: Point, curve: Any, x: Any, values: Tensor, reference: bool = Fal
     return Row(point.panel, curve, x, float(values.double().mean()), ci95(values), len(values), reference)
 
 
-def rows_of(figure: FigureSettings, point: Point, run: Run) -> Iterator[Row]:
+def rows_of(figure: FigureSettings, point: Point, run: Run, *, first_curve: bool) -> Iterator[Row]:
     """The table rows that a finished point gives."""
     design = run.design
     evaluation = evaluate(design)
@@ -80,6 +97,5 @@ def rows_of(figure: FigureSettings, point: Point, run: Run) -> Iterator[Row]:
         yield _row(point, point.curve, point.x, metrics[figure.metric][sound])
     else:
         yield Row(point.panel, point.curve, point.x, run.summary[figure.metric], None, int(sound.sum()), False)
-    first_curve = not figure.curve or point.curve == figure.curves[0]
     if figure.references and figure.kind == "sweep" and figure.metric == "mean_sum_rate" and first_curve:
         yield from (_row(point, name, point.x, rates[sound], True) for name, rates in reference_rates(design).items())

@@ -1,47 +1,20 @@
 """CSV as people and spreadsheets save it, and as spreadsheets should open it."""
 
-import codecs
 import csv
 import io
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..exceptions import SfimError, require, warn
-from .arrays import check_readable
+from ..exceptions import SfimError, require
 from .atomic import atomic_file
+from .text import read_text
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _HEADER_WITHIN = 100  # lines
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf(inity)?|nan)", re.IGNORECASE)
 _NOT_TEXT = re.compile(r"(true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d.*)$", re.IGNORECASE)
-
-
-def _as_western(stray: re.Match[str]) -> str:
-    byte = stray[0].encode(errors="surrogateescape")
-    return byte.decode("cp1252", errors="ignore") or byte.decode("latin-1")
-
-
-def _decode(path: Path) -> str:
-    data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        require(encoding == "utf-8-sig", f"it is marked as {encoding} but is truncated or damaged")
-        text = re.sub("[\udc80-\udcff]", _as_western, data.decode(encoding, errors="surrogateescape"))
-        warn(f"{path} is not UTF-8; its other bytes were read as Windows-1252, so check the users' labels")
-    require("\0" not in text, "this is not a text file")
-    return text.rstrip("\x1a")
 
 
 def _key(title: str) -> str:
@@ -57,61 +30,82 @@ def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
         raise SfimError(f"line {reader.line_num} is not valid CSV ({error})") from None
 
 
-def read_table(path: Path, required: Sequence[str], optional: Sequence[str]) -> list[tuple[int, dict[str, str]]]:
-    """(line number, cells by column) for each row under the first line that names the `required` columns.
+class Table(NamedTuple):
+    """`rows` of (line number, cells by column); the names asked for that were `found`; the titles of the `others`."""
 
-    Names match whatever their case, spacing and punctuation. Other columns and blank rows are skipped.
+    rows: list[tuple[int, dict[str, str]]]
+    found: list[str]
+    others: list[str]
+
+
+def read_table(
+    path: Path, required: Sequence[Sequence[str]], optional: Sequence[str] = (), *, others: bool = False
+) -> Table:
+    """The rows under the first line that has one name out of each group in `required`.
+
+    Names match whatever their case, spacing and punctuation. Blank rows are skipped, and so are other
+    columns unless `others` asks for them.
     """
-    try:
-        check_readable(path)
-        text = _decode(path)
-    except OSError as error:
-        raise SfimError(f"cannot be read: {error.strerror}") from None
+    text = read_text(path)
     nearest = list(required)
     for delimiter in ",;\t|":
         records = _records(text, delimiter)
         for line, cells in records:
             keys = [_key(cell) for cell in cells]
-            missing = [name for name in required if _key(name) not in keys]
+            missing = [group for group in required if set(map(_key, group)).isdisjoint(keys)]
             if not missing:
-                return list(_rows(records, keys, [name for name in (*required, *optional) if _key(name) in keys]))
+                found = [name for group in (*required, optional) for name in group if _key(name) in keys]
+                taken = {"", *map(_key, found)}
+                rest = [cell for cell, key in zip(cells, keys, strict=True) if others and key not in taken]
+                return Table(list(_rows(records, keys, found, rest)), found, rest)
             nearest = min(nearest, missing, key=len)
             if line >= _HEADER_WITHIN:
                 break
-    raise SfimError(
-        f"no header line has the column{'s' * (len(nearest) > 1)} {', '.join(nearest)}, split by , ; or tabs"
-    )
+    names = ", ".join(group[0] + f" (or {', '.join(group[1:])})" * (len(group) > 1) for group in nearest)
+    raise SfimError(f"no header line has the column{'s' * (len(nearest) > 1)} {names}, split by , ; or tabs")
 
 
 def _rows(
-    records: Iterable[tuple[int, list[str]]], keys: list[str], names: list[str]
+    records: Iterable[tuple[int, list[str]]], keys: list[str], names: list[str], others: list[str]
 ) -> Iterator[tuple[int, dict[str, str]]]:
-    for name in names:
+    for name in names + others:
         require(keys.count(_key(name)) == 1, f"the column {name} appears more than once")
-    columns = {name: keys.index(_key(name)) for name in names}
+    columns = {name: keys.index(_key(name)) for name in names + others}
     width, first = max(i for i, key in enumerate(keys) if key) + 1, names[0]
     for line, cells in records:
         if not any(cells):
             continue
-        require(len(cells) > max(columns.values()), f"line {line} has only {len(cells)} of {width} cells")
+        require(
+            len(cells) > max(map(columns.__getitem__, names)), f"line {line} has only {len(cells)} of {width} cells"
+        )
         require(
             not any(cells[len(keys) :]),
             f"line {line} has more cells than the header; decimal commas need quotes or ';' between cells",
         )
         if _key(cells[columns[first]]) != _key(first) or [_key(cell) for cell in cells[:width]] != keys[:width]:
-            yield line, {name: cells[column] for name, column in columns.items()}
+            yield line, {name: cells[column] if column < len(cells) else "" for name, column in columns.items()}
+
+
+def _plain_number(cell: str) -> str | None:
+    text = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").lstrip("'")
+    return text.replace(",", ".") if _NUMBER.fullmatch(text) else None
 
 
 def parse_number(cell: str, line: int, column: str) -> float:
     """A number with a decimal point or comma; NaN for an empty cell. Thousands separators are refused."""
-    text = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").lstrip("'") or "nan"
-    require(_NUMBER.fullmatch(text), f"line {line}: {column} is {cell!r}, which is not a number")
-    return float(text.replace(",", "."))
+    if (text := _plain_number(cell or "nan")) is None:
+        raise SfimError(f"line {line}: {column} is {cell!r}, which is not a number")
+    return float(text)
 
 
 def as_text(label: str) -> str:
     """`label`, behind an apostrophe if a spreadsheet would take it for a formula, a number or a date."""
     return label if label[:1].isalpha() and not _NOT_TEXT.match(label) else f"'{label}"
+
+
+def as_cell(cell: str) -> str:
+    """A cell that was read, to write again: a number with a decimal point, and anything else as text."""
+    return cell and (_plain_number(cell) or as_text(cell))
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..exceptions import require
-from ..physics.geometry import Geometry
+from ..geometry import Geometry
 
 
 class Perturbation(NamedTuple):

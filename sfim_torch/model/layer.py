@@ -6,10 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from ..exceptions import require
+from ..geometry import Geometry
 from ..physics.backends import Backend
-from ..physics.geometry import Geometry
+from ..physics.cell import Cell
 from ..physics.hop import Hop
-from ..physics.rates import cap_energy
+from ..physics.rates import cap_energy, scaled
 from .hardware import MOTIONS, Motion
 
 
@@ -19,11 +20,17 @@ class Wave(NamedTuple):
     field: Tensor
     offset: Tensor | None = None
 
+    def __repr__(self) -> str:
+        return (
+            f"Wave(field={list(self.field.shape)}, offset={None if self.offset is None else list(self.offset.shape)})"
+        )
+
 
 class Layer(nn.Module):
     """Layer `index` (from 0) of `geometry`, with the hop that leads to it: out = Φ · Ω · in.
 
-    Layers take and give a `Wave`, so they chain in `nn.Sequential`.
+    Layers take and give a `Wave`, so they chain in `nn.Sequential`. A subclass or a forward hook may
+    change the wave; the solvers and the design's rates then follow it.
 
     Attributes:
         phase: parameter [drops, N], radians. With `drops` = 1 it serves any number of drops.
@@ -31,6 +38,8 @@ class Layer(nn.Module):
             None if it is rigid. The forward pass clamps it to ±max_offset and lets the gradient
             through unchanged, so an atom on its bound can leave it again.
     """
+
+    within_limits = False  # `Downlink.holding` sets it while a solver vouches for the offsets, to save the clamp
 
     def __init__(
         self,
@@ -42,15 +51,17 @@ class Layer(nn.Module):
         insertion_loss_db: float = 0.0,
         conserve_energy: bool = False,
         backend: Backend = "auto",
+        cell: Cell | None = None,
     ) -> None:
         super().__init__()
         require(0 <= index < geometry.layers, f"index must be from 0 to {geometry.layers - 1}, not {index}")
         require(motion in MOTIONS, f"motion must be one of {', '.join(MOTIONS)}, not {motion!r}")
         require(drops >= 1, f"drops must be 1 or more, not {drops}")
-        source = (geometry.atom_xz, geometry.atom_area) if index else (geometry.antenna_xz, geometry.antenna_area)
-        self._hop = Hop(source[0], geometry.atom_xz, geometry.gaps[index], source[1])
+        source = geometry.atom_points() if index else geometry.antenna_points()
+        area = geometry.atom_area if index else geometry.antenna_area
+        self._hop = Hop(source, geometry.atom_points(geometry.gaps[index]), area)
         self.motion, self.max_offset, self.backend = motion, geometry.max_offset, backend
-        self.insertion_loss_db, self.conserve_energy = insertion_loss_db, conserve_energy
+        self.insertion_loss_db, self.conserve_energy, self.cell = insertion_loss_db, conserve_energy, cell
         self.phase = nn.Parameter(torch.zeros(drops, geometry.atoms))
         width = geometry.atoms if motion == "morph" else 1
         self.offset = None if motion == "rigid" else nn.Parameter(torch.zeros(drops, width))
@@ -58,20 +69,26 @@ class Layer(nn.Module):
     def forward(self, wave: Wave, *, phase_error: Tensor | None = None, offset_error: Tensor | None = None) -> Wave:
         """The wave behind this layer. Errors are [D, N]; a shifting layer takes its first atom's."""
         phase = self.phase if phase_error is None else self.phase + phase_error
+        field, offset = self.arriving(wave, phase, offset_error)
+        if self.cell:
+            field = scaled(field, self.cell.amplitude_at(phase)[:, None])
+        if self.insertion_loss_db:
+            field = field * 10 ** (-self.insertion_loss_db / 20)
+        return Wave(field, offset)
+
+    def arriving(self, wave: Wave, phase: Tensor, offset_error: Tensor | None = None) -> Wave:
+        """The wave after the hop and a shift by `phase`, before the atoms change its amplitude."""
         offset: Tensor | None = None
         if (free := self.offset) is not None:
-            offset = free.clone()
-            offset.detach().clamp_(-self.max_offset, self.max_offset)
+            offset = free
+            if not self.within_limits:
+                offset = (free - free.detach()) + free.detach().clamp(-self.max_offset, self.max_offset)
             if offset_error is not None:
                 offset = offset + offset_error[:, : offset.shape[1]]
             if self.motion == "shift":
                 offset = offset.expand(-1, phase.shape[1])
-        field = self._hop(wave.field, phase, wave.offset, offset, self.backend)
-        if self.conserve_energy:
-            field = cap_energy(field, wave.field)
-        if self.insertion_loss_db:
-            field = field * 10 ** (-self.insertion_loss_db / 20)
-        return Wave(field, offset)
+        field = self._hop(wave.field, wave.offset, offset, phase=phase, backend=self.backend)
+        return Wave(cap_energy(field, wave.field) if self.conserve_energy else field, offset)
 
     def extra_repr(self) -> str:
         return f"motion={self.motion}, drops={self.phase.shape[0]}, atoms={self.phase.shape[1]}"

@@ -1,5 +1,6 @@
 """Layers chained into the cascaded channel."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import cast
 
@@ -8,12 +9,14 @@ from torch import Tensor, nn
 
 from ..drops.drops import Drops
 from ..exceptions import require, require_type
+from ..geometry import Geometry
 from ..physics.backends import Backend
 from ..physics.channel import UserChannel
-from ..physics.geometry import Geometry
-from .hardware import Hardware, Mechanics, layer_motions, nearest_phase
+from ..physics.rates import energy_of
+from .hardware import Hardware, Motion, layer_motions
 from .impairments import Perturbation
 from .layer import Layer, Wave
+from .mechanics import Mechanics
 
 
 class Stack(nn.Module):
@@ -40,10 +43,10 @@ class Stack(nn.Module):
         require_type("hardware", hardware or Hardware(), Hardware)
         self.geometry, self.hardware = geometry, hardware or Hardware()
         self.conserve_energy, self.backend = conserve_energy, backend
-        self.motions = layer_motions(architecture, geometry.layers)
+        motions = layer_motions(architecture, geometry.layers)
         if geometry.max_offset == 0:
-            self.motions = layer_motions("rsim", geometry.layers)
-        self._mechanics = Mechanics(geometry, self.motions, self.hardware)
+            motions = layer_motions("rsim", geometry.layers)
+        self._mechanics = Mechanics(geometry, motions, self.hardware)
         losses = self.hardware.losses_db(geometry.layers)
         self.layers = nn.ModuleList(
             Layer(
@@ -54,12 +57,24 @@ class Stack(nn.Module):
                 insertion_loss_db=losses[index],
                 conserve_energy=conserve_energy,
                 backend=backend,
+                cell=self.hardware.cell,
             )
-            for index, motion in enumerate(self.motions)
+            for index, motion in enumerate(motions)
         )
 
     def __iter__(self) -> Iterator[Layer]:
         return cast(Iterator[Layer], iter(self.layers))
+
+    @property
+    def motions(self) -> tuple[Motion, ...]:
+        return tuple(layer.motion for layer in self)
+
+    @property
+    def mechanics(self) -> Mechanics:
+        """The limits on the offsets, of the layers as they are now: a user may have replaced one."""
+        if self._mechanics.motions != self.motions:
+            self._mechanics = Mechanics(self.geometry, self.motions, self.hardware)
+        return self._mechanics
 
     def waves(self, excitation: Tensor, error: Perturbation | None = None) -> list[Wave]:
         """The wave behind each layer, for `excitation` [D, S, M] complex: S streams on M antennas."""
@@ -87,20 +102,36 @@ class Stack(nn.Module):
             channel = channel.with_error(error.channel)
         return channel.receive(*self.waves(excitation, error)[-1], self.backend)
 
+    def check(self, channel: UserChannel) -> None:
+        """Refuse, before any work, a channel that `forward` would refuse."""
+        if self.motions[-1] != "rigid":
+            channel.require_paths()
+
+    def power_flow(self, excitation: Tensor) -> tuple[Tensor, Tensor]:
+        """Σ|field|² behind the last layer over that of `excitation`, [D], and out of each hop over into it, [D, L]."""
+        waves = [Wave(excitation), *self.waves(excitation)]
+        gains = [
+            energy_of(layer.arriving(wave, layer.phase).field) / energy_of(wave.field)
+            for layer, wave in zip(self, waves, strict=False)
+        ]
+        return energy_of(waves[-1].field) / energy_of(excitation), torch.stack(gains, 1)
+
+    def guiding_phases(self, strength: float) -> Tensor:
+        """[L, N] float64 phases that carry the power through the stack, for a solver to start from.
+
+        Each layer is a lens focused one gap away, times `strength`. Random phases would spill the power over
+        the edges and leave vortices that gradients cannot undo.
+        """
+        xz = self.geometry.atom_xz
+        radius2, gaps = (xz - xz.mean(0)).square().sum(1), xz.new_tensor(self.geometry.gaps)[:, None]
+        return -2 * math.pi * strength * ((radius2 + gaps**2).sqrt() - gaps)
+
     @torch.no_grad()
     def project_(self, *, snap: bool = False) -> None:
         """Move the offsets inside the mechanical limits; call it after each optimizer step.
 
         With `snap`, also round phases and offsets to the hardware's discrete values.
         """
-        if self._mechanics.is_box and not snap:
-            for layer in self:
-                if (parameter := layer.offset) is not None:
-                    parameter.clamp_(-layer.max_offset, layer.max_offset)
-            return
-        feasible = self._mechanics.project([layer.offset for layer in self], snap=snap)
-        for layer, offset in zip(self, feasible, strict=True):
-            if layer.offset is not None and offset is not None:
-                layer.offset.copy_(offset)
-            if snap and self.hardware.phase_bits:
-                layer.phase.copy_(nearest_phase(layer.phase, self.hardware.phase_bits))
+        self.mechanics.project_([layer.offset for layer in self if layer.offset is not None], snap=snap)
+        for layer in self if snap else ():
+            layer.phase.copy_(self.hardware.nearest_phase(layer.phase))

@@ -7,38 +7,58 @@ from torch import Tensor, nn
 
 from ..exceptions import require
 
+_ROUNDING = 8  # epsilons by which weights that were just projected may seem to exceed the budget
+
 
 class Transmitter(nn.Module):
-    """A real parameter `weights` [D, K, ...] whose squares sum to at most 1 in each drop."""
+    """A real parameter `weights` [D, K, ...] whose squares sum to at most 1 in each drop.
 
-    def __init__(self, weights: Tensor) -> None:
+    The forward pass sends what `project_` would leave, so it never spends more than the budget.
+    """
+
+    signed = True  # whether a weight may be negative
+    within_limits = False  # as in `Layer`
+
+    def __init__(self, weights: Tensor, antennas: int) -> None:
         super().__init__()
-        self.weights = nn.Parameter(weights)
+        self.weights, self.antennas = nn.Parameter(weights), antennas
 
     def forward(self) -> Tensor:
         """The excitation, [D, K, M] complex: user k's stream on each antenna."""
+        return self.excitation_for(self.weights if self.within_limits else self.sent(self.weights))
+
+    def excitation_for(self, weights: Tensor) -> Tensor:
         raise NotImplementedError
 
     def weights_for(self, excitation: Tensor) -> Tensor:
-        """The weights that give `excitation`."""
         raise NotImplementedError
 
     def equal_split(self) -> Tensor:
         """[1, K, M] complex: equal power for all users, each on its own antennas."""
-        users, antennas = self().shape[1:]
-        owner = torch.arange(antennas) * users // antennas
+        users = self.weights.shape[1]
+        owner = torch.arange(self.antennas) * users // self.antennas
         own = (owner == torch.arange(users)[:, None]).double()
         return (own / (own.sum(1, keepdim=True) * users).sqrt())[None].to(torch.complex128)
 
+    def projected(self, weights: Tensor, slack: float = 0.0) -> Tensor:
+        """`weights` scaled down to the budget, where they exceed it by more than the share `slack`."""
+        flat = (weights if self.signed else weights.relu()).flatten(1)
+        spent = flat.square().sum(1, keepdim=True)
+        return (flat / torch.where(spent > 1 + slack, spent, 1).sqrt()).view(weights.shape)
+
+    def sent(self, weights: Tensor) -> Tensor:
+        """`projected`, except that weights on the budget keep their value and their whole gradient."""
+        return self.projected(weights, _ROUNDING * torch.finfo(weights.dtype).eps)
+
     @torch.no_grad()
-    def project_(self, *, fill: bool = False) -> None:
-        """Scale the weights down to the budget; with `fill`, up to it as well."""
-        flat = self.weights.view(len(self.weights), -1)
-        flat /= flat.square().sum(1, keepdim=True).sqrt().clamp(min=1e-12 if fill else 1.0)
+    def project_(self) -> None:
+        self.weights.copy_(self.projected(self.weights))
 
 
 class PowerAllocation(Transmitter):
     """Antenna k carries user k. `weights` [D, K] are the amplitudes."""
+
+    signed = False
 
     def __init__(self, drops: int, users: int, antennas: int) -> None:
         require(
@@ -46,18 +66,13 @@ class PowerAllocation(Transmitter):
             f"link.precoder=power needs one antenna for each user, not {antennas} for {users}; "
             "use link.precoder=digital for more antennas",
         )
-        super().__init__(torch.full((drops, users), 1 / math.sqrt(users)))
+        super().__init__(torch.full((drops, users), 1 / math.sqrt(users)), antennas)
 
-    def forward(self) -> Tensor:
-        return torch.diag_embed(self.weights).to(self.weights.dtype.to_complex())
+    def excitation_for(self, weights: Tensor) -> Tensor:
+        return torch.diag_embed(weights).to(weights.dtype.to_complex())
 
     def weights_for(self, excitation: Tensor) -> Tensor:
         return excitation.diagonal(dim1=1, dim2=2).abs()
-
-    @torch.no_grad()
-    def project_(self, *, fill: bool = False) -> None:
-        self.weights.clamp_(min=0)
-        super().project_(fill=fill)
 
 
 class DigitalPrecoder(Transmitter):
@@ -65,11 +80,11 @@ class DigitalPrecoder(Transmitter):
 
     def __init__(self, drops: int, users: int, antennas: int) -> None:
         require(antennas >= users, f"link.antennas must be at least the {users} users, not {antennas}")
-        super().__init__(torch.zeros(drops, users, antennas, 2))
+        super().__init__(torch.zeros(drops, users, antennas, 2), antennas)
         self.weights.data.copy_(self.weights_for(self.equal_split()))
 
-    def forward(self) -> Tensor:
-        return torch.view_as_complex(self.weights)
+    def excitation_for(self, weights: Tensor) -> Tensor:
+        return torch.view_as_complex(weights.contiguous())
 
     def weights_for(self, excitation: Tensor) -> Tensor:
-        return torch.view_as_real(excitation.resolve_conj())
+        return torch.view_as_real(excitation.to(excitation.dtype.to_complex()).resolve_conj())

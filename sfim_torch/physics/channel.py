@@ -1,6 +1,5 @@
 """From the last layer to the users."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,15 +8,12 @@ from torch import Tensor
 
 from ..drops.drops import Drops
 from ..exceptions import require
+from ..geometry import direction, steered
 from .backends import Backend, choose, conform
+from .kernels import run
 
 
-def direction(azimuth: Tensor, zenith: Tensor) -> Tensor:
-    """[..., 3] unit vectors (x, y, z)."""
-    return torch.stack([azimuth.cos() * zenith.sin(), azimuth.sin() * zenith.sin(), zenith.cos()], -1)
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class UserChannel:
     """Drops made ready for one surface, device and precision.
 
@@ -40,13 +36,14 @@ class UserChannel:
         if drops.gain is not None and drops.azimuth is not None and drops.zenith is not None:
             parts = [torch.view_as_real(drops.gain * scale), direction(drops.azimuth, drops.zenith)]
             return cls(xz, torch.cat(parts, -1).to(like.device, like.dtype))
-        explicit = drops.arrays()["channel"]
-        require(explicit.shape[2] == len(xz), f"channel has {explicit.shape[2]} atoms; a layer has {len(xz)}")
-        fixed = (explicit * scale).to(like.device, like.dtype.to_complex())
+        fixed = (drops.explicit(len(xz)) * scale).to(like.device, like.dtype.to_complex())
         return cls(xz, like.new_zeros(len(drops), drops.users, 0, 5), fixed)
 
     def __len__(self) -> int:
-        return len(self.paths)
+        return self.paths.shape[0]
+
+    def __repr__(self) -> str:
+        return f"UserChannel(drops={len(self)}, users={self.paths.shape[1]}, atoms={len(self.atom_xz)})"
 
     def take(self, rows: Tensor) -> Self:
         return replace(self, paths=self.paths[rows], fixed=None if self.fixed is None else self.fixed[rows])
@@ -62,12 +59,8 @@ class UserChannel:
 
     def matrix(self, offset: Tensor | None = None) -> Tensor:
         """H, [D, K, N] complex, for last-layer offsets [D, N] in wavelengths."""
-        re, im, ux, uy, uz = self.paths[..., None].unbind(-2)
-        turns = ux * self.atom_xz[:, 0] + uz * self.atom_xz[:, 1]
-        if offset is not None:
-            turns = turns + uy * offset[:, None, None, :]
-        angle = 2 * math.pi * turns
-        h = (torch.complex(re, im) * torch.complex(angle.cos(), angle.sin())).sum(2)
+        gain = torch.complex(self.paths[..., 0], self.paths[..., 1])
+        h = steered(gain, self.paths[..., 2:], self.atom_xz, offset)
         return h if self.fixed is None else h + self.fixed
 
     def require_paths(self) -> None:
@@ -79,7 +72,7 @@ class UserChannel:
 
     def receive(self, field: Tensor, offset: Tensor | None, backend: Backend = "auto") -> Tensor:
         """[D, K, S]: what each user receives of each stream of `field` [D, S, N]."""
-        drops, atoms, real = max(len(field), len(self)), len(self.atom_xz), self.atom_xz.dtype
+        drops, atoms, real = max(field.shape[0], len(self)), self.atom_xz.shape[0], self.atom_xz.dtype
         field = conform("field", field, (drops, field.shape[1], atoms), real.to_complex(), self.atom_xz)
         paths = conform("the drops' paths", self.paths, (drops, *self.paths.shape[1:3], 5), real, field)
         fixed = self.fixed
@@ -93,4 +86,4 @@ class UserChannel:
             return self.matrix(offset) @ field.mT
         from .fused.functions import FusedReception
 
-        return FusedReception.apply(field, offset, self.atom_xz, paths, fixed)
+        return run(FusedReception(), self.atom_xz.expand(drops, -1, -1), paths, fixed, field, offset)

@@ -1,14 +1,13 @@
 """The Rayleigh–Sommerfeld hop in PyTorch: the plain formula, and its bounded-memory and FFT forms."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .backends import refuse_second_derivative
-from .geometry import Grid
+from ..geometry import Grid
 
 TAU = 2 * math.pi
 _CHUNK_ENTRIES = {"cpu": 2**18}
@@ -52,34 +51,32 @@ def _chunks(
             yield d, n, lateral, target_y[d, n, None] - source_y[d, None, :]
 
 
-class BatchedHop(torch.autograd.Function):
-    """(Ω/A) · field on any device. Ω is rebuilt piece by piece in the backward pass, never stored.
+class BatchedHop(NamedTuple):
+    """The kernel (field, source y, target y) → (Ω/A) · field on any device; the targets' y includes the gap.
 
-    `target_y` includes the gap.
+    Ω is rebuilt piece by piece in the backward pass, never stored.
     """
 
-    @staticmethod
-    def forward(
-        ctx: Any, field: Tensor, source_y: Tensor, target_y: Tensor, source_xz: Tensor, target_xz: Tensor
-    ) -> Tensor:
-        ctx.save_for_backward(field, source_y, target_y, source_xz, target_xz)
-        out = field.new_empty(*field.shape[:2], len(target_xz))
-        for d, n, lateral, axial in _chunks(source_y, target_y, source_xz, target_xz):
+    source_xz: Tensor
+    target_xz: Tensor
+
+    def forward(self, field: Tensor, source_y: Tensor, target_y: Tensor) -> Tensor:
+        out = field.new_empty(*field.shape[:2], len(self.target_xz))
+        for d, n, lateral, axial in _chunks(source_y, target_y, *self):
             out[d, :, n] = field[d] @ coupling(lateral, axial).mT
         return out
 
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_second_derivative()
-        field, source_y, target_y, source_xz, target_xz = ctx.saved_tensors
+    def backward(
+        self, needs: Sequence[bool], grad: Tensor, out: Tensor, field: Tensor, source_y: Tensor, target_y: Tensor
+    ) -> tuple[Tensor, ...]:
         by_field, by_source, by_target = (t.new_zeros(t.shape) for t in (field, source_y, target_y))
-        for d, n, lateral, axial in _chunks(source_y, target_y, source_xz, target_xz):
+        for d, n, lateral, axial in _chunks(source_y, target_y, *self):
             by_field[d] += grad[d, :, n] @ coupling(lateral, axial).conj()
-            if any(ctx.needs_input_grad[1:3]):
+            if any(needs[1:]):
                 rise = (_coupling_slope(lateral, axial) * (grad[d, :, n].mH @ field[d])).real
                 by_target[d, n] = rise.sum(2)
                 by_source[d] -= rise.sum(1)
-        return by_field, by_source, by_target, None, None
+        return by_field, by_source, by_target
 
 
 def toeplitz_spectrum(grid: Grid, gap: float) -> Tensor:

@@ -1,84 +1,112 @@
-"""One hop between two planes, sent to the implementation that suits it."""
+"""One hop between two sets of points, sent to the implementation that suits it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..exceptions import require
+from ..geometry import find_grid, is_exact_grid
 from .backends import Backend, choose, conform
 from .diffraction import BatchedHop, convolve, coupling, squared_distances, toeplitz_spectrum
-from .geometry import find_grid, is_exact_grid
+from .kernels import Constants, run
 
 _FFT_FROM_ATOMS = 576  # see docs/performance.md
 _MAX_STORED_ENTRIES = 2**22
 
 
-class Hop:
-    """Propagation from `source_xz` [M, 2] to `target_xz` [N, 2], `gap` further along y (wavelengths).
+def _points(name: str, given: Tensor) -> Tensor:
+    points = torch.as_tensor(given, dtype=torch.float64, device="cpu")
+    usable = points.ndim == 2 and points.shape[1] == 3 and len(points)
+    require(usable, f"{name} must have shape [count, 3], with (x, y, z) in wavelengths, not {list(points.shape)}")
+    require(points.isfinite().all(), f"{name} must be finite")
+    return points
 
-    Positions stay in float64. What is derived from them, such as a rigid hop's matrix, is built once
-    for each device and precision and shared by all drops.
+
+class Hop:
+    """Rayleigh–Sommerfeld propagation from the points `source` [M, 3] to the points `target` [N, 3].
+
+        Ω[n, m] = area · Δy/d² · (1/(2πd) − j) · exp(j2πd)
+
+    Points are (x, y, z) in wavelengths, d is their distance, and `area` is that of one source in square
+    wavelengths. Sources face +y, so every target must lie further along y than every source.
+
+    Build a hop once and call it often: what it derives from the points, such as a rigid hop's matrix, is kept.
+    Points that require a gradient get one, from plain autograd.
     """
 
-    def __init__(self, source_xz: Tensor, target_xz: Tensor, gap: float, area: float) -> None:
-        self.source_xz, self.target_xz, self.gap, self.area = source_xz, target_xz, gap, area
-        large = len(target_xz) >= _FFT_FROM_ATOMS and torch.equal(source_xz, target_xz)
-        grid = find_grid(target_xz) if large else None
-        self._grid = grid if grid and is_exact_grid(target_xz, grid) else None
-        self._cache: dict[tuple[str, torch.device, torch.dtype], Any] = {}
+    def __init__(self, source: Tensor, target: Tensor, area: float = 0.25) -> None:
+        source, target = _points("source", source), _points("target", target)
+        require(area > 0, f"area must be positive, not {area}")
+        near, far = float(source[:, 1].detach().max()), float(target[:, 1].detach().min())
+        require(far > near, f"a hop runs along +y, but a target is at y = {far:g} and a source at y = {near:g}")
+        self._xz, self._gap, self._area = (source[:, ::2], target[:, ::2]), far - near, area
+        self._sizes = (len(source), len(target))
+        self._learnable = source.requires_grad or target.requires_grad
+        self._relief = [y if self._learnable or y.any() else None for y in (source[:, 1] - near, target[:, 1] - far)]
+        large = len(target) >= _FFT_FROM_ATOMS and not self._learnable and torch.equal(*self._xz)
+        grid = find_grid(self._xz[1]) if large else None
+        self._grid = grid if grid and is_exact_grid(self._xz[1], grid) else None
+        self._constants = Constants()
+
+    def __repr__(self) -> str:
+        return f"Hop(sources={self._sizes[0]}, targets={self._sizes[1]}, gap={self._gap:g}, area={self._area:g})"
 
     def __call__(
         self,
         field: Tensor,
-        phase: Tensor,
-        source_y: Tensor | None = None,
-        target_y: Tensor | None = None,
+        source_offset: Tensor | None = None,
+        target_offset: Tensor | None = None,
+        *,
+        phase: Tensor | None = None,
         backend: Backend = "auto",
     ) -> Tensor:
-        """exp(j·phase) · Ω · field.
+        """exp(j·phase) · Ω · field, [D, S, N] complex. In every argument D may be 1, for a value common to all drops.
 
         Args:
-            field: [D, S, M] complex, S streams on the source plane.
-            phase: [D, N] radians. In every argument D may be 1, for a value common to all drops.
-            source_y, target_y: [D, M] and [D, N] offsets in wavelengths; None for a flat plane.
-
-        Returns:
-            [D, S, N] complex.
+            field: [D, S, M] complex, S streams on the sources.
+            source_offset, target_offset: [D, M] and [D, N] wavelengths, added to the points' y.
+            phase: [D, N] radians, applied at the targets.
         """
-        sources, targets, real = len(self.source_xz), len(self.target_xz), phase.dtype
+        (sources, targets), real = self._sizes, field.dtype.to_real() if phase is None else phase.dtype
         require(real in (torch.float32, torch.float64), "the model runs in float32 or float64")
         require(field.ndim == 3, "field must have shape [drops, streams, sources]")
-        drops = max(t.shape[0] for t in (field, phase, source_y, target_y) if t is not None)
+        phase = field.new_zeros(1, targets, dtype=real) if phase is None else phase
+        drops = max([t.shape[0] for t in (field, phase, source_offset, target_offset) if t is not None])
         field = conform("field", field, (drops, field.shape[1], sources), real.to_complex(), phase)
         phase = conform("phase", phase, (drops, targets), real, field)
-        backend = choose(backend, field)
+        backend = "reference" if self._learnable else choose(backend, field)
+        source_y, target_y = self._heights(0, source_offset, phase), self._heights(1, target_offset, phase)
         if source_y is None and target_y is None:
-            if self._grid and backend != "reference":
-                grid = self._grid
-                spectrum = self._kept("spectrum", field, lambda: toeplitz_spectrum(grid, self.gap))
+            if (grid := self._grid) and backend != "reference":
+                spectrum = self._kept("spectrum", field, lambda: toeplitz_spectrum(grid, self._gap))
                 return self._shifted(convolve(field, spectrum), phase)
             if sources * targets <= _MAX_STORED_ENTRIES:
                 return self._rigid(field, phase, backend)
-
-        def offsets(name: str, y: Tensor | None, count: int) -> Tensor:
-            return phase.new_zeros(drops, count) if y is None else conform(name, y, (drops, count), real, field)
-
-        source_y, target_y = offsets("source offset", source_y, sources), offsets("offset", target_y, targets)
+        source_y = phase.new_zeros(drops, sources) if source_y is None else source_y
+        target_y = phase.new_zeros(drops, targets) if target_y is None else target_y
         positions = self._positions(phase)
         if backend == "fused":
             from .fused.functions import FusedHop
 
-            return FusedHop.apply(field, phase, source_y, target_y, positions, (None, None), self.gap, self.area)
+            return run(FusedHop(*positions, self._gap, self._area), field, phase, source_y, target_y)
         if backend == "batched":
-            return self._shifted(BatchedHop.apply(field, source_y, self.gap + target_y, *positions), phase)
-        axial = self.gap + target_y[:, :, None] - source_y[:, None, :]
+            return self._shifted(run(BatchedHop(*positions), field, source_y, self._gap + target_y), phase)
+        axial = self._gap + target_y[:, :, None] - source_y[:, None, :]
         return self._shifted(field @ coupling(squared_distances(*positions), axial).mT, phase)
+
+    def _heights(self, side: int, offset: Tensor | None, like: Tensor) -> Tensor | None:
+        """[D, points]: how far the sources (`side` 0) or targets (1) stand out of their plane; None if flat."""
+        name, shape, relief = ("source offset", "offset")[side], (like.shape[0], self._sizes[side]), self._relief[side]
+        offset = None if offset is None else conform(name, offset, shape, like.dtype, like)
+        if relief is None:
+            return offset
+        rest = self._kept(name, like, lambda: relief)
+        return rest.expand(shape) if offset is None else offset + rest
 
     def _rigid(self, field: Tensor, phase: Tensor, backend: Backend) -> Tensor:
         def matrix() -> Tensor:
-            return coupling(squared_distances(self.source_xz, self.target_xz), self.gap).to(field.dtype)
+            return coupling(squared_distances(*self._xz), self._gap).to(field.dtype)
 
         if backend != "fused":
             return self._shifted(field @ self._kept("matrix", field, matrix).mT, phase)
@@ -88,17 +116,13 @@ class Hop:
             self._kept("tiles", phase, lambda: tiled(matrix())),
             self._kept("transposed tiles", phase, lambda: tiled(matrix().mT)),
         )
-        return FusedHop.apply(field, phase, None, None, self._positions(phase), tiles, self.gap, self.area)
+        return run(FusedHop(*self._positions(phase), self._gap, self._area, tiles), field, phase, None, None)
 
     def _shifted(self, field: Tensor, phase: Tensor) -> Tensor:
-        return field * torch.complex(self.area * phase.cos(), self.area * phase.sin())[:, None]
+        return field * torch.complex(self._area * phase.cos(), self._area * phase.sin())[:, None]
 
     def _positions(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        return self._kept("source", like, lambda: self.source_xz), self._kept("target", like, lambda: self.target_xz)
+        return self._kept("source", like, lambda: self._xz[0]), self._kept("target", like, lambda: self._xz[1])
 
     def _kept(self, name: str, like: Tensor, build: Callable[[], Tensor]) -> Tensor:
-        key = (name, like.device, like.dtype)
-        if key not in self._cache:
-            with torch.inference_mode(False):
-                self._cache[key] = build().to(like.device, like.dtype).contiguous()
-        return self._cache[key]
+        return build().to(like) if self._learnable else self._constants.get(name, like, build)

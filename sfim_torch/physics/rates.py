@@ -21,12 +21,17 @@ def energy_of(field: Tensor) -> Tensor:
     return torch.view_as_real(field.resolve_conj()).flatten(1).square().sum(1)
 
 
+def scaled(values: Tensor, factor: Tensor) -> Tensor:
+    """Complex `values` times a real `factor`, rounded alike in every element, which a complex product is not."""
+    return torch.view_as_complex(torch.view_as_real(values) * factor[..., None])
+
+
 def cap_energy(field_out: Tensor, field_in: Tensor) -> Tensor:
     """`field_out` · min(1, ‖field_in‖/‖field_out‖), with Frobenius norms for each drop."""
     taken, given = energy_of(field_in), energy_of(field_out)
     amplifies = given > taken
     scale = (torch.where(amplifies, taken, 1) / torch.where(amplifies, given, 1)).sqrt()
-    return torch.view_as_complex(torch.view_as_real(field_out) * scale[:, None, None, None])
+    return scaled(field_out, scale[:, None, None])
 
 
 def signal_and_interference(received: Tensor) -> tuple[Tensor, Tensor]:
@@ -52,12 +57,3 @@ def user_rates(received: Tensor, noise: float = 1.0) -> Tensor:
     """
     signal, interference = signal_and_interference(received)
     return rate_of(signal / (interference + noise))
-
-
-def eased(signal: Tensor, interference: Tensor, snr_db: float) -> Tensor:
-    """`interference`, discounted for each user by as much as its `signal` exceeds `snr_db` over the noise.
-
-    Nulls that must be deep make narrow valleys. The discount widens them as a lower SNR would, yet
-    keeps the true worth of serving one more user.
-    """
-    return interference / (signal.detach() * 10 ** (-snr_db / 10)).clamp(min=1)

@@ -35,6 +35,8 @@ _LABELS = {
 }
 _NAMES = {
     "architecture": lambda value: value.upper() if isinstance(value, str) else "/".join(value),
+    "solver": str,
+    "solver._target_": str,
     "link.users": "K = {}".format,
     "stack.layers": "L = {}".format,
     "stack.nx+stack.nz": lambda side: f"N = {side**2}",

@@ -13,8 +13,7 @@ from torch import Tensor
 from ..designs.design import Design
 from ..designs.summary import SERVED_RATE
 from ..exceptions import require, require_type
-from ..physics.channel import direction
-from ..physics.geometry import find_grid
+from ..geometry import direction, find_grid
 from ..physics.rates import power_of
 from .style import COLUMN, PAGE, canvas, save
 
@@ -70,7 +69,7 @@ def plot_layers(design: Design, drop: int = 0, quantities: Sequence[str] = ("off
 def plot_gains(design: Design, drop: int = 0) -> Figure:
     """The power that each user receives of each stream, over the noise."""
     row = _row(design, drop)
-    model = design._model(row)
+    model = design.model(rows=row)
     level = 10 * power_of(model.received(design.drops[drop]))[0].log10().numpy()
     low, high = -20, max(10.0, level.max())
     with canvas(COLUMN, 2.8) as figure:
@@ -90,11 +89,11 @@ def plot_gains(design: Design, drop: int = 0) -> Figure:
 def plot_pattern(design: Design, drop: int = 0) -> Figure:
     """Each served stream's radiation pattern, in the drops' own angles, with the users' strongest paths marked."""
     row, drops = _row(design, drop), design.drops[drop]
-    model = design._model(row)
+    model = design.model(rows=row)
     excitation, rates = model.transmitter(), design["rate_bps_hz"][drop]
     field = model.stack.waves(excitation)[-1].field[0] / power_of(excitation).sum().sqrt()
     xz = design.geometry.atom_xz - design.geometry.atom_xz[0]
-    atoms = torch.stack([xz[:, 0], design._variables(row).offsets[0, -1], xz[:, 1]])
+    atoms = torch.stack([xz[:, 0], design.variables(row).offsets[0, -1], xz[:, 1]])
     azimuth = torch.linspace(-math.pi, math.pi, 241, dtype=torch.float64)
     lines = (direction(azimuth, zenith.expand_as(azimuth)) for zenith in azimuth[120:])
     level = 10 * power_of(torch.stack([torch.exp(2j * math.pi * (u @ atoms)) @ field.T for u in lines])).log10()

@@ -1,5 +1,6 @@
 """Figures for a journal column, drawn without pyplot so that a user's own plots are left alone."""
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -29,10 +30,20 @@ _STYLE: Any = {
 }
 
 
+class _ShownFigure(Figure):
+    """Shows in a notebook, where a figure made without pyplot would only print its name."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        with mpl.rc_context(_STYLE):
+            self.savefig(picture, format="png", dpi=130)
+        return picture.getvalue()
+
+
 @contextmanager
 def canvas(width: float, height: float) -> Iterator[Figure]:
     with mpl.rc_context(_STYLE):
-        yield Figure(figsize=(width, height), layout="constrained")
+        yield _ShownFigure(figsize=(width, height), layout="constrained")
 
 
 def save(figure: Figure, stem: Path) -> None:

@@ -2,8 +2,9 @@
 
 import difflib
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from typing import Any, TypeVar
 
 import hydra
@@ -13,44 +14,28 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from pydantic import BaseModel, ValidationError
 
-from ..exceptions import SfimError
+from ..exceptions import SfimError, about, require
+from .overrides import GROUPS, flattened, key_of, opened, spelt, value_of
 from .schema import TrainSettings
 
 CONFIG_MODULE = "sfim_torch.conf"
-_GROUPS = ("solver", "objective", "fading")
 Checked = TypeVar("Checked", bound=BaseModel)
 
 
-def flattened(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """The leaves of `tree` under dotted keys."""
-    leaves: dict[str, Any] = {}
-    for key, value in tree.items():
-        leaves |= flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
-    return leaves
-
-
-def key_of(override: str) -> str:
-    return override.partition("=")[0].lstrip("+~")
-
-
-def opened(overrides: Sequence[str]) -> list[str]:
-    """Let the keys that conf/ cannot list in advance be set without Hydra's `+`, and `none` stand for null."""
-    overrides = [
-        item if item.startswith(("hydra", "out=")) else re.sub("=[Nn]one$", "=null", item) for item in overrides
-    ]
-    return [f"++{item}" if item.startswith(("trainer.", "objective._target_=")) else item for item in overrides]
+def _leaves(config_name: str, *overrides: str) -> dict[str, Any]:
+    with _hydra():
+        return flattened(OmegaConf.to_container(hydra.compose(config_name, list(overrides))))  # type: ignore[arg-type]
 
 
 def _unknown_key(key: str, config_name: str) -> str:
-    group = key.partition(".")[0]
+    group, known = key.partition(".")[0], _leaves(config_name)
     with _hydra():
-        known = flattened(OmegaConf.to_container(hydra.compose(config_name)))  # type: ignore[arg-type]
-        options = GlobalHydra.instance().config_loader().get_group_options(group) if group in _GROUPS else []
-        owners = [o for o in options if key.partition(".")[2] in hydra.compose(f"{group}/{o}")[group]]
+        options = GlobalHydra.instance().config_loader().get_group_options(group) if group in GROUPS else []
+    owners = [option for option in options if key in _leaves(f"{group}/{option}")]
     if owners:
         return f"{key} is a setting of {' and '.join(f'{group}={owner}' for owner in owners)} only"
     close = [name for name in known if name.endswith(f".{key}")]
-    close = close or difflib.get_close_matches(key, [*known, *_GROUPS], 1)
+    close = close or difflib.get_close_matches(key, [*known, *GROUPS], 1)
     return f"unknown setting {key}; " + (f"did you mean {close[0]}?" if close else "--help lists them all")
 
 
@@ -78,7 +63,7 @@ def validated(schema: type[Checked], config: DictConfig, without: Sequence[str] 
     """`config`, less the top-level keys in `without`, checked against `schema`."""
     tree: Any = OmegaConf.to_container(config, resolve=True)
     try:
-        return schema.model_validate({key: value for key, value in tree.items() if key not in without})
+        return schema.model_validate({key: value for key, value in tree.items() if key not in ("config", *without)})
     except ValidationError as error:
         fault = error.errors()[0]
     path, node = [], tree
@@ -88,7 +73,7 @@ def validated(schema: type[Checked], config: DictConfig, without: Sequence[str] 
             node = node.get(part)
     key = ".".join(path)
     if fault["type"] == "extra_forbidden":
-        raise SfimError(f"unknown setting {key}; --help lists them all")
+        raise SfimError(_unknown_key(key, "train"))
     if node is None:
         raise SfimError(f"{key} must be given, as {key}=...")
     if fault["type"] == "list_type":
@@ -116,9 +101,42 @@ def _own_hydra() -> Iterator[None]:
         GlobalHydra.instance().hydra = theirs
 
 
-def compose(config_name: str, overrides: Sequence[str]) -> DictConfig:
+def expanded(config_name: str, overrides: Sequence[str]) -> list[str]:
+    """`overrides` as Hydra needs them, behind those of the file that `config=` names, if there is one."""
+    rest = [item for item in opened(overrides) if key_of(item) != "config"]
+    files = [value_of(item) for item in opened(overrides) if key_of(item) == "config"]
+    require(len(files) < 2, "config is given more than once; put the settings in one file")
+    if not any(files):
+        return rest
+    from .config_file import file_overrides
+
+    def scenario(name: str) -> dict[str, Any]:
+        return _leaves("train", f"scenario={spelt(name)}")
+
+    path, given = Path(str(files[0])).expanduser(), {key_of(item): value_of(item) for item in rest}
+    with about(path), plain_errors(config_name):
+        inherited = opened(file_overrides(path, given, scenario))
+        _leaves(config_name, *inherited, *(item for item in rest if key_of(item) in (*GROUPS, "figure")))
+    return [item for item in inherited if key_of(item) not in given] + rest
+
+
+def for_point(config_name: str, overrides: Sequence[str], swept: Collection[str]) -> list[str]:
+    """`expanded`, for a point of a sweep. Beside a user's own solver, a built-in one takes only its own settings."""
+    overrides = opened(overrides)
+    keys = list(map(key_of, overrides))
+    if "solver" in swept and "solver._target_" in keys and "solver=custom" not in overrides:
+        with plain_errors(config_name):
+            own = _leaves("train", overrides[keys.index("solver")])
+        overrides = [item for item in overrides if not key_of(item).startswith("solver.") or key_of(item) in own]
+    return expanded(config_name, overrides)
+
+
+def compose(config_name: str, overrides: Sequence[str], like: DictConfig | None = None) -> DictConfig:
+    """`like` lends its resolved values, such as the time in the default `out`."""
     with _hydra(), plain_errors(config_name):
-        config = hydra.compose(config_name, opened(overrides))
+        config = hydra.compose(config_name, expanded(config_name, overrides))
+        if like is not None:
+            OmegaConf.copy_cache(like, config)
         OmegaConf.resolve(config)
         return config
 

@@ -18,6 +18,8 @@ Iterations = Annotated[int, Field(ge=0, le=10**8)]
 Seed = Annotated[int, Field(ge=0)]
 Decibels = Annotated[float, Field(ge=-300, le=300)]
 Range = Annotated[list[float], Field(min_length=2, max_length=2)]
+Pitch = Positive | Annotated[list[Positive], Field(min_length=2, max_length=2)]
+Targets = dict[str, Any] | list[dict[str, Any]]  # one `_target_` with its arguments, or several
 Location = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
 BackendName = Literal["auto", "fused", "batched", "reference"]
 
@@ -32,7 +34,8 @@ class StackSettings(Section):
     nz: Count
     thickness: Positive
     max_offset: NonNegative
-    atom_spacing: Positive
+    gaps: list[Positive] | None
+    atom_spacing: Pitch
     atom_area: Positive
 
 
@@ -43,7 +46,8 @@ class LinkSettings(Section):
     power_dbm: Decibels
     noise_dbm: Decibels
     frequency_ghz: Annotated[float, Field(ge=1e-3, le=1e6)]
-    antenna_spacing: Positive
+    antenna_grid: Annotated[list[Count], Field(min_length=2, max_length=2)] | None
+    antenna_spacing: Pitch
     antenna_area: Positive
 
 
@@ -88,6 +92,8 @@ class HardwareSettings(Section):
     max_step: NonNegative | None
     min_clearance: Positive | None
     insertion_loss_db: Decibels | list[Decibels]
+    cell: Location | None
+    cell_states: bool
 
 
 class BackendSettings(Section):
@@ -132,6 +138,13 @@ class PaperSettings(StepSettings):
     backtracking: bool
 
 
+class CustomSolverSettings(Section):
+    """The other keys are `_target_` and its arguments."""
+
+    model_config = ConfigDict(extra="allow")
+    name: Literal["custom"]
+
+
 class ObjectiveSettings(Section):
     """Keys beyond these are the arguments of a `_target_`."""
 
@@ -157,13 +170,16 @@ class TrainerSettings(Section):
     devices: int | str | list[int]
     num_nodes: Count
     precision: Literal[32, 64, "32", "64", "32-true", "64-true"]
-    logger: bool
+    logger: bool | Targets
+    callbacks: Targets | None
     log_every_n_steps: Count
     enable_progress_bar: bool
 
 
 FadingSettings = Annotated[MultipathSettings | RayleighSettings, Field(discriminator="name")]
-SolverSettings = Annotated[SearchSettings | AdamSettings | PaperSettings, Field(discriminator="name")]
+SolverSettings = Annotated[
+    SearchSettings | AdamSettings | PaperSettings | CustomSolverSettings, Field(discriminator="name")
+]
 
 
 class TrainSettings(Section):

@@ -2,15 +2,10 @@
 
 from dataclasses import dataclass
 
-import torch
-from torch.optim import Optimizer
-
-from ..model.downlink import Block, Downlink, Variables
-from ..model.impairments import Impairments
-from .ascent import LATE_FREEZE, Schedule, ascend
-from .block_adam import adam_optimizers
+from ..model.variables import Block, Variables
+from .ascent import LATE_FREEZE, Schedule, ascend, discrete_blocks
 from .population import best_of
-from .problem import Problem, Solution, Stop, check_steps
+from .problem import Problem, check_steps
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,20 +23,13 @@ class Adam:
     def __post_init__(self) -> None:
         check_steps(self.iterations, self.phase_step, self.offset_step, self.power_step)
 
-    def optimizers(self, model: Downlink) -> dict[Block, Optimizer]:
-        return adam_optimizers(model, self.phase_step, self.offset_step, self.power_step)
-
-    def check(self, model: Downlink, impairments: Impairments) -> None:
-        """Every model is supported."""
-
-    def candidates(self, model: Downlink) -> int:
-        return 1
-
-    def solve(self, problem: Problem, start: Variables, *, warm: bool) -> Solution:
-        drops, discrete = len(start.phases), problem.discrete_blocks()
+    def __call__(self, problem: Problem, start: Variables) -> Variables:
+        sizes: dict[Block, float] = {"offsets": self.offset_step, "power": self.power_step, "phases": self.phase_step}
+        schedule = Schedule(
+            self.iterations, sizes, plateau=0.6 if discrete_blocks(problem) else 0.0, frozen=LATE_FREEZE
+        )
         problem.planned = self.iterations
-        problem.load(start)
-        rivals = [(start, problem.score())] if warm else []
-        ascend(problem, Schedule(self.iterations, plateau=0.6 if discrete else 0.0, frozen=LATE_FREEZE))
-        best, _ = best_of([(problem.model._variables(), problem.score()), *rivals], drops)
-        return Solution(best, torch.full((drops,), Stop.ITERATION_LIMIT), torch.full((drops,), self.iterations))
+        result = ascend(problem, start, schedule)
+        if not problem.warm:
+            return result
+        return best_of([(rival, problem.score(rival)) for rival in (result, start)], len(problem.drops))[0]

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from ..model.downlink import BLOCKS, Block
-from ..physics.rates import eased, rate_of, signal_and_interference
+from ..model.variables import BLOCKS, Block, Variables
+from .block_adam import adam_optimizers
+from .candidates import Candidates
 from .freezing import Freezer
 from .problem import Problem
 
 LATE_FREEZE = (-0.7, 1.3)  # `Schedule.frozen` for a lone ascent: climb, then freeze, then refit
+_STEP_SIZES: dict[Block, float] = {"offsets": 0.05, "power": 0.015, "phases": 0.3}
 _FREEZE_EVERY = 4
 _BACKOFF_SHARE = 0.8
 
@@ -28,18 +30,20 @@ class Schedule:
     """How one ascent runs. Shares are of its `steps`; pairs are values at its start and its end.
 
     Attributes:
+        sizes: each block's largest step, in wavelengths, √(power budget) and radians.
         pace: multiplies every optimizer's step.
         plateau: the share before the steps start to decay.
         delays: for a block, the share before it starts to move.
         block_pace: for a block, a further factor on its step.
         backoff_db: how much noise is added at first; it fades out before the end.
-        easing_db: the SNR above which interference is discounted; see `eased`.
+        easing_db: the SNR above which interference is discounted; see `Reception.rates`.
         sharpness: of the objective's smoothing.
         frozen: the share of discrete variables that are frozen; values beyond 0 and 1 saturate.
         freezes: the blocks to which that applies.
     """
 
     steps: int
+    sizes: Mapping[Block, float] = field(default_factory=_STEP_SIZES.copy)
     pace: float = 1.0
     plateau: float = 0.6
     delays: Mapping[Block, float] | None = None
@@ -51,33 +55,44 @@ class Schedule:
     freezes: Collection[Block] = BLOCKS
 
 
-def ascend(problem: Problem, schedule: Schedule, adjust: Callable[[], None] | None = None) -> None:
-    """Take `schedule.steps` steps of every free block along one common gradient.
+def discrete_blocks(problem: Problem) -> list[Block]:
+    """The free blocks whose values the hardware restricts to a set."""
+    return [block for block in problem.blocks if block in problem.model.stack.hardware.discrete]
+
+
+def ascend(
+    problem: Problem, start: Variables, schedule: Schedule, adjust: Callable[[Candidates], None] | None = None
+) -> Variables:
+    """`start` after `schedule.steps` steps of every free block along one common gradient.
 
     `adjust` may change that gradient before each step.
     """
-    optimizers = problem.driver.optimizers
-    freezer = Freezer(problem.model, set(problem.discrete_blocks()) & set(schedule.freezes))
+    candidates = problem.candidates(start, projected=True)
+    optimizers = adam_optimizers(problem, candidates, schedule.sizes)
+    freezer = Freezer(candidates, [block for block in discrete_blocks(problem) if block in schedule.freezes])
     delays, block_pace = schedule.delays or {}, schedule.block_pace or {}
     for step in range(schedule.steps):
         progress = step / schedule.steps
         if freezer and step % _FREEZE_EVERY == 0:
             freezer.grow(_ramp(schedule.frozen, progress))
-        signal, interference = signal_and_interference(problem.received())
-        problem.record(rate_of(signal.detach() / (interference.detach() + 1)))
-        if schedule.easing_db:
-            interference = eased(signal, interference, _ramp(schedule.easing_db, progress))
-        backoff_db = schedule.backoff_db * max(0.0, 1 - progress / _BACKOFF_SHARE)
-        rates = rate_of(signal / (interference + 10 ** (backoff_db / 10)))
-        problem.differentiate(problem.objective._merit(rates, _ramp(schedule.sharpness, progress)))
+        reception = problem.observe(candidates)
+        merit = problem.merit(
+            reception,
+            _ramp(schedule.sharpness, progress),
+            easing_db=schedule.easing_db and _ramp(schedule.easing_db, progress),
+            backoff_db=schedule.backoff_db * max(0.0, 1 - progress / _BACKOFF_SHARE),
+        )
+        problem.record(reception)
+        candidates.zero_grad()
+        problem.backward(merit)
         if adjust:
-            adjust()
+            adjust(candidates)
         pace = schedule.pace * cosine_decay(progress, schedule.plateau)
-        for block in problem.blocks:
+        for block, optimizer in optimizers.items():
             if progress >= delays.get(block, 0.0):
-                optimizer = optimizers[block]
                 optimizer.param_groups[0]["lr"] = optimizer.defaults["lr"] * pace * block_pace.get(block, 1.0)
-                problem.driver.step(block)
+                problem.step(block, optimizer)
         freezer.hold()
     if freezer and schedule.frozen[1] >= 1:
-        problem.model.stack.project_(snap=True)
+        candidates.project_(*(block for block in candidates.blocks if block != "power"), snap=True)
+    return candidates.variables()

@@ -1,18 +1,20 @@
 """Adam for one block, followed by that block's projection."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from ..model.downlink import Block, Downlink
-from ..model.transmitter import PowerAllocation, Transmitter
+from ..model.variables import Block
+from .candidates import Candidates
+from .problem import Problem
 
 _BETAS = (0.9, 0.95)
 _EPSILON = 1e-12
 _OFF_AMPLITUDE = 1e-6
+_LEVEL_PACE = 5  # the step of the total amplitude's logarithm, over that of the split
 
 
 class BlockAdam(Optimizer):
@@ -26,10 +28,10 @@ class BlockAdam(Optimizer):
         super().__init__(parameters, {"lr": step})
         self._project = project
 
-    def _move(self, grad: Tensor, square: Tensor) -> Tensor:
-        """Adam's move for `grad` and its `square`; both are overwritten."""
+    def _move(self, grad: Tensor, square: Tensor, name: str = "moments") -> Tensor:
+        """Adam's move for `grad` and its `square`; both are overwritten. Each `name` has its own moments."""
         group = self.param_groups[0]
-        state = self.state[group["params"][0]]
+        state = self.state[group["params"][0]].setdefault(name, {})
         if not state:
             state.update(step=0, mean=torch.zeros_like(grad), square=torch.zeros_like(square))
         state["step"] += 1
@@ -62,25 +64,47 @@ class PowerAdam(BlockAdam):
     gradient and could never return.
     """
 
-    def __init__(self, transmitter: Transmitter, step: float) -> None:
-        super().__init__([transmitter.weights], step, lambda: transmitter.project_(fill=True))
-        self._amplitudes = isinstance(transmitter, PowerAllocation)
+    def __init__(self, weights: nn.Parameter, step: float, *, signed: bool) -> None:
+        super().__init__([weights], step, lambda: None)
+        self._signed = signed
 
     def _update(self, parameters: list[Tensor], grad: Tensor) -> None:
         weights = parameters[0].view_as(grad)
+        weights.copy_(self._turned(weights, grad))
+
+    def _turned(self, weights: Tensor, grad: Tensor) -> Tensor:
         grad = grad - weights * (grad * weights).sum(1, keepdim=True)
         moved = weights + self._move(grad, grad.square().mean(1, keepdim=True))
-        if self._amplitudes:
+        if not self._signed:
             moved = torch.maximum(moved, weights / 2)
-        weights.copy_(torch.nn.functional.hardshrink(moved, _OFF_AMPLITUDE))
+        moved = torch.nn.functional.hardshrink(moved, _OFF_AMPLITUDE)
+        return moved / _norm(moved)
 
 
-def adam_optimizers(model: Downlink, phase: float, offset: float, power: float) -> dict[Block, Optimizer]:
-    """An Adam for each block of `model`, with the given steps in radians, wavelengths and √(budget)."""
-    blocks = model.blocks()
-    optimizers: dict[Block, Optimizer] = {}
-    if "offsets" in blocks:
-        optimizers["offsets"] = BlockAdam(blocks["offsets"], offset, model.stack.project_)
-    optimizers["power"] = PowerAdam(model.transmitter, power)
-    optimizers["phases"] = BlockAdam(blocks["phases"], phase, lambda: None)  # angles keep |φ| = 1
-    return optimizers
+class LevelAdam(PowerAdam):
+    """`PowerAdam` on the split, and Adam on the logarithm of the total, for an objective that may want less power.
+
+    Its steps are relative, so it finds a best level that lies far below the budget.
+    """
+
+    def _update(self, parameters: list[Tensor], grad: Tensor) -> None:
+        weights = parameters[0].view_as(grad)
+        level, rise = _norm(weights), (grad * weights).sum(1, keepdim=True)
+        move = _LEVEL_PACE * self._move(rise, rise * rise, "level")
+        growth = torch.where(move > 0, 1 + move, 1 / (1 - move))
+        weights.copy_(self._turned(weights / level, grad * level) * (level * growth).clamp(max=1))
+
+
+def _norm(weights: Tensor) -> Tensor:
+    return weights.square().sum(1, keepdim=True).sqrt().clamp(min=1e-12)
+
+
+def adam_optimizers(problem: Problem, candidates: Candidates, steps: Mapping[Block, float]) -> dict[Block, Optimizer]:
+    """An Adam for each free block, with the given `steps` in wavelengths, √(budget) and radians."""
+    blocks, power = candidates.blocks, PowerAdam if problem.fills_budget else LevelAdam
+    makers: dict[Block, Callable[[float], Optimizer]] = {
+        "offsets": lambda step: BlockAdam(blocks["offsets"], step, lambda: candidates.project_("offsets")),
+        "power": lambda step: power(blocks["power"][0], step, signed=problem.model.transmitter.signed),
+        "phases": lambda step: BlockAdam(blocks["phases"], step, lambda: None),  # angles keep |φ| = 1
+    }
+    return {block: makers[block](steps[block]) for block in problem.blocks}

@@ -1,8 +1,9 @@
 """The paper's Algorithm 1: alternating projected gradient ascent."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,35 +11,39 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..exceptions import require
-from ..model.downlink import Block, Downlink, Variables
+from ..model.downlink import Downlink
 from ..model.impairments import Impairments
 from ..model.layer import Layer, Wave
-from ..physics.rates import user_rates
+from ..model.stack import Stack
+from ..model.variables import Block, Variables
+from .candidates import Candidates
 from .gradient_projection import NormalizedPhaseAscent, ProjectedAscent
-from .problem import Problem, Solution, Stop, check_steps
+from .problem import Problem, check_steps
 
 _SHARPNESS = 0.6  # one smoothing throughout, so that backtracking compares like with like
 
 
 @contextmanager
-def _complex_directions(problem: Problem) -> Iterator[None]:
-    """Have backward passes leave conj(φ)·g, as (re, im), in the state of the phases' optimizer."""
-    state = problem.driver.optimizers["phases"].state
+def _complex_directions(stack: Stack, optimizer: Optimizer) -> Iterator[None]:
+    """Have a backward pass leave conj(φ)·g, as (re, im), in the state of the phases' optimizer."""
 
     def watch(layer: Layer, _: Any, wave: Wave) -> None:
-        fr, fi = torch.view_as_real(wave.field.detach()).unbind(-1)
+        state, (fr, fi) = optimizer.state[layer.phase], torch.view_as_real(wave.field.detach()).unbind(-1)
 
         def keep(grad: Tensor) -> None:
             gr, gi = torch.view_as_real(grad.resolve_conj()).unbind(-1)
             parts = (fr * gr + fi * gi, fr * gi - fi * gr)
-            state[layer.phase]["direction"] = [sum(part.unbind(1)) for part in parts]
+            state["direction"] = [sum(part.unbind(1)) for part in parts]
 
         wave.field.register_hook(keep)
 
     with ExitStack() as hooks:
-        for layer in problem.model.stack:
+        for layer in stack:
             hooks.enter_context(layer.register_forward_hook(watch))
         yield
+    for layer, phase in zip(stack, optimizer.param_groups[0]["params"], strict=True):
+        if layer.cell:  # turning the phase also changes the amplitude
+            optimizer.state[phase]["direction"][1] = phase.grad
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,57 +67,48 @@ class Paper:
     def __post_init__(self) -> None:
         check_steps(self.iterations, self.phase_step, self.offset_step, self.power_step)
 
-    def optimizers(self, model: Downlink) -> dict[Block, Optimizer]:
-        rules = {
-            "offsets": (ProjectedAscent, self.offset_step, model.stack.project_),
-            "power": (ProjectedAscent, self.power_step, model.transmitter.project_),
-            "phases": (NormalizedPhaseAscent, self.phase_step, lambda: None),
-        }
-        return {
-            block: rules[block][0](parameters, *rules[block][1:], backtracking=self.backtracking)  # type: ignore[arg-type]
-            for block, parameters in model.blocks().items()
-        }
-
-    def check(self, model: Downlink, impairments: Impairments) -> None:
+    def check(self, model: Downlink, errors: Impairments) -> None:
+        """Refuse what the algorithm cannot do."""
         advice = "use solver=search or solver=adam"
         require(
             not model.stack.hardware.discrete,
-            f"solver=paper is continuous and cannot honour hardware.phase_bits or hardware.offset_levels; {advice}",
+            "solver=paper is continuous and cannot honour hardware.phase_bits, hardware.cell_states or "
+            f"hardware.offset_levels; {advice}",
         )
-        require(
-            not impairments,
-            f"solver=paper needs an exact objective and cannot train under errors.*; {advice}",
-        )
+        require(not errors, f"solver=paper needs an exact objective and cannot train under errors.*; {advice}")
 
-    def candidates(self, model: Downlink) -> int:
-        return 1
+    def _optimizer(self, block: Block, candidates: Candidates) -> Optimizer:
+        step = {"offsets": self.offset_step, "power": self.power_step, "phases": self.phase_step}[block]
+        rule = NormalizedPhaseAscent if block == "phases" else ProjectedAscent
+        return rule(candidates.blocks[block], step, partial(candidates.project_, block), backtracking=self.backtracking)
 
-    def solve(self, problem: Problem, start: Variables, *, warm: bool) -> Solution:
-        def merit_of(rates: Tensor) -> Tensor:
-            return problem.objective._merit(rates, _SHARPNESS)
+    def __call__(self, problem: Problem, start: Variables) -> Variables:
+        self.check(problem.model, problem.errors)
+        candidates, problem.planned = problem.candidates(start, projected=True), self.iterations
+        optimizers = {block: self._optimizer(block, candidates) for block in problem.blocks}
 
         def evaluate(only: Tensor) -> Tensor:
-            return merit_of(user_rates(problem.received(only)))
+            return problem.merit(problem.observe(candidates, only), _SHARPNESS)
 
-        problem.planned = self.iterations
-        problem.load(start)
         with torch.no_grad():
-            rates = user_rates(problem.received())
-        active = rates.isfinite().all(1)
+            reception = problem.observe(candidates)
+        active = reception.rates().isfinite().all(1)
         iterations = torch.zeros_like(active, dtype=torch.int64)
         for _ in range(self.iterations):
-            problem.record(rates)
-            before = merit_of(rates)
-            for block in problem.blocks:
-                with _complex_directions(problem) if block == "phases" else ExitStack():
-                    merit = evaluate(active)
-                    problem.differentiate(merit)
-                problem.driver.step(block, evaluate=evaluate, merit=merit.detach(), active=active)
+            problem.record(reception)
             with torch.no_grad():
-                rates = torch.where(active[:, None], user_rates(problem.received(active)), rates)
-            iterations += active
-            active = active & ((merit_of(rates) - before).abs() > self.tolerance)
+                before = problem.merit(reception, _SHARPNESS)
+            for block, optimizer in optimizers.items():
+                candidates.zero_grad()
+                with _complex_directions(problem.model.stack, optimizer) if block == "phases" else nullcontext():
+                    merit = evaluate(active)
+                    problem.backward(merit)
+                problem.step(block, optimizer, evaluate=evaluate, merit=merit.detach(), active=active)
+            with torch.no_grad():
+                reception = problem.observe(candidates)
+                iterations += active
+                active = active & ((problem.merit(reception, _SHARPNESS) - before).abs() > self.tolerance)
             if not active.any():
                 break
-        stop = torch.where(active, Stop.ITERATION_LIMIT, Stop.CONVERGED)
-        return Solution(problem.model._variables(), stop, iterations)
+        problem.converged, problem.iterations = ~active, iterations
+        return candidates.variables()

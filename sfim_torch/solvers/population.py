@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..model.downlink import Variables
+from ..model.variables import Variables
 
 
 def interleave(groups: Sequence[Variables], drops: int) -> Variables:

@@ -1,10 +1,10 @@
-"""What every solver works on, and what it hands back."""
+"""What every solver works on, built in or a user's own."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from enum import IntEnum
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
@@ -12,154 +12,183 @@ from torch.optim import Optimizer
 from ..drops.drops import Drops
 from ..drops.sampling import Stream, generator
 from ..exceptions import require
-from ..model.downlink import Block, Downlink, Variables
+from ..model.downlink import Downlink
 from ..model.impairments import Impairments
+from ..model.reception import Reception
+from ..model.variables import BLOCKS, Block, Variables
 from ..objectives import Objective
-from ..physics.rates import eased, rate_of, signal_and_interference
+from ..physics.channel import UserChannel
+from .candidates import Candidates
+from .goal import Goal, mean_of, ranked
 
 _SCORING_DRAWS = 16
+_PROMISE_SHARPNESS = 0.3
+
+Solver = Callable[["Problem", Variables], Variables]
 
 
-class Stop(IntEnum):
-    """Why a drop stopped. The numbers are stored in design files."""
-
-    ITERATION_LIMIT = 0
-    CONVERGED = 1
-    FIXED = 2
-    NON_FINITE = 3
-
-
-class Solution(NamedTuple):
-    """Variables for each drop, with `stop` [D] and the `iterations` [D] it took."""
-
-    variables: Variables
-    stop: Tensor
-    iterations: Tensor
-
-
-@dataclass
+@dataclass(frozen=True)
 class Driver:
-    """How a solver differentiates, steps and reports. Lightning's module puts its own hooks here."""
+    """How a solver differentiates, steps and reports. Lightning's module puts its own hooks here.
 
-    optimizers: Mapping[Block, Optimizer]
-    backward: Callable[[Tensor], Any] = Tensor.backward
-    stepper: Callable[..., Any] = lambda optimizer, **arguments: optimizer.step(**arguments)
-    watch: Callable[[float, Tensor, Tensor], Any] = lambda progress, rates, weights: None
-
-    def step(self, block: Block, **arguments: Any) -> None:
-        self.stepper(self.optimizers[block], **arguments)
-
-
-@dataclass
-class Problem:
-    """A batch of drops on a model. The model's rows are candidates: `copies` in a row for each drop.
-
-    Attributes:
-        blocks: those that the solver may change.
-        history: each drop's sum rate, [D], at the start and after each iteration.
-        planned: how many iterations the solver expects to take.
+    `watch` gets the share of the work that is done, the rates [D, K], and a function that gives the powers [D, K].
     """
 
-    model: Downlink
-    drops: Drops
-    objective: Objective
-    impairments: Impairments
-    seed: int
-    blocks: tuple[Block, ...]
-    driver: Driver
-    history: list[Tensor] = field(default_factory=list)
-    planned: int = 1
+    backward: Callable[[Tensor], Any] = Tensor.backward
+    step: Callable[..., Any] = lambda block, optimizer, **arguments: optimizer.step(**arguments)
+    watch: Callable[[float, Tensor, Callable[[], Tensor]], Any] = lambda progress, rates, power_w: None
 
-    def __post_init__(self) -> None:
-        self._base = self._channel = self.model.prepare(self.drops)
-        self._copies, self._parameters = 1, list(self.model.parameters())
+
+class Problem:
+    """A batch of drops, a model and an objective. A solver is a function `solve(problem, start) -> Variables`.
+
+    The methods take `Variables` or `Candidates` with a row for each drop, or with the same number of rows in a
+    row for each drop, and treat each row on its own. `value` and `project` are all that a solver needs.
+
+    Attributes:
+        blocks: those that the solver may change. The others keep their values from `start`, whatever it passes.
+        warm: whether the start is a finished design, not a random one.
+        fills_budget: whether the objective is known to be highest at full power.
+        planned: how many times the solver expects to `record`; it sets this for the progress bar.
+        history: what it recorded, each drop's sum rate [D].
+        converged, iterations: [D] each, for the solver to set: which drops converged, and after how many iterations.
+    """
+
+    def __init__(
+        self,
+        model: Downlink,
+        drops: Drops,
+        objective: Objective,
+        start: Variables,
+        *,
+        blocks: Collection[Block] = BLOCKS,
+        errors: Impairments | None = None,
+        seed: int = 0,
+        warm: bool = False,
+        driver: Driver | None = None,
+        own_rates: bool = False,
+    ) -> None:
+        self.model, self.drops, self.objective, self.seed, self.warm = model, drops, objective, seed, warm
+        self.errors, self.blocks = errors or Impairments(), tuple(block for block in model.blocks() if block in blocks)
+        self._fixed = {block: getattr(start, block)[:1].clone() for block in BLOCKS if block not in self.blocks}
+        self._goal, self._driver, self._own_rates = Goal(objective), driver or Driver(), own_rates
+        self.fills_budget = self._goal.fills_budget
+        self.history: list[Tensor] = []
+        self.planned = 0
+        self.converged: Tensor | None = None
+        self.iterations: Tensor | None = None
+        self._base = self._channel = model.prepare(drops)
         # All drops see the same errors in training, so that no drop's result depends on its batch.
-        self._random = generator(self.seed, Stream.TRAINING_ERRORS, 1)
+        self._random = generator(seed, Stream.TRAINING_ERRORS, 1)
 
-    def discrete_blocks(self) -> list[Block]:
-        """The free blocks whose values the hardware restricts to a set."""
-        hardware = self.model.stack.hardware
-        levels = {"phases": hardware.phase_bits, "offsets": hardware.offset_levels}
-        return [block for block in self.blocks if levels.get(block)]
+    def __repr__(self) -> str:
+        return f"Problem(drops={len(self.drops)}, blocks={self.blocks}, objective={self.objective})"
 
-    def load(self, variables: Variables) -> None:
-        """Put `variables` in the model and make the optimizers forget their past."""
-        self.model._assign(variables)
-        self._copies = len(variables.phases) // len(self._base)
-        rows = torch.arange(len(self._base), device=variables.phases.device)
-        self._channel = self._base.take(rows.repeat_interleave(self._copies))
-        for optimizer in self.driver.optimizers.values():
-            optimizer.state.clear()
+    def value(self, variables: Variables | Candidates) -> Tensor:
+        """[rows]: the objective, differentiable. Larger is better.
 
-    def received(self, only: Tensor | None = None) -> Tensor:
-        """`Downlink.received` under a fresh draw of the errors. Rows outside the mask `only` are skipped."""
-        if only is not None:
-            return self.model.stack(self._channel, self.model.transmitter() * only[:, None, None])
-        return self._received(self._random)
-
-    def _received(self, random: Any) -> Tensor:
-        model, error = self.model, None
-        if self.impairments:
-            error = self.impairments.draw(random, 1, model.stack.geometry, model.users, model.transmitter.weights)
-        return model.received(self._channel, error)
-
-    def differentiate(self, merit: Tensor) -> None:
-        """Leave the gradient of Σ `merit` in the parameters."""
-        for parameter in self._parameters:
-            parameter.grad = None
-        self.driver.backward(merit.sum())
-
-    @torch.no_grad()
-    def score(self, easing_db: float | None = None) -> Tensor:
-        """[candidates] objective values, averaged over fixed draws of the errors if there are any.
-
-        With `easing_db`, the smooth merit under `eased` interference: the promise of an unfinished candidate.
+        A missed `min_rate` lowers it by 5 for each bit/s/Hz. Under `errors` it is the mean over 16 fixed draws.
         """
+        return mean_of([self._goal.value(draw) for draw in self._draws(variables)])
 
-        def rates_of(received: Tensor) -> Tensor:
-            signal, interference = signal_and_interference(received)
-            return rate_of(
-                signal / (1 + (interference if easing_db is None else eased(signal, interference, easing_db)))
-            )
+    def project(self, variables: Variables, *, snap: bool = True) -> Variables:
+        """`variables` moved inside the constraints; without `snap`, not yet onto discrete phases and offsets."""
+        projected = self.model.project(self._held(variables), snap=snap)
+        return Variables(*(value.expand_as(like) for value, like in zip(self._held(projected), projected, strict=True)))
 
-        final = easing_db is None
-        random, objective = generator(self.seed, Stream.TRAINING_ERRORS), self.objective
-        draws = [rates_of(self._received(random)) for _ in range(_SCORING_DRAWS if self.impairments else 1)]
-        if final and objective.min_rate:
-            return objective._score(sum(draws[1:], draws[0]) / len(draws))
-        scores = [objective._score(rates) if final else objective._merit(rates, 0.3) for rates in draws]
-        return (sum(scores[1:], scores[0]) / len(scores)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    def candidates(self, variables: Variables, *, projected: bool = False) -> Candidates:
+        """A copy of `variables` for torch optimizers to work on.
+
+        `projected` promises that the solver keeps it inside the limits, which saves clamping in every pass.
+        """
+        return Candidates(self.model, self._held(variables), self.blocks, projected)
+
+    def observe(self, variables: Variables | Candidates, only: Tensor | None = None) -> Reception:
+        """One pass through the link, under a fresh draw of the errors.
+
+        Rows outside the mask `only` send nothing, and so cost little.
+        """
+        if only is not None and not isinstance(variables, Candidates):
+            variables = variables._replace(power=variables.power * only[:, None, None])
+        return self._observe(variables, self._random if self.errors else None, only)
+
+    def merit(self, reception: Reception, sharpness: float = 1.0, **easing: Any) -> Tensor:
+        """[rows]: a smooth stand-in for `value`, which nears it as `sharpness` goes from 0 to 1.
+
+        `easing` goes to `Reception.rates`.
+        """
+        return self._goal.merit(reception, reception.rates(**easing), sharpness)
 
     @torch.no_grad()
-    def record(self, rates: Tensor | None = None) -> None:
-        """Add to `history` and tell the driver; of several candidates, that of the highest sum rate counts."""
-        rates = self.model(self._channel) if rates is None else rates.detach()
-        weights, total = self.model.transmitter.weights.detach(), rates.sum(1)
-        if self._copies > 1:
-            total, best = total.view(-1, self._copies).max(1)
-            rows = best + torch.arange(0, len(rates), self._copies, device=best.device)
-            rates, weights = rates[rows], weights[rows]
+    def score(self, variables: Variables | Candidates, easing_db: float | None = None) -> Tensor:
+        """[rows], to rank by: the objective, below it the rows that miss the floor, and last those that are NaN.
+
+        With `easing_db`, the merit under eased interference: the promise of an unfinished candidate.
+        """
+        draws = self._draws(variables)
+        if easing_db is None:
+            return self._goal.score(draws)
+        return ranked(mean_of([self.merit(draw, _PROMISE_SHARPNESS, easing_db=easing_db) for draw in draws]))
+
+    def backward(self, value: Tensor) -> None:
+        """`value.sum().backward()`, through Lightning's hooks if Lightning is in charge."""
+        self._driver.backward(value.sum())
+
+    def step(self, block: Block, optimizer: Optimizer, **arguments: Any) -> Any:
+        """`optimizer.step(**arguments)` for the optimizer of `block`, likewise."""
+        return self._driver.step(block, optimizer, **arguments)
+
+    @torch.no_grad()
+    def record(self, state: Variables | Candidates | Reception) -> None:
+        """Note the sum rate before an iteration, for the history, TensorBoard and the progress bar.
+
+        Of a drop's several rows, the highest counts.
+        """
+        reception = state if isinstance(state, Reception) else self._observe(state, None)
+        rates = reception.rates().detach()
+        rows: Tensor | slice = slice(None)
+        total, copies = rates.sum(1), len(rates) // len(self._base)
+        if copies > 1:
+            total, best = total.view(-1, copies).max(1)
+            rows = best + torch.arange(0, len(rates), copies, device=best.device)
         self.history.append(total)
-        self.driver.watch(min(1.0, len(self.history) / max(1, self.planned)), rates, weights)
+        progress = min(1.0, len(self.history) / self.planned) if self.planned else 0.0
+        self._driver.watch(progress, rates[rows], lambda: reception.power_w[rows])
+
+    def _held(self, variables: Variables) -> Variables:
+        require(isinstance(variables, Variables), f"expected Variables, not a {type(variables).__name__}")
+        return variables._replace(**self._fixed)
+
+    def _draws(self, variables: Variables | Candidates) -> list[Reception]:
+        if not self.errors:
+            return [self._observe(variables, None)]
+        random = generator(self.seed, Stream.TRAINING_ERRORS)
+        return [self._observe(variables, random) for _ in range(_SCORING_DRAWS)]
+
+    def _repeated(self, rows: int) -> UserChannel:
+        drops = len(self._base)
+        if rows not in (1, len(self._channel)):
+            require(rows % drops == 0, f"the variables have {rows} rows; each of {drops} drops needs the same number")
+            index = torch.arange(drops, device=self._base.paths.device)
+            self._channel = self._base.take(index.repeat_interleave(rows // drops))
+        return self._base if rows == 1 else self._channel
+
+    def _observe(
+        self, variables: Variables | Candidates, random: np.random.Generator | None, only: Tensor | None = None
+    ) -> Reception:
+        model = self.model
+        if isinstance(variables, Candidates):
+            rows, held = len(variables), variables.held(only)
+        else:
+            blocks = model.split(self._held(variables), model.transmitter.weights.dtype)
+            rows, held = len(blocks["power"][0]), model.holding(blocks)
+        with held:
+            geometry, like = model.stack.geometry, self._base.paths
+            error = None if random is None else self.errors.draw(random, 1, geometry, model.users, like)
+            return model.reception(self._repeated(rows), error, own=self._own_rates)
 
 
 def check_steps(iterations: int, *sizes: float) -> None:
     """Refuse a solver's impossible number or sizes of steps."""
     require(iterations >= 0, f"solver.iterations must be 0 or more, not {iterations}")
     require(all(size > 0 for size in sizes), "the solver's steps must be positive")
-
-
-class Solver(Protocol):
-    """An algorithm over the block optimizers."""
-
-    def optimizers(self, model: Downlink) -> dict[Block, Optimizer]:
-        """One optimizer for each block of `model`."""
-
-    def check(self, model: Downlink, impairments: Impairments) -> None:
-        """Refuse what the algorithm cannot do."""
-
-    def candidates(self, model: Downlink) -> int:
-        """The most candidates that it holds for one drop at a time."""
-
-    def solve(self, problem: Problem, start: Variables, *, warm: bool) -> Solution:
-        """Optimize from `start`, which is a finished design if `warm` and random otherwise."""

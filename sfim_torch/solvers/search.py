@@ -6,18 +6,14 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
 from ..drops.sampling import Stream, generator
 from ..exceptions import require
-from ..model.downlink import Block, Downlink, Variables
-from ..model.impairments import Impairments
-from ..physics.rates import user_rates
-from .ascent import Schedule, ascend
-from .block_adam import adam_optimizers
+from ..model.variables import Variables
+from .ascent import Schedule, ascend, discrete_blocks
 from .population import best_of, fittest, interleave, without_last
-from .problem import Problem, Solution, Stop, check_steps
-from .starts import LENS_SCATTER, LENS_STRENGTH, lens_phases
+from .problem import Problem, check_steps
+from .starts import LENS_SCATTER, LENS_STRENGTH
 from .user_sets import change_users, every_set, ranked_sets, serve
 
 _SCOUT = Schedule(150, easing_db=(3, 18))
@@ -52,17 +48,12 @@ class Search:
         require(0 < self.effort < math.inf, f"solver.effort must be positive, not {self.effort}")
         check_steps(self.iterations or 0)
 
-    def optimizers(self, model: Downlink) -> dict[Block, Optimizer]:
-        return adam_optimizers(model, phase=0.3, offset=0.05, power=0.015)
-
-    def check(self, model: Downlink, impairments: Impairments) -> None:
-        """Every model is supported."""
-
-    def candidates(self, model: Downlink) -> int:
+    @property
+    def rows_per_drop(self) -> int:
         return _SETS * _width(self.effort) + 3
 
-    def solve(self, problem: Problem, start: Variables, *, warm: bool) -> Solution:
-        return _Run(problem, start, self.effort).solve(warm, self.iterations)
+    def __call__(self, problem: Problem, start: Variables) -> Variables:
+        return _Run(problem, start, self.effort).solve(self.iterations)
 
 
 def _width(effort: float) -> int:
@@ -76,7 +67,7 @@ class _Run:
         self.problem, self.start, self.drops = problem, start, len(start.phases)
         self.random = generator(problem.seed, Stream.SEARCH)
         self.width, self.length = _width(effort), effort**0.5 if effort < 1 else effort**0.25
-        self.discrete = bool(problem.discrete_blocks())
+        self.discrete = bool(discrete_blocks(problem))
         self.rounds = round((4 if self.discrete else 2) * effort**1.2 / self.width / self.length)
         self.chooses_users = "power" in problem.blocks and not problem.objective.serves_all
         self.scouts = self.chooses_users and 2**problem.model.users - 1 > _SETS
@@ -88,7 +79,7 @@ class _Run:
     def _steps(self, schedule: Schedule) -> int:
         return math.ceil(schedule.steps * self.length)
 
-    def solve(self, warm: bool, iterations: int | None) -> Solution:
+    def solve(self, iterations: int | None) -> Variables:
         growth = [_REGROW, _REFREEZE] if self.discrete else [_REGROW]
         each_round = [_REFREEZE] if self.discrete else [_TRIAL, _REGROW]
         plan = [_HEAT, _SCOUT] * self.scouts + [_HEAT, _SEMIFINAL, *growth, *each_round * self.rounds]
@@ -100,8 +91,8 @@ class _Run:
         population = self._race(self._race(self._starts(), _HEAT, 5), _SEMIFINAL, 2)
         for schedule in growth:
             population = self._ascend(population, schedule)
-        pool = [(population, self.problem.score())]
-        if warm:
+        pool = [self._scored(population)]
+        if self.problem.warm:
             pool.append(self._scored(self.start))
         elite = best_of(pool, self.drops, self.width)
         for shake in itertools.islice(itertools.cycle(_DISCRETE_SHAKES if self.discrete else _SHAKES), self.rounds):
@@ -110,34 +101,31 @@ class _Run:
         leader = best_of([elite], self.drops)
         best, before = best_of([leader, self._finish(leader[0], _POLISH)], self.drops)
         best, after = best_of([(best, before), self._finish(best, _SETTLE), self._scored(self.stayer)], self.drops)
-        converged = after - before <= _CONVERGED_GAIN * after.abs()
-        stop = torch.where(converged, Stop.CONVERGED, Stop.ITERATION_LIMIT)
-        return Solution(best, stop, torch.full((self.drops,), self.problem.planned))
+        self.problem.converged = after - before <= _CONVERGED_GAIN * after.abs()
+        return best
 
     def _ascend(self, population: Variables, schedule: Schedule) -> Variables:
-        """`population` after `schedule`, also left in the model. The stayer runs along."""
-        self.problem.load(interleave([population, self.stayer], self.drops))
-        ascend(self.problem, replace(schedule, steps=self._steps(schedule)))
-        population, self.stayer = without_last(self.problem.model._variables(), self.drops)
-        self.problem.load(population)
+        """`population` after `schedule`. The stayer runs along."""
+        everyone = interleave([population, self.stayer], self.drops)
+        everyone = ascend(self.problem, everyone, replace(schedule, steps=self._steps(schedule)))
+        population, self.stayer = without_last(everyone, self.drops)
         return population
 
     def _race(self, population: Variables, schedule: Schedule, keep: int) -> Variables:
         """The `keep` × width most promising candidates of each drop after `schedule`."""
         population = self._ascend(population, schedule)
-        scores = self.problem.score(schedule.easing_db and schedule.easing_db[1])
+        scores = self.problem.score(population, schedule.easing_db and schedule.easing_db[1])
         return fittest(population, scores, self.drops, keep * self.width)[0]
 
     def _finish(self, population: Variables, schedule: Schedule) -> Scored:
-        return self._ascend(population, schedule), self.problem.score()
+        return self._scored(self._ascend(population, schedule))
 
     def _scored(self, population: Variables) -> Scored:
-        self.problem.load(population)
-        return population, self.problem.score()
+        return population, self.problem.score(population)
 
     @torch.no_grad()
-    def _rates(self) -> Tensor:
-        return user_rates(self.problem.received())
+    def _rates(self, population: Variables) -> Tensor:
+        return self.problem.observe(population).rates()
 
     def _noise(self, deviation: float, like: Tensor) -> Tensor:
         return torch.from_numpy(self.random.normal(0, deviation, like.shape[1:])).to(like).expand_as(like)
@@ -149,7 +137,7 @@ class _Run:
             start = start._replace(offsets=torch.zeros_like(start.offsets))
         if "phases" in blocks:
             scatter = self._noise(LENS_SCATTER if lens else 3.0, start.phases)
-            start = start._replace(phases=lens_phases(self.problem.model.stack.geometry, lens, scatter))
+            start = start._replace(phases=self.problem.model.stack.guiding_phases(lens).to(scatter) + scatter)
         if "power" in blocks:
             start = start._replace(power=self.equal_split if users is None else serve(self.equal_split, users))
         return start
@@ -159,9 +147,9 @@ class _Run:
         extras = [self._fresh(0.0)]
         if self.scouts:  # too many sets to try: let one run with all users rank them
             early = self._ascend(self._fresh(LENS_STRENGTH), _HEAT)
-            self.promise = self._rates()
+            self.promise = self._rates(early)
             extras.append(self._ascend(early, _SCOUT))
-            sets = list(ranked_sets(self.promise + self._rates(), _SETS * self.width, self.random))
+            sets = list(ranked_sets(self.promise + self._rates(extras[-1]), _SETS * self.width, self.random))
         elif self.chooses_users:
             table = every_set(self.problem.model.users).to(self.start.phases.device)
             sets = list(table[:, None].expand(-1, self.drops, -1))
@@ -177,8 +165,7 @@ class _Run:
         does the same for them. Some children also add, drop or swap a user.
         """
         blocks, copies = self.problem.blocks, len(parents.phases) // self.drops
-        self.problem.load(parents)
-        rates = self._rates()
+        rates = self._rates(parents)
         promise, streams = (x.repeat_interleave(copies, 0) for x in (self.promise, self.equal_split))
         moves = [(False, False)] * 2
         if self.chooses_users and self.problem.model.users > 1:

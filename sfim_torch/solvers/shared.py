@@ -8,17 +8,16 @@ from typing import Self
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
 from ..drops.drops import Drops
 from ..drops.sampling import Stream, generator
 from ..exceptions import require
-from ..model.downlink import BLOCKS, Block, Variables
+from ..model.variables import BLOCKS, Variables
 from .ascent import LATE_FREEZE, Schedule, ascend, cosine_decay
+from .candidates import Candidates
 from .job import Job
-from .problem import Driver, Problem
-from .search import Search
-from .starts import LENS_SCATTER, LENS_STRENGTH, lens_phases, random_start
+from .problem import Driver
+from .starts import LENS_SCATTER, LENS_STRENGTH, random_start, warm_start, with_blocks
 
 _WARM_UP = 0.35  # share of a round in which only the per-drop blocks move
 _FREEZE_SPAN = (-1.0, 1.2)  # share of a shared block's discrete variables that is frozen, over all rounds
@@ -61,17 +60,15 @@ class SharedTraining:
         order = generator(job.seed, Stream.TRAINING_DROPS).permutation(len(pool)).tolist()
         return cls(job, partial(_cycled, pool[order[held:]]), pool[order[:held]], **sizes)  # type: ignore[arg-type]
 
-    def optimizers(self) -> dict[Block, Optimizer]:
-        return Search().optimizers(self.job.model)
-
     def _start(self, count: int, common: Variables | None) -> Variables:
-        job, geometry = self.job, self.job.model.stack.geometry
+        job = self.job
         start = random_start(job.model, job.seed, [0])
         scatter = torch.from_numpy(generator(job.seed, Stream.SEARCH, 1).normal(0, LENS_SCATTER, start.phases.shape))
-        start = start._replace(phases=lens_phases(geometry, LENS_STRENGTH, scatter.to(start.phases)))
+        lens = job.model.stack.guiding_phases(LENS_STRENGTH)
+        start = start._replace(phases=lens.to(start.phases) + scatter.to(start.phases))
         if common is None and job.warm is not None:
             common = job.warm.take(slice(1))
-        start = job.with_shared(start, common)
+        start = with_blocks(start, common, job.shared)
         return Variables(*(value.expand(count, -1, -1) for value in start))
 
     def _schedule(self) -> Schedule:
@@ -83,12 +80,12 @@ class SharedTraining:
         """Run the next round on this process's share of its drops. `total` sums a tensor over the processes."""
         job, done = self.job, len(self.scores)
         indices = range(done * self.batch_size + rank, (done + 1) * self.batch_size, world)
-        problem = job.problem(self.draw(indices), driver, BLOCKS)
+        start = self._start(len(indices), self.latest)
+        problem = job.problem(self.draw(indices), start, BLOCKS, driver)
         problem.planned = self.steps
-        problem.load(self._start(len(indices), self.latest))
-        parameters = [parameter for block in job.shared for parameter in job.model.blocks()[block]]
 
-        def average() -> None:
+        def average(candidates: Candidates) -> None:
+            parameters = [parameter for block in job.shared for parameter in candidates.blocks[block]]
             # In double precision, the order of the sum, and so the number of processes, leaves no trace.
             grads = [parameter.grad.flatten(1) for parameter in parameters if parameter.grad is not None]
             finite = torch.cat(grads, 1).double().nan_to_num(0, 0, 0)
@@ -104,20 +101,17 @@ class SharedTraining:
         frozen = (low + (high - low) * done / self.rounds, low + (high - low) * (done + 1) / self.rounds)
         pace = dict.fromkeys(job.shared, 0.03 + 0.5 * cosine_decay(done / self.rounds, 0.0) ** 2)
         schedule = replace(schedule, delays=delays, block_pace=pace, frozen=frozen, freezes=job.shared)
-        ascend(problem, schedule, average)
-        self.latest = Variables(*(value.cpu() for value in job.model._variables().take(slice(1))))
-        self._validate(job.problem(self.validation, driver, [b for b in BLOCKS if b not in job.shared]))
+        self.latest = ascend(problem, start, schedule, average).take(slice(1)).cpu()
+        self._validate(replace(driver, watch=Driver.watch))
 
-    def _validate(self, problem: Problem) -> None:
+    def _validate(self, driver: Driver) -> None:
         job = self.job
-        job.model._assign(self._start(1, self.latest))
-        job.model.project_(snap=True)
-        buildable = Variables(*(value.cpu() for value in job.model._variables()))
-        problem.driver = replace(problem.driver, watch=lambda *_: None)
-        problem.load(self._start(len(self.validation), buildable))
+        buildable = warm_start(job.model, self._start(1, self.latest), [0]).cpu()
+        result = self._start(len(self.validation), buildable)
+        problem = job.problem(self.validation, result, job.per_drop, driver)
         if problem.blocks:
-            ascend(problem, replace(self._schedule(), frozen=LATE_FREEZE))
-        scores = problem.score()
+            result = ascend(problem, result, replace(self._schedule(), frozen=LATE_FREEZE))
+        scores = problem.score(result)
         score = float(scores[scores.isfinite()].double().mean().nan_to_num(-1e300))
         if score > max(self.scores, default=-math.inf):
             job.common = buildable

@@ -1,21 +1,20 @@
 """Where the solvers start."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..drops.sampling import Stream, generator
-from ..model.downlink import Downlink, Variables
-from ..physics.geometry import Geometry
+from ..model.downlink import Downlink
+from ..model.variables import Block, Variables
 
 LENS_STRENGTH = 1.2
 LENS_SCATTER = 0.2  # radians
 
 
-def random_start(model: Downlink, seed: int, indices: Iterable[int]) -> Variables:
+def random_start(model: Downlink, seed: int, indices: Sequence[int]) -> Variables:
     """Uniform random phases, flat layers and equal power; a drop's depend only on `seed` and its index."""
     shape, like = (model.stack.geometry.layers, model.stack.geometry.atoms), model.transmitter.weights
     draws = [generator(seed, Stream.START, index).uniform(-math.pi, math.pi, shape) for index in indices]
@@ -24,12 +23,15 @@ def random_start(model: Downlink, seed: int, indices: Iterable[int]) -> Variable
     return Variables(torch.zeros_like(phases), power.expand(len(phases), -1, -1), phases)
 
 
-def lens_phases(geometry: Geometry, strength: float, scatter: Tensor) -> Tensor:
-    """Phases that make each layer a lens focused one gap away, times `strength`, plus `scatter` [D, L, N].
+def warm_start(model: Downlink, warm: Variables, indices: Sequence[int]) -> Variables:
+    """The rows `indices` of `warm`, or its only row, in the model's precision and inside its limits."""
+    blocks = model.split(warm.take(torch.tensor(list(indices)) % len(warm.phases)), model.transmitter.weights.dtype)
+    return model.project(model.join(blocks), snap=True)
 
-    A chain of lenses guides the power through the stack, where random phases spill it over the edges
-    and leave vortices that gradients cannot undo.
-    """
-    radius2 = (geometry.atom_xz - geometry.atom_xz.mean(0)).square().sum(1)
-    gaps = radius2.new_tensor(geometry.gaps)[:, None]
-    return (-2 * math.pi * strength * ((radius2 + gaps**2).sqrt() - gaps)).to(scatter) + scatter
+
+def with_blocks(start: Variables, common: Variables | None, blocks: Collection[Block]) -> Variables:
+    """`start` with the `blocks` of the one row `common` in every row."""
+    if common is None:
+        return start
+    pairs = {block: (getattr(common, block), getattr(start, block)) for block in blocks}
+    return start._replace(**{block: value.to(like).expand_as(like) for block, (value, like) in pairs.items()})

@@ -1,37 +1,48 @@
 """From settings to the objects that they describe."""
 
 import functools
-import inspect
-import pkgutil
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 from ..designs.design import load_design
-from ..designs.optimizing import as_objective, warm_variables
 from ..drops.drops import Drops
 from ..drops.loading import load_drops
 from ..drops.sampling import CorrelatedRayleigh, Fading, Multipath, Stream, generator
 from ..drops.traced import Placement
-from ..exceptions import SfimError, about, require, warn
-from ..limits import MAX_ATOMS, check_limit
-from ..model.downlink import BLOCKS, Downlink
+from ..exceptions import about, require, warn
+from ..geometry import Geometry, find_grid
+from ..limits import MAX_ANTENNAS, MAX_ATOMS, check_limit
+from ..model.cell_table import load_cell
+from ..model.downlink import Downlink
 from ..model.hardware import Hardware
 from ..model.impairments import Impairments
 from ..model.stack import Stack
-from ..objectives import NAMED_OBJECTIVES, Objective, WeightedSumRate
-from ..physics.geometry import Geometry
-from ..settings.schema import DropSource, FadingSettings, ObjectiveSettings, SolverSettings, TrainSettings
+from ..model.variables import BLOCKS
+from ..objectives import NAMED_OBJECTIVES, Objective, WeightedSumRate, as_objective
+from ..optimizing import warm_variables
+from ..settings.schema import (
+    DropSource,
+    FadingSettings,
+    HardwareSettings,
+    ObjectiveSettings,
+    SolverSettings,
+    TrainSettings,
+)
 from ..solvers.adam import Adam
 from ..solvers.job import Job
 from ..solvers.paper import Paper
 from ..solvers.problem import Solver
 from ..solvers.search import Search
 from ..solvers.shared import SharedTraining
+from ..solvers.sizing import batch_size as default_batch_size
 from .memory import check_memory
+from .targets import load_target
 
 _DEFAULT_DROPS = 512
 _DEFAULT_USERS = 4
+_DEFAULT_THICKNESS = 10
+_WIDE_CELL_GAP = math.radians(60)
 _SOLVERS: dict[str, Callable[..., Solver]] = {"search": Search, "adam": Adam, "paper": Paper}
 _FADINGS: dict[str, Callable[..., Fading]] = {"multipath": Multipath, "rayleigh": CorrelatedRayleigh}
 
@@ -55,28 +66,19 @@ class Plan:
 
 
 def build_solver(settings: SolverSettings) -> Solver:
-    return _SOLVERS[settings.name](**settings.model_dump(exclude={"name"}))
-
-
-def _imported_objective(target: str, arguments: dict[str, Any]) -> Objective:
-    try:
-        found = pkgutil.resolve_name(target)
-        if inspect.isclass(found):
-            found = found(**arguments)
-        elif arguments:
-            found = functools.partial(found, **arguments)
-    except Exception as error:
-        cause = " ".join(str(error).split())
-        raise SfimError(f"objective._target_={target} cannot be loaded ({cause}); is it on PYTHONPATH?") from None
-    return as_objective(found)
+    arguments = settings.model_dump(exclude={"name"})
+    if settings.name == "custom":
+        return load_target("solver", arguments, leading=2)
+    return _SOLVERS[settings.name](**arguments)
 
 
 def build_objective(settings: ObjectiveSettings, users: int) -> Objective:
     arguments = dict(settings.model_extra or {})
-    if target := arguments.pop("_target_", None):
-        objective = _imported_objective(target, arguments | settings.model_dump(include={"weights"}, exclude_none=True))
+    if arguments.get("_target_") or settings.name == "custom":
+        arguments |= settings.model_dump(include={"weights"}, exclude_none=True)
+        objective = as_objective(load_target("objective", arguments))
         return replace(objective, min_rate=settings.min_rate) if settings.min_rate else objective
-    require(settings.name != "custom", "objective=custom needs objective._target_=module.function")
+    arguments.pop("_target_", None)
     require(not arguments, f"unknown setting objective.{next(iter(arguments), '')}")
     if settings.name == "weighted":
         weights = [1.0] * users if settings.weights is None else settings.weights
@@ -108,18 +110,51 @@ def file_drops(source: DropSource, geometry: Geometry, users: int, seed: int) ->
 
 
 def _geometry(settings: TrainSettings, users: int) -> Geometry:
-    link = settings.link
-    check_limit("stack.nx × stack.nz", settings.stack.nx * settings.stack.nz, MAX_ATOMS)
+    stack, link = settings.stack, settings.link
+    check_limit("stack.nx × stack.nz", stack.nx * stack.nz, MAX_ATOMS)
+    gaps = stack.layers if stack.gaps is None else len(stack.gaps)
+    require(
+        gaps == stack.layers, f"stack.gaps lists {gaps} gaps, but stack.layers={stack.layers}; each layer needs one"
+    )
+    antennas = math.prod(link.antenna_grid or [link.antennas or users])
+    check_limit("the number of antennas", antennas, MAX_ANTENNAS)
+    require(
+        link.antennas in (None, antennas),
+        f"link.antenna_grid has {antennas} antennas, but link.antennas={link.antennas}",
+    )
     return Geometry.regular(
-        **settings.stack.model_dump(),
-        **link.model_dump(include={"antenna_spacing", "antenna_area"}),
-        antennas=link.antennas or users,
+        **stack.model_dump(),
+        **link.model_dump(include={"antenna_grid", "antenna_spacing", "antenna_area"}),
+        antennas=antennas,
         frequency_hz=link.frequency_ghz * 1e9,
     )
 
 
+def _remark_on(settings: TrainSettings, geometry: Geometry) -> None:
+    stack, grid = settings.stack, find_grid(geometry.atom_xz)
+    if stack.gaps and stack.thickness != _DEFAULT_THICKNESS and not math.isclose(stack.thickness, sum(stack.gaps)):
+        warn(
+            f"stack.gaps takes the place of stack.thickness={stack.thickness:g}: the stack is {sum(stack.gaps):g} thick"
+        )
+    if grid and 0 < (room := grid.dx * grid.dz) < 0.99 * stack.atom_area:
+        warn(
+            f"stack.atom_area={stack.atom_area:g} exceeds the {room:g} that stack.atom_spacing leaves an atom, "
+            "so every hop amplifies; the area does not follow the spacing"
+        )
+
+
+def _hardware(settings: HardwareSettings) -> Hardware:
+    cell = load_cell(settings.cell) if settings.cell else None
+    if cell and not settings.cell_states and (gap := cell.widest_gap()) > _WIDE_CELL_GAP:
+        warn(
+            f"the rows of {settings.cell} leave a gap of {math.degrees(gap):.0f}°, and the solver may use phases "
+            "within it; hardware.cell_states=true allows only the rows"
+        )
+    return Hardware(**settings.model_dump(exclude={"cell"}), cell=cell)
+
+
 def _job(settings: TrainSettings, users: int) -> Job:
-    hardware, link = Hardware(**settings.hardware.model_dump()), settings.link
+    hardware, link = _hardware(settings.hardware), settings.link
     stack = Stack(_geometry(settings, users), settings.architecture, hardware=hardware, **settings.physics.model_dump())
     model = Downlink(stack, users=users, power_dbm=link.power_dbm, noise_dbm=link.noise_dbm, precoder=link.precoder)
     return Job(
@@ -166,8 +201,9 @@ def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -
         )
         users = drops.users
     job = _job(settings, users)
+    _remark_on(settings, job.model.stack.geometry)
     count = len(drops) if drops is not None else settings.drops.count or _DEFAULT_DROPS
-    batch_size = min(settings.drops.batch_size or job.batch_size(device), -(-count // processes))
+    batch_size = min(settings.drops.batch_size or default_batch_size(job.model, device), -(-count // processes))
     check_memory(settings, job, count, batch_size * processes)
     if drops is None:
         drops = sampled(settings.fading, job.model.stack.geometry, users, settings.seed, Stream.DROPS, range(count))

@@ -6,13 +6,13 @@ from typing import Any
 
 from ..designs.design import Design, load_design
 from ..designs.evaluation import evaluate, rates_under_errors
-from ..designs.optimizing import apply_shared, require_shared
 from ..designs.summary import sound_drops, summarize, summarize_errors, write_rates
 from ..drops.sampling import Stream
 from ..exceptions import require, warn
 from ..files.arrays import write_arrays
 from ..files.atomic import write_json
 from ..model.impairments import Impairments
+from ..optimizing import apply_shared, require_shared
 from ..settings.schema import EvalSettings
 from .assembly import build_objective, build_solver, file_drops, sampled
 from .folder import RunFolder, locked

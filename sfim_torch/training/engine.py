@@ -4,15 +4,16 @@ import inspect
 import logging
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch import Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import (
     LightningEnvironment,
@@ -21,14 +22,13 @@ from lightning.pytorch.plugins.environments import (
 )
 from lightning.pytorch.strategies import DDPStrategy
 
-from ..exceptions import SfimError, require
+from ..exceptions import SfimError, require, require_type
 from ..files.atomic import write_torch
 from ..settings.schema import TrainerSettings
+from .targets import load_target
 
 _FIXED = {
     "max_epochs": 1,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
     "enable_model_summary": False,
     "use_distributed_sampler": False,
 }
@@ -37,7 +37,7 @@ _OWNED = {
     "max_steps",
     "min_steps",
     "min_epochs",
-    "callbacks",
+    "enable_checkpointing",
     "plugins",
     "default_root_dir",
     "barebones",
@@ -94,9 +94,22 @@ def _environment() -> Any:
     return LightningEnvironment()
 
 
-def make_trainer(settings: TrainerSettings, out: Path) -> Trainer:
+def _pieces(key: str, setting: Any, given: Sequence[Any], kind: type, out: Path) -> list[Any]:
+    """The callbacks or loggers: those that `setting` names, as one target, a list or a mapping, and those `given`."""
+    specs = setting if isinstance(setting, list) else [setting] if isinstance(setting, dict) else []
+    if isinstance(setting, dict) and all(isinstance(value, dict) for value in setting.values()):
+        specs = list(setting.values())
+    pieces = [*(load_target(f"trainer.{key}", spec, save_dir=str(out)) for spec in specs), *given]
+    for piece in pieces:
+        require_type(f"each of trainer.{key}", piece, kind)
+    return pieces
+
+
+def make_trainer(
+    settings: TrainerSettings, out: Path, callbacks: Sequence[Callback] = (), loggers: Sequence[Logger] = ()
+) -> Trainer:
     """Nothing is written or started yet."""
-    options = settings.model_dump(exclude={"enable_progress_bar", "logger"})
+    options = settings.model_dump(exclude={"enable_progress_bar", "logger", "callbacks"})
     for name in options:
         require(name in inspect.signature(Trainer.__init__).parameters, f"unknown setting trainer.{name}")
         advice = "solver.iterations, solver.effort and drops.count set the amount of work"
@@ -106,7 +119,11 @@ def make_trainer(settings: TrainerSettings, out: Path) -> Trainer:
     if options["accelerator"] == "auto":  # Lightning would also take Apple's GPUs, which lack float64
         options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
     options |= _FIXED | {"default_root_dir": out}
-    options["logger"] = settings.logger and _EventLogger(out, "tensorboard", "", default_hp_metric=False, flush_secs=2)
+    events = [_EventLogger(out, "tensorboard", "", default_hp_metric=False, flush_secs=2)] if settings.logger else []
+    options["logger"] = [*events, *_pieces("logger", settings.logger, loggers, Logger, out)] or False
+    options["callbacks"] = _pieces("callbacks", settings.callbacks, callbacks, Callback, out)
+    for name, kind in (("enable_checkpointing", Checkpoint), ("enable_progress_bar", ProgressBar)):
+        options[name] = any(isinstance(callback, kind) for callback in options["callbacks"])  # never Lightning's own
     try:
         trainer = Trainer(**options, plugins=[_AtomicCheckpoints(), _environment()])
         if trainer.num_devices * trainer.num_nodes > 1:

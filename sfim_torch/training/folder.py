@@ -1,6 +1,5 @@
 """The run folder: who may write to it, and the finished batches that let a run go on."""
 
-import hashlib
 import json
 import shutil
 from collections.abc import Iterator, Sequence
@@ -12,15 +11,15 @@ import torch
 import yaml
 from filelock import FileLock, Timeout
 
-from ..designs.design import design_path
 from ..exceptions import SfimError, about, require, warn
-from ..files.arrays import check_readable, read_arrays
+from ..files.arrays import read_arrays
 from ..files.atomic import PARTIAL_FILES, write_json, write_text, write_torch
-from ..model.downlink import Variables
-from ..settings.composing import flattened
+from ..model.variables import Variables
+from ..settings.overrides import flattened
 from ..settings.schema import TrainSettings
-from ..solvers.job import Outcome, joined
+from ..solvers.outcome import Outcome, joined
 from ..solvers.shared import SharedTraining
+from .identity import differences, identity, input_files
 
 # The summary goes first, so that a folder that is half cleared never passes for a finished run.
 _CONTENTS = (
@@ -32,27 +31,6 @@ _CONTENTS = (
     "checkpoints",
     "tensorboard",
 )
-
-
-def _inputs(settings: TrainSettings) -> dict[str, Path]:
-    given = {
-        "drops.file": settings.drops.file,
-        "training.file": settings.training.file,
-        "warm_start": settings.warm_start,
-    }
-    return {key: design_path(name) for key, name in given.items() if name}
-
-
-def identity(settings: TrainSettings) -> dict[str, Any]:
-    """The settings that define a run's result, with each input file replaced by a digest of its content."""
-    leaves = flattened(settings.model_dump(exclude={"out", "resume", "overwrite", "trainer"}))
-    leaves["trainer.precision"] = int(str(settings.trainer.precision)[:2])
-    for key, path in _inputs(settings).items():
-        with about(path):
-            check_readable(path)
-        with path.open("rb") as file:
-            leaves[key] = f"a file with SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
-    return leaves
 
 
 @contextmanager
@@ -94,6 +72,12 @@ class RunFolder:
     def read_summary(self) -> dict[str, Any]:
         return self._read_json(self.summary)
 
+    def _resolved(self) -> dict[str, Any]:
+        try:
+            return flattened(yaml.safe_load((self.path / "config.yaml").read_bytes()))
+        except (OSError, yaml.YAMLError, AttributeError):  # a run can go on without it
+            return {}
+
     def check(self, settings: TrainSettings) -> None:
         """Refuse a run that would overwrite another, or continue one that has different settings."""
         require(not (settings.resume and settings.overwrite), "set either resume=true or overwrite=true, not both")
@@ -101,16 +85,13 @@ class RunFolder:
             taken = [name for name in (*_CONTENTS, "config.yaml") if (self.path / name).exists()]
             require(not taken, f"{self.path} holds {', '.join(taken)}, but not from a run; choose another out")
         elif settings.resume:
-            then, now = self._read_json(self._identity), identity(settings)
-            keys = [key for key in then | now if (key in then and key in now) or key.startswith("objective.")]
-            changed = [key for key in keys if then.get(key) != now.get(key)]
-            names = "; ".join(f"{key} was {then.get(key)}, now {now.get(key)}" for key in changed)
-            require(not changed, f"cannot resume {self.path} with different settings: {names}")
+            changed = differences(self._read_json(self._identity), settings, self._resolved())
+            require(not changed, f"cannot resume {self.path} with different settings: {'; '.join(changed)}")
         else:
             advice = "choose another out, or set resume=true to continue it or overwrite=true to replace it"
             require(settings.overwrite, f"{self.path} already holds a run; {advice}")
             doomed = {(self.path / name).resolve() for name in _CONTENTS}
-            for key, path in _inputs(settings).items():
+            for key, path in input_files(settings).items():
                 kept = doomed.isdisjoint([path.resolve(), *path.resolve().parents])
                 require(kept, f"overwrite=true would delete {key}={path}; choose another out")
 
@@ -122,8 +103,9 @@ class RunFolder:
         if settings.overwrite:
             for item in (self.path / name for name in _CONTENTS):
                 shutil.rmtree(item) if item.is_dir() else item.unlink(missing_ok=True)
-        if not self.summary.exists():
+        if not (settings.resume and self.holds_run()):
             write_json(self._identity, identity(settings))
+        if not self.summary.exists():
             write_text(self.path / "config.yaml", yaml.safe_dump(resolved.model_dump(), sort_keys=False))
 
     def save_batch(self, indices: Sequence[int], outcome: Outcome, seconds: float) -> None:

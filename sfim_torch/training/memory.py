@@ -8,6 +8,7 @@ import psutil
 from ..exceptions import require
 from ..settings.schema import TrainSettings
 from ..solvers.job import Job
+from ..solvers.sizing import rows_per_drop
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -42,14 +43,14 @@ def check_memory(settings: TrainSettings, job: Job, count: int, at_once: int) ->
         candidate += 24 * real * variables * atoms
     rayleigh = settings.fading.name == "rayleigh" and not settings.drops.file
     channel = 100 * users * (atoms if rayleigh else getattr(settings.fading, "paths", 0))
-    iterations = settings.solver.iterations or 1000 * getattr(settings.solver, "effort", 1) ** 0.6
+    iterations = getattr(job.solver, "iterations", None) or 1000 * getattr(job.solver, "effort", 1) ** 0.6
     smaller = "drops.batch_size" if at_once > 1 else "stack.nx, stack.nz, stack.layers or link.users"
     training = settings.training
     require_memory(
         {
             "lower drops.count": count * (60 * variables + channel + 80 * users * geometry.antennas),
             "lower drops.count or solver.iterations": count * iterations * 4 * real,
-            f"lower {smaller}": at_once * job.solver.candidates(job.model) * candidate,
+            f"lower {smaller}": at_once * rows_per_drop(job.solver) * candidate,
             "lower stack.nx and stack.nz, since correlated fading needs an N × N matrix": 64 * atoms**2 * rayleigh,
             "lower training.batch_size or training.validation_drops": bool(job.shared)
             * max(training.batch_size, training.validation_drops)

@@ -7,36 +7,40 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import Logger
 from torch.multiprocessing.spawn import ProcessException
 
 from ..designs.design import Design, load_design
-from ..exceptions import SfimError, require, warn
+from ..exceptions import SfimError, one_line, require, warn
 from ..settings.composing import train_settings
 from ..settings.schema import TrainSettings
 from .assembly import Plan, assemble
 from .engine import make_trainer, quiet_lightning
 from .folder import RunFolder, locked
-from .module import SfimModule
+from .run_module import RunModule
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Run:
     """A finished run: its `folder`, and the content of its summary.json."""
 
     folder: Path
     summary: dict[str, Any]
 
+    def __repr__(self) -> str:
+        return f"Run(folder={str(self.folder)!r}, mean_sum_rate={self.summary.get('mean_sum_rate', float('nan')):.3f})"
+
     @property
     def design(self) -> Design:
         return load_design(self.folder)
 
 
-def prepare(settings: TrainSettings) -> tuple[Plan, Trainer]:
+def prepare(settings: TrainSettings, **pieces: Any) -> tuple[Plan, Trainer]:
     """Make every check that can be made before any work; nothing is written."""
     folder = RunFolder(settings.out)
     with quiet_lightning():
-        trainer = make_trainer(settings.trainer, folder.path)
+        trainer = make_trainer(settings.trainer, folder.path, **pieces)
     device = "cpu" if type(trainer.accelerator).__name__ == "CPUAccelerator" else "accelerator"
     plan = assemble(settings, device, trainer.num_devices * trainer.num_nodes)
     if _leads(trainer):
@@ -48,7 +52,7 @@ def _leads(trainer: Trainer) -> bool:
     return trainer.node_rank == 0 and trainer.local_rank == 0
 
 
-def _fit(trainer: Trainer, module: SfimModule) -> None:
+def _fit(trainer: Trainer, module: RunModule, folder: RunFolder) -> None:
     try:
         with quiet_lightning():
             trainer.fit(module)
@@ -57,31 +61,47 @@ def _fit(trainer: Trainer, module: SfimModule) -> None:
         raise SfimError(f"process {error.error_index} failed: {cause}") from None
     except SystemExit:  # how Lightning ends on Ctrl-C and SIGTERM
         raise KeyboardInterrupt from None
+    except Exception as error:
+        if not folder.summary.exists():
+            raise
+        warn(f"the run is finished and stored, but a logger or callback then failed ({one_line(error)})")
     finally:
         for process in getattr(trainer.strategy.launcher, "procs", []):
             process.kill()
 
 
-def execute(settings: TrainSettings) -> Run | None:
+def execute(settings: TrainSettings, **pieces: Any) -> Run | None:
     """Do the run, or what is left of it. Of several processes only the first returns it."""
-    plan, trainer = prepare(settings)
+    plan, trainer = prepare(settings, **pieces)
     folder, leads = RunFolder(settings.out), _leads(trainer)
     with locked(folder.path) if leads else nullcontext():
         if leads:
             folder.prepare(settings, plan.resolved())
         if not (settings.resume and folder.summary.exists()):
-            _fit(trainer, SfimModule(plan, folder))
+            _fit(trainer, RunModule(plan, folder), folder)
     if not leads:
         return None
     require(folder.summary.exists(), f"the run stopped early; continue it with resume=true out={folder.path}")
     return Run(folder.path, folder.read_summary())
 
 
-def train(overrides: Sequence[str] = ()) -> Run:
-    """What `sfim-train` does, given the same overrides, such as `["solver=adam", "out=runs/a"]`."""
+def _listed(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+
+
+def train(
+    overrides: Sequence[str] = (),
+    *,
+    callbacks: Callback | Sequence[Callback] | None = None,
+    logger: Logger | Sequence[Logger] | None = None,
+) -> Run:
+    """What `sfim-train` does, given the same overrides, such as `["solver=adam", "out=runs/a"]`.
+
+    Lightning `callbacks` and a `logger`, or several, are added to those of the settings.
+    """
     require(not isinstance(overrides, str), "overrides must be a list of strings, one for each setting")
     settings = train_settings(overrides)
-    run = execute(settings) or Run(Path(settings.out), {})
+    run = execute(settings, callbacks=_listed(callbacks), loggers=_listed(logger)) or Run(Path(settings.out), {})
     for message in run.summary.get("warnings", ()):
         warn(message)
     return run

@@ -1,11 +1,11 @@
-"""The kernels as autograd functions. Callers pass tensors of one precision, with agreeing shapes."""
+"""The compiled loops as kernels. Callers pass tensors of one precision, with agreeing shapes."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..backends import refuse_second_derivative
 from . import channel_kernels, hop_kernels
 from .simd import VECTOR_BYTES
 from .threads import launch
@@ -14,11 +14,18 @@ _ATOMS_A_PART = 512  # larger layers are split, so that a single drop keeps seve
 
 
 def _dense(tensor: Tensor | None) -> Any:
-    return None if tensor is None else tensor.resolve_conj().resolve_neg().contiguous()
+    if tensor is None or (tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg())):
+        return tensor
+    return tensor.resolve_conj().resolve_neg().contiguous()
 
 
-def _addresses(*tensors: Tensor | None) -> tuple[int, ...]:
-    return tuple(0 if tensor is None else tensor.data_ptr() for tensor in tensors)
+def _launch(
+    loop: Any, items: int, work: int, sizes: Sequence[int], tensors: Sequence[Tensor | None], *scalars: float
+) -> None:
+    """Run `loop` on the `sizes` and the addresses of the `tensors`, of which the first gives the precision."""
+    dense = [_dense(tensor) for tensor in tensors]
+    addresses = [0 if tensor is None else tensor.data_ptr() for tensor in dense]
+    launch(loop, dense[0].dtype == torch.float32, items, work, [*sizes, *addresses], scalars or (0.0, 0.0))
 
 
 def tiled(matrix: Tensor) -> Tensor:
@@ -29,76 +36,73 @@ def tiled(matrix: Tensor) -> Tensor:
     return padded.unflatten(0, (-1, width)).permute(0, 2, 3, 1).contiguous()
 
 
-class FusedHop(torch.autograd.Function):
-    """exp(j·phase) · Ω · field. A rigid hop passes `tiles` (Ω/A and its transpose) and no offsets."""
+class FusedHop(NamedTuple):
+    """(field, phase, source offsets, target offsets) → exp(j·phase) · Ω · field.
 
-    @staticmethod
-    def forward(
-        ctx: Any,
-        field: Tensor,
-        phase: Tensor,
-        source_y: Tensor | None,
-        target_y: Tensor | None,
-        positions: tuple[Tensor, Tensor],
-        tiles: tuple[Tensor, Tensor] | tuple[None, None],
-        gap: float,
-        area: float,
-    ) -> Tensor:
-        inputs = [_dense(tensor) for tensor in (field, phase, source_y, target_y)]
-        (drops, streams, sources), targets = field.shape, phase.shape[1]
-        parts = min(16, -(-min(sources, targets) // _ATOMS_A_PART))
-        out = field.new_empty(drops, streams, targets)
-        ctx.fixed = (*positions, tiles[1])
-        ctx.sizes = (streams, sources, targets, parts)
-        ctx.scalars = (gap, area)
-        ctx.save_for_backward(*inputs, out)
-        arguments = ctx.sizes + _addresses(*positions, tiles[0], *inputs, out)
-        launch(hop_kernels.forward, field.dtype, drops * parts, 2 * sources * targets, arguments, ctx.scalars)
+    A rigid hop has `tiles`, which are Ω/A and its transpose, and no offsets.
+    """
+
+    source_xz: Tensor
+    target_xz: Tensor
+    gap: float
+    area: float
+    tiles: tuple[Tensor, Tensor] | tuple[None, None] = (None, None)
+
+    def _parts(self) -> int:
+        return min(16, -(-min(self.source_xz.shape[0], self.target_xz.shape[0]) // _ATOMS_A_PART))
+
+    def _run(self, loop: Any, cost: int, tiles: Tensor | None, field: Tensor, *tensors: Tensor | None) -> None:
+        (drops, streams, sources), targets, parts = field.shape, self.target_xz.shape[0], self._parts()
+        sizes, arrays = (streams, sources, targets, parts), (self.source_xz, self.target_xz, tiles, field, *tensors)
+        _launch(loop, drops * parts, cost * sources * targets, sizes, arrays, self.gap, self.area)
+
+    def forward(self, field: Tensor, phase: Tensor, *offsets: Tensor | None) -> Tensor:
+        out = field.new_empty(*field.shape[:2], phase.shape[1])
+        self._run(hop_kernels.forward, 2, self.tiles[0], field, phase, *offsets, out)
         return out
 
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_second_derivative()
-        saved = ctx.saved_tensors
-        field, phase = saved[:2]
-        drops, (_, sources, targets, parts) = len(field), ctx.sizes
-        grad, by_field, by_phase = (
-            _dense(grad),
-            torch.empty_like(field),
-            phase.new_empty(drops, parts, targets),
-        )
+    def backward(
+        self, needs: Sequence[bool], grad: Tensor, out: Tensor, field: Tensor, phase: Tensor, *offsets: Tensor | None
+    ) -> tuple[Tensor | None, ...]:
+        drops, _, sources = field.shape
+        parts = self._parts()
+        field = _dense(field)
+        by_field = torch.empty_like(field)
+        by_phase = phase.new_empty(phase.shape if parts == 1 else (drops, parts, phase.shape[1]))
         by_source = by_target = None
-        if any(ctx.needs_input_grad[2:4]):
+        if any(needs[2:]):
             by_source, by_target = phase.new_empty(drops, sources), torch.empty_like(by_phase)
-        arguments = ctx.sizes + _addresses(*ctx.fixed, *saved, grad, by_field, by_phase, by_source, by_target)
-        launch(hop_kernels.backward, field.dtype, drops * parts, 4 * sources * targets, arguments, ctx.scalars)
+        results = (by_field, by_phase, by_source, by_target)
+        self._run(hop_kernels.backward, 4, self.tiles[1], field, phase, *offsets, out, grad, *results)
+        if parts == 1:
+            return results
         if by_target is not None:
-            by_target = sum(by_target.unbind(1)[1:], by_target[:, 0])
-        return by_field, by_phase[:, 0], by_source, by_target, None, None, None, None
+            first, *others = by_target.unbind(1)
+            by_target = sum(others, first)
+        return by_field, by_phase[:, 0], by_source, by_target
 
 
-class FusedReception(torch.autograd.Function):
-    """H · fieldᵀ, with H built from `paths` and the last layer's offsets, plus `fixed`."""
+class FusedReception:
+    """(atoms' positions, paths, fixed, field, offsets) → H · fieldᵀ, with H built from the paths plus `fixed`.
 
-    @staticmethod
-    def forward(
-        ctx: Any, field: Tensor, offset: Tensor | None, atom_xz: Tensor, paths: Tensor, fixed: Tensor | None
-    ) -> Tensor:
-        inputs = [_dense(tensor) for tensor in (atom_xz, paths, fixed, field, offset)]
+    The positions are repeated for each drop. Only the field and the offsets get a gradient.
+    """
+
+    def _run(
+        self, loop: Any, atom_xz: Tensor, paths: Tensor, fixed: Tensor | None, field: Tensor, *tensors: Tensor | None
+    ) -> None:
         (drops, streams, atoms), (_, users, count, _) = field.shape, paths.shape
-        out = field.new_empty(drops, users, streams)
-        ctx.sizes, ctx.work = (streams, users, count, atoms), 2 * users * atoms * (count + streams)
-        ctx.save_for_backward(*inputs)
-        arguments = ctx.sizes + _addresses(*inputs, out)
-        launch(channel_kernels.forward, field.dtype, drops, ctx.work, arguments)
+        arrays = (atom_xz.select(0, 0), paths, fixed, field, *tensors)
+        _launch(loop, drops, 2 * users * atoms * (count + streams), (streams, users, count, atoms), arrays)
+
+    def forward(self, *inputs: Any) -> Tensor:
+        _, paths, _, field, _ = inputs
+        out = field.new_empty(*paths.shape[:2], field.shape[1])
+        self._run(channel_kernels.forward, *inputs, out)
         return out
 
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_second_derivative()
-        *_, field, offset = saved = ctx.saved_tensors
-        grad, by_field = _dense(grad), torch.empty_like(field)
-        by_offset = torch.empty_like(offset) if ctx.needs_input_grad[1] else None
-        arguments = ctx.sizes + _addresses(*saved, grad, by_field, by_offset)
-        launch(channel_kernels.backward, field.dtype, len(field), ctx.work, arguments)
-        return by_field, by_offset, None, None, None
+    def backward(self, needs: Sequence[bool], grad: Tensor, out: Tensor, *inputs: Any) -> tuple[Tensor | None, ...]:
+        field, offset = inputs[3:]
+        by_field, by_offset = field.new_empty(field.shape), offset.new_empty(offset.shape) if needs[4] else None
+        self._run(channel_kernels.backward, *inputs, grad, by_field, by_offset)
+        return None, None, None, by_field, by_offset

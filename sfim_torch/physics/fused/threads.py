@@ -47,7 +47,7 @@ def _openmp() -> Any:
     if sys.platform != "linux":
         return None
     try:
-        start = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        start = ctypes.CDLL(sys.modules["torch._C"].__file__).GOMP_parallel
     except (OSError, AttributeError):
         return None
     start.argtypes, start.restype = [_Kernel, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
@@ -62,14 +62,13 @@ def _pool(process: int, threads: int) -> ThreadPoolExecutor:
 
 def launch(
     function: Callable[[Any], None],
-    dtype: torch.dtype,
+    single: bool,
     items: int,
     work: int,
     integers: Sequence[int],
-    scalars: tuple[float, float] = (0.0, 0.0),
+    scalars: Sequence[float],
 ) -> None:
     """Run the kernel `function` over `items` independent items of about `work` operations each."""
-    single = dtype == torch.complex64
     kernel, _ = _compiled(function, single)
     job = (ctypes.c_int64 * (4 + len(integers)))(0, 0, 0, items, *integers)
     struct.pack_into("2f" if single else "2d", job, 0, *scalars)

@@ -2,26 +2,26 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import closing
 
+import torch
 from torch import Tensor
 
-from ..drops.drops import Drops
-from ..exceptions import require, require_type
-from ..model.downlink import Block, Downlink, Variables
-from ..model.impairments import Impairments
-from ..objectives import NAMED_OBJECTIVES, CustomObjective, Objective, SumRate
-from ..solvers.job import Job, joined
-from ..solvers.problem import Driver, Solver
-from ..solvers.search import Search
-from ..solvers.shared import SharedTraining
-from .capture import design_of
-from .design import Design
-
-
-def as_objective(objective: Objective | Callable[[Tensor], Tensor]) -> Objective:
-    usable = isinstance(objective, Objective) or (callable(objective) and not isinstance(objective, type))
-    require(usable, f"objective must be a function or an instance such as MaxMin(), not {objective!r}")
-    return objective if isinstance(objective, Objective) else CustomObjective(objective)
+from .designs.capture import design_of
+from .designs.design import Design
+from .drops.drops import Drops
+from .exceptions import require, require_type
+from .model.downlink import Downlink
+from .model.impairments import Impairments
+from .model.variables import Block, Variables
+from .objectives import NAMED_OBJECTIVES, Objective, SumRate, as_objective
+from .progress import Progress, is_watched
+from .solvers.job import Job
+from .solvers.outcome import joined
+from .solvers.problem import Driver, Solver
+from .solvers.search import Search
+from .solvers.shared import SharedTraining
+from .solvers.sizing import batch_size
 
 
 def warm_variables(design: Design, model: Downlink, count: int) -> Variables:
@@ -43,15 +43,30 @@ def warm_variables(design: Design, model: Downlink, count: int) -> Variables:
         "precoder" not in design or model.precoder == "digital",
         "the warm start has a digital precoder; set link.precoder=digital",
     )
-    return design._variables(slice(count))
+    return design.variables(slice(count))
 
 
-def _solved(job: Job, drops: Drops) -> Design:
-    step = job.batch_size(job.model.transmitter.weights.device.type)
+def _plain(name: str, drops: Drops) -> Drops:
+    require_type(name, drops, Drops)
+    return drops.detach().to("cpu")
+
+
+@torch.enable_grad()
+def _solved(job: Job, drops: Drops, training: SharedTraining | None, progress: bool | None) -> Design:
+    job.check(drops)
+    step, rounds = batch_size(job.model, job.model.transmitter.weights.device.type), training.rounds if training else 0
     batches = [range(first, min(first + step, len(drops))) for first in range(0, len(drops), step)]
-    outcome = joined([job.solve(drops[batch], batch) for batch in batches])
-    job.model._assign(outcome.variables)
-    return design_of(job, drops, outcome)
+    with closing(Progress(rounds + len(batches), shown=is_watched() if progress is None else progress)) as bar:
+        driver, outcomes = Driver(watch=bar.watch), []
+        while training and (done := len(training.scores)) < rounds:
+            bar.begin_round(done, done, rounds)
+            training.train_round(driver)
+        for task, batch in enumerate(batches, rounds):
+            bar.begin_drops(task, batch, len(drops))
+            outcomes.append(job.solve(drops[batch], batch, driver))
+    outcome = joined(outcomes)
+    job.model.assign(outcome.variables)
+    return design_of(job, drops, outcome)[0]
 
 
 def optimize(
@@ -59,23 +74,25 @@ def optimize(
     drops: Drops,
     *,
     solver: Solver | None = None,
-    objective: Objective | Callable[[Tensor], Tensor] | None = None,
+    objective: Objective | Callable[..., Tensor] | None = None,
     errors: Impairments | None = None,
     shared: Sequence[Block] = (),
     training_drops: Drops | None = None,
     warm_start: Design | None = None,
     seed: int = 0,
+    progress: bool | None = None,
 ) -> Design:
     """Optimize `model` for each of `drops`, on its device and in its precision. It is left holding the result.
 
     Args:
-        solver: `Search()` by default.
+        solver: `Search()` by default; or a function `solve(problem, start) -> Variables`.
         objective: `SumRate()` by default; or a function from rates [D, K] to values [D].
         errors: optimize the mean objective under these.
         shared: blocks common to all drops. They are learnt from `training_drops`, which must be other drops.
+        progress: show a progress bar; by default in a terminal or a notebook.
     """
     require_type("model", model, Downlink)
-    require_type("drops", drops, Drops)
+    drops = _plain("drops", drops)
     require_type("shared", shared, list, tuple)
     job = Job(
         model,
@@ -88,13 +105,8 @@ def optimize(
     if warm_start is not None:
         job.warm = warm_variables(warm_start, model, len(drops))
     require(bool(shared) == (training_drops is not None), "shared and training_drops go together")
-    if training_drops is not None:
-        require_type("training_drops", training_drops, Drops)
-        training = SharedTraining.on_pool(job, training_drops, drops)
-        driver = Driver(training.optimizers())
-        for _ in range(training.rounds):
-            training.train_round(driver)
-    return _solved(job, drops)
+    pool = None if training_drops is None else _plain("training_drops", training_drops)
+    return _solved(job, drops, None if pool is None else SharedTraining.on_pool(job, pool, drops), progress)
 
 
 def stored_objective(design: Design) -> Objective | None:
@@ -117,17 +129,19 @@ def apply_shared(
     drops: Drops,
     *,
     solver: Solver | None = None,
-    objective: Objective | Callable[[Tensor], Tensor] | None = None,
+    objective: Objective | Callable[..., Tensor] | None = None,
     seed: int = 0,
+    progress: bool | None = None,
 ) -> Design:
     """`design`'s shared blocks on new `drops`; its other blocks are optimized for each of them.
 
     The training errors are the design's own, and so is the objective unless `objective` is given.
     """
     require_shared(design)
-    require_type("drops", drops, Drops)
+    drops = _plain("drops", drops)
     chosen = objective or stored_objective(design)
-    model = design._model(slice(1))
+    model = design.model(rows=slice(1))
+    model.max_power_w = float(design["max_power_w"])
     if chosen is None:
         require(
             set(design.shared) >= set(model.blocks()),
@@ -139,5 +153,5 @@ def apply_shared(
         phase_deg=math.degrees(phase), offset=offset / design.geometry.wavelength_m, channel_nmse=channel
     )
     job = Job(model.float(), solver or Search(), as_objective(chosen), errors, seed, design.shared)
-    job.common = design._variables(slice(1))
-    return _solved(job, drops)
+    job.common = design.variables(slice(1))
+    return _solved(job, drops, None, progress)

@@ -1,13 +1,14 @@
 """Where the antennas and atoms are. Lengths are in wavelengths throughout the model."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..exceptions import require
+from .exceptions import require
 
 SPEED_OF_LIGHT = 299_792_458.0
 
@@ -42,7 +43,32 @@ def is_exact_grid(xz: Tensor, grid: Grid) -> bool:
     return torch.allclose(xz - xz[0], _lattice(grid), rtol=0, atol=1e-12)
 
 
-@dataclass(frozen=True, eq=False)
+def direction(azimuth: Tensor, zenith: Tensor) -> Tensor:
+    """[..., 3] unit vectors (x, y, z)."""
+    return torch.stack([azimuth.cos() * zenith.sin(), azimuth.sin() * zenith.sin(), zenith.cos()], -1)
+
+
+def steered(gain: Tensor, directions: Tensor, xz: Tensor, offset: Tensor | None = None) -> Tensor:
+    """[D, K, N]: Σ_paths gain · exp(j2π (x, offset, z)·u), for `gain` [D, K, I], `xz` [N, 2] and `offset` [D, N]."""
+    ux, uy, uz = directions[..., None].unbind(-2)
+    turns = ux * xz[:, 0] + uz * xz[:, 1]
+    if offset is not None:
+        turns = turns + uy * offset[:, None, None, :]
+    angle = 2 * math.pi * turns
+    return (gain[..., None] * torch.complex(angle.cos(), angle.sin())).sum(2)
+
+
+def _in_plane(xz: Tensor, y: float) -> Tensor:
+    return torch.stack([xz[:, 0], torch.full_like(xz[:, 0], y), xz[:, 1]], 1)
+
+
+def _pair(name: str, given: float | Sequence[float]) -> tuple[float, ...]:
+    pair = tuple(torch.as_tensor(given, dtype=torch.float64).flatten().tolist())
+    require(len(pair) in (1, 2) and min(pair) > 0, f"{name} must be positive: one number, or two for x and z")
+    return (pair * 2)[:2]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Geometry:
     """The rigid positions of a stack. `Geometry.regular` builds the usual one.
 
@@ -76,31 +102,61 @@ class Geometry:
             require(0 < getattr(self, name) < math.inf, f"{name} must be positive, not {getattr(self, name)}")
         require(self.frequency_hz >= 1e3, f"frequency_hz is {self.frequency_hz:g}, which looks like GHz; use Hz")
 
+    def __repr__(self) -> str:
+        grid = find_grid(self.atom_xz)
+        return (
+            f"Geometry(layers={self.layers}, atoms={f'{grid.nx}×{grid.nz}' if grid else self.atoms}, "
+            f"antennas={self.antennas}, thickness={sum(self.gaps):.3g}, max_offset={self.max_offset:.3g}, "
+            f"{self.frequency_hz / 1e9:g} GHz)"
+        )
+
     @classmethod
     def regular(
         cls,
         *,
-        layers: int = 4,
+        layers: int | None = None,
         nx: int = 8,
         nz: int = 8,
-        antennas: int = 4,
+        antennas: int | None = None,
         thickness: float = 10.0,
         max_offset: float = 0.5,
-        atom_spacing: float = 0.5,
-        antenna_spacing: float = 0.5,
+        atom_spacing: float | Sequence[float] = 0.5,
+        antenna_spacing: float | Sequence[float] = 0.5,
         atom_area: float = 0.25,
         antenna_area: float = 0.25,
         frequency_hz: float = 28e9,
+        gaps: Sequence[float] | None = None,
+        antenna_grid: Sequence[int] | None = None,
     ) -> Self:
-        """Equally spaced layers of nx × nz atoms, centred on a line of antennas along z."""
-        for name, count in {"layers": layers, "nx": nx, "nz": nz, "antennas": antennas}.items():
+        """Layers of nx × nz atoms, centred on the antennas: by default four layers, and four antennas along z.
+
+        Args:
+            atom_spacing, antenna_spacing: one pitch, or (dx, dz).
+            gaps: one for each layer, in place of equal shares of `thickness`.
+            antenna_grid: (mx, mz) antennas in a plane, counted along x first as the atoms are.
+        """
+        mx, mz = (
+            (1, 4 if antennas is None else antennas) if antenna_grid is None else _pair("antenna_grid", antenna_grid)
+        )
+        layers = layers if layers is not None else 4 if gaps is None else len(gaps)
+        counts = {"layers": layers, "nx": nx, "nz": nz, "antenna_grid": mx, "antennas": mz}
+        for name, count in counts.items():
             require(count >= 1 and count == int(count), f"{name} must be a whole number from 1, not {count}")
-        require(min(atom_spacing, antenna_spacing) > 0, "atom_spacing and antenna_spacing must be positive")
-        atoms = _lattice(Grid(nx, nz, atom_spacing, atom_spacing))
-        feed = _lattice(Grid(1, antennas, 0.0, antenna_spacing))
+        require(antennas in (None, mx * mz), f"antenna_grid has {mx * mz:g} antennas, but antennas is {antennas}")
+        gaps = (thickness / layers,) * layers if gaps is None else tuple(map(float, gaps))
+        require(len(gaps) == layers, f"gaps lists {len(gaps)} gaps for {layers} layers; each layer needs one")
+        atoms = _lattice(Grid(nx, nz, *_pair("atom_spacing", atom_spacing)))
+        feed = _lattice(Grid(int(mx), int(mz), *_pair("antenna_spacing", antenna_spacing)))
         atoms += feed.mean(0) - atoms.mean(0)
-        gaps = (thickness / layers,) * layers
         return cls(atoms, feed, gaps, max_offset, atom_area, antenna_area, frequency_hz)
+
+    def atom_points(self, y: float = 0.0) -> Tensor:
+        """[N, 3]: a flat layer's atoms in the plane `y`."""
+        return _in_plane(self.atom_xz, y)
+
+    def antenna_points(self, y: float = 0.0) -> Tensor:
+        """[M, 3]: the antennas in the plane `y`."""
+        return _in_plane(self.antenna_xz, y)
 
     @property
     def layers(self) -> int:

@@ -1,0 +1,48 @@
+"""The limits that a design states and its variables break."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..geometry import find_grid
+from ..physics.rates import power_of
+from .design import Design
+
+_WORKING_NUMBERS = 2**18
+_TOLERANCE = 1e-6  # leaves room for a design that was saved in single precision
+
+
+def violations(design: Design) -> list[str]:
+    """The stored limits that the stored variables break."""
+    step = max(1, _WORKING_NUMBERS // design["phase_rad"][0].numel())
+    broken: dict[str, bool] = {}
+    for first in range(0, len(design.drops), step):
+        excess = _excess(design, slice(first, first + step))
+        broken |= {message: True for message, amount in excess.items() if (amount > _TOLERANCE).any()}
+    clearance = design.clearance_m() / design.geometry.wavelength_m
+    too_close = clearance < (design.hardware.min_clearance or 0) - _TOLERANCE
+    return [*broken, *["layers are closer than min_clearance_m"] * too_close]
+
+
+def _excess(design: Design, rows: slice) -> dict[str, Tensor]:
+    hardware, geometry = design.hardware, design.geometry
+    offset, phase = design["offset_m"][rows] / geometry.wavelength_m, design["phase_rad"][rows]
+    stated = design["power_w"][rows]
+    spent = power_of(design["precoder"][rows]).sum(1) if "precoder" in design else stated
+    excess = {
+        "the power exceeds max_power_w": spent.sum(1) / design["max_power_w"] - 1,
+        "power_w is not the power of the precoder": (spent - stated).abs() / design["max_power_w"],
+        "an offset exceeds max_offset_m": offset.abs() - geometry.max_offset,
+    }
+    allowed = "the grid of phase_bits" if hardware.phase_bits else "the cell's rows"
+    excess[f"a phase is off {allowed}"] = (phase - hardware.nearest_phase(phase)).abs() / (2 * math.pi)
+    if hardware.offset_levels and geometry.max_offset:
+        moving = design.get("motion", torch.ones(geometry.layers)) > 0
+        level = (offset[:, moving] / geometry.max_offset + 1) * (hardware.offset_levels - 1) / 2
+        excess["an offset is off its levels"] = (level - level.round()).abs() / hardware.offset_levels
+    if hardware.max_step is not None and (grid := find_grid(geometry.atom_xz)):
+        height = offset.unflatten(2, (grid.nz, grid.nx))
+        steps = torch.cat([height.diff(dim=axis).flatten() for axis in (2, 3)])
+        excess["neighbours differ by more than max_step_m"] = steps.abs() - hardware.max_step
+    return excess

@@ -1,0 +1,47 @@
+"""What one pass through the link yields: all that objectives and solvers may know of it."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from ..physics.rates import rate_of, signal_and_interference
+
+
+class Reception:
+    """The outcome of one set of variables on D drops.
+
+    Attributes:
+        received: [D, K, K] complex, the amplitude at user k of user i's stream, over that of the noise.
+    """
+
+    QUANTITIES = ("received", "power_w")  # what an objective may ask for, by these names, beside the rates
+
+    def __init__(self, received: Tensor, power_w: Callable[[], Tensor], own_rates: Tensor | None = None) -> None:
+        """`own_rates` replace those that follow from `received`, for a model that has its own formula."""
+        self.received, self._power_w, self._rates, self._own = received, power_w, own_rates, own_rates is not None
+        self._signal, self._interference = signal_and_interference(received)
+
+    @property
+    def power_w(self) -> Tensor:
+        """[D, K]: the transmit power of each user's stream, in watts."""
+        return self._power_w()
+
+    def rates(self, *, easing_db: float | None = None, backoff_db: float = 0.0) -> Tensor:
+        """[D, K] bit/s/Hz. The two arguments give an easier landscape to climb, and no longer the true rates.
+
+        Args:
+            easing_db: discount a user's interference by as much as its signal exceeds this SNR. Nulls that
+                must be deep make narrow valleys. The discount widens them as a lower SNR would, yet keeps
+                the true worth of serving one more user.
+            backoff_db: add this much noise.
+        """
+        true = easing_db is None and not backoff_db
+        if self._rates is not None and (true or self._own):
+            return self._rates
+        interference = self._interference
+        if easing_db is not None:
+            interference = interference / (self._signal.detach() * 10 ** (-easing_db / 10)).clamp(min=1)
+        rates = rate_of(self._signal / (interference + 10 ** (backoff_db / 10)))
+        if true and rates.requires_grad == self.received.requires_grad:
+            self._rates = rates
+        return rates

@@ -1,0 +1,121 @@
+"""Computations with an analytic gradient, made to work under autograd and `torch.func`.
+
+A kernel is given plain tensors, even inside `grad` or `vmap`, so it may read their memory.
+"""
+
+import inspect
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NoReturn, Protocol
+
+import torch
+from torch import Tensor
+
+from ..exceptions import SfimError
+
+
+class Kernel(Protocol):
+    """Every input that is not None, and every output, has the drops along its first axis."""
+
+    @property
+    def forward(self) -> Callable[..., Tensor]:
+        """(*inputs) → the output."""
+
+    @property
+    def backward(self) -> Callable[..., Sequence[Tensor | None]]:
+        """(which inputs need a gradient, the output's gradient, the output, *inputs) → the inputs' gradients."""
+
+
+def _refuse(ctx: Any, *_: Any) -> NoReturn:
+    raise SfimError("second derivatives and forward-mode derivatives need backend='reference'")
+
+
+def _is_wrapped(tensor: Tensor) -> bool:
+    """Whether it belongs to a `torch.func` transform, and so has no memory of its own."""
+    try:
+        tensor.untyped_storage()
+    except (NotImplementedError, RuntimeError):
+        return True
+    return False
+
+
+def _folded(function: Any, size: int, dims: Sequence[Any], work: Any, inputs: Sequence[Any]) -> tuple[Any, int]:
+    """The rule for `vmap`: its axis of length `size` becomes more drops."""
+
+    def fold(x: Tensor, dim: int | None) -> Tensor:
+        return (x.expand(size, *x.shape) if dim is None else x.movedim(dim, 0)).flatten(0, 1)
+
+    def unfold(x: Tensor | None) -> Tensor | None:
+        return None if x is None else x.unflatten(0, (size, -1))
+
+    out = function.apply(work, *(None if x is None else fold(x, dim) for x, dim in zip(inputs, dims[1:], strict=True)))
+    return tuple(map(unfold, out)) if isinstance(out, tuple) else unfold(out), 0
+
+
+class _Plain(torch.autograd.Function):
+    """`work(*inputs)` outside every transform. It has no derivative of its own."""
+
+    @staticmethod
+    def forward(*arguments: Any) -> Any:
+        return arguments[0](*arguments[1:])
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, dims: Sequence[Any], work: Any, *inputs: Any) -> Any:
+        return _folded(_Plain, info.batch_size, dims, work, inputs)
+
+    backward = jvp = staticmethod(_refuse)
+
+
+class _Differentiable(torch.autograd.Function):
+    @staticmethod
+    def forward(*arguments: Any) -> Tensor:
+        return arguments[0].forward(*arguments[1:])
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.kernel = inputs[0]
+        ctx.save_for_backward(output, *inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        work, saved = partial(ctx.kernel.backward, ctx.needs_input_grad[1:]), ctx.saved_tensors
+        if torch.is_grad_enabled() or _is_wrapped(grad) or _is_wrapped(saved[0]):
+            work = partial(_Plain.apply, work)
+        return None, *work(grad, *saved)
+
+    @staticmethod
+    def vmap(info: Any, dims: Sequence[Any], kernel: Kernel, *inputs: Any) -> Any:
+        return _folded(_Differentiable, info.batch_size, dims, kernel, inputs)
+
+    jvp = staticmethod(_refuse)
+
+
+_forward: Any
+for _forward in (_Plain.forward, _Differentiable.forward):  # `apply` would work the signature out in every call
+    _forward.__signature__ = inspect.signature(_forward)
+
+
+def run(kernel: Kernel, *inputs: Tensor | None) -> Tensor:
+    """The output of `kernel`, differentiable once."""
+    return _Differentiable.apply(kernel, *inputs)
+
+
+class Constants:
+    """Tensors that are built once for each device and precision, and kept as plain tensors."""
+
+    def __init__(self) -> None:
+        self._kept: dict[tuple[str, torch.device, torch.dtype], Tensor] = {}
+
+    def get(self, name: str, like: Tensor, build: Callable[[], Tensor]) -> Tensor:
+        key = (name, like.device, like.dtype)
+        if key not in self._kept:
+            _Plain.apply(partial(self._keep, key, build))
+        return self._kept[key]
+
+    def _keep(self, key: tuple[str, torch.device, torch.dtype], build: Callable[[], Tensor]) -> None:
+        with torch.inference_mode(False), torch.no_grad():
+            self._kept[key] = build().to(*key[1:]).contiguous()

@@ -1,0 +1,40 @@
+"""The progress bar of `optimize` and `sfim-train`."""
+
+import sys
+import time
+from collections.abc import Sequence
+
+from torch import Tensor
+from tqdm import tqdm
+
+
+def is_watched() -> bool:
+    """Whether the output goes to a terminal or a notebook, not to a log."""
+    return sys.stderr.isatty() or "ipykernel" in sys.modules
+
+
+class Progress:
+    """`tasks` units of work, with the mean sum rate of the one in hand. In a log it is redrawn seldom."""
+
+    def __init__(self, tasks: int, *, shown: bool) -> None:
+        self._done, self._redrawn, self._redraw_seconds = 0, 0.0, 0.2 if is_watched() else 10.0
+        layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+        self._bar = tqdm(total=tasks, disable=not shown, bar_format=layout, smoothing=0, leave=False)
+
+    def begin_round(self, task: int, round_: int, rounds: int) -> None:
+        self._begin(task, f"shared blocks, round {round_ + 1}/{rounds}")
+
+    def begin_drops(self, task: int, indices: Sequence[int], count: int) -> None:
+        self._begin(task, f"drops {indices[0] + 1}-{indices[-1] + 1} of {count}")
+
+    def _begin(self, task: int, description: str) -> None:
+        self._done = task
+        self._bar.set_description_str(description, refresh=False)
+
+    def watch(self, progress: float, rates: Tensor, *_: object) -> None:
+        if not self._bar.disable and time.monotonic() - self._redrawn > self._redraw_seconds:
+            self._redrawn, self._bar.n = time.monotonic(), self._done + progress
+            self._bar.set_postfix_str(f"{float(rates.sum(1).nanmean()):.2f} bit/s/Hz")
+
+    def close(self) -> None:
+        self._bar.close()

@@ -1,0 +1,56 @@
+"""A user's YAML file, turned into the overrides that say the same."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from ..exceptions import SfimError, one_line, require
+from ..files.text import read_text
+from .overrides import GROUPS, flattened, spelt
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        text = read_text(path)
+        require(isinstance(yaml.safe_load(text), dict), "it must hold settings, as in 'stack: {layers: 3}'")
+        tree: Any = OmegaConf.to_container(OmegaConf.create(text))
+    except (yaml.YAMLError, OmegaConfBaseException) as error:
+        raise SfimError(f"this is not valid YAML ({one_line(error)})") from None
+    require(
+        not {"defaults", "hydra"} & set(tree),
+        "it has a defaults or hydra section; write a choice as 'solver: adam', or give its folder to --config-dir",
+    )
+    leaves = flattened(tree)
+    for group in GROUPS:
+        choice = leaves.pop(f"{group}.name", leaves.get(group))
+        if choice := "custom" if leaves.get(f"{group}._target_") else choice:
+            leaves[group] = choice
+    if isinstance(tree.get("figure"), dict):
+        leaves["figure"] = list(tree["figure"])
+    return leaves
+
+
+def file_overrides(path: Path, given: Mapping[str, Any], scenario: Callable[[str], Mapping[str, Any]]) -> list[str]:
+    """The file's settings, less those that the overrides `given` replace. `scenario` gives a scenario's values."""
+    leaves = _read(path)
+    stale = {"config", "overwrite"}  # replacing a run must be asked for each time
+    if path.with_name("identity.json").exists():  # a run's own file: a new run, unless told to go on with that one
+        leaves["out"] = str(path.parent)
+        stale |= {"resume"} if given.get("resume") or given.get("overwrite") else {"resume", "out"}
+    if leaves.get("link.precoder") == "power" and leaves.get("link.antennas") == leaves.get("link.users"):
+        stale.add("link.antennas")  # they follow the users
+
+    def changes(key: str) -> bool:
+        return key in given and key in leaves and given[key] != leaves[key]
+
+    if changes("scenario"):
+        before, after = scenario(leaves["scenario"]), scenario(given["scenario"])
+        stale |= {key for key in before.keys() | after.keys() if before.get(key) != after.get(key)}
+        stale |= {"fading"}
+    for group in filter(changes, GROUPS):
+        stale |= {key for key in leaves if key.startswith(f"{group}.") and key != "objective.min_rate"}
+    return [f"{key}={spelt(value)}" for key, value in leaves.items() if key not in stale and key not in given]

@@ -1,0 +1,51 @@
+"""Overrides as text: reading them, writing them, and the shorthands that Hydra does not know."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+
+GROUPS = ("solver", "objective", "fading")
+# Their keys depend on a choice, or cannot be listed in advance. The schema, not Hydra, refuses the unknown ones.
+_OPEN = tuple(f"{section}." for section in (*GROUPS, "trainer"))
+
+
+def flattened(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The leaves of `tree` under dotted keys."""
+    leaves: dict[str, Any] = {}
+    for key, value in tree.items():
+        leaves |= flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+    return leaves
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def value_of(override: str) -> Any:
+    return OverridesParser.create().parse_overrides([override])[0].value()
+
+
+def spelt(value: Any) -> str:
+    """`value` as an override must spell it."""
+    if isinstance(value, list):
+        return f"[{','.join(map(spelt, value))}]"
+    if isinstance(value, Mapping):
+        return "{" + ",".join(f"{key}:{spelt(item)}" for key, item in value.items()) + "}"
+    if not isinstance(value, str):
+        return "null" if value is None else str(value).lower()
+    plain = value.isidentifier() and value.isascii() and value.lower() not in ("true", "false", "null", "inf", "nan")
+    return value if plain else QuotedString(value, Quote.single).with_quotes()
+
+
+def opened(overrides: Sequence[str]) -> list[str]:
+    """Spell out the shorthands: no `+` for open keys, `none` for null, and `solver=custom` left unsaid."""
+    overrides = [
+        item if item.startswith(("hydra", "out=")) else re.sub("=[Nn]one$", "=null", item) for item in overrides
+    ]
+    own = [item for item in overrides if key_of(item) == "solver._target_" and not item.endswith("=null")]
+    if own and "solver" not in map(key_of, overrides):
+        overrides.insert(overrides.index(own[0]), "solver=custom")
+    return [f"++{item}" if item.startswith(_OPEN) else item for item in overrides]

@@ -1,0 +1,77 @@
+"""An objective and its floor, applied to what the link yields."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..exceptions import SfimError, one_line
+from ..model.reception import Reception
+from ..objectives import Objective
+
+_MAX_PRICE = 5  # objective per bit/s/Hz; a stiffer barrier slows the whole ascent
+
+
+def _barrier(margin: Tensor, sharpness: float) -> Tensor:
+    """A fading multiple of ln(margin), continued as a shallow parabola once its slope reaches `_MAX_PRICE`."""
+    weight = 0.5 * 0.02 ** (sharpness**2)
+    knee = weight / _MAX_PRICE
+    below = (1 - margin / knee).relu()
+    return weight * (margin.clamp(min=knee).log() - below - 0.05 * below.square())
+
+
+def mean_of(values: Sequence[Tensor]) -> Tensor:
+    """The mean, added up in order, so that it does not depend on the batch."""
+    return values[0] if len(values) == 1 else sum(values[1:], values[0]) / len(values)
+
+
+def ranked(scores: Tensor) -> Tensor:
+    """`scores` with all that is not finite in last place."""
+    return scores.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+
+class Goal:
+    """Three readings of one objective: its true value, a smooth merit to climb, and a score to rank by."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self._asks = objective, objective.asks_for
+
+    @property
+    def fills_budget(self) -> bool:
+        """Whether full power is best. It raises every SINR, so it is for any objective of the rates alone."""
+        return not self._asks
+
+    def _asked(self, reception: Reception) -> dict[str, Tensor]:
+        return {name: getattr(reception, name) for name in self._asks}
+
+    def _bare(self, reception: Reception, rates: Tensor) -> Tensor:
+        return self.objective.value(rates, **self._asked(reception))
+
+    def check(self, example: Reception) -> None:
+        try:
+            self._bare(example, example.rates())
+        except SfimError:
+            raise
+        except Exception as error:
+            raise SfimError(f"the objective fails on rates [D, K]: {one_line(error)}") from error
+
+    def value(self, reception: Reception) -> Tensor:
+        """The objective, less a price on each bit/s/Hz that a user falls short of the floor."""
+        rates, floor = reception.rates(), self.objective.min_rate
+        value = self._bare(reception, rates)
+        return value - _MAX_PRICE * (floor - rates).relu().sum(-1) if floor else value
+
+    def merit(self, reception: Reception, rates: Tensor, sharpness: float) -> Tensor:
+        merit = self.objective.smoothed(rates, sharpness, **self._asked(reception))
+        if floor := self.objective.min_rate:
+            merit = merit + _barrier(rates - floor, sharpness).sum(-1)
+        return merit
+
+    def score(self, draws: Sequence[Reception]) -> Tensor:
+        """The mean objective over `draws`; below it those whose mean rates miss the floor."""
+        rates = [draw.rates() for draw in draws]
+        score = mean_of([self._bare(*pair) for pair in zip(draws, rates, strict=True)])
+        if floor := self.objective.min_rate:
+            reached = mean_of(rates).amin(-1) / floor
+            score = torch.where(reached < 1, 1e6 * (reached - 2), score)
+        return ranked(score)

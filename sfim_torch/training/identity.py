@@ -1,0 +1,53 @@
+"""What makes two runs the same run."""
+
+import hashlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..designs.design import design_path
+from ..exceptions import about
+from ..files.arrays import check_readable
+from ..settings.overrides import flattened
+from ..settings.schema import TrainSettings
+
+# Settings that release 0.1.0 did not have, with the value that its runs had in effect. An identity leaves a setting
+# out while it has that value, so the runs and figure points of earlier releases keep theirs.
+_ADDED = {"stack.gaps": None, "link.antenna_grid": None, "hardware.cell": None, "hardware.cell_states": False}
+_OPEN = ("link.users", "link.antennas", "drops.count", "drops.batch_size")  # config.yaml has what they came to
+
+
+def input_files(settings: TrainSettings) -> dict[str, Path]:
+    given = {
+        "drops.file": settings.drops.file,
+        "training.file": settings.training.file,
+        "hardware.cell": settings.hardware.cell,
+        "warm_start": settings.warm_start,
+    }
+    return {key: design_path(name) for key, name in given.items() if name}
+
+
+def identity(settings: TrainSettings) -> dict[str, Any]:
+    """The settings that define a run's result, with each input file replaced by a digest of its content."""
+    leaves = flattened(settings.model_dump(exclude={"out", "resume", "overwrite", "trainer"}))
+    leaves["trainer.precision"] = int(str(settings.trainer.precision)[:2])
+    for key, path in input_files(settings).items():
+        with about(path):
+            check_readable(path)
+        with path.open("rb") as file:
+            leaves[key] = f"a file with SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
+    return {key: value for key, value in leaves.items() if key not in _ADDED or value != _ADDED[key]}
+
+
+def differences(stored: Mapping[str, Any], settings: TrainSettings, resolved: Mapping[str, Any]) -> list[str]:
+    """How `settings` differ from those of a run with the identity `stored`, whose config.yaml holds `resolved`."""
+    then, now = _ADDED | dict(stored), _ADDED | identity(settings)
+    if then.get("objective._target_") and now.get("objective._target_"):  # which makes the name idle
+        now["objective.name"] = then["objective.name"]
+    same = {key for key in _OPEN if now[key] == resolved.get(key) and now[key] is not None}
+    if now["link.precoder"] == "power":  # the antennas follow the users
+        same.add("link.antennas")
+    keys = [key for key in then | now if then.get(key) != now.get(key) and key not in same]
+    chosen = {key.partition(".")[0] for key in keys if key.endswith(".name")}  # other choices have other keys
+    keys = [key for key in keys if key.partition(".")[0] not in chosen or key.endswith((".name", "._target_"))]
+    return [f"{key} was {then.get(key)}, now {now.get(key)}" for key in keys]

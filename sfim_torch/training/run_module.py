@@ -1,0 +1,174 @@
+"""The LightningModule of a run. One training step is one unit of work that survives an interruption."""
+
+import os
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, cast
+
+import psutil
+import torch
+from lightning.pytorch.core.optimizer import LightningOptimizer
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ..designs.capture import design_of
+from ..designs.summary import sound_drops, summarize, write_rates
+from ..files.arrays import write_arrays
+from ..files.atomic import write_json
+from ..model.variables import Block
+from ..progress import Progress
+from ..solvers.problem import Driver
+from .assembly import Plan
+from .folder import RunFolder
+from .module import SfimModule
+from .monitor import Monitor
+
+
+class _BlockOptimizer(Optimizer):
+    """A block's place in Lightning's fixed list of optimizers, taken by whichever one the solver now uses for it."""
+
+    def __init__(self, parameters: list[torch.nn.Parameter]) -> None:
+        super().__init__(parameters, {"lr": 0.0})
+        self.current: Optimizer | None = None
+
+    def take(self, optimizer: Optimizer) -> None:
+        self.current, self.param_groups = optimizer, optimizer.param_groups
+
+    def step(self, closure: Any = None, **arguments: Any) -> Any:
+        assert self.current is not None
+        return self.current.step(closure, **arguments)
+
+    step.hooked = True  # type: ignore[attr-defined]  # torch's step hooks run once, in the optimizer that does the work
+
+
+class RunModule(SfimModule):
+    """Trains the shared blocks round by round, solves the drops batch by batch, then writes the result.
+
+    Every process takes the same number of steps; in a step of drops each has its own batch, or none.
+    """
+
+    def __init__(self, plan: Plan, folder: RunFolder) -> None:
+        super().__init__(plan.job.model)
+        self.automatic_optimization = False
+        self._plan, self._folder = plan, folder
+        self._initial = self.model.variables()
+        self._owner, self._shared_seconds = os.getpid(), 0.0
+        self._work: list[tuple[Callable[..., dict[str, Any]], Any]] = []
+
+    def configure_optimizers(self) -> list[Optimizer]:
+        """One optimizer for each block, in the order offsets, power, phases."""
+        return [_BlockOptimizer(parameters) for parameters in self.model.blocks().values()]
+
+    def train_dataloader(self) -> range:
+        plan, world = self._plan, self.trainer.world_size
+        if plan.training:
+            self._shared_seconds = self._folder.load_shared(plan.training)
+            self._work += [(self._train_shared, i) for i in range(len(plan.training.scores), plan.training.rounds)]
+        finished = self._folder.finished_drops()
+        pending = [index for index in range(len(plan.drops)) if index not in finished]
+        batches = [pending[first : first + plan.batch_size] for first in range(0, len(pending), plan.batch_size)]
+        for first in range(0, len(batches), world):
+            self._work.append((self._solve, next(iter(batches[first + self.global_rank :]), [])))
+        self._work.append((self._finish, None))
+        self.trainer.strategy.barrier()  # nobody writes before all have seen the same folder
+        return range(len(self._work))
+
+    def on_train_start(self) -> None:
+        settings, leads = self._plan.resolved(), self.trainer.is_global_zero
+        self._progress = Progress(len(self._work) - 1, shown=leads and settings.trainer.enable_progress_bar)
+        self._monitor = Monitor(settings, self.loggers if leads else [])
+        self.model(self._plan.drops[0]).sum().backward()  # compile the kernels outside the timed work
+
+    def training_step(self, step: int) -> dict[str, Any]:
+        if not psutil.pid_exists(self._owner):  # a spawned process must not outlive a killed run
+            sys.exit(1)
+        method, argument = self._work[step]
+        outputs = method(step, argument)
+        if method != self._finish:
+            self.trainer.save_checkpoint(self._folder.checkpoint, weights_only=False)
+        for name in {"mean_sum_rate", "validation_objective"} & set(outputs):
+            self.log(name, torch.tensor(outputs[name]), logger=False, batch_size=1)
+        return outputs
+
+    def _driver(self) -> Driver:
+        wrapped = dict(zip(self.model.blocks(), cast(list[LightningOptimizer], self.optimizers()), strict=True))
+
+        def step(block: Block, optimizer: Optimizer, **arguments: Any) -> Any:
+            cast(_BlockOptimizer, wrapped[block].optimizer).take(optimizer)
+            return wrapped[block].step(**arguments)
+
+        def watch(progress: float, rates: Tensor, power_w: Callable[[], Tensor]) -> None:
+            self._progress.watch(progress, rates)
+            self._monitor.watch(rates, power_w)
+
+        return Driver(self.manual_backward, step, watch)
+
+    def _train_shared(self, step: int, round_: int) -> dict[str, Any]:
+        training, trainer = self._plan.training, self.trainer
+        assert training is not None
+        self._progress.begin_round(step, round_, training.rounds)
+        began = time.perf_counter()
+        training.train_round(
+            self._driver(),
+            trainer.global_rank,
+            trainer.world_size,
+            lambda tensor: trainer.strategy.reduce(tensor, reduce_op="sum"),
+        )
+        self._shared_seconds += time.perf_counter() - began
+        if trainer.is_global_zero:
+            self._folder.save_shared(training, self._shared_seconds)
+        self._monitor.validated(round_ + 1, training.scores[-1])
+        return {"validation_objective": training.scores[-1]}
+
+    def _solve(self, step: int, indices: list[int]) -> dict[str, Any]:
+        if not indices:
+            return {}
+        self._progress.begin_drops(step, indices, len(self._plan.drops))
+        drops, began = self._plan.drops[indices], time.perf_counter()
+        outcome = self._plan.job.solve(drops, indices, self._driver())
+        self._folder.save_batch(indices, outcome, (time.perf_counter() - began) / self.trainer.world_size)
+        self.model.assign(outcome.variables)
+        return {"indices": indices, "drops": drops, "mean_sum_rate": float(outcome.history[:, -1].nanmean())}
+
+    def _finish(self, step: int, _: None) -> dict[str, Any]:
+        self._progress.close()
+        self.trainer.strategy.barrier()
+        summary, history = self._write_result() if self.trainer.is_global_zero else (None, None)
+        self.trainer.save_checkpoint(self._folder.checkpoint, weights_only=False)
+        if summary and self.design and history is not None:
+            write_json(self._folder.summary, summary)
+            self._folder.discard_progress()
+            self._monitor.finished(self.design, history, summary)
+        self.trainer.strategy.barrier()
+        return {"summary": summary, "mean_sum_rate": summary["mean_sum_rate"]} if summary else {}
+
+    def _write_result(self) -> tuple[dict[str, Any], Tensor]:
+        """Gives the summary, and the history of the drops that stayed finite."""
+        plan, folder = self._plan, self._folder
+        outcome, seconds = folder.load_batches(len(plan.drops))
+        design, evaluation = design_of(plan.job, plan.drops, outcome)
+        summary = summarize(design, evaluation, seconds + self._shared_seconds)
+        if plan.training:
+            summary["validation_objective"] = plan.training.scores
+        if plan.drops.labels:
+            summary["paths_behind_surface"] = plan.drops.paths_behind
+        design.save(folder.design, overwrite=True)
+        write_rates(folder.path / "rates.csv", design, design["rate_bps_hz"])
+        write_arrays(folder.history, {"sum_rate": outcome.history.numpy()})
+        self.model.assign(outcome.variables)
+        self.design = design
+        return summary, outcome.history[sound_drops(design, evaluation)]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self.design:
+            checkpoint["design"] = dict(self.design)
+        else:
+            super().on_save_checkpoint(checkpoint)
+
+    def on_train_end(self) -> None:
+        self._progress.close()
+
+    def teardown(self, stage: str) -> None:
+        if os.getpid() != self._owner:  # Lightning copies a spawned process's state back to its parent
+            self.model.assign(self._initial)

@@ -1,0 +1,65 @@
+"""A user's own pieces, named in the settings by `_target_`."""
+
+import functools
+import hashlib
+import inspect
+import pkgutil
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..exceptions import SfimError, one_line, require
+
+
+def _find(key: str, target: object) -> Any:
+    require(isinstance(target, str), f"{key}._target_={target} must be one name, as module.name")
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)  # last, so that it hides no installed package
+    try:
+        return pkgutil.resolve_name(str(target))
+    except Exception as error:
+        advice = "its module must be in the working directory or on PYTHONPATH"
+        raise SfimError(f"{key}._target_={target} cannot be loaded ({one_line(error)}); {advice}") from None
+
+
+def _fits(subject: str, function: Any, arguments: Mapping[str, Any], leading: int | None) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind_partial(**arguments) if leading is None else signature.bind(*[None] * leading, **arguments)
+    except TypeError as error:
+        raise SfimError(f"{subject} does not fit its settings ({error}); it takes {signature}") from None
+
+
+def load_target(key: str, spec: Mapping[str, Any], *, leading: int | None = None, **defaults: Any) -> Any:
+    """What the setting `key` names: an instance of a class, or a function with the keys of `spec` bound to it.
+
+    Args:
+        leading: how many positional arguments a function must take before those.
+        defaults: for the arguments of these names, where the target has them.
+    """
+    arguments = dict(spec)
+    target = arguments.pop("_target_", None)
+    require(target, f"{key} needs {key}._target_=module.name")
+    found, subject = _find(key, target), f"{key}._target_={target}"
+    if not callable(found):  # a ready instance
+        require(not arguments and not inspect.ismodule(found), f"{subject} is not a function or a class")
+        return found
+    if not inspect.isclass(found):
+        _fits(subject, found, arguments, leading)
+        return functools.partial(found, **arguments) if arguments else found
+    try:
+        known = inspect.signature(found).parameters if defaults else {}
+        return found(**{name: value for name, value in defaults.items() if name in known} | arguments)
+    except Exception as error:
+        raise SfimError(f"{subject} cannot be built ({one_line(error)})") from None
+
+
+def source_digest(key: str, target: str) -> str:
+    """A digest of the file that defines `target`; empty if there is none."""
+    found = _find(key, target)
+    file = getattr(inspect.getmodule(found), "__file__", None)
+    return hashlib.sha256(Path(file).read_bytes()).hexdigest()[:16] if file else ""
