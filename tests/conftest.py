@@ -1,3 +1,4 @@
+import csv
 import importlib
 import os
 import signal
@@ -24,6 +25,19 @@ SHORT_TRAINING = ["training.rounds=3", "training.steps=12", "training.batch_size
 
 def small_geometry(**changes):
     return sfim.Geometry.regular(**{"layers": 3, "nx": 5, "nz": 4, "antennas": 2, "thickness": 6, **changes})
+
+
+def small_link(architecture="sfim", users=3, precoder="power", power_dbm=40, **options):
+    stack = sfim.Stack(small_geometry(nz=3, antennas=users), architecture, **options)
+    return sfim.Downlink(stack, power_dbm=power_dbm, precoder=precoder)
+
+
+def drops_for(model, count=4, seed=0):
+    return sfim.sample_drops(count, model.stack.geometry, users=model.users, seed=seed)
+
+
+def table(path):
+    return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
 
 
 def randomized(model, seed=0):

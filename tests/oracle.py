@@ -19,12 +19,21 @@ def user_channel(gain, azimuth, zenith, xz, offset, wavelength):
     return (gain * np.exp(2j * np.pi * path / wavelength)).sum(1)
 
 
+def hop(source, target, area):
+    """[targets, sources] between points (x, y, z), all in wavelengths."""
+    apart = np.asarray(target)[:, None] - np.asarray(source)
+    d = np.linalg.norm(apart, axis=-1)
+    return area * apart[..., 1] / d**2 * (1 / (2 * np.pi * d) - 1j) * np.exp(2j * np.pi * d)
+
+
 def cascade(f, drop, response=None):
     """(rates [K], energies [L + 1]) of one drop of the design fields `f`. `response` replaces exp(j·phase)."""
     wavelength = 299792458 / f["frequency_hz"]
     field = f["precoder"][drop] if "precoder" in f else np.diag(np.sqrt(f["power_w"][drop]))
     source, below, area = f["antenna_xz_m"], 0.0, f["antenna_area_m2"]
     response = np.exp(1j * f["phase_rad"][drop]) if response is None else response
+    if "cell_phase_rad" in f and f["format_version"] > 1:
+        response = response * np.interp(np.angle(response), f["cell_phase_rad"], f["cell_amplitude"], period=2 * np.pi)
     energies = [np.linalg.norm(field) ** 2]
     for layer, gap in enumerate(f["gap_m"]):
         offset = f["offset_m"][drop, layer]
@@ -62,6 +71,8 @@ def check_design(design):
         assert motion == 2 or (offset[:, layer] == (offset[:, layer, :1] if motion else 0)).all()
     if "phase_bits" in f:
         assert np.isin(f["phase_rad"], np.arange(2 ** f["phase_bits"]) * (2 * np.pi / 2 ** f["phase_bits"])).all()
+    if f.get("cell_states"):
+        assert np.isin(f["phase_rad"], f["cell_phase_rad"] % (2 * np.pi)).all()
     if "offset_levels" in f:
         levels = np.linspace(-limit, limit, f["offset_levels"])
         assert np.abs(offset[:, f["motion"] > 0, :, None] - levels).min(-1).max() < 1e-15

@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import oracle
 import pytest
 import scipy.io
 import torch
@@ -123,3 +124,52 @@ def test_gains_of_a_doubtful_scale_get_a_note():
 def test_a_design_is_a_drops_file():
     stored = np.load(DATA / "small_design.npz")
     assert_holds(sfim.load_drops(DATA / "small_design.npz", GEOMETRY), {name: stored[name] for name in PATHS})
+
+
+def labelled(count=5):
+    drops = sfim.sample_drops(count, small_geometry())
+    return sfim.Drops(**drops.arrays(), labels=tuple((f"a{row}", f"b{row}") for row in range(count)))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        np.int64(3),
+        torch.tensor(-1),
+        torch.tensor([4, 0, 4]),
+        np.array([3, 1], dtype=np.int32),
+        [np.int64(1), np.int64(2)],
+        [True, False, True, False, False],
+        np.arange(5) > 2,
+        torch.arange(5) % 2 == 1,
+        slice(1, None, 2),
+        range(2),
+    ],
+    ids=repr,
+)
+def test_drops_are_indexed_as_a_tensors_rows(index):
+    drops, rows = labelled(), torch.arange(5)[index].flatten()
+    assert torch.equal(drops[index].gain, drops.gain[rows])
+    assert [row[0] for row in drops[index].labels] == [f"a{row}" for row in rows.tolist()]
+
+
+@pytest.mark.parametrize("index", [5, [0, -6], [True, False], 1.0, [0.5], (slice(2), 0), [[0, 1]], None], ids=repr)
+def test_indices_that_cannot_choose_drops_are_refused(index):
+    with pytest.raises(IndexError):
+        labelled()[index]
+
+
+def test_a_data_loader_gives_batches_of_drops():
+    drops = labelled()
+    batches = list(torch.utils.data.DataLoader(drops, batch_size=2, shuffle=True))
+    assert [len(batch) for batch in batches] == [2, 2, 1] and len(list(drops)) == 5
+    for batch in batches:
+        assert torch.equal(batch.gain, drops.gain[[int(row[0][1]) for row in batch.labels]])
+
+
+def test_the_matrix_is_the_channel_of_a_flat_layer():
+    geometry = small_geometry(atom_spacing=(0.4, 0.7))
+    drops = sfim.sample_drops(3, geometry)
+    expected = oracle.user_channel(*(value[2] for value in drops.arrays().values()), geometry.atom_xz.numpy(), 0, 1)
+    np.testing.assert_allclose(drops.matrix(geometry)[2], expected)
+    np.testing.assert_allclose(sfim.Drops(channel=expected[None]).matrix(geometry)[0], expected)

@@ -1,9 +1,8 @@
-import csv
-
 import numpy as np
 import oracle
 import pytest
 import torch
+from conftest import table
 
 import sfim_torch as sfim
 from sfim_torch.figures.claims import measure_claims
@@ -11,10 +10,6 @@ from sfim_torch.figures.references import wmmse, zero_forcing
 from sfim_torch.plots.curves import Row
 
 FAST = ["out=f", "drops.count=3", "solver.iterations=3", "stack.nx=3", "stack.nz=2"]
-
-
-def table(path):
-    return list(csv.DictReader(path.read_text().splitlines()))
 
 
 def test_a_users_own_sweep_holds_the_values_of_single_runs_and_keeps_its_points(command, tmp_path):

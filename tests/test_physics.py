@@ -27,7 +27,7 @@ def assert_agree(got, expected, tolerance):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("name", ["small_design.npz", "icc2023_design.npz"])
+@pytest.mark.parametrize("name", ["small_design.npz", "icc2023_design.npz", "cell_design.npz"])
 def test_reference_designs_give_their_stored_rates(name, backend):
     stored = dict(np.load(DATA / name))
     design = sfim.Design(stored | {"rate_bps_hz": 0 * stored["rate_bps_hz"]})
@@ -118,6 +118,25 @@ def test_second_derivatives_come_from_the_reference_and_are_refused_elsewhere():
         for gradient in first[2:]:
             with pytest.raises(sfim.SfimError, match="backend='reference'"):
                 gradient.abs().sum().backward(retain_graph=True)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_hop_joins_any_two_sets_of_points(backend):
+    field, _, below, above = hop_inputs(5, 11)
+    source, target = torch.rand(5, 3).double(), torch.rand(11, 3).double() + torch.tensor([3, 2, -1])
+    between, up = sfim.Hop(source, target, 0.2), torch.tensor([0, 1, 0])
+    np.testing.assert_allclose(
+        between(field.detach(), backend=backend), field.detach() @ torch.tensor(oracle.hop(source, target, 0.2)).T
+    )
+    moved = [(points + y[1, :, None] * up).detach() for points, y in ((source, below), (target, above))]
+    got = between(field, below, above, backend=backend)[1].detach()
+    np.testing.assert_allclose(got, field[1].detach().numpy() @ oracle.hop(*moved, 0.2).T)
+    assert torch.autograd.gradcheck(
+        lambda *points: sfim.Hop(*points)(field.detach(), backend=backend),
+        [source.requires_grad_(), target.requires_grad_()],
+    )
+    with pytest.raises(sfim.SfimError, match="runs along .y"):
+        sfim.Hop(target, source)
 
 
 def hop_results(between, inputs, backend):

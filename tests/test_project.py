@@ -34,19 +34,21 @@ def test_examples_run_and_links_resolve(page, command, tmp_path, monkeypatch):
     """Commands are cut to a few iterations, and kept in one process."""
     shutil.copytree(oracle.DATA, tmp_path / "tests/data")
     monkeypatch.syspath_prepend(tmp_path)
+    for text in blocks(page, "yaml"):
+        (tmp_path / "my.yaml").write_text(text)
+    for text in blocks(page, "csv"):
+        (tmp_path / "cell.csv").write_text(text)
+        assert "amplitude" in text or sfim.load_drops("cell.csv", sfim.Geometry.regular(), users=1).gain.any()
     for code in blocks(page, "python"):
         if named := re.match(r"# (\w+\.py)\n", code):
             (tmp_path / named[1]).write_text(code)
         exec(code, {})
     for line in "".join(blocks(page, "bash")).replace("\\\n", " ").splitlines():
-        program, *arguments = shlex.split(line.removeprefix("PYTHONPATH=. "))
+        program, *arguments = shlex.split(line)
         arguments = [a for a in arguments if not a.startswith(("hydra/launcher", "trainer.devices"))]
         if program in ("sfim-train", "sfim-figures"):
-            arguments += ["solver.iterations=5", "training.rounds=1", "trainer.logger=false"]
+            arguments = ["solver.iterations=5", "training.rounds=1", "trainer.logger=false", *arguments]
         assert not command(PROGRAMS[program], *arguments).status, line
-    for table in blocks(page, "csv"):
-        (tmp_path / "example.csv").write_text(table)
-        assert sfim.load_drops("example.csv", sfim.Geometry.regular(), users=1).gain.any()
     for target, anchor in re.findall(r'(?:\]\(|src=")([\w./]*)#?([\w-]*)[)"]', page.read_text(encoding="utf-8")):
         path = page.parent / target if target else page
         assert path.exists(), target

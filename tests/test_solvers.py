@@ -5,7 +5,7 @@ import numpy as np
 import oracle
 import pytest
 import torch
-from conftest import randomized, small_geometry
+from conftest import drops_for, randomized, small_geometry, small_link
 from oracle import DATA
 
 import sfim_torch as sfim
@@ -16,15 +16,6 @@ GEOMETRY = sfim.Geometry.regular()
 PAPER_DROPS = sfim.load_drops(DATA / "paper_drops.npz", GEOMETRY)
 BEST_KNOWN = json.loads((DATA / "paper_drops_rates.json").read_text())
 QUICK = [sfim.Paper(iterations=8), sfim.Adam(iterations=30), sfim.Search(iterations=60)]
-
-
-def small_link(architecture="sfim", users=3, precoder="power", power_dbm=40, **options):
-    stack = sfim.Stack(small_geometry(nz=3, antennas=users), architecture, **options)
-    return sfim.Downlink(stack, power_dbm=power_dbm, precoder=precoder)
-
-
-def drops_for(model, count=4, seed=0):
-    return sfim.sample_drops(count, model.stack.geometry, users=model.users, seed=seed)
 
 
 def sum_rates(design):

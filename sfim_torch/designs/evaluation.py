@@ -32,6 +32,10 @@ class Evaluation(NamedTuple):
     output_power_ratio: Tensor
     hop_gain: Tensor
 
+    def __repr__(self) -> str:
+        means = f"mean_sum_rate={self.rates.sum(1).mean():.3f}, output_power_ratio={self.output_power_ratio.mean():.3g}"
+        return f"Evaluation(drops={len(self.rates)}, {means})"
+
 
 def _slices(count: int, geometry: Geometry, users: int, backend: Backend) -> Iterator[slice]:
     width = geometry.atoms if backend == "reference" else geometry.layers * users

@@ -104,16 +104,16 @@ class Downlink(nn.Module):
         return {block: [getattr(*place) for place in group] for block, group in self._places().items()}
 
     def holding(self, blocks: Blocks, *, within_limits: bool = False) -> Holding:
-        """A context in which `blocks` stand in for the parameters. It may be entered any number of times.
+        """A context in which `blocks` stand in for the parameters.
 
         The modules are then called as always, so a user's subclasses and hooks take part and see these values.
-        `within_limits` promises that they need no clamping.
+        They are `clamped` first, unless `within_limits` promises that there is no need.
         """
-        values = []
+        values, blocks = [], blocks if within_limits else self.clamped(blocks)
         for block, group in self._places().items():
             for (module, name), value in zip(group, blocks[block], strict=True):
                 require(not hasattr(type(module), name), "a parametrized layer cannot take other variables")
-                values += [(vars(module), name, value), (vars(module), "within_limits", within_limits)]
+                values += [(vars(module), name, value), (vars(module), "within_limits", True)]
         return Holding(values)
 
     def split(self, variables: Variables, dtype: torch.dtype | None = None) -> dict[Block, list[Tensor]]:
@@ -160,11 +160,16 @@ class Downlink(nn.Module):
         return Variables(torch.stack(offsets, 1), self.transmitter.excitation_for(blocks["power"][0].clone()), phases)
 
     def clamped(self, blocks: Blocks) -> Blocks:
-        """What the forward pass makes of `blocks`: they are held to ±max_offset and the power budget."""
+        """What the forward pass makes of `blocks`: they are held to ±max_offset and the power budget.
+
+        The gradient is the true one, as a line search needs; on a limit it is that from inside.
+        """
         limit, result = self.stack.geometry.max_offset, dict(blocks)
         result["power"] = [self.transmitter.sent(blocks["power"][0])]
         if "offsets" in blocks:
-            result["offsets"] = [offset.clamp(-limit, limit) for offset in blocks["offsets"]]
+            result["offsets"] = [
+                torch.where(y.abs() > limit, y.detach().clamp(-limit, limit), y) for y in blocks["offsets"]
+            ]
         return result
 
     @torch.no_grad()

@@ -39,7 +39,7 @@ class Layer(nn.Module):
             through unchanged, so an atom on its bound can leave it again.
     """
 
-    within_limits = False  # `Downlink.holding` sets it while a solver vouches for the offsets, to save the clamp
+    within_limits = False  # set while `Downlink.holding` puts in offsets that are clamped already
 
     def __init__(
         self,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -51,7 +51,8 @@ def _chunks(
             yield d, n, lateral, target_y[d, n, None] - source_y[d, None, :]
 
 
-class BatchedHop(NamedTuple):
+@dataclass(slots=True)
+class BatchedHop:
     """The kernel (field, source y, target y) → (Ω/A) · field on any device; the targets' y includes the gap.
 
     Ω is rebuilt piece by piece in the backward pass, never stored.
@@ -62,7 +63,7 @@ class BatchedHop(NamedTuple):
 
     def forward(self, field: Tensor, source_y: Tensor, target_y: Tensor) -> Tensor:
         out = field.new_empty(*field.shape[:2], len(self.target_xz))
-        for d, n, lateral, axial in _chunks(source_y, target_y, *self):
+        for d, n, lateral, axial in _chunks(source_y, target_y, self.source_xz, self.target_xz):
             out[d, :, n] = field[d] @ coupling(lateral, axial).mT
         return out
 
@@ -70,7 +71,7 @@ class BatchedHop(NamedTuple):
         self, needs: Sequence[bool], grad: Tensor, out: Tensor, field: Tensor, source_y: Tensor, target_y: Tensor
     ) -> tuple[Tensor, ...]:
         by_field, by_source, by_target = (t.new_zeros(t.shape) for t in (field, source_y, target_y))
-        for d, n, lateral, axial in _chunks(source_y, target_y, *self):
+        for d, n, lateral, axial in _chunks(source_y, target_y, self.source_xz, self.target_xz):
             by_field[d] += grad[d, :, n] @ coupling(lateral, axial).conj()
             if any(needs[1:]):
                 rise = (_coupling_slope(lateral, axial) * (grad[d, :, n].mH @ field[d])).real

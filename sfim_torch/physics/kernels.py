@@ -15,7 +15,10 @@ from ..exceptions import SfimError
 
 
 class Kernel(Protocol):
-    """Every input that is not None, and every output, has the drops along its first axis."""
+    """Every input that is not None, and every output, has the drops along its first axis.
+
+    A kernel must not be a tuple, or `torch.func` would wrap the tensors that it holds.
+    """
 
     @property
     def forward(self) -> Callable[..., Tensor]:

@@ -65,7 +65,10 @@ def validated(schema: type[Checked], config: DictConfig, without: Sequence[str] 
     try:
         return schema.model_validate({key: value for key, value in tree.items() if key not in ("config", *without)})
     except ValidationError as error:
-        fault = error.errors()[0]
+        faults = error.errors()
+    # Of a union's members, the one of the right type knows best what is wrong.
+    rivals = [fault for fault in faults if fault["loc"][:2] == faults[0]["loc"][:2]]
+    fault = next((fault for fault in rivals if not fault["type"].endswith("_type")), faults[0])
     path, node = [], tree
     for part in fault["loc"]:  # pydantic's path also names the members of unions
         if isinstance(node, dict) and (part in node or (fault["type"] == "missing" and part == fault["loc"][-1])):

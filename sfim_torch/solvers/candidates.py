@@ -28,7 +28,7 @@ class Candidates:
         }
         self._parameters = [parameter for block in free for parameter in self.blocks[block]]
         self._hold = partial(model.holding, within_limits=projected)
-        self._held = self._hold(self.blocks)
+        self._held = self._hold(self.blocks) if projected else None
 
     def __len__(self) -> int:
         return self.blocks["power"][0].shape[0]
@@ -43,7 +43,7 @@ class Candidates:
     def held(self, only: Tensor | None = None) -> Holding:
         """The context in which they stand in for the model's parameters, with no power outside the mask `only`."""
         if only is None:
-            return self._held
+            return self._held or self._hold(self.blocks)
         weights = self.blocks["power"][0]
         return self._hold({**self.blocks, "power": [weights * only.view(-1, *[1] * (weights.ndim - 1))]})
 

@@ -1,7 +1,8 @@
 """The compiled loops as kernels. Callers pass tensors of one precision, with agreeing shapes."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,7 +37,8 @@ def tiled(matrix: Tensor) -> Tensor:
     return padded.unflatten(0, (-1, width)).permute(0, 2, 3, 1).contiguous()
 
 
-class FusedHop(NamedTuple):
+@dataclass(slots=True)
+class FusedHop:
     """(field, phase, source offsets, target offsets) → exp(j·phase) · Ω · field.
 
     A rigid hop has `tiles`, which are Ω/A and its transpose, and no offsets.
