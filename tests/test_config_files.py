@@ -109,6 +109,8 @@ def test_a_file_and_overrides_say_what_overrides_alone_would(tmp_path, text, ove
         ("stack: {layer: 3}", "my.yaml: unknown setting stack.layer; did you mean stack.layers"),
         ("stack:\n\tlayers: 3", "my.yaml: this is not valid YAML"),
         ("seed: 1\nseed: 2", "my.yaml: .*duplicate key"),
+        ("scenario:", "my.yaml: scenario, .* need a name"),
+        ("seed: '3'", "seed='3' is text"),
         ("- 1", "my.yaml: it must hold settings"),
         ("stack.layers=3", "my.yaml: it must hold settings"),
         ("solver: newton", "my.yaml: unknown solver 'newton'"),

@@ -57,6 +57,9 @@ def plain_errors(config_name: str) -> Iterator[None]:
         if found := re.match(r"Could not override '([^']+)'", str(error)):
             raise SfimError(_unknown_key(found[1], config_name)) from None
         raise SfimError(" ".join(str(error).split("\n    full_key")[0].split())) from None
+    except ValueError as error:
+        require(not str(error).startswith("Config group"), "scenario, solver, objective, fading and figure need a name")
+        raise
 
 
 def validated(schema: type[Checked], config: DictConfig, without: Sequence[str] = ()) -> Checked:
@@ -79,6 +82,8 @@ def validated(schema: type[Checked], config: DictConfig, without: Sequence[str] 
         raise SfimError(_unknown_key(key, "train"))
     if node is None:
         raise SfimError(f"{key} must be given, as {key}=...")
+    if fault["type"] in ("int_type", "float_type") and isinstance(node, str):
+        raise SfimError(f"{key}={node!r} is text: it should be a number, without quotes or units")
     if fault["type"] == "list_type":
         raise SfimError(f"{key}={node}: it should be a list, as in '{key}=[a,b]'")
     raise SfimError(f"{key}={node}: {re.sub('^(Input|List|String) should', 'it should', fault['msg'])}")
