@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+EXTRAS := .venv-extras
 
-.PHONY: run test lint figures bench setup
+.PHONY: run test test-extras lint figures bench setup
 
 run: $(READY)
 	$(BIN)/sfim-train $(ARGS)
 
 test: $(READY)
 	$(BIN)/pytest $(ARGS)
+
+test-extras: $(EXTRAS)/.ready
+	$(EXTRAS)/bin/pytest tests/extras $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -27,4 +31,11 @@ $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(0 if (3, 11) <= sys.version_info < (3, 14) else "Python 3.11 to 3.13 is needed: make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@
+
+# DeepMIMO needs an older NumPy than the tested one, so that pin is left out here.
+$(EXTRAS)/.ready: pyproject.toml constraints.txt tests/extras/requirements.txt
+	$(PYTHON) -m venv $(EXTRAS)
+	grep -v '^numpy==' constraints.txt > $(EXTRAS)/constraints.txt
+	$(EXTRAS)/bin/pip install --quiet -c $(EXTRAS)/constraints.txt -r tests/extras/requirements.txt -e .
 	touch $@

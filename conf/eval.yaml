@@ -23,6 +23,9 @@ drops:
   count: null
   file: null
   axes: null
+  variable: null
+  transmitter: null
+  tx_power_dbm: null
   boresight_azimuth_deg: 0.0
   downtilt_deg: 0.0
   shuffle: false

@@ -21,6 +21,7 @@ link:
   users: 4
   antennas: null
   antenna_grid: null
+  antenna_axis: z
   precoder: power
   power_dbm: 25.0
   noise_dbm: -104.0
@@ -32,6 +33,9 @@ drops:
   batch_size: null
   file: null
   axes: null
+  variable: null
+  transmitter: null
+  tx_power_dbm: null
   boresight_azimuth_deg: 0.0
   downtilt_deg: 0.0
   shuffle: false

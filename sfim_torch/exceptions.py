@@ -35,6 +35,15 @@ def warn(message: str) -> None:
 
 
 @contextmanager
+def optional(work: str) -> Iterator[None]:
+    """Turn a failure of `work`, which comes after the results are stored, into a note."""
+    try:
+        yield
+    except Exception as error:
+        warn(f"{work} failed ({one_line(error)}); the results are stored")
+
+
+@contextmanager
 def about(subject: object) -> Iterator[None]:
     """Begin the message of any `SfimError` raised inside with `subject`, such as a file's name."""
     try:

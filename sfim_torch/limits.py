@@ -13,3 +13,7 @@ MAX_FILE_BYTES = 4 * 2**30
 
 def check_limit(what: str, count: int, limit: int) -> None:
     require(count <= limit, f"{what} is {count:,}, above the limit of {limit:,}")
+
+
+def check_unpacked(size: int) -> None:
+    check_limit("the unpacked size in bytes", size, MAX_FILE_BYTES)

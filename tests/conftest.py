@@ -50,19 +50,35 @@ def randomized(model, seed=0):
 
 
 def save_v73(path, arrays):
-    """As MATLAB's `save -v7.3` lays a file out: a text header, reversed axes, no trailing axes of length 1."""
+    """As MATLAB's `save -v7.3` lays a file out: a text header, reversed axes, no trailing axes of length 1.
+
+    A dictionary becomes a struct, and an array of objects a cell array.
+    """
+
+    def put(group, name, given):
+        if isinstance(given, dict):
+            group.create_group(name).attrs["MATLAB_class"] = np.bytes_("struct")
+            return [put(group[name], *item) for item in given.items()]
+        value, kind = np.atleast_2d(given), "double"
+        while value.ndim > 2 and value.shape[-1] == 1:
+            value = value[..., 0]
+        if value.dtype.kind == "O":
+            cells, kind = group.file.require_group("#refs#"), "cell"
+            links = [put(cells, str(len(cells)), cell) for cell in value.flat]
+            value = np.array(links, dtype=h5py.ref_dtype).reshape(value.shape)
+        elif value.dtype.kind == "U":
+            words, width = np.asarray(given), max(map(len, value.flat))
+            codes = [[ord(letter) for letter in word.ljust(width)] for word in value.flat]
+            value, kind = np.array(codes, dtype=np.uint16).reshape(*(words.shape or (1,)), width), "char"
+        elif value.dtype.kind == "c":
+            value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
+        item = group.create_dataset(name, data=value.T.astype(np.uint8) if value.dtype == bool else value.T)
+        item.attrs["MATLAB_class"] = np.bytes_(kind)
+        return item.ref
+
     with h5py.File(path, "w", userblock_size=512) as file:
-        for name, given in arrays.items():
-            value = np.atleast_2d(given)
-            while value.ndim > 2 and value.shape[-1] == 1:
-                value = value[..., 0]
-            text = value.dtype.kind == "U"
-            if text:
-                value = np.array([[ord(c) for c in word] for word in value.flat], dtype=np.uint16)
-            if value.dtype.kind == "c":
-                value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
-            file[name] = value.T.astype(np.uint8) if value.dtype == bool else value.T
-            file[name].attrs["MATLAB_class"] = np.bytes_("char" if text else "double")
+        for item in arrays.items():
+            put(file, *item)
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 

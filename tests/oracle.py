@@ -27,7 +27,7 @@ def hop(source, target, area):
 
 
 def cascade(f, drop, response=None):
-    """(rates [K], energies [L + 1]) of one drop of the design fields `f`. `response` replaces exp(j·phase)."""
+    """(rates [K], energies [L + 1], last field [N, K]) of one drop of the fields `f`. `response` replaces exp(jφ)."""
     wavelength = 299792458 / f["frequency_hz"]
     field = f["precoder"][drop] if "precoder" in f else np.diag(np.sqrt(f["power_w"][drop]))
     source, below, area = f["antenna_xz_m"], 0.0, f["antenna_area_m2"]
@@ -52,7 +52,7 @@ def cascade(f, drop, response=None):
         h = user_channel(f["gain"][drop], f["azimuth"][drop], f["zenith"][drop], source, below, wavelength)
     power = np.abs(h @ field) ** 2
     signal = np.diag(power)
-    return np.log2(1 + signal / ((power - np.diag(signal)).sum(1) + f["noise_w"])), np.array(energies)
+    return np.log2(1 + signal / ((power - np.diag(signal)).sum(1) + f["noise_w"])), np.array(energies), field
 
 
 def rates(design):

@@ -81,11 +81,11 @@ def test_a_cell_survives_every_format_and_has_no_effect_in_version_1(tmp_path):
     for name in ("d.pt", "d.npz", "d.mat"):
         design.save(tmp_path / name)
     scipy.io.savemat(tmp_path / "squeezed.mat", {name: value.squeeze() for name, value in fields.items()})
-    save_v73(tmp_path / "v73.mat", {name: value for name, value in fields.items() if "control" not in name})
+    save_v73(tmp_path / "v73.mat", fields)
     for path in tmp_path.iterdir():
         loaded = sfim.load_design(path)
         np.testing.assert_allclose(sfim.evaluate(loaded).rates, oracle.rates(design), atol=1e-9)
-        assert path.stem == "v73" or loaded.hardware.cell.controls["bias"] == CELL.controls["bias"]
+        assert loaded.hardware.cell.controls["bias"] == CELL.controls["bias"]
     old = sfim.Design(fields | {"format_version": 1, "cell_amplitude": [1, 2]})
     np.testing.assert_allclose(sfim.evaluate(old).rates, oracle.rates(old), atol=1e-9)
     assert old.hardware.cell is None and old["cell_amplitude"].tolist() == [1, 2]

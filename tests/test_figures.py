@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import oracle
 import pytest
@@ -61,6 +63,19 @@ def test_wmmse_is_at_least_zero_forcing_and_the_best_single_user():
     channel = 2 * torch.randn(20, 3, 4, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
     alone = (1 + channel.abs().square().sum(2).amax(1)).log2()
     assert (wmmse(channel).sum(1) >= torch.maximum(zero_forcing(channel).sum(1), alone) - 1e-9).all()
+
+
+@pytest.mark.parametrize(
+    ("users", "antennas", "snr_db"), [(4, 4, 20), (4, 4, 60), (4, 64, 50), (5, 3, 40), (11, 11, 40)]
+)
+def test_wmmse_is_never_below_zero_forcing_on_any_set_of_users(users, antennas, snr_db):
+    random = torch.Generator().manual_seed(users)
+    channel, common = (torch.randn(8, n, antennas, dtype=torch.complex128, generator=random) for n in (users, 1))
+    channel = 10 ** (snr_db / 20) * (0.2 * channel + common)  # users who are hard to tell apart
+    reached = wmmse(channel).sum(1)
+    sizes = range(1, users + 1) if users < 10 else (1, users)
+    for chosen in itertools.chain(*(itertools.combinations(range(users), size) for size in sizes)):
+        assert (reached >= zero_forcing(channel[:, chosen]).sum(1) - 1e-6).all(), chosen
 
 
 def test_the_pattern_peaks_at_the_marked_user():

@@ -7,6 +7,7 @@ import pytest
 import torch
 from conftest import randomized, small_geometry
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import sfim_torch as sfim
 from sfim_torch.solvers.starts import random_start
@@ -144,6 +145,23 @@ def test_solvers_stay_on_the_device(solver):
     start, errors = random_start(model, 0, [0, 1]), sfim.Impairments(phase_deg=1, channel_nmse=0.1)
     problem = sfim.Problem(model, sfim.sample_drops(2, geometry), sfim.SumRate(), start, errors=errors)
     assert [(block.is_meta, len(block)) for block in solver(problem, start)] == [(True, 2)] * 3
+
+
+def test_no_solver_step_needs_an_operation_that_cuda_lacks_in_deterministic_mode():
+    used = set()
+
+    class Recording(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            used.add(function.__name__.partition(".")[0])
+            return function(*args, **kwargs or {})
+
+    hardware = sfim.Hardware(phase_bits=2, offset_levels=3, min_clearance=0.5, max_step=0.5)
+    model = sfim.Downlink(
+        sfim.Stack(small_geometry(), ["shift", "morph", "shift"], hardware=hardware, backend="batched")
+    )
+    with Recording():
+        sfim.optimize(model, sfim.sample_drops(2, small_geometry()), solver=sfim.Search(iterations=1))
+    assert "sort" in used and not used & {"median", "nanmedian", "kthvalue", "cumsum", "histc", "bincount", "put_"}
 
 
 def test_fake_tensors_never_reach_the_kernel():

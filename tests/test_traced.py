@@ -39,16 +39,7 @@ def test_sionna_arrays_give_sionnas_channel(tmp_path):
     assert_is_the_canyon(tmp_path / "squeezed.mat")
 
 
-def test_a_paths_object_is_asked_for_its_true_delays():
-    def cir(*, normalize_delays=True, out_type="drjit"):
-        assert (normalize_delays, out_type) == (False, "numpy")
-        return SIONNA["a"], SIONNA["tau"]
-
-    angles = {name: SimpleNamespace(numpy=SIONNA[name].copy) for name in ("theta_t", "phi_t")}
-    assert_is_the_canyon(SimpleNamespace(cir=cir, **angles))
-
-
-def test_deepmimo_arrays_and_datasets():
+def test_deepmimo_arrays():
     assert_is_the_canyon(DEEPMIMO)
     assert_is_the_canyon(SimpleNamespace(**DEEPMIMO))
 
@@ -94,7 +85,7 @@ def test_tables_as_people_save_them(tmp_path, variant):
     ("text", "message"),
     [
         (HEADER, "no rows"),
-        (HEADER.replace("power_db", "power_dbm") + "a,-90,0,0,90\n", "power_db"),
+        (HEADER.replace("power_db", "power_dbm") + "a,-90,0,0,90\n", "drops.tx_power_dbm"),
         (HEADER + "a,-90,5,0,0,90\n", "line 2 has more cells"),
         (HEADER + "a,-90,0\n", "line 2 has only"),
         (HEADER + "a,-90,NaN,0,90\n", "line 2: phase_deg is NaN"),

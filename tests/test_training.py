@@ -84,8 +84,14 @@ def test_configurations_give_valid_designs(train, overrides):
 def test_the_icc2023_setting_beats_its_authors_program(tmp_path):
     run = sfim.train(["scenario=icc2023", f"drops.file='{DATA / 'icc2023_channels.mat'}'", f"out='{tmp_path}'"])
     theirs = np.load(DATA / "icc2023_design.npz")
-    for name in ("atom_xz_m", "antenna_xz_m", "gap_m", "max_power_w", "noise_w", "atom_area_m2", "channel"):
+    for name in ("gap_m", "max_power_w", "noise_w", "atom_area_m2", "channel"):
         np.testing.assert_allclose(run.design[name], theirs[name], rtol=1e-12, atol=1e-17)
+    # In its authors' program the feed runs along the atom index that counts fastest.
+    half = 299792458 / 28e9 / 2
+    atoms = np.array([(n % 10 - 4.5, n // 10 - 4.5) for n in range(100)]) * half
+    feed = np.array([(k - 1.5, 0) for k in range(4)]) * half
+    in_their_layout = oracle.rates(dict(run.design) | {"atom_xz_m": atoms, "antenna_xz_m": feed})
+    np.testing.assert_allclose(in_their_layout, run.design["rate_bps_hz"], atol=1e-8)
     assert oracle.rates(run.design).sum(1).mean() >= 16.3
 
 
@@ -107,7 +113,13 @@ def test_energy_that_the_model_creates_is_reported_or_capped(train):
     for drop in range(5):
         energies = oracle.cascade(oracle.fields_of(capped.design), drop)[1]
         assert (energies[1:] <= energies[:-1] * (1 + 1e-12)).all()
-    assert capped.summary["warnings"] == []
+    f, gains = oracle.fields_of(capped.design), []
+    for drop in range(5):
+        served = f["rate_bps_hz"][drop] > 0.01
+        field = oracle.cascade(f, drop)[2][:, served] / np.sqrt(f["power_w"][drop, served])
+        gains.append(np.linalg.norm(field, 2) ** 2)
+    assert capped.summary["max_stream_gain"] == pytest.approx(max(gains)) and max(gains) > 1
+    assert [message[:40] for message in capped.summary["warnings"]] == ["The cap bounds only the streams' total p"]
 
 
 def test_a_run_that_serves_nobody_says_so(train):

@@ -11,3 +11,4 @@ stack:
   thickness: 5.0
 link:
   power_dbm: 15.0
+  antenna_axis: x

@@ -11,6 +11,7 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,11 @@ from ..exceptions import SfimError, SfimWarning, one_line
 from ..settings.composing import plain_errors
 
 
-def _show_warning(message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> None:
-    kind = "Note" if issubclass(category, SfimWarning) else category.__name__
-    print(f"{kind}: {message}", file=sys.stderr)
+def _show_once(shown: set[str], message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+    line = f"{'Note' if issubclass(category, SfimWarning) else category.__name__}: {message}"
+    if line not in shown:
+        shown.add(line)
+        print(line, file=sys.stderr)
 
 
 def _thread_failed(failure: threading.ExceptHookArgs) -> None:
@@ -42,7 +45,7 @@ def _place_in_users_code(error: Exception) -> str | None:
 def reporting(config_name: str, after_interrupt: str = "") -> Iterator[None]:
     """End with one line and a non-zero status, not a traceback, on anything that is not a bug."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and leaves the reporting to us
-    warnings.showwarning, threading.excepthook = _show_warning, _thread_failed
+    warnings.showwarning, threading.excepthook = partial(_show_once, set()), _thread_failed
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # an ASCII terminal must not fail on ±
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -3,6 +3,7 @@
 import itertools
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import hydra
@@ -10,14 +11,22 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from ..settings.composing import CONFIG_MODULE, compose, expanded, for_point
-from ..settings.overrides import key_of, opened
+from ..exceptions import require
+from ..settings.composing import CONFIG_MODULE, compose, expanded, for_point, searching
+from ..settings.overrides import key_of, opened, value_of
 from ..version import __version__
 from .sweeps import swept_keys
 
+_LONG_NAMES = {"-m": "--multirun", "-r": "--run", "-c": "--cfg", "-p": "--package", "-i": "--info"}
+_LONG_NAMES |= {"-cd": "--config-dir", "-cn": "--config-name", "-cp": "--config-path"}
 _FLAGS_WITH_VALUES = {
-    *("--cfg", "-c", "--package", "-p", "--info", "-i", "--experimental-rerun"),
-    *("--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp"),
+    "--cfg",
+    "--package",
+    "--info",
+    "--config-dir",
+    "--config-name",
+    "--config-path",
+    "--experimental-rerun",
 }
 
 
@@ -36,41 +45,75 @@ class Point(NamedTuple):
     job: int | None
 
 
-def command_line() -> tuple[list[str], list[str]]:
-    """(Hydra's flags with their values, the overrides)."""
-    flags: list[str] = []
-    overrides: list[str] = []
-    for before, argument in itertools.pairwise(sys.argv):
-        (flags if argument.startswith("-") or before in _FLAGS_WITH_VALUES else overrides).append(argument)
-    return flags, overrides
+class CommandLine(NamedTuple):
+    """Hydra's `flags`, each with its value or None, and the `overrides` with their shorthands spelt out."""
+
+    flags: dict[str, str | None]
+    overrides: list[str]
+    sweep: bool
+
+    @property
+    def runs(self) -> bool:
+        """Whether any work is asked for, as opposed to help or a listing."""
+        return set(self.flags) <= {"--multirun", "--run", "--config-dir", "--config-name", "--config-path"}
+
+    @property
+    def places(self) -> list[str]:
+        """Where to look for a user's own choices."""
+        folders = [self.flags.get(flag) for flag in ("--config-path", "--config-dir")]
+        listed = [value_of(item) for item in self.overrides if key_of(item) == "hydra.searchpath"]
+        return [*(f"file://{Path(folder).resolve()}" for folder in folders if folder), *itertools.chain(*listed)]
 
 
-def is_sweep() -> bool:
-    flags, overrides = command_line()
-    return not {"-m", "--multirun"}.isdisjoint(flags) or "hydra.mode=MULTIRUN" in overrides
+def command_line(config_name: str) -> CommandLine:
+    flags: dict[str, str | None] = {}
+    overrides, arguments = [], iter(sys.argv[1:])
+    for argument in arguments:
+        name, equals, value = argument.partition("=")
+        if name.startswith("-"):
+            name = _LONG_NAMES.get(name, name)
+            flags[name] = value if equals else next(arguments, None) if name in _FLAGS_WITH_VALUES else None
+        else:
+            key = "design" if config_name in ("eval", "export") else "config" if ".y" in argument else "key"
+            require(
+                equals or name.startswith("~"),
+                f"'{argument}' is no setting; write {key}={argument if key != 'key' else 'value'}",
+            )
+            overrides.append(argument)
+    sweep = "--multirun" in flags or "hydra.mode=MULTIRUN" in overrides
+    overrides = opened(overrides, sweep=sweep)
+    swept, last = swept_keys(overrides), {key_of(item): item for item in overrides}
+    # Optuna would hold a swept key at an earlier fixed value.
+    return CommandLine(
+        flags, [item for item in overrides if key_of(item) not in swept or item == last[key_of(item)]], sweep
+    )
 
 
 def launch(config_name: str, task: Callable[[Point], Any]) -> None:
     """Run `task` on the configuration that the command line describes, once for each point of a sweep."""
-    flags, overrides = command_line()
-    if "--version" in flags:
+    line, failures = command_line(config_name), []
+    if "--version" in line.flags:
         print(f"sfim-torch {__version__}")
         return
-    overrides = opened(overrides) if is_sweep() else expanded(config_name, overrides)
-    sys.argv[1:] = [*overrides, *flags]
-    keys, failures = swept_keys(overrides), []
+    primary, places = line.flags.get("--config-name") or config_name, line.places
+    with searching(places):
+        overrides = line.overrides if line.sweep else expanded(primary, line.overrides)
+    sys.argv[1:] = [*overrides, *(flag if value is None else f"{flag}={value}" for flag, value in line.flags.items())]
+    fixed = set(map(key_of, overrides)) - set(swept_keys(overrides))  # a sweeper may bring keys of its own
 
     def attempt(config: DictConfig) -> Any:
         state = HydraConfig.get()
         given: Any = OmegaConf.to_container(state.overrides.task, resolve=False)
-        if state.mode == RunMode.MULTIRUN:  # if it fails, Hydra goes on with the other points and then names it
-            own = for_point(config_name, given, keys)
-            config = config if own == given else compose(state.job.config_name or config_name, own, config)
-            return task(Point(config, own, [item for item in given if key_of(item) in keys], state.job.num))
-        try:
-            return task(Point(config, given, [], None))
-        except Exception as error:
-            failures.append(error)
+        with searching(places):
+            if state.mode == RunMode.MULTIRUN:  # if it fails, Hydra goes on with the other points and then names it
+                swept = [item for item in given if key_of(item) not in fixed]
+                own = for_point(primary, given, list(map(key_of, swept)))
+                config = config if own == opened(given) else compose(primary, own, config)
+                return task(Point(config, own, swept, state.job.num))
+            try:
+                return task(Point(config, given, [], None))
+            except Exception as error:
+                failures.append(error)
 
     hydra.main(f"pkg://{CONFIG_MODULE}", config_name, version_base="1.3")(attempt)()
     if failures:

@@ -6,22 +6,22 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..exceptions import about
-from ..settings.composing import for_point, train_settings, validated
+from ..settings.composing import compose, for_point, searching, sweeper_of, validated
 from ..settings.overrides import key_of
 from ..settings.schema import TrainSettings
 from .errors import reporting
 from .report import print_summary
 from .results import add_result, stored_rows
-from .shell import Point, command_line, is_sweep, launch
+from .shell import Point, command_line, launch
 from .sweeps import subfolder, sweep_points, swept_keys
 
 
-def _check_sweep(overrides: Sequence[str]) -> Path | None:
+def _check_sweep(config_name: str, overrides: Sequence[str], *, grid: bool) -> Path | None:
     """Check every point before the first one runs. If each has an `out` of its own, gives the folder above them."""
     overrides = [item for item in overrides if not key_of(item).startswith("hydra")]
-    points, swept = sweep_points(overrides), swept_keys(overrides)
-    complete = [for_point("train", point, swept) for point in points]
-    every = list(map(train_settings, complete))
+    points, swept = sweep_points(overrides, grid=grid), swept_keys(overrides)
+    complete = [for_point(config_name, point, swept) for point in points]
+    every = [validated(TrainSettings, compose(config_name, point)) for point in complete]
     outs = {Path(settings.out).expanduser().resolve() for settings in every}
     named = all("out" in map(key_of, point) for point in complete)
     above = Path(os.path.commonpath(list(outs))) if named and 1 < len(outs) == len(points) else None
@@ -31,7 +31,7 @@ def _check_sweep(overrides: Sequence[str]) -> Path | None:
 
     for point, settings in zip(points, every, strict=True):
         varied = [item for item in point if key_of(item) in swept]
-        settings.out = str(Path(settings.out, "" if above else subfolder(varied)))
+        settings.out = str(Path(settings.out, "" if above else subfolder(varied if grid else ["0", *varied])))
         with about(" ".join(varied) or "sweep"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             prepare(settings)
@@ -40,21 +40,26 @@ def _check_sweep(overrides: Sequence[str]) -> Path | None:
 
 def main() -> None:
     with reporting("train", "Finished batches are kept: run the same command with resume=true and the same out."):
-        flags, overrides = command_line()
-        checked = is_sweep() and set(flags) <= {"-m", "--multirun"}
-        above = _check_sweep(overrides) if checked else None
+        line, above, grid = command_line("train"), None, True
+        if line.sweep and line.runs:
+            config_name = line.flags.get("--config-name") or "train"
+            with searching(line.places):
+                grid, more = sweeper_of(config_name, line.overrides, swept_keys(line.overrides))
+                above = _check_sweep(config_name, [*more, *line.overrides], grid=grid)
 
-        def task(point: Point) -> None:
+        def task(point: Point) -> float | None:
             settings = validated(TrainSettings, point.config)
             out = Path(settings.out).expanduser()
-            if point.job is not None and not above:
-                settings.out = str(out / (subfolder(point.swept) if checked else str(point.job)))
+            if point.job is not None and not above:  # a sweeper that samples may draw one point twice
+                settings.out = str(out / subfolder(point.swept if grid else [str(point.job), *point.swept]))
             from ..training.run import execute
 
-            if run := execute(settings):
-                if point.job is not None:
-                    add_result(above or out, point.job, point.swept, run.summary, run.folder)
-                print_summary(run.summary, run.folder)
+            if not (run := execute(settings)):
+                return None
+            if point.job is not None:
+                add_result(above or out, point.job, point.swept, run.summary, run.folder)
+            print_summary(run.summary, run.folder)
+            return run.summary.get("mean_objective", run.summary["mean_sum_rate"])
 
         launch("train", task)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..exceptions import about, require
-from ..files.arrays import WRITABLE, as_tensors, read_arrays, write_arrays
+from ..files.arrays import WRITABLE, as_tensors, read_arrays, unnested, write_arrays
 from ..model.downlink import Downlink
 from ..model.variables import BLOCKS, Block, Variables
 from ..physics.backends import Backend
@@ -119,4 +119,7 @@ def load_design(path: str | PathLike[str]) -> Design:
     """Read a `.pt`, `.npz` or `.mat` design, or a finished run's checkpoint or folder."""
     path = design_path(path)
     with about(path):
-        return Design(read_arrays(path))
+        arrays = read_arrays(path)
+        if path.suffix.lower() == ".mat":
+            arrays = {name: value for name, value in unnested(arrays, holding=["phase_rad"]).items() if "." not in name}
+        return Design(arrays)

@@ -1,7 +1,7 @@
 """A design's rates and energy flow, recomputed in float64."""
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -16,21 +16,36 @@ from ..model.variables import Variables
 from ..physics.backends import Backend
 from .design import Design
 
+SERVED_RATE = 0.01  # bit/s/Hz
 _WORKING_NUMBERS = 2**18
 
 
-class Evaluation(NamedTuple):
-    """What a design achieves on its drops.
+class _Unpacked(NamedTuple):
+    rates: Tensor
+    output_power_ratio: Tensor
+    hop_gain: Tensor
+
+
+class Evaluation(_Unpacked):
+    """What a design achieves on its drops. It unpacks to its first three attributes.
 
     Attributes:
         rates: [D, K] bit/s/Hz.
         output_power_ratio: [D], Σ|field|² behind the last layer over the transmit power.
         hop_gain: [D, L], Σ|field|² out of each hop over that into it, before the cell and the insertion loss.
+        stream_gain: [D], the largest output power ratio of any mix of the served users' streams.
     """
 
-    rates: Tensor
-    output_power_ratio: Tensor
-    hop_gain: Tensor
+    stream_gain: Tensor
+
+    @classmethod
+    def of(cls, figures: Mapping[str, Tensor]) -> Self:
+        evaluation = cls(*(figures[name] for name in _Unpacked._fields))
+        vars(evaluation).update(figures)
+        return evaluation
+
+    def take(self, rows: Tensor) -> Self:
+        return self.of({name: values[rows] for name, values in vars(self).items()})
 
     def __repr__(self) -> str:
         means = f"mean_sum_rate={self.rates.sum(1).mean():.3f}, output_power_ratio={self.output_power_ratio.mean():.3g}"
@@ -44,13 +59,15 @@ def _slices(count: int, geometry: Geometry, users: int, backend: Backend) -> Ite
 
 
 @torch.no_grad()
-def _measured(model: Downlink, drops: Drops) -> list[Tensor]:
-    rates, ratios = model(drops), model.stack.power_flow(model.transmitter())
-    return [value.to("cpu", torch.float64) for value in (rates, *(ratio.nan_to_num(0) for ratio in ratios))]
+def _measured(model: Downlink, drops: Drops) -> dict[str, Tensor]:
+    rates = model(drops)
+    flow = model.stack.power_flow(model.transmitter(), rates > SERVED_RATE)
+    figures = {"rates": rates} | {name: ratio.nan_to_num(0) for name, ratio in flow.items()}
+    return {name: values.to("cpu", torch.float64) for name, values in figures.items()}
 
 
-def _joined(parts: Iterable[list[Tensor]]) -> Evaluation:
-    return Evaluation(*map(torch.cat, zip(*parts, strict=True)))
+def _joined(parts: Sequence[Mapping[str, Tensor]]) -> Evaluation:
+    return Evaluation.of({name: torch.cat([part[name] for part in parts]) for name in parts[0]})
 
 
 def evaluate_model(model: Downlink, drops: Drops, variables: Variables, dtype: torch.dtype) -> Evaluation:
@@ -66,7 +83,7 @@ def evaluate(design: Design, *, backend: Backend = "auto") -> Evaluation:
     """Recompute `design`; its stored rates play no part."""
     require_type("design", design, Design)
     slices = _slices(len(design.drops), design.geometry, design.drops.users, backend)
-    return _joined(_measured(design.model(backend=backend, rows=rows), design.drops[rows]) for rows in slices)
+    return _joined([_measured(design.model(backend=backend, rows=rows), design.drops[rows]) for rows in slices])
 
 
 @torch.no_grad()

@@ -5,10 +5,10 @@ from collections.abc import Collection
 import numpy as np
 
 from ..drops.drops import Drops
-from ..drops.loading import check_format_version, design_sizes
-from ..drops.native import design_drops
+from ..drops.native import design_drops, design_sizes
 from ..exceptions import require
 from ..files.arrays import Arrays, numbers, reshaped
+from ..files.versions import check_format_version
 from ..limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, check_limit
 
 _POSITIVE = ("frequency_hz", "antenna_area_m2", "atom_area_m2", "noise_w", "max_power_w", "gap_m")

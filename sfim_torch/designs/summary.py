@@ -12,10 +12,8 @@ from ..files.tables import as_text, write_table
 from ..solvers.outcome import Stop
 from ..version import __version__
 from .design import Design
-from .evaluation import Evaluation
+from .evaluation import SERVED_RATE, Evaluation
 from .violations import violations
-
-SERVED_RATE = 0.01  # bit/s/Hz
 
 
 def ci95(values: Tensor) -> float | None:
@@ -50,7 +48,7 @@ def summarize(design: Design, evaluation: Evaluation, solve_seconds: float = 0.0
     """The content of summary.json. Drops that went non-finite are listed, and left out of the means."""
     sound = sound_drops(design, evaluation)
     require(sound.any(), "every drop went non-finite; check the channel gains, link.power_dbm and link.noise_dbm")
-    good = Evaluation(*(values[sound] for values in evaluation))
+    good = evaluation.take(sound)
     summary: dict[str, Any] = {name: float(values.mean()) for name, values in drop_metrics(good).items()}
     summary |= {
         "version": __version__,
@@ -60,6 +58,7 @@ def summarize(design: Design, evaluation: Evaluation, solve_seconds: float = 0.0
         "mean_user_rates": good.rates.mean(0).tolist(),
         "hop_gain": good.hop_gain.mean(0).tolist(),
         "max_hop_gain": float(good.hop_gain.max()),
+        "max_stream_gain": float(good.stream_gain.max()),
         "failed_drops": (~sound).nonzero().flatten().tolist(),
         "warnings": [f"The design breaks its own limits: {broken}." for broken in violations(design)],
     }
@@ -90,6 +89,14 @@ def _energy_warnings(design: Design, good: Evaluation) -> list[str]:
     """What a cell adds is real gain, from its own supply. Only what the hops add is made up."""
     losses = design.hardware.losses_db(design.geometry.layers)
     by_hops = torch.minimum(good.output_power_ratio, good.hop_gain.prod(1) * 10 ** (-sum(losses) / 10))
+    cell = design.hardware.cell
+    supplied = max(1.0, float(cell.amplitude.max())) ** (2 * design.geometry.layers) if cell else 1.0
+    if design.get("conserve_energy", False) and (uncapped := int((good.stream_gain > supplied * (1 + 1e-9)).sum())):
+        return [
+            f"The cap bounds only the streams' total power. In {uncapped} of {len(design.drops)} drops the stack still "
+            f"amplifies a mix of the served streams, by up to {float(good.stream_gain.max()):.3g} times. A passive "
+            "surface cannot, so these rates are still too high."
+        ]
     if not (amplifying := int((by_hops > 1 + 1e-9).sum())):
         return []
     return [

@@ -11,6 +11,8 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 from ..exceptions import require, require_type
 from ..geometry import Geometry, direction, steered
 
+OPTIONAL_FIELDS = ("delay_s", "distance_m")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Drops:
@@ -22,6 +24,8 @@ class Drops:
         channel: [D, K, N] complex, in place of the paths. It serves only a last layer that cannot move.
         labels: D rows of K user names, if the file that the drops came from has them.
         paths_behind: how many ray-traced paths were left out because they leave behind the surface.
+        delay_s, distance_m: [D, K, I], each path's delay and length from atom 0, if they are known.
+        report: the line that says what was read, for drops from a file.
     """
 
     gain: Tensor | None = None
@@ -30,6 +34,9 @@ class Drops:
     channel: Tensor | None = None
     labels: tuple[tuple[str, ...], ...] | None = None
     paths_behind: int = 0
+    delay_s: Tensor | None = None
+    distance_m: Tensor | None = None
+    report: str | None = None
 
     def __post_init__(self) -> None:
         names = list(self.arrays())
@@ -37,7 +44,7 @@ class Drops:
             names in (["gain", "azimuth", "zenith"], ["channel"]),
             f"drops need gain, azimuth and zenith, or else channel; got {', '.join(names) or 'none'}",
         )
-        for name, given in self.arrays().items():
+        for name, given in self.tensors().items():
             dtype = torch.complex128 if name in ("gain", "channel") else torch.float64
             value = torch.as_tensor(given, dtype=dtype)
             object.__setattr__(self, name, value)
@@ -46,9 +53,15 @@ class Drops:
             require(shape == expected, f"{name} has shape {shape} but {names[0]} has {expected}")
 
     def arrays(self) -> dict[str, Tensor]:
-        """The arrays that are present, by their names in files."""
+        """The arrays that make the narrowband channel, by their names in files."""
         names = ("gain", "azimuth", "zenith", "channel")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def tensors(self) -> dict[str, Tensor]:
+        """`arrays`, and the optional ones that are present."""
+        return self.arrays() | {
+            name: getattr(self, name) for name in OPTIONAL_FIELDS if getattr(self, name) is not None
+        }
 
     @property
     def users(self) -> int:
@@ -75,7 +88,7 @@ class Drops:
         return self._mapped(lambda value: value[rows], labels=labels)
 
     def _mapped(self, change: Callable[[Tensor], Tensor], **others: Any) -> Self:
-        others |= {name: change(value) for name, value in self.arrays().items()}
+        others |= {name: change(value) for name, value in self.tensors().items()}
         return replace(self, **others)
 
     def to(self, device: torch.device | str, *, non_blocking: bool = False) -> Self:
@@ -125,7 +138,7 @@ def _rows(index: Any, count: int) -> list[int]:
 
 
 def _collated(batch: Sequence[Drops], **_: Any) -> Drops:
-    arrays = {name: torch.cat([drops.arrays()[name] for drops in batch]) for name in batch[0].arrays()}
+    arrays = {name: torch.cat([drops.tensors()[name] for drops in batch]) for name in batch[0].tensors()}
     labels = tuple(row for drops in batch for row in drops.labels or ())
     return replace(batch[0], labels=labels if all(drops.labels for drops in batch) else None, **arrays)  # type: ignore[arg-type]
 

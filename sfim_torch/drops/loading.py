@@ -1,68 +1,142 @@
 """Drops from a file or a tracer's object, whatever its format."""
 
+import sys
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
-from ..exceptions import about, require, require_type, warn
-from ..files.arrays import READABLE, Arrays, numbers, read_arrays
+from ..exceptions import SfimError, about, require, require_type, warn
+from ..files.arrays import READABLE, Arrays, read_arrays, unnested
+from ..files.versions import check_format_version
 from ..geometry import Geometry
-from ..version import FORMAT_VERSION
+from . import deepmimo, sionna
 from .drops import Drops
-from .native import design_drops, native_drops
-from .traced import Placement, TracedPaths, traced_drops
-from .tracers import DEEPMIMO_FIELDS, deepmimo_paths, sionna_paths, table_paths
+from .frequency import stated_frequency
+from .native import PATH_FIELDS, design_drops, design_sizes, gain_range, native_drops
+from .path_table import table_paths
+from .traced import Placement, TracedPaths, chosen_transmitter, traced_drops
 
 _TABLES = (".csv", ".tsv", ".txt")
+_NATIVE, _SIONNA, _DEEPMIMO = {"gain", "channel"}, {"theta_t", "phi_t"}, {"aod_az", "aod_el"}
 
 
-def check_format_version(arrays: Arrays) -> None:
-    version = numbers(arrays, "format_version")
-    require(version.size == 1 and version.item() >= 1, "format_version must be one number, 1 or more")
-    require(
-        version.item() <= FORMAT_VERSION,
-        f"format_version is {version.item():g}, but this release reads up to {FORMAT_VERSION}; upgrade sfim-torch",
-    )
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How to read a source; `load_drops` explains the attributes."""
+
+    axes: str | None = None
+    variable: str | None = None
+    transmitter: int | None = None
+    tx_power_dbm: float | None = None
 
 
-def design_sizes(arrays: Arrays) -> tuple[int, int, int, int]:
-    """(D, K, L, N) of a design, from counts of elements, which squeezing does not change."""
-    size = {name: numbers(arrays, name).size for name in ("gap_m", "atom_xz_m", "phase_rad", "power_w")}
-    for name, count in size.items():
-        require(count, f"{name} is empty")
-    layers, atoms = size["gap_m"], max(1, size["atom_xz_m"] // 2)
-    count, spare = divmod(size["phase_rad"], layers * atoms)
-    shape = list(arrays["phase_rad"].shape)
-    require(not spare, f"phase_rad has shape {shape}, but gap_m has {layers} layers and atom_xz_m {atoms} atoms")
-    return count, max(1, size["power_w"] // count), layers, atoms
+def source_files(path: Path) -> list[Path]:
+    """The files whose content makes the drops."""
+    return deepmimo.scenario_files(path) if path.exists() and deepmimo.is_scenario(path) else [path]
 
 
-def _source_arrays(source: Any) -> Arrays:
-    if hasattr(source, "cir"):
-        a, tau = source.cir(normalize_delays=False, out_type="numpy")
-        source = {"a": a, "tau": tau, "theta_t": source.theta_t, "phi_t": source.phi_t}
-    elif not isinstance(source, Mapping) or hasattr(source, "aod_az"):
+def _array(value: Any) -> np.ndarray:
+    """From NumPy, torch, TensorFlow or Dr.Jit, also as a pair of real and imaginary parts."""
+    if isinstance(value, tuple) and len(value) == 2 and all(hasattr(part, "shape") for part in value):
+        value = [_array(part) for part in value]
+    elif hasattr(type(value), "numpy"):
+        value = value.numpy(force=True) if isinstance(value, torch.Tensor) else value.numpy()
+    try:
+        return np.asarray(value)
+    except ValueError:  # ragged
+        return np.array(None)
+
+
+def _named_arrays(source: Any) -> Arrays:
+    if isinstance(source, Path):
+        readable = source.suffix.lower() in READABLE or not source.is_file()
+        require(readable, f"drops come from {', '.join(READABLE + _TABLES)} files, or a DeepMIMO scenario's folder")
+        arrays = read_arrays(source)
+        return {"channel": arrays["array"]} if source.suffix.lower() == ".npy" else arrays
+    if sionna.is_paths(source) or callable(vars(source).get("cir") if hasattr(source, "__dict__") else None):
+        source = sionna.arrays_of(source)
+    elif not isinstance(source, Mapping):
         require(hasattr(source, "aod_az"), "expected a path, named arrays, Sionna Paths or a DeepMIMO dataset")
-        source = {name: getattr(source, name) for name in DEEPMIMO_FIELDS}
-    return {name: np.asarray(v.numpy() if hasattr(v, "numpy") else v) for name, v in source.items()}
+        source = {name: getattr(source, name, None) for name in ("power", "phase", "aod_az", "aod_el", "delay")}
+    return {str(name): _array(value) for name, value in source.items()}
 
 
-def _read(source: Any) -> Arrays | TracedPaths:
+def _as_channel(arrays: Arrays, variable: str) -> Arrays:
+    names = [variable] if variable in arrays else [name for name in arrays if name.endswith(f".{variable}")]
+    require(len(names) == 1, f"drops.variable={variable} must name one of its arrays: {', '.join(names or arrays)}")
+    arrays = unnested(arrays, names[0].rpartition(".")[0]) | {"channel": arrays[names[0]]}
+    return {name: value for name, value in arrays.items() if name not in (*PATH_FIELDS, "phase_rad")}
+
+
+def _read(source: Any, reading: Reading, carrier_hz: float) -> Arrays | TracedPaths:
     if isinstance(source, Path) and source.suffix.lower() in _TABLES:
-        return table_paths(source)
-    if isinstance(source, Path) and source.is_file():
-        require(source.suffix.lower() in READABLE, f"drops come from {', '.join(READABLE + _TABLES)} files")
-    arrays = read_arrays(source) if isinstance(source, Path) else _source_arrays(source)
+        return table_paths(source, reading.transmitter, reading.tx_power_dbm)
+    require(reading.tx_power_dbm is None, "drops.tx_power_dbm applies to a path table with a column power_dbm")
+    if isinstance(source, Path) and deepmimo.is_scenario(source):
+        return deepmimo.deepmimo_paths(deepmimo.scenario_arrays(source, reading.transmitter), carrier_hz)
+    if deepmimo.is_dataset(source):
+        return deepmimo.deepmimo_paths(deepmimo.dataset_arrays(source, reading.transmitter), carrier_hz)
+    arrays = _named_arrays(source)
+    if reading.variable is not None:
+        arrays = _as_channel(arrays, reading.variable)
+    arrays = unnested(arrays, holding=_NATIVE | _SIONNA | _DEEPMIMO)
     if "format_version" in arrays:
         check_format_version(arrays)
-    if "gain" in arrays or "channel" in arrays:
-        return arrays
-    if {"a", "theta_t", "phi_t"} & set(arrays):
-        return sionna_paths(arrays)
-    return deepmimo_paths(arrays) if {"aod_az", "aod_el"} & set(arrays) else arrays
+    native = not _NATIVE.isdisjoint(arrays)
+    if not native and (not _SIONNA.isdisjoint(arrays) or {"a", "tau"} <= set(arrays)):
+        return sionna.sionna_paths(arrays, reading.transmitter, carrier_hz)
+    chosen_transmitter([0], reading.transmitter)
+    return arrays if native or _DEEPMIMO.isdisjoint(arrays) else deepmimo.deepmimo_paths(arrays, carrier_hz)
+
+
+def _native(arrays: Arrays, geometry: Geometry, users: int, axes: str | None) -> Drops:
+    if (stated := stated_frequency(arrays)) and not np.isclose(stated, geometry.frequency_hz):
+        warn(
+            f"the drops' gains are for {stated / 1e9:g} GHz and are not rescaled to "
+            f"link.frequency_ghz={geometry.frequency_hz / 1e9:g}"
+        )
+    if "phase_rad" in arrays:
+        count, users, _, _ = design_sizes(arrays)
+        drops = design_drops(arrays, count, users, geometry.atoms)
+    else:
+        drops = native_drops(arrays, users, geometry.atoms, axes)
+    if drops.gain is None:
+        strength = drops.explicit(geometry.atoms).abs().square().mean(2).sqrt()
+        content = f"explicit channels, mean gains {gain_range(strength.numpy())}"
+    else:
+        content = f"{int((drops.gain != 0).sum())} paths, gains {gain_range(drops.gain.numpy())}"
+    return replace(drops, report=f"{len(drops) * drops.users} receivers in {len(drops)} drops, {content}")
+
+
+def read_drops(source: Any, geometry: Geometry, users: int, reading: Reading, placement: Placement, seed: int) -> Drops:
+    """`load_drops`, which leaves it to the caller to print the result's `report`."""
+    source = Path(source).expanduser() if isinstance(source, str | PathLike) else source
+    name = source if isinstance(source, Path) else type(source).__name__
+    with about(name), np.errstate(all="ignore"):
+        try:
+            content = _read(source, reading, geometry.frequency_hz)
+        except OSError as error:
+            raise SfimError(f"cannot be read: {error.strerror}") from None
+        if isinstance(content, TracedPaths):
+            for key in ("axes", "variable"):
+                require(
+                    getattr(reading, key) is None,
+                    f"drops.{key} applies to native drops, and this holds ray-traced paths",
+                )
+            drops = traced_drops(content, geometry, users, placement, seed)
+        else:
+            require(
+                placement == Placement(),
+                "it holds native drops, to which drops.boresight_azimuth_deg, drops.downtilt_deg, drops.shuffle "
+                "and drops.skip_unreached do not apply",
+            )
+            drops = _native(content, geometry, users, reading.axes)
+    return replace(drops, report=f"Read {name}: {drops.report}")
 
 
 def load_drops(
@@ -73,32 +147,27 @@ def load_drops(
     axes: str | None = None,
     placement: Placement | None = None,
     seed: int = 0,
+    variable: str | None = None,
+    transmitter: int | None = None,
+    tx_power_dbm: float | None = None,
+    quiet: bool = False,
 ) -> Drops:
-    """Drops from a file, a mapping of named arrays, a Sionna RT `Paths` object or a DeepMIMO dataset.
+    """Drops from a file or folder, a mapping of named arrays, a Sionna RT `Paths` object or a DeepMIMO dataset.
 
     Args:
         users: how many traced receivers make a drop; by default one for each antenna. A native file
             has its own number, and this only settles which axes a squeezed array lost.
         axes: the order of a native file's axes if it is not DKI (DKN for channels), such as "KID" or "KI".
         placement, seed: for traced paths.
+        variable: the array that holds an explicit channel, if it is not named `channel`.
+        transmitter: which of several traced transmitters, from 0.
+        tx_power_dbm: the tracer's transmit power, for a table with a column `power_dbm`.
+        quiet: do not print the line that says what was read.
     """
     require_type("geometry", geometry, Geometry)
-    source = Path(source).expanduser() if isinstance(source, str | PathLike) else source
+    reading = Reading(axes=axes, variable=variable, transmitter=transmitter, tx_power_dbm=tx_power_dbm)
     users = geometry.antennas if users is None else users
-    with about(source if isinstance(source, Path) else type(source).__name__):
-        content = _read(source)
-        if isinstance(content, TracedPaths):
-            require(axes is None, "drops.axes applies to native drops, and this holds ray-traced paths")
-            return traced_drops(content, geometry, users, placement or Placement(), seed)
-        require(
-            placement in (None, Placement()),
-            "it holds native drops, to which drops.boresight_azimuth_deg, drops.downtilt_deg, drops.shuffle "
-            "and drops.skip_unreached do not apply",
-        )
-        stored = numbers(content, "frequency_hz").max(initial=0) if "frequency_hz" in content else geometry.frequency_hz
-        if not np.isclose(stored, geometry.frequency_hz):
-            warn(f"the drops' gains are for {stored / 1e9:g} GHz and are not rescaled to link.frequency_ghz")
-        if "phase_rad" not in content:
-            return native_drops(content, users, geometry.atoms, axes)
-        count, users, _, _ = design_sizes(content)
-        return design_drops(content, count, users, geometry.atoms)
+    drops = read_drops(source, geometry, users, reading, placement or Placement(), seed)
+    if not quiet:
+        print(drops.report, file=sys.stderr)
+    return drops

@@ -8,9 +8,27 @@ import torch
 from ..exceptions import SfimError, require, warn
 from ..files.arrays import Arrays, numbers, reshaped
 from ..limits import MAX_DROPS, MAX_PATHS, MAX_USERS, check_limit
-from .drops import Drops
+from .drops import OPTIONAL_FIELDS, Drops
 
 PATH_FIELDS = ("gain", "azimuth", "zenith")
+
+
+def gain_range(amplitudes: np.ndarray) -> str:
+    """The range in dB of those that are not 0."""
+    level = 20 * np.log10(np.abs(amplitudes[amplitudes != 0]))
+    return f"{level.min():.1f} to {level.max():.1f} dB" if level.size else "all 0"
+
+
+def design_sizes(arrays: Arrays) -> tuple[int, int, int, int]:
+    """(D, K, L, N) of a design, from counts of elements, which squeezing does not change."""
+    size = {name: numbers(arrays, name).size for name in ("gap_m", "atom_xz_m", "phase_rad", "power_w")}
+    for name, count in size.items():
+        require(count, f"{name} is empty")
+    layers, atoms = size["gap_m"], max(1, size["atom_xz_m"] // 2)
+    count, spare = divmod(size["phase_rad"], layers * atoms)
+    shape = list(arrays["phase_rad"].shape)
+    require(not spare, f"phase_rad has shape {shape}, but gap_m has {layers} layers and atom_xz_m {atoms} atoms")
+    return count, max(1, size["power_w"] // count), layers, atoms
 
 
 def check_radians(angles: np.ndarray, name: str) -> None:
@@ -21,10 +39,13 @@ def check_radians(angles: np.ndarray, name: str) -> None:
 def _fields(arrays: Arrays) -> Arrays:
     paths = any(name in arrays for name in PATH_FIELDS)
     require(not (paths and "channel" in arrays), "it holds both paths and channel; keep one of the two")
-    require(
-        paths or "channel" in arrays,
-        f"it holds no drops: expected arrays gain, azimuth and zenith, channel or traced paths; found {list(arrays)}",
-    )
+    if not (paths or "channel" in arrays):
+        likely = [name for name, value in arrays.items() if value.dtype.kind in "fc" and value.size > 1]
+        likely.sort(key=lambda name: (arrays[name].dtype.kind != "c", -arrays[name].size))
+        raise SfimError(
+            f"it holds no drops: expected gain, azimuth and zenith, channel or traced paths; found {list(arrays)}"
+            + (f". If {likely[0]} is the channel, set drops.variable={likely[0]}" if likely else "")
+        )
     names = PATH_FIELDS if paths else ("channel",)
     try:
         fields = {name: numbers(arrays, name, complex_=name == names[0]) for name in names}
@@ -37,6 +58,12 @@ def _fields(arrays: Arrays) -> Arrays:
     for name in names[1:]:
         fields[name] = reshaped(fields[name], name, first.shape, "the shape of gain")
         check_radians(fields[name], name)
+    for name in OPTIONAL_FIELDS if paths else ():
+        try:
+            if name in arrays:
+                fields[name] = reshaped(numbers(arrays, name), name, first.shape, "the shape of gain")
+        except SfimError as error:
+            warn(f"{error}; it is left out")
     decibels = not first.imag.any() and first.real.max() < -1
     require(not decibels, f"{names[0]} is real and below -1 throughout, which looks like dB; use amplitudes")
     if np.abs(first).mean() > 0.1:
@@ -44,16 +71,25 @@ def _fields(arrays: Arrays) -> Arrays:
     return fields
 
 
-def _drops(fields: Arrays, arrays: Arrays) -> Drops:
+def _labels(given: np.ndarray, count: int, users: int, users_first: bool) -> tuple[tuple[str, ...], ...] | None:
+    if given.dtype.kind not in "biufU":
+        warn("user_label is left out: MATLAB's string arrays cannot be read, so save it with cellstr")
+        return None
+    if given.size == users:
+        given = np.tile(given.flatten(), count)
+    require(given.size == count * users, "user_label must have an entry for each drop and user")
+    if given.shape == (users, count) and (users_first or users != count):
+        given = given.T
+    return tuple(map(tuple, given.astype(str).reshape(count, users).tolist()))
+
+
+def _drops(fields: Arrays, arrays: Arrays, users_first: bool = False) -> Drops:
     count, users, last = next(iter(fields.values())).shape
     check_limit("the number of drops", count, MAX_DROPS)
     check_limit("the number of users", users, MAX_USERS)
     if "gain" in fields:
         check_limit("the number of paths", last, MAX_PATHS)
-    labels = None
-    if "user_label" in arrays:
-        require(arrays["user_label"].size == count * users, "user_label must have an entry for each drop and user")
-        labels = tuple(map(tuple, arrays["user_label"].astype(str).reshape(count, users).tolist()))
+    labels = _labels(arrays["user_label"], count, users, users_first) if "user_label" in arrays else None
     tensors = {name: torch.from_numpy(np.ascontiguousarray(value)) for name, value in fields.items()}
     return Drops(labels=labels, **tensors)  # type: ignore[arg-type]
 
@@ -116,4 +152,4 @@ def native_drops(arrays: Arrays, users: int, atoms: int, axes: str | None) -> Dr
             found[2] == atoms,
             f"channel is [D, K, N] = {list(found)}, but a layer has {atoms} atoms; {advice}",
         )
-    return _drops(fields, arrays)
+    return _drops(fields, arrays, stored.index("K") < stored.index("D"))

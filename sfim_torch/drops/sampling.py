@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 import torch
 
-from ..exceptions import require
+from ..exceptions import require, warn
 from ..geometry import Geometry
 from .drops import Drops
 
@@ -43,6 +43,21 @@ def _amplitude(distance_m: np.ndarray, exponent: float, geometry: Geometry) -> n
     return geometry.wavelength_m / (4 * math.pi) * distance_m ** (-exponent / 2)
 
 
+def _remark_on_range(key: str, nearest_m: float, exponent: float, geometry: Geometry) -> None:
+    """Note where the law does not hold, for users from `nearest_m`."""
+    width = float((geometry.atom_xz.amax(0) - geometry.atom_xz.amin(0)).norm())
+    if nearest_m < (far_m := 2 * width**2 * geometry.wavelength_m):
+        warn(
+            f"{key} reaches down to {nearest_m:.3g} m, within the surface's near field, which ends at {far_m:.3g} m; "
+            "the paths are still plane waves"
+        )
+    if (excess := 10 * (2 - exponent) * math.log10(nearest_m)) > 0.05 and nearest_m < 1:
+        warn(
+            f"{key} reaches down to {nearest_m:.3g} m, where a path is {excess:.1f} dB stronger than free space, "
+            "since the path loss is referred to 1 m; fading.path_loss_exponent=2 is free space"
+        )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Multipath:
     """A line of sight of uniform phase and `paths` − 1 CN(0, 1) scatterers. The defaults are the paper's.
@@ -71,6 +86,8 @@ class Multipath:
                 require(value[0] > 0 or name.endswith("_deg"), f"fading.{name} must be positive")
 
     def draw(self, randoms: Iterable[np.random.Generator], users: int, geometry: Geometry) -> Drops:
+        for name in ("distance_m", "scatter_distance_m")[: self.paths]:
+            _remark_on_range(f"fading.{name}", getattr(self, name)[0], self.path_loss_exponent, geometry)
         # Users come first in each draw, so that a drop with more users extends the one with fewer.
         uniform = np.stack([random.random((users, self.paths, 5)) for random in randoms])
         direct = np.arange(self.paths) == 0
@@ -108,6 +125,7 @@ class CorrelatedRayleigh:
         values, vectors = np.linalg.eigh(np.sinc(2 * np.linalg.norm(xz[:, None] - xz, axis=-1)))
         root = (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
         distance = np.hypot(math.sqrt(2) * self.user_spacing_m * np.arange(1, users + 1), self.height_m)
+        _remark_on_range("the users' distance", float(distance[0]), self.path_loss_exponent, geometry)
         scale = _amplitude(distance, self.path_loss_exponent, geometry)[:, None] / math.sqrt(2)
         parts = np.stack([random.standard_normal((users, 2, len(xz))) @ root for random in randoms])
         return Drops(channel=torch.from_numpy(scale * (parts[:, :, 0] + 1j * parts[:, :, 1])))

@@ -1,17 +1,24 @@
 """Ray-traced paths, turned from a tracer's frame and signs into drops."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ..exceptions import require, warn
+from ..exceptions import SfimError, require, warn
+from ..files.arrays import Arrays
 from ..geometry import Geometry
 from ..limits import MAX_PATHS, check_limit
 from .drops import Drops
+from .frequency import check_implied, check_stated
+from .native import gain_range
 from .sampling import Stream, generator
+
+_LONGEST_DELAY_S = 0.01
+_NEAR_VERTICAL = math.cos(math.radians(30))
 
 
 class TracedPaths(NamedTuple):
@@ -20,8 +27,32 @@ class TracedPaths(NamedTuple):
     gain: np.ndarray
     azimuth: np.ndarray
     zenith: np.ndarray
+    delay_s: np.ndarray | None = None
+    frequency_hz: float | None = None  # if the source states it
     labels: list[str] | None = None
     users: int | None = None  # in each drop, if the file groups its receivers itself
+
+
+def masked(present: np.ndarray, fields: Arrays) -> list[np.ndarray]:
+    """The fields with their padding zeroed. Every path that is present must be complete."""
+    for name, value in fields.items():
+        bad = np.argwhere(present & ~np.isfinite(value))
+        if len(bad):
+            raise SfimError(f"{name} is NaN or infinite for path {bad[0][1]} of receiver {bad[0][0]} (from 0)")
+    return [np.where(present, value, 0) for value in fields.values()]
+
+
+def chosen_transmitter(names: Sequence[object], index: int | None) -> int:
+    """`index`, which may be left out if there is only one transmitter."""
+    listed = ", ".join(
+        f"{place}" + f" ({name})" * (name != place) for place, name in zip(range(8), names, strict=False)
+    )
+    have = f"it has {len(names)} transmitters" if len(names) > 1 else "it has one transmitter"
+    known = len(names) == 1 if index is None else 0 <= index < len(names)
+    require(
+        known, f"{have}; set drops.transmitter to one of {listed if names[0] != '' else 0}" + ", …" * (len(names) > 8)
+    )
+    return index or 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,24 +93,67 @@ def _grouped(reached: np.ndarray, users: int, placement: Placement, seed: int) -
     return order[: len(order) - spare].reshape(-1, users)
 
 
+def _delays(paths: TracedPaths, present: np.ndarray) -> np.ndarray | None:
+    if paths.delay_s is None:
+        return None
+    delay = np.where(present, paths.delay_s, 0)
+    if not (delay >= 0).all():
+        warn("some paths have no delay, so all delays are left out")
+    elif delay.max() > _LONGEST_DELAY_S:
+        warn(f"the delays reach {delay.max():.4g}, which does not look like seconds, so they are left out")
+    else:
+        return delay
+    return None
+
+
+def _behind(scene: np.ndarray, ahead: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """The paths that leave behind the surface, which `ahead` measures along its boresight."""
+    behind = present & (ahead < -1e-12)
+    message = f"{behind.sum()} of {present.sum()} paths leave behind the surface"
+    advice = ""
+    if 2 * behind.sum() > present.sum():
+        bearings = np.arctan2(scene[present][:, 1], scene[present][:, 0])
+        facing = round(math.degrees(np.angle(np.exp(1j * bearings).sum())))
+        advice = f"; drops.boresight_azimuth_deg={facing} would face them"
+    require(behind.sum() < present.sum(), message + advice)
+    if behind.any():
+        warn(f"{message} and are dropped{advice}")
+    return behind
+
+
 def traced_drops(paths: TracedPaths, geometry: Geometry, users: int, placement: Placement, seed: int) -> Drops:
     """Drops in the paper's convention: conjugated, with directions reversed, and referred to atom 0."""
     check_limit("the number of paths", paths.gain.shape[1], MAX_PATHS)
-    sine = np.sin(paths.zenith)
-    scene = np.stack([np.cos(paths.azimuth) * sine, np.sin(paths.azimuth) * sine, np.cos(paths.zenith)], -1)
-    x, y, z = np.moveaxis(scene @ placement.frame(), -1, 0)
     present = paths.gain != 0
     require(present.any(), "it holds no paths")
-    behind = present & (y < -1e-12)
+    delay = _delays(paths, present)
+    if paths.frequency_hz:
+        check_stated(paths.frequency_hz, geometry.frequency_hz)
+    elif delay is not None:
+        check_implied(paths.gain, delay, geometry.frequency_hz)
+    sine = np.sin(paths.zenith)
+    scene = np.stack([np.cos(paths.azimuth) * sine, np.sin(paths.azimuth) * sine, np.cos(paths.zenith)], -1)
+    if np.median(scene[present][:, 2]) > _NEAR_VERTICAL:
+        warn("most paths leave within 30° of straight up; are elevations given as zenith angles, or the reverse?")
+    x, y, z = np.moveaxis(scene @ placement.frame(), -1, 0)
+    behind = _behind(scene, y, present)
     kept = present & ~behind
-    require(kept.any(), "every path leaves behind the surface; set drops.boresight_azimuth_deg to face the users")
-    if behind.any():
-        warn(f"{behind.sum()} of {present.sum()} paths leave behind the surface and are dropped")
     centre_x, centre_z = (geometry.atom_xz.mean(0) - geometry.atom_xz[0]).tolist()
-    gain = paths.gain.conj() * np.exp(2j * math.pi * (centre_x * x + centre_z * z))
+    detour = centre_x * x + centre_z * z  # wavelengths by which a path from atom 0 is longer than from the centre
+    fields = {
+        "gain": paths.gain.conj() * np.exp(2j * math.pi * detour),
+        "azimuth": np.arctan2(-y, -x),
+        "zenith": np.arccos(np.clip(-z, -1, 1)),
+    }
+    if delay is not None:
+        fields["delay_s"] = delay + detour / geometry.frequency_hz
     rows = _grouped(kept.any(1), paths.users or users, placement, seed)
-    fields = (gain, np.arctan2(-y, -x), np.arccos(np.clip(-z, -1, 1)))
-    gains, azimuths, zeniths = (torch.from_numpy(np.where(kept, field, 0)[rows]) for field in fields)
     names = paths.labels or [str(index) for index in range(len(kept))]
-    labels = tuple(tuple(names[index] for index in row) for row in rows)
-    return Drops(gains, azimuths, zeniths, labels=labels, paths_behind=int(behind.sum()))
+    tensors: Any = {name: torch.from_numpy(np.where(kept, field, 0)[rows]) for name, field in fields.items()}
+    return Drops(
+        **tensors,
+        labels=tuple(tuple(names[index] for index in row) for row in rows),
+        paths_behind=int(behind.sum()),
+        report=f"{len(kept)} receivers, {present.sum()} paths, gains {gain_range(paths.gain)}, "
+        f"{behind.sum() / present.sum():.0%} behind the surface",
+    )

@@ -1,13 +1,13 @@
 """The work of sfim-figures: run every point, then write each figure and its data."""
 
-import warnings
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from tqdm import tqdm
 
 from ..designs.design import Design
-from ..exceptions import SfimWarning, about, require
+from ..exceptions import about, optional, require
 from ..files.tables import write_table
 from ..plots.curves import Row, plot_curves
 from ..plots.design import plot_layers
@@ -40,23 +40,23 @@ def _thinned(figure: FigureSettings) -> FigureSettings:
 def _finished(point: Point) -> Run:
     folder = RunFolder(point.settings.out)
     if not folder.summary.exists():
-        execute(point.settings)
+        execute(point.settings, announce=False)
     return Run(folder.path, folder.read_summary())
 
 
 def _draw_shapes(stem: Path, design: Design, drop: int) -> None:
-    save(plot_layers(design, drop, ["offsets"]), stem)
     geometry = design.geometry
     xz = (geometry.atom_xz - geometry.atom_xz[0]).tolist()
     offsets = (design["offset_m"][drop] / geometry.wavelength_m).tolist()
     rows = ((layer + 1, *xz[atom], y) for layer, heights in enumerate(offsets) for atom, y in enumerate(heights))
     write_table(stem.with_suffix(".csv"), ["layer", "x_wavelengths", "z_wavelengths", "offset_wavelengths"], rows)
+    with optional(f"drawing {stem}"):
+        save(plot_layers(design, drop, ["offsets"]), stem)
 
 
 def _draw_curves(stem: Path, figure: FigureSettings, rows: list[Row]) -> None:
     x = ["iteration"] if figure.kind == "convergence" else keys_of(figure.x)
     panel, curve = keys_of(figure.panel), keys_of(figure.curve)
-    save(plot_curves(rows, x=x, metric=figure.metric, curve=curve, panel=panel), stem)
     header = [
         "+".join(panel) or "panel",
         "+".join(curve) or "curve",
@@ -66,6 +66,8 @@ def _draw_curves(stem: Path, figure: FigureSettings, rows: list[Row]) -> None:
         "drops",
     ]
     write_table(stem.with_suffix(".csv"), header, (row[:6] for row in rows))
+    with optional(f"drawing {stem}"):
+        save(plot_curves(rows, x=x, metric=figure.metric, curve=curve, panel=panel), stem)
 
 
 def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[list[Claim], list[str]]:
@@ -74,18 +76,21 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[l
     figures = {name: _thinned(f) if settings.quick and f.values else f for name, f in settings.figure.items()}
     require(figures, "figure=[] leaves nothing to draw")
     points = {name: points_of(name, figure, overrides, defaults, out) for name, figure in figures.items()}
+    reports: dict[str | None, None] = {}
     for name, group in points.items():
         for point in group:
             with about(f"figure {name}"):
-                count = len(prepare(point.settings)[0].drops)
+                drops = prepare(point.settings)[0].drops
+                count, reports[drops.report] = len(drops), None
                 require(figures[name].drop < count, f"drop={figures[name].drop}, but there are {count} drops")
     own = [out / f"{name}.{kind}" for name in (*figures, "claims") for kind in ("pdf", "png", "csv")]
     foreign = [] if (out / "points").is_dir() else [path.name for path in own if path.exists()]
     require(not foreign, f"{out} holds {', '.join(foreign)}, but not from sfim-figures; choose another out")
 
+    for report in filter(None, reports):
+        print(report, file=sys.stderr)
     tables, notes = {}, []
     with locked(out), tqdm(total=sum(map(len, points.values())), unit="point", leave=False) as bar:
-        warnings.simplefilter("ignore", SfimWarning)  # they were shown when the points were checked
         for name, figure in figures.items():
             bar.set_description_str(name)
             rows: list[Row] = []

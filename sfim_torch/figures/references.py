@@ -5,9 +5,12 @@ from torch import Tensor
 
 from ..designs.design import Design
 from ..physics.channel import UserChannel
-from ..physics.rates import power_of, rate_of, signal_and_interference, user_rates
+from ..physics.rates import energy_of, power_of, rate_of, signal_and_interference, user_rates
+from ..solvers.user_sets import every_set
 
 _WMMSE_ITERATIONS = 200
+_WMMSE_SETS = 4
+_EVERY_SET_UP_TO = 10  # users
 
 
 def _water_filling(floors: Tensor) -> Tensor:
@@ -18,32 +21,59 @@ def _water_filling(floors: Tensor) -> Tensor:
 
 def zero_forcing(channel: Tensor) -> Tensor:
     """[D, K] rates of all-user zero forcing with water-filling; `channel` [D, K, M] has unit power and noise."""
-    beams = torch.linalg.pinv(channel)
+    return user_rates(channel @ _zero_forcing_beams(channel))
+
+
+def _zero_forcing_beams(channel: Tensor) -> Tensor:
+    beams = torch.linalg.pinv(channel) * channel.any(2)[:, None]
     cost = power_of(beams).sum(1)
     cost = torch.where(cost > 0, cost, 1e30)
-    return user_rates(channel @ (beams * (_water_filling(cost) / cost).sqrt()[:, None]))
+    return beams * (_water_filling(cost) / cost).sqrt()[:, None]
+
+
+def _promising_sets(channel: Tensor) -> Tensor:
+    """[sets, D, K] masks of users: those that do best under zero forcing, and all users."""
+    count, users, _ = channel.shape
+
+    def worth(masks: Tensor) -> Tensor:
+        return torch.stack([zero_forcing(channel * mask[..., None]).sum(1) for mask in masks])
+
+    if users <= _EVERY_SET_UP_TO:
+        sets = every_set(users)[:, None].expand(-1, count, -1)
+    else:  # add the best user, one at a time
+        grown, singles = [torch.zeros(count, users, dtype=torch.bool)], torch.eye(users, dtype=torch.bool)
+        for _ in range(users):
+            trials = worth(grown[-1] | singles[:, None]).masked_fill(grown[-1].T, -1)
+            grown.append(grown[-1] | singles[trials.argmax(0)])
+        sets = torch.stack(grown[1:])
+    best = worth(sets).argsort(0, descending=True)[:_WMMSE_SETS]
+    return torch.cat([sets[best, torch.arange(count)], torch.ones_like(sets[:1])])
 
 
 def wmmse(channel: Tensor) -> Tensor:
-    """[D, K] rates of weighted MMSE precoding, from the better of two starts: all users, and the strongest alone.
+    """[D, K] rates of weighted MMSE precoding: the best from several starts, and never worse than a start.
 
-    The beams are Hᴴ·X with X of size K × K, and the power constraint is folded into the noise term.
+    At a high SNR the iteration crawls, so it starts from zero forcing on the best sets of users, as well as from
+    regularized zero forcing. The power constraint is folded into the noise term.
     """
-    gram, users = channel @ channel.mH, channel.shape[1]
-    identity, strength = torch.eye(users, dtype=gram.dtype), gram.diagonal(dim1=1, dim2=2).real
-    alone = torch.diag_embed(torch.nn.functional.one_hot(strength.argmax(1), users)).to(gram)
-    mix, gram = torch.cat([torch.linalg.inv(gram + users * identity), alone]), gram.repeat(2, 1, 1)
+    count, users, _ = channel.shape
+    channel = torch.linalg.qr(channel.mH).R.mH  # only the span of the users' channels matters
+    identity = torch.eye(users, dtype=channel.dtype)
+    starts = [_zero_forcing_beams(channel * mask[..., None]) for mask in _promising_sets(channel)]
+    beams = torch.cat([*starts, channel.mH @ torch.linalg.inv(channel @ channel.mH + users * identity)])
+    channel = channel.repeat(len(starts) + 1, 1, 1)
+    gram, best = channel @ channel.mH, channel.real.new_zeros(len(channel), users)
     for _ in range(_WMMSE_ITERATIONS):
-        spent = (mix.conj() * (gram @ mix)).real.sum((1, 2), keepdim=True)
-        received = gram @ mix / spent.sqrt().clamp(min=1e-150)
+        received = channel @ beams / energy_of(beams).sqrt().clamp(min=1e-150)[:, None, None]
         signal, interference = signal_and_interference(received)
         sinr = signal / (1 + interference)
+        best = torch.where(rate_of(sinr).sum(1, keepdim=True) > best.sum(1, keepdim=True), rate_of(sinr), best)
         equalizer = received.diagonal(dim1=1, dim2=2) / (1 + interference + signal)
         weight = (1 + sinr) * power_of(equalizer)
         system = weight[..., None] * gram + weight.sum(1)[:, None, None].clamp(min=1e-150) * identity
-        mix = torch.linalg.solve(system, torch.diag_embed((1 + sinr) * equalizer))
-    first, second = rate_of(sinr).chunk(2)
-    return torch.where((first.sum(1) >= second.sum(1))[:, None], first, second)
+        beams = channel.mH @ torch.linalg.solve(system, torch.diag_embed((1 + sinr) * equalizer))
+    best = best.view(-1, count, users)
+    return best[best.sum(2).argmax(0), torch.arange(count)]
 
 
 def reference_rates(design: Design) -> dict[str, Tensor]:

@@ -4,7 +4,7 @@ import math
 import pickle
 import warnings
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,12 @@ import numpy as np
 import torch
 
 from ..exceptions import SfimError, require
-from ..limits import MAX_FILE_BYTES, check_limit
+from ..limits import MAX_FILE_BYTES, check_limit, check_unpacked
 from .atomic import atomic_file, write_torch
+from .matlab import read_mat
 
 Arrays = dict[str, np.ndarray]
 WRITABLE = (".pt", ".npz", ".mat")
-_UNPACKED = "the unpacked size in bytes"
 
 
 def check_readable(path: Path) -> None:
@@ -29,7 +29,7 @@ def check_readable(path: Path) -> None:
 
 def _check_archive(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
-        check_limit(_UNPACKED, sum(member.file_size for member in archive.infolist()), MAX_FILE_BYTES)
+        check_unpacked(sum(member.file_size for member in archive.infolist()))
         require(archive.testzip() is None, "the file is damaged: a checksum does not match")
 
 
@@ -59,53 +59,18 @@ def _read_torch(path: Path) -> Mapping[str, Any]:
     return {str(k): v.numpy(force=True) if isinstance(v, torch.Tensor) else v for k, v in content.items()}
 
 
-def _read_hdf5(path: Path) -> Mapping[str, Any]:
-    """MATLAB v7.3 stores axes in reverse, complex numbers as pairs and text as UTF-16 codes."""
-    import h5py
-
-    def members(group: Any) -> dict[str, Any]:
-        own = (name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink))
-        return {name: group[name] for name in own if not name.startswith("#")}
-
-    arrays: dict[str, Any] = {}
-    with h5py.File(path, "r") as file:
-        found = members(file)
-        if len(found) == 1 and isinstance(only := next(iter(found.values())), h5py.Group):
-            found = members(only)
-        datasets = {name: item for name, item in found.items() if isinstance(item, h5py.Dataset)}
-        check_limit(_UNPACKED, sum(item.nbytes for item in datasets.values()), MAX_FILE_BYTES)
-        for name, item in datasets.items():
-            require(not (item.external or item.is_virtual), f"{name} points into another file")
-            value: Any = np.zeros(0) if item.attrs.get("MATLAB_empty") else np.asarray(item[()]).T
-            if value.dtype.names == ("real", "imag"):
-                value = value["real"] + 1j * value["imag"]
-            elif item.attrs.get("MATLAB_class") in (b"char", "char"):
-                value = np.array(["".join(map(chr, row.astype(int))).rstrip() for row in np.atleast_2d(value)])
-            arrays[name] = value
-    return arrays
-
-
-def _read_mat(path: Path) -> Mapping[str, Any]:
-    import h5py
-    import scipy.io
-
-    if h5py.is_hdf5(path):
-        return _read_hdf5(path)
-    with path.open("rb") as file:
-        check_limit(_UNPACKED, sum(8 * math.prod(item[1]) for item in scipy.io.whosmat(file)), MAX_FILE_BYTES)
-        found: dict[str, Any] = {
-            name: value for name, value in scipy.io.loadmat(file).items() if not name.startswith("__")
-        }
-    only: Any = next(iter(found.values()), None)
-    if len(found) == 1 and only.dtype.names:
-        require(only.size == 1, f"{next(iter(found))} is a struct array; stack each of its fields into one array")
-        found = dict(zip(only.dtype.names, only.item(), strict=True))
-    return {k: np.char.rstrip(v) if v.dtype.kind == "U" else v for k, v in found.items()}
+def _read_npy(path: Path) -> Mapping[str, Any]:
+    try:
+        return {"array": np.array(np.load(path, mmap_mode="r", allow_pickle=False))}  # mapping checks the size first
+    except ValueError as error:
+        require("object" not in str(error).lower(), "it holds pickled Python objects, which are never loaded")
+        raise
 
 
 _READERS: dict[str, Callable[[Path], Mapping[str, Any]]] = {
     ".npz": _read_npz,
-    ".mat": _read_mat,
+    ".npy": _read_npy,
+    ".mat": read_mat,
     ".pt": _read_torch,
     ".ckpt": _read_torch,
 }
@@ -113,7 +78,7 @@ READABLE = tuple(_READERS)
 
 
 def read_arrays(path: Path) -> Arrays:
-    """The arrays in the file. The variables of a lone MATLAB struct count as the file's own."""
+    """The arrays in the file. The fields of a MATLAB struct have dotted names; see `unnested`."""
     suffix = path.suffix.lower()
     try:
         check_readable(path)
@@ -127,6 +92,21 @@ def read_arrays(path: Path) -> Arrays:
         raise SfimError("permission denied") from None
     except Exception as error:  # each library has its own ways to fail on a damaged file
         raise SfimError(f"not a readable {suffix} file; it may be truncated or damaged ({error})") from None
+
+
+def unnested(arrays: Arrays, struct: str = "", *, holding: Collection[str] = ()) -> Arrays:
+    """`arrays`, with the fields of one struct also under their own names.
+
+    That is `struct`, or else the one that has a field in `holding`, unless such a field stands outside any struct.
+    """
+    owners = list(dict.fromkeys(name.rpartition(".")[0] for name in arrays if name.rpartition(".")[2] in holding))
+    if owners and "" not in owners:
+        require(
+            len(owners) == 1, f"the structs {' and '.join(owners)} could each be meant; keep one, or set drops.variable"
+        )
+        struct = owners[0]
+    prefix = f"{struct}."
+    return arrays | {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)}
 
 
 def as_tensors(arrays: Arrays) -> dict[str, Any]:
@@ -152,7 +132,9 @@ def numbers(arrays: Mapping[str, np.ndarray], name: str, *, complex_: bool = Fal
     """Field `name` in double precision. It must be present, numeric and, unless `nan`, finite."""
     require(name in arrays, f"the field {name} is missing; found {', '.join(arrays) or 'no fields'}")
     value = arrays[name]
-    require(value.dtype.kind in "biufc", f"{name} must be an array of numbers, not text, a cell or a struct")
+    require(
+        value.dtype.kind in "biufc", f"{name} must be an array of numbers, not text, unequal cells or a struct array"
+    )
     if value.dtype.kind == "c" and not complex_:
         require(not value.imag.any(), f"{name} must be real")
         value = value.real

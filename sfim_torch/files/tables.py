@@ -13,12 +13,14 @@ from .atomic import atomic_file
 from .text import read_text
 
 _HEADER_WITHIN = 100  # lines
+_UNITS = {name: name for name in ("db", "dbm", "deg", "rad", "s", "us", "ns", "hz", "mhz", "ghz", "w", "mw")}
+_UNITS |= {"degree": "deg", "degrees": "deg", "radian": "rad", "radians": "rad", "sec": "s", "dbw": "db"}
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf(inity)?|nan)", re.IGNORECASE)
 _NOT_TEXT = re.compile(r"(true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d.*)$", re.IGNORECASE)
 
 
 def _key(title: str) -> str:
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", title)).lower()
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", title.replace("°", "deg")).replace("μ", "u")).lower()
 
 
 def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -30,10 +32,13 @@ def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
         raise SfimError(f"line {reader.line_num} is not valid CSV ({error})") from None
 
 
+Row = tuple[int, dict[str, str]]
+
+
 class Table(NamedTuple):
     """`rows` of (line number, cells by column); the names asked for that were `found`; the titles of the `others`."""
 
-    rows: list[tuple[int, dict[str, str]]]
+    rows: list[Row]
     found: list[str]
     others: list[str]
 
@@ -57,7 +62,7 @@ def read_table(
                 found = [name for group in (*required, optional) for name in group if _key(name) in keys]
                 taken = {"", *map(_key, found)}
                 rest = [cell for cell, key in zip(cells, keys, strict=True) if others and key not in taken]
-                return Table(list(_rows(records, keys, found, rest)), found, rest)
+                return Table(_without_units(list(_rows(records, keys, found, rest)), found), found, rest)
             nearest = min(nearest, missing, key=len)
             if line >= _HEADER_WITHIN:
                 break
@@ -67,7 +72,7 @@ def read_table(
 
 def _rows(
     records: Iterable[tuple[int, list[str]]], keys: list[str], names: list[str], others: list[str]
-) -> Iterator[tuple[int, dict[str, str]]]:
+) -> Iterator[Row]:
     for name in names + others:
         require(keys.count(_key(name)) == 1, f"the column {name} appears more than once")
     columns = {name: keys.index(_key(name)) for name in names + others}
@@ -84,6 +89,25 @@ def _rows(
         )
         if _key(cells[columns[first]]) != _key(first) or [_key(cell) for cell in cells[:width]] != keys[:width]:
             yield line, {name: cells[column] if column < len(cells) else "" for name, column in columns.items()}
+
+
+def _without_units(rows: list[Row], names: list[str]) -> list[Row]:
+    """`rows` less a first one that has no numbers, only units. These must be those in the columns' `names`."""
+    if not rows or any(_plain_number(rows[0][1][name]) for name in names):
+        return rows
+    line, cells = rows[0]
+    units = {name: _UNITS.get(_key(cells[name])) for name in names if name != "user"}
+    for name, unit in units.items():
+        require(
+            unit in (None, name.rpartition("_")[2]),
+            f"line {line} gives {name} in {cells[name]}; rename the column to match",
+        )
+    marks = all(cells[name].strip("[]()") in ("", "-", "–") or unit for name, unit in units.items())
+    return (
+        rows[1:]
+        if any(units.values()) or (marks and any(cells[name] for name in units) and cells.get("user", "-") in ("", "-"))
+        else rows
+    )
 
 
 def _plain_number(cell: str) -> str | None:

@@ -42,7 +42,10 @@ class Impairments:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            require(0 <= value < math.inf, f"errors.{name} must be 0 or more, not {value}")
+            require(
+                0 <= value < math.inf,
+                f"errors.{name} must be 0 or more, not {value}" + "; it is a ratio, not dB" * (name == "channel_nmse"),
+            )
 
     def __bool__(self) -> bool:
         return any(vars(self).values())

@@ -12,7 +12,7 @@ from ..exceptions import require, require_type
 from ..geometry import Geometry
 from ..physics.backends import Backend
 from ..physics.channel import UserChannel
-from ..physics.rates import energy_of
+from ..physics.rates import energy_of, largest_gain
 from .hardware import Hardware, Motion, layer_motions
 from .impairments import Perturbation
 from .layer import Layer, Wave
@@ -107,14 +107,18 @@ class Stack(nn.Module):
         if self.motions[-1] != "rigid":
             channel.require_paths()
 
-    def power_flow(self, excitation: Tensor) -> tuple[Tensor, Tensor]:
-        """Σ|field|² behind the last layer over that of `excitation`, [D], and out of each hop over into it, [D, L]."""
+    def power_flow(self, excitation: Tensor, served: Tensor) -> dict[str, Tensor]:
+        """The figures of `Evaluation` on where the power goes. `served` [D, S] marks the streams that are in use."""
         waves = [Wave(excitation), *self.waves(excitation)]
         gains = [
             energy_of(layer.arriving(wave, layer.phase).field) / energy_of(wave.field)
             for layer, wave in zip(self, waves, strict=False)
         ]
-        return energy_of(waves[-1].field) / energy_of(excitation), torch.stack(gains, 1)
+        return {
+            "output_power_ratio": energy_of(waves[-1].field) / energy_of(excitation),
+            "hop_gain": torch.stack(gains, 1),
+            "stream_gain": largest_gain(waves[-1].field, excitation * served[..., None]),
+        }
 
     def guiding_phases(self, strength: float) -> Tensor:
         """[L, N] float64 phases that carry the power through the stack, for a solver to start from.

@@ -21,6 +21,13 @@ def energy_of(field: Tensor) -> Tensor:
     return torch.view_as_real(field.resolve_conj()).flatten(1).square().sum(1)
 
 
+def largest_gain(field_out: Tensor, field_in: Tensor) -> Tensor:
+    """[D]: the most power out over power in of any mix of the streams, [D, S, ·], that are not 0 in `field_in`."""
+    used = field_in.any(2, keepdim=True)
+    transfer = torch.linalg.pinv(field_in.nan_to_num(0, 0, 0), rtol=1e-6) @ (field_out * used)
+    return torch.linalg.matrix_norm(transfer.nan_to_num(0, 0, 0), 2).square()
+
+
 def scaled(values: Tensor, factor: Tensor) -> Tensor:
     """Complex `values` times a real `factor`, rounded alike in every element, which a complex product is not."""
     return torch.view_as_complex(torch.view_as_real(values) * factor[..., None])

@@ -40,7 +40,7 @@ _NAMES = {
     "link.users": "K = {}".format,
     "stack.layers": "L = {}".format,
     "stack.nx+stack.nz": lambda side: f"N = {side**2}",
-    "physics.conserve_energy": lambda on: "Energy conserved" if on else "The paper's model",
+    "physics.conserve_energy": lambda on: "Energy capped" if on else "The paper's model",
 }
 _CURVES = (
     ("#E69F00", "s", "-."),

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from ..designs.design import Design
-from ..designs.summary import SERVED_RATE
+from ..designs.evaluation import SERVED_RATE
 from ..exceptions import require, require_type
 from ..geometry import direction, find_grid
 from ..physics.rates import power_of

@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,12 +20,34 @@ from .overrides import GROUPS, flattened, key_of, opened, spelt, value_of
 from .schema import TrainSettings
 
 CONFIG_MODULE = "sfim_torch.conf"
+_SEARCHED: ContextVar[tuple[str, ...]] = ContextVar("searched", default=())
+_UNITS = {
+    "link.frequency_ghz": "It is in GHz, so 28 GHz is 28",
+    "link.power_dbm": "It is in dBm",
+    "link.noise_dbm": "It is in dBm",
+    "errors.channel_nmse": "It is a ratio, not dB, so −20 dB is 0.01",
+}
 Checked = TypeVar("Checked", bound=BaseModel)
+
+
+@contextmanager
+def searching(places: Sequence[str]) -> Iterator[None]:
+    """Also look for choices in `places`, as Hydra's `--config-dir` and `hydra.searchpath` ask."""
+    token = _SEARCHED.set(tuple(places))
+    try:
+        yield
+    finally:
+        _SEARCHED.reset(token)
+
+
+def _composed(config_name: str, overrides: Sequence[str], **options: Any) -> DictConfig:
+    places = list(_SEARCHED.get())
+    return hydra.compose(config_name, [*overrides, *[f"hydra.searchpath={spelt(places)}"] * bool(places)], **options)
 
 
 def _leaves(config_name: str, *overrides: str) -> dict[str, Any]:
     with _hydra():
-        return flattened(OmegaConf.to_container(hydra.compose(config_name, list(overrides))))  # type: ignore[arg-type]
+        return flattened(OmegaConf.to_container(_composed(config_name, overrides)))  # type: ignore[arg-type]
 
 
 def _unknown_key(key: str, config_name: str) -> str:
@@ -34,7 +57,15 @@ def _unknown_key(key: str, config_name: str) -> str:
     owners = [option for option in options if key in _leaves(f"{group}/{option}")]
     if owners:
         return f"{key} is a setting of {' and '.join(f'{group}={owner}' for owner in owners)} only"
-    close = [name for name in known if name.endswith(f".{key}")]
+    known |= {name: None for option in options for name in _leaves(f"{group}/{option}")}
+    leaf, siblings = key.rpartition(".")[2], [name for name in known if name.startswith(f"{group}.")]
+    close = [name for name in known if name.endswith(f".{leaf}")]
+    if not close and siblings and "." in key:  # their common prefix says nothing
+        close = [
+            f"{group}.{name}" for name in difflib.get_close_matches(leaf, [s.partition(".")[2] for s in siblings], 1)
+        ]
+        listed = ", ".join(name.partition(".")[2] for name in siblings if not name.endswith(".name"))
+        return f"unknown setting {key}; " + (f"did you mean {close[0]}?" if close else f"{group} has {listed}")
     close = close or difflib.get_close_matches(key, [*known, *GROUPS], 1)
     return f"unknown setting {key}; " + (f"did you mean {close[0]}?" if close else "--help lists them all")
 
@@ -86,7 +117,10 @@ def validated(schema: type[Checked], config: DictConfig, without: Sequence[str] 
         raise SfimError(f"{key}={node!r} is text: it should be a number, without quotes or units")
     if fault["type"] == "list_type":
         raise SfimError(f"{key}={node}: it should be a list, as in '{key}=[a,b]'")
-    raise SfimError(f"{key}={node}: {re.sub('^(Input|List|String) should', 'it should', fault['msg'])}")
+    raise SfimError(
+        f"{key}={node}: {re.sub('^(Input|List|String) should', 'it should', fault['msg'])}"
+        + f". {_UNITS.get(key)}" * (key in _UNITS)
+    )
 
 
 def _hydra() -> Any:
@@ -142,11 +176,22 @@ def for_point(config_name: str, overrides: Sequence[str], swept: Collection[str]
 def compose(config_name: str, overrides: Sequence[str], like: DictConfig | None = None) -> DictConfig:
     """`like` lends its resolved values, such as the time in the default `out`."""
     with _hydra(), plain_errors(config_name):
-        config = hydra.compose(config_name, expanded(config_name, overrides))
+        config = _composed(config_name, expanded(config_name, overrides))
         if like is not None:
             OmegaConf.copy_cache(like, config)
         OmegaConf.resolve(config)
         return config
+
+
+def sweeper_of(config_name: str, overrides: Sequence[str], swept: Collection[str]) -> tuple[bool, list[str]]:
+    """Whether the sweeper runs a whole grid, and the overrides that its own `params` add."""
+    fixed = [item for item in overrides if key_of(item) not in swept]
+    with _hydra(), plain_errors(config_name):
+        sweeper = _composed(config_name, fixed, return_hydra_config=True).hydra.sweeper
+        params = dict(sweeper.get("params") or {})
+    given = set(map(key_of, overrides))
+    more = [f"{key}={value}" for key, value in params.items() if key_of(str(key)) not in given]
+    return sweeper["_target_"].endswith(".BasicSweeper"), more
 
 
 def train_settings(overrides: Sequence[str]) -> TrainSettings:

@@ -10,7 +10,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ..exceptions import SfimError, one_line, require
 from ..files.text import read_text
-from .overrides import GROUPS, flattened, spelt
+from .overrides import GROUPS, PATHS, flattened, spelt
+from .schema import ADDED_SETTINGS
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -24,7 +25,10 @@ def _read(path: Path) -> dict[str, Any]:
         not {"defaults", "hydra"} & set(tree),
         "it has a defaults or hydra section; write a choice as 'solver: adam', or give its folder to --config-dir",
     )
-    leaves = flattened(tree)
+    leaves, typed = flattened(tree), flattened(yaml.load(text, yaml.BaseLoader))  # this loader gives only text
+    leaves |= {key: typed[key] for key in PATHS if key in typed and leaves.get(key) is not None}
+    if {"trainer.num_nodes", "physics.backend", "training.rounds", "resume"} <= set(leaves):  # a run wrote it, whole
+        leaves = ADDED_SETTINGS | leaves
     for group in GROUPS:
         choice = leaves.pop(f"{group}.name", leaves.get(group))
         if choice := "custom" if leaves.get(f"{group}._target_") else choice:

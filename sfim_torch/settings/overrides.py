@@ -8,6 +8,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 
 GROUPS = ("solver", "objective", "fading")
+PATHS = ("out", "design", "to", "config", "warm_start", "drops.file", "training.file", "hardware.cell")
 # Their keys depend on a choice, or cannot be listed in advance. The schema, not Hydra, refuses the unknown ones.
 _OPEN = tuple(f"{section}." for section in (*GROUPS, "trainer"))
 
@@ -28,6 +29,10 @@ def value_of(override: str) -> Any:
     return OverridesParser.create().parse_overrides([override])[0].value()
 
 
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
 def spelt(value: Any) -> str:
     """`value` as an override must spell it."""
     if isinstance(value, list):
@@ -37,13 +42,33 @@ def spelt(value: Any) -> str:
     if not isinstance(value, str):
         return "null" if value is None else str(value).lower()
     plain = value.isidentifier() and value.isascii() and value.lower() not in ("true", "false", "null", "inf", "nan")
-    return value if plain else QuotedString(value, Quote.single).with_quotes()
+    return value if plain else _quoted(value)
 
 
-def opened(overrides: Sequence[str]) -> list[str]:
-    """Spell out the shorthands: no `+` for open keys, `none` for null, and `solver=custom` left unsaid."""
+def _as_typed(item: str, sweep: bool) -> str:
+    """An override of a path, quoted so that Hydra reads no number, list or second `=` into it."""
+    key, _, value = item.partition("=")
+    if (
+        key.lstrip("+") not in PATHS
+        or value in ("", "null")
+        or value[0] in "'\""
+        or re.search(r"\\[ ,=:()\[\]{}]", value)
+    ):
+        return item
+    if sweep and re.fullmatch(r"(choice|range|glob|sort|shuffle|tag)\(.*\)", value):
+        return item
+    paths = re.split(r",(?![^{]*})", value) if sweep else [value]
+    return f"{key}={','.join(path if path == 'null' else _quoted(path) for path in paths)}"
+
+
+def opened(overrides: Sequence[str], *, sweep: bool = False) -> list[str]:
+    """Spell out the shorthands: no `+` for open keys, `none` for null, and `solver=custom` left unsaid.
+
+    Paths stay as typed, except that in a `sweep` a comma separates them.
+    """
     overrides = [
-        item if item.startswith(("hydra", "out=")) else re.sub("=[Nn]one$", "=null", item) for item in overrides
+        _as_typed(item if item.startswith(("hydra", "out=")) else re.sub("^([^=]*)=[Nn]one$", r"\1=null", item), sweep)
+        for item in overrides
     ]
     own = [item for item in overrides if key_of(item) == "solver._target_" and not item.endswith("=null")]
     if own and "solver" not in map(key_of, overrides):

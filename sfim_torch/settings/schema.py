@@ -23,6 +23,14 @@ Targets = dict[str, Any] | list[dict[str, Any]]  # one `_target_` with its argum
 Location = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
 BackendName = Literal["auto", "fused", "batched", "reference"]
 
+# The settings that release 0.1.0 did not have, with the values that its runs had in effect.
+ADDED_SETTINGS = {
+    **dict.fromkeys(["stack.gaps", "link.antenna_grid", "hardware.cell"]),
+    **dict.fromkeys(["drops.variable", "drops.transmitter", "drops.tx_power_dbm"]),
+    "link.antenna_axis": "z",
+    "hardware.cell_states": False,
+}
+
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
@@ -47,6 +55,7 @@ class LinkSettings(Section):
     noise_dbm: Decibels
     frequency_ghz: Annotated[float, Field(ge=1e-3, le=1e6)]
     antenna_grid: Annotated[list[Count], Field(min_length=2, max_length=2)] | None
+    antenna_axis: Literal["x", "z"]
     antenna_spacing: Pitch
     antenna_area: Positive
 
@@ -55,6 +64,9 @@ class DropSource(Section):
     count: Annotated[Count, Field(le=MAX_DROPS)] | None
     file: Location | None
     axes: str | None
+    variable: str | None
+    transmitter: Annotated[int, Field(ge=0)] | None
+    tx_power_dbm: Decibels | None
     boresight_azimuth_deg: float
     downtilt_deg: Annotated[float, Field(ge=-90, le=90)]
     shuffle: bool

@@ -32,7 +32,9 @@ class Freezer:
             for parameter, target in zip(self._candidates.blocks[block], targets, strict=True):
                 if count := math.floor(min(share, 1) * parameter.shape[1]):
                     distance = (parameter - target).abs()
-                    frozen = distance <= distance.kthvalue(count, 1, keepdim=True).values
+                    frozen = (
+                        distance <= distance.sort(1).values[:, count - 1 : count]
+                    )  # kthvalue is not deterministic on CUDA
                     self._held.append((parameter, frozen, target))
         self.hold()
 

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 import torch
+from torch import Tensor
 
 from ..drops.drops import Drops
 from ..exceptions import about, require, require_type, warn
@@ -14,6 +15,7 @@ from ..objectives import Objective
 from .goal import Goal
 from .outcome import Outcome, Stop
 from .problem import Driver, Problem, Solver
+from .sizing import batch_size
 from .starts import random_start, warm_start, with_blocks
 
 _ROUNDING = 1e-4  # a solver's result counts as feasible if projecting moves no variable further
@@ -81,6 +83,14 @@ class Job:
         else:
             start = warm_start(self.model, self.warm, indices)
         return with_blocks(start, self.common, self.shared)
+
+    @torch.no_grad()
+    def values(self, drops: Drops, variables: Variables) -> Tensor:
+        """[D]: `Problem.value` of a result."""
+        step, values = batch_size(self.model), []
+        for rows in (slice(first, first + step) for first in range(0, len(drops), step)):
+            values.append(self.problem(drops[rows], variables.take(rows), BLOCKS, None).value(variables.take(rows)))
+        return torch.cat(values).cpu().double()
 
     def solve(self, drops: Drops, indices: Sequence[int], driver: Driver | None = None) -> Outcome:
         """Optimize `drops`, whose places in the whole run are `indices`.

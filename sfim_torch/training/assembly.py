@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 from ..designs.design import load_design
 from ..drops.drops import Drops
-from ..drops.loading import load_drops
+from ..drops.loading import Reading, read_drops
 from ..drops.sampling import CorrelatedRayleigh, Fading, Multipath, Stream, generator
 from ..drops.traced import Placement
 from ..exceptions import about, require, warn
-from ..geometry import Geometry, find_grid
+from ..geometry import Geometry
 from ..limits import MAX_ANTENNAS, MAX_ATOMS, check_limit
 from ..model.cell_table import load_cell
 from ..model.downlink import Downlink
@@ -24,7 +24,6 @@ from ..optimizing import warm_variables
 from ..settings.schema import (
     DropSource,
     FadingSettings,
-    HardwareSettings,
     ObjectiveSettings,
     SolverSettings,
     TrainSettings,
@@ -37,12 +36,11 @@ from ..solvers.search import Search
 from ..solvers.shared import SharedTraining
 from ..solvers.sizing import batch_size as default_batch_size
 from .memory import check_memory
+from .remarks import remark_on
 from .targets import load_target
 
 _DEFAULT_DROPS = 512
 _DEFAULT_USERS = 4
-_DEFAULT_THICKNESS = 10
-_WIDE_CELL_GAP = math.radians(60)
 _SOLVERS: dict[str, Callable[..., Solver]] = {"search": Search, "adam": Adam, "paper": Paper}
 _FADINGS: dict[str, Callable[..., Fading]] = {"multipath": Multipath, "rayleigh": CorrelatedRayleigh}
 
@@ -92,19 +90,24 @@ def sampled(fading: FadingSettings, geometry: Geometry, users: int, seed: int, s
     return law.draw((generator(seed, stream, index) for index in indices), users, geometry)
 
 
-def read_drops(file: str, source: DropSource, geometry: Geometry, users: int, seed: int) -> Drops:
-    placement = Placement(**source.model_dump(include=set(vars(Placement()))))
-    return load_drops(file, geometry, users=users, axes=source.axes, placement=placement, seed=seed)
+def _read(file: str, source: DropSource, geometry: Geometry, users: int, seed: int) -> Drops:
+    reading, placement = (kind(**source.model_dump(include=set(vars(kind())))) for kind in (Reading, Placement))
+    return read_drops(file, geometry, users, reading, placement, seed)  # type: ignore[arg-type]
+
+
+def require_file(source: DropSource, *files: str | None) -> None:
+    """Refuse settings for reading a file where none is read."""
+    for name, default in (vars(Reading()) | vars(Placement())).items():
+        require(
+            source.file or any(files) or getattr(source, name) == default, f"drops.{name} applies only to a drops.file"
+        )
 
 
 def file_drops(source: DropSource, geometry: Geometry, users: int, seed: int) -> Drops | None:
     """The first `source.count` drops of `source.file`; None if the drops are to be sampled."""
     if source.file is None:
-        unused = {"axes": None} | vars(Placement())
-        for name, default in unused.items():
-            require(getattr(source, name) == default, f"drops.{name} applies only to a drops.file")
         return None
-    drops = read_drops(source.file, source, geometry, users, seed)
+    drops = _read(source.file, source, geometry, users, seed)
     require((source.count or 0) <= len(drops), f"drops.count={source.count}, but {source.file} holds {len(drops)}")
     return drops[: source.count]
 
@@ -124,37 +127,15 @@ def _geometry(settings: TrainSettings, users: int) -> Geometry:
     )
     return Geometry.regular(
         **stack.model_dump(),
-        **link.model_dump(include={"antenna_grid", "antenna_spacing", "antenna_area"}),
-        antennas=antennas,
+        **link.model_dump(include={"antenna_spacing", "antenna_area"}),
+        antenna_grid=link.antenna_grid or ((antennas, 1) if link.antenna_axis == "x" else (1, antennas)),
         frequency_hz=link.frequency_ghz * 1e9,
     )
 
 
-def _remark_on(settings: TrainSettings, geometry: Geometry) -> None:
-    stack, grid = settings.stack, find_grid(geometry.atom_xz)
-    if stack.gaps and stack.thickness != _DEFAULT_THICKNESS and not math.isclose(stack.thickness, sum(stack.gaps)):
-        warn(
-            f"stack.gaps takes the place of stack.thickness={stack.thickness:g}: the stack is {sum(stack.gaps):g} thick"
-        )
-    if grid and 0 < (room := grid.dx * grid.dz) < 0.99 * stack.atom_area:
-        warn(
-            f"stack.atom_area={stack.atom_area:g} exceeds the {room:g} that stack.atom_spacing leaves an atom, "
-            "so every hop amplifies; the area does not follow the spacing"
-        )
-
-
-def _hardware(settings: HardwareSettings) -> Hardware:
-    cell = load_cell(settings.cell) if settings.cell else None
-    if cell and not settings.cell_states and (gap := cell.widest_gap()) > _WIDE_CELL_GAP:
-        warn(
-            f"the rows of {settings.cell} leave a gap of {math.degrees(gap):.0f}°, and the solver may use phases "
-            "within it; hardware.cell_states=true allows only the rows"
-        )
-    return Hardware(**settings.model_dump(exclude={"cell"}), cell=cell)
-
-
 def _job(settings: TrainSettings, users: int) -> Job:
-    hardware, link = _hardware(settings.hardware), settings.link
+    cell = load_cell(settings.hardware.cell) if settings.hardware.cell else None
+    hardware, link = Hardware(**settings.hardware.model_dump(exclude={"cell"}), cell=cell), settings.link
     stack = Stack(_geometry(settings, users), settings.architecture, hardware=hardware, **settings.physics.model_dump())
     model = Downlink(stack, users=users, power_dbm=link.power_dbm, noise_dbm=link.noise_dbm, precoder=link.precoder)
     return Job(
@@ -174,7 +155,7 @@ def _shared_training(settings: TrainSettings, job: Job, drops: Drops) -> SharedT
         return None
     sizes = training.model_dump(include={"rounds", "steps", "batch_size"})
     if training.file:
-        pool = read_drops(training.file, settings.drops, geometry, drops.users, settings.seed)
+        pool = _read(training.file, settings.drops, geometry, drops.users, settings.seed)
         with about(f"training.file={training.file}"):
             job.check(pool)
             return SharedTraining.on_pool(job, pool, drops, training.validation_drops, **sizes)
@@ -192,6 +173,7 @@ def _shared_training(settings: TrainSettings, job: Job, drops: Drops) -> SharedT
 def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -> Plan:
     """Build and check everything that a run needs, reading its input files; nothing is written."""
     users = settings.link.users
+    require_file(settings.drops, settings.training.file)
     drops = file_drops(settings.drops, _geometry(settings, users), users, settings.seed)
     if drops is not None:
         require(
@@ -201,7 +183,7 @@ def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -
         )
         users = drops.users
     job = _job(settings, users)
-    _remark_on(settings, job.model.stack.geometry)
+    remark_on(settings, job.model.stack)
     count = len(drops) if drops is not None else settings.drops.count or _DEFAULT_DROPS
     batch_size = min(settings.drops.batch_size or default_batch_size(job.model, device), -(-count // processes))
     check_memory(settings, job, count, batch_size * processes)

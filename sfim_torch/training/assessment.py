@@ -1,5 +1,6 @@
 """The work of sfim-eval: a design recomputed, on its own drops or new ones, with or without errors."""
 
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,13 @@ from ..designs.design import Design, load_design
 from ..designs.evaluation import evaluate, rates_under_errors
 from ..designs.summary import sound_drops, summarize, summarize_errors, write_rates
 from ..drops.sampling import Stream
-from ..exceptions import require, warn
+from ..exceptions import optional, require, warn
 from ..files.arrays import write_arrays
 from ..files.atomic import write_json
 from ..model.impairments import Impairments
 from ..optimizing import apply_shared, require_shared
 from ..settings.schema import EvalSettings
-from .assembly import build_objective, build_solver, file_drops, sampled
+from .assembly import build_objective, build_solver, file_drops, require_file, sampled
 from .folder import RunFolder, locked
 from .memory import require_memory
 
@@ -29,6 +30,7 @@ _OUTPUTS = (
 
 def _on_new_drops(design: Design, settings: EvalSettings) -> Design | None:
     geometry, users, count = design.geometry, design.drops.users, settings.drops.count
+    require_file(settings.drops)
     drops = file_drops(settings.drops, geometry, users, settings.seed)
     if drops is not None or count:
         require_shared(design)
@@ -39,6 +41,8 @@ def _on_new_drops(design: Design, settings: EvalSettings) -> Design | None:
     if drops is None:
         return None
     require(drops.users == users, f"{settings.drops.file} has {drops.users} users in a drop; the design has {users}")
+    if drops.report:
+        print(drops.report, file=sys.stderr)
     if drops.overlaps(design.drops):
         warn("some of these drops are the design's own; another seed or file gives new ones")
     objective = build_objective(settings.objective, users) if settings.objective else None
@@ -92,9 +96,10 @@ def assess(settings: EvalSettings) -> tuple[dict[str, Any], Path]:
             applied.save(out / "design.pt", overwrite=True)
         if samples is not None:
             write_arrays(out / "robustness.npz", {"rate_bps_hz": samples.numpy()})
+        write_json(out / "summary.json", summary)
         if settings.plots:
             from ..plots.design import save_plots
 
-            save_plots(out, design, settings.plot_drop, samples)
-        write_json(out / "summary.json", summary)
+            with optional("drawing the plots"):
+                save_plots(out, design, settings.plot_drop, samples)
     return summary, out

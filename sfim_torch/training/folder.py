@@ -78,6 +78,14 @@ class RunFolder:
         except (OSError, yaml.YAMLError, AttributeError):  # a run can go on without it
             return {}
 
+    def keep_feed(self, settings: TrainSettings) -> None:
+        """Let an `icc2023` run of release 0.1.0, whose feed lay along z, go on as it began."""
+        if settings.resume and settings.scenario == "icc2023" and settings.link.antenna_axis == "x":
+            before = self._resolved()
+            if before and "link.antenna_axis" not in before:
+                settings.link.antenna_axis = "z"
+                warn(f"{self.path} began with the antennas along z, and goes on so; new icc2023 runs have them along x")
+
     def check(self, settings: TrainSettings) -> None:
         """Refuse a run that would overwrite another, or continue one that has different settings."""
         require(not (settings.resume and settings.overwrite), "set either resume=true or overwrite=true, not both")

@@ -6,14 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from ..designs.design import design_path
+from ..drops.loading import source_files
 from ..exceptions import about
 from ..files.arrays import check_readable
 from ..settings.overrides import flattened
-from ..settings.schema import TrainSettings
+from ..settings.schema import ADDED_SETTINGS, TrainSettings
 
-# Settings that release 0.1.0 did not have, with the value that its runs had in effect. An identity leaves a setting
-# out while it has that value, so the runs and figure points of earlier releases keep theirs.
-_ADDED = {"stack.gaps": None, "link.antenna_grid": None, "hardware.cell": None, "hardware.cell_states": False}
 _OPEN = ("link.users", "link.antennas", "drops.count", "drops.batch_size")  # config.yaml has what they came to
 
 
@@ -24,24 +22,38 @@ def input_files(settings: TrainSettings) -> dict[str, Path]:
         "hardware.cell": settings.hardware.cell,
         "warm_start": settings.warm_start,
     }
-    return {key: design_path(name) for key, name in given.items() if name}
+    return {
+        key: design_path(name) if key == "warm_start" else Path(name).expanduser()
+        for key, name in given.items()
+        if name
+    }
+
+
+def _digest(path: Path) -> str:
+    with about(path):
+        check_readable(path)
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def identity(settings: TrainSettings) -> dict[str, Any]:
-    """The settings that define a run's result, with each input file replaced by a digest of its content."""
+    """The settings that define a run's result, with each input file replaced by a digest of its content.
+
+    A setting that was added later is left out while it has its old value, so earlier runs keep their identity.
+    """
     leaves = flattened(settings.model_dump(exclude={"out", "resume", "overwrite", "trainer"}))
     leaves["trainer.precision"] = int(str(settings.trainer.precision)[:2])
     for key, path in input_files(settings).items():
-        with about(path):
-            check_readable(path)
-        with path.open("rb") as file:
-            leaves[key] = f"a file with SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
-    return {key: value for key, value in leaves.items() if key not in _ADDED or value != _ADDED[key]}
+        digests = [_digest(file) for file in source_files(path)]
+        if len(digests) != 1:  # a DeepMIMO scenario, in which a file's name chooses the transmitter
+            digests = [hashlib.sha256("".join([path.name * path.is_file(), *digests]).encode()).hexdigest()]
+        leaves[key] = f"a file with SHA-256 {digests[0][:16]}"
+    return {key: value for key, value in leaves.items() if key not in ADDED_SETTINGS or value != ADDED_SETTINGS[key]}
 
 
 def differences(stored: Mapping[str, Any], settings: TrainSettings, resolved: Mapping[str, Any]) -> list[str]:
     """How `settings` differ from those of a run with the identity `stored`, whose config.yaml holds `resolved`."""
-    then, now = _ADDED | dict(stored), _ADDED | identity(settings)
+    then, now = ADDED_SETTINGS | dict(stored), ADDED_SETTINGS | identity(settings)
     if then.get("objective._target_") and now.get("objective._target_"):  # which makes the name idle
         now["objective.name"] = then["objective.name"]
     same = {key for key in _OPEN if now[key] == resolved.get(key) and now[key] is not None}

@@ -1,6 +1,7 @@
 """One run, from settings to a finished folder."""
 
 import re
+import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -16,9 +17,12 @@ from ..exceptions import SfimError, one_line, require, warn
 from ..settings.composing import train_settings
 from ..settings.schema import TrainSettings
 from .assembly import Plan, assemble
-from .engine import make_trainer, quiet_lightning
+from .engine import make_trainer
 from .folder import RunFolder, locked
+from .quiet import quiet_lightning
 from .run_module import RunModule
+
+_LOST_PEER = re.compile("by peer|Connection (closed|reset)|Broken pipe|NCCL")
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,6 +43,7 @@ class Run:
 def prepare(settings: TrainSettings, **pieces: Any) -> tuple[Plan, Trainer]:
     """Make every check that can be made before any work; nothing is written."""
     folder = RunFolder(settings.out)
+    folder.keep_feed(settings)
     with quiet_lightning():
         trainer = make_trainer(settings.trainer, folder.path, **pieces)
     device = "cpu" if type(trainer.accelerator).__name__ == "CPUAccelerator" else "accelerator"
@@ -63,6 +68,8 @@ def _fit(trainer: Trainer, module: RunModule, folder: RunFolder) -> None:
         raise KeyboardInterrupt from None
     except Exception as error:
         if not folder.summary.exists():
+            if trainer.world_size > 1 and isinstance(error, RuntimeError) and _LOST_PEER.search(str(error)):
+                raise SfimError(f"another process has ended; continue with resume=true out={folder.path}") from None
             raise
         warn(f"the run is finished and stored, but a logger or callback then failed ({one_line(error)})")
     finally:
@@ -70,13 +77,18 @@ def _fit(trainer: Trainer, module: RunModule, folder: RunFolder) -> None:
             process.kill()
 
 
-def execute(settings: TrainSettings, **pieces: Any) -> Run | None:
-    """Do the run, or what is left of it. Of several processes only the first returns it."""
+def execute(settings: TrainSettings, *, announce: bool = True, **pieces: Any) -> Run | None:
+    """Do the run, or what is left of it. Of several processes only the first returns it.
+
+    With `announce`, it first says what was read from a drops file.
+    """
     plan, trainer = prepare(settings, **pieces)
     folder, leads = RunFolder(settings.out), _leads(trainer)
     with locked(folder.path) if leads else nullcontext():
         if leads:
             folder.prepare(settings, plan.resolved())
+            if plan.drops.report and announce:
+                print(plan.drops.report, file=sys.stderr)
         if not (settings.resume and folder.summary.exists()):
             _fit(trainer, RunModule(plan, folder), folder)
     if not leads:

@@ -17,6 +17,7 @@ from ..designs.summary import sound_drops, summarize, write_rates
 from ..files.arrays import write_arrays
 from ..files.atomic import write_json
 from ..model.variables import Block
+from ..objectives import SumRate
 from ..progress import Progress
 from ..solvers.problem import Driver
 from .assembly import Plan
@@ -149,6 +150,10 @@ class RunModule(SfimModule):
         outcome, seconds = folder.load_batches(len(plan.drops))
         design, evaluation = design_of(plan.job, plan.drops, outcome)
         summary = summarize(design, evaluation, seconds + self._shared_seconds)
+        sound = sound_drops(design, evaluation)
+        plain = plan.job.objective == SumRate() and not plan.job.impairments  # then it is known in float64
+        values = evaluation.rates.sum(1) if plain else plan.job.values(plan.drops, outcome.variables)
+        summary["mean_objective"] = float(values[sound].mean().nan_to_num())
         if plan.training:
             summary["validation_objective"] = plan.training.scores
         if plan.drops.labels:
@@ -158,7 +163,7 @@ class RunModule(SfimModule):
         write_arrays(folder.history, {"sum_rate": outcome.history.numpy()})
         self.model.assign(outcome.variables)
         self.design = design
-        return summary, outcome.history[sound_drops(design, evaluation)]
+        return summary, outcome.history[sound]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.design:

@@ -1,0 +1,142 @@
+"""Several processes: who starts them, how they talk, and how one learns that another has died."""
+
+import os
+import sys
+import threading
+import uuid
+from contextlib import suppress
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+
+from ..exceptions import require
+from .quiet import quiet_lightning
+
+_COLLECTIVE_TIMEOUT = timedelta(days=20)  # in milliseconds it still fits the 32 bits that some backends use
+_BEAT_SECONDS = 5.0
+_MISSED_BEATS = 60  # five minutes: a shared file system may show a change a minute late
+_MISSED_BEATS_AT_START = 360
+
+
+class _Srun(LightningEnvironment):
+    """Tasks that srun has started, however it was told their number."""
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    @property
+    def main_address(self) -> str:
+        nodes = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_NODELIST", "127.0.0.1")
+        return os.environ.get("MASTER_ADDR") or SLURMEnvironment.resolve_root_node_address(nodes)
+
+    @property
+    def main_port(self) -> int:
+        job, step = (int(os.environ.get(name, "0")) for name in ("SLURM_JOB_ID", "SLURM_STEP_ID"))
+        return int(os.environ.get("MASTER_PORT") or 15000 + (job + 101 * step) % 10000)
+
+    def local_rank(self) -> int:
+        return int(os.environ.get("SLURM_LOCALID", 0))
+
+    def node_rank(self) -> int:
+        return int(os.environ.get("SLURM_NODEID", 0))
+
+    def validate_settings(self, num_devices: int, num_nodes: int) -> None:
+        tasks, nodes = _srun_tasks(), int(os.environ.get("SLURM_STEP_NUM_NODES", num_nodes))
+        require(
+            (tasks, nodes) == (num_devices * num_nodes, num_nodes) and self.local_rank() < num_devices,
+            f"srun started {tasks} tasks on {nodes} nodes, but trainer.devices={num_devices} and "
+            f"trainer.num_nodes={num_nodes}; start one task for each device, with --ntasks-per-node",
+        )
+
+
+def _srun_tasks() -> int:
+    """0 outside srun. A batch script inherits the job's task count, though it runs alone."""
+    environment = os.environ
+    script = environment.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in environment
+    if script or "SLURM_PROCID" not in environment:
+        return 0
+    return int(environment.get("SLURM_STEP_NUM_TASKS") or environment.get("SLURM_NTASKS", 0))
+
+
+def cluster_environment(devices: int, nodes: int) -> Any:
+    """Who starts the processes: torchrun, srun with several tasks, or else Lightning itself."""
+    if TorchElasticEnvironment.detect():
+        return TorchElasticEnvironment()
+    if devices * nodes > 1 and _srun_tasks() > 1:
+        _Srun().validate_settings(devices, nodes)
+        return _Srun()
+    return LightningEnvironment()
+
+
+class Heartbeat(threading.Thread):
+    """Ends this process if another stops writing to its file in `folder`.
+
+    A collective must wait as long as the slowest process works, so its timeout cannot tell work from death.
+    Beats are counted, not timed, so a job that is suspended as a whole survives.
+    """
+
+    def __init__(self, folder: Path, rank: int, world: int) -> None:
+        super().__init__(daemon=True)
+        self._files = [folder / f".alive-{peer}" for peer in range(world)]
+        self._rank, self._ended = rank, threading.Event()
+
+    def _sign(self, peer: int) -> str | None:
+        try:
+            return self._files[peer].read_text()
+        except OSError:
+            return None
+
+    def run(self) -> None:
+        peers = [peer for peer in range(len(self._files)) if peer != self._rank]
+        signs, patience = {peer: self._sign(peer) for peer in peers}, dict.fromkeys(peers, _MISSED_BEATS_AT_START)
+        while not self._ended.is_set():
+            with suppress(OSError):  # a full disk is reported where the results are written
+                self._files[self._rank].write_text(uuid.uuid4().hex)
+            for peer in peers:
+                sign = self._sign(peer)
+                patience[peer] = _MISSED_BEATS if sign and sign != signs[peer] else patience[peer] - 1
+                signs[peer] = sign or signs[peer]
+                if patience[peer] < 0:
+                    advice = "Finished batches are kept: run the same command with resume=true and the same out"
+                    print(f"Error: process {peer} gives no sign of life. {advice}", file=sys.stderr, flush=True)
+                    os._exit(1)  # the main thread is stuck in a collective
+            self._ended.wait(_BEAT_SECONDS)
+        with suppress(OSError):
+            self._files[self._rank].unlink()
+
+    def stop(self) -> None:
+        self._ended.set()
+        self.join()
+
+
+class ShardedDDP(DDPStrategy):
+    """Lightning's processes and collectives, without the wrapper that would average every gradient."""
+
+    def __init__(self, out: Path, *, spawn: bool) -> None:
+        super().__init__(start_method="spawn" if spawn else "popen", timeout=_COLLECTIVE_TIMEOUT)
+        self._out, self._spawned = out, spawn
+        self._heartbeat: Heartbeat | None = None
+
+    def setup_environment(self) -> None:
+        if self._spawned:  # a fresh process, which ends with the run
+            self._quiet = quiet_lightning()
+            self._quiet.__enter__()
+        self.set_world_ranks()
+        self._heartbeat = Heartbeat(self._out, self.global_rank, self.world_size)
+        self._heartbeat.start()
+        super().setup_environment()
+        outs = {self.broadcast(str(self._out), rank) for rank in range(self.world_size)}
+        require(len(outs) == 1, f"all processes need the same out, not {' and '.join(sorted(outs))}")
+
+    def configure_ddp(self) -> None:
+        """Each process keeps its own drops' variables; shared blocks are all-reduced by hand."""
+
+    def teardown(self) -> None:
+        if self._heartbeat:
+            self._heartbeat.stop()
+            self._heartbeat = None
+        super().teardown()

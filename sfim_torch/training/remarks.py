@@ -1,0 +1,41 @@
+"""Notes on settings that are allowed, but probably not what was meant."""
+
+import math
+
+from ..exceptions import warn
+from ..geometry import find_grid
+from ..model.stack import Stack
+from ..settings.schema import TrainSettings
+
+_DEFAULT_THICKNESS = 10
+_WIDE_CELL_GAP = math.radians(60)
+_TINY_LENGTHS = {
+    "stack.thickness": 0.5,
+    "stack.atom_spacing": 0.06,
+    "link.antenna_spacing": 0.06,
+    "stack.max_offset": 0.01,
+}
+
+
+def remark_on(settings: TrainSettings, stack: Stack) -> None:
+    given, geometry, hardware = settings.stack, stack.geometry, stack.hardware
+    thickness, grid = sum(geometry.gaps), find_grid(geometry.atom_xz)
+    if given.thickness != _DEFAULT_THICKNESS and not math.isclose(given.thickness, thickness):
+        warn(f"stack.gaps takes the place of stack.thickness={given.thickness:g}: the stack is {thickness:g} thick")
+    lengths = (thickness, given.atom_spacing, settings.link.antenna_spacing, given.max_offset)
+    for (key, least), value in zip(_TINY_LENGTHS.items(), lengths, strict=True):
+        if 0 < (length := min(value) if isinstance(value, list) else value) < least:
+            warn(
+                f"{key} is {length:g} wavelengths, which is {1e3 * length * geometry.wavelength_m:.2g} mm; "
+                f"if you meant metres, that is {length / geometry.wavelength_m:.3g} wavelengths"
+            )
+    if grid and 0 < (room := grid.dx * grid.dz) < 0.99 * given.atom_area:
+        warn(
+            f"stack.atom_area={given.atom_area:g} exceeds the {room:g} that stack.atom_spacing leaves an atom, "
+            "so every hop amplifies; the area does not follow the spacing"
+        )
+    if hardware.cell and not hardware.cell_states and (gap := hardware.cell.widest_gap()) > _WIDE_CELL_GAP:
+        warn(
+            f"the rows of {settings.hardware.cell} leave a gap of {math.degrees(gap):.0f}°, and the solver may use "
+            "phases within it; hardware.cell_states=true allows only the rows"
+        )

@@ -1,0 +1,118 @@
+"""Sionna RT and DeepMIMO themselves, against their own array channels."""
+
+import os
+import shutil
+import warnings
+
+import deepmimo
+import numpy as np
+import pytest
+import sionna.rt as rt
+from deepmimo.exporters.sionna_exporter import sionna_exporter
+
+import sfim_torch as sfim
+
+NX, NZ = 5, 3
+GEOMETRY = sfim.Geometry.regular(nx=NX, nz=NZ, antennas=2)
+TRACING = {"max_depth": 2, "samples_per_src": 20_000, "synthetic_array": True, "seed": 1}
+
+
+def trace(frequency=28e9, columns=1, rows=1, **options):
+    scene = rt.load_scene(rt.scene.simple_street_canyon)
+    scene.frequency = frequency
+    scene.tx_array = rt.PlanarArray(num_rows=rows, num_cols=columns, pattern="iso", polarization="V")
+    scene.rx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
+    for index, position in enumerate([[-33, 0, 10], [-40, 3, 8]]):
+        scene.add(rt.Transmitter(f"tx{index}", position))
+    for index, position in enumerate([[10, 2, 1.5], [25, -4, 1.5], [0, 30, 1.5], [40, 5, 1.5]]):
+        scene.add(rt.Receiver(f"rx{index}", position))
+    return scene, rt.PathSolver()(scene, **TRACING | options)
+
+
+def saved(paths, **changes):
+    a, tau = paths.cir(normalize_delays=False, out_type="numpy")
+    return {"a": a, "tau": tau, "theta_t": paths.theta_t.numpy(), "phi_t": paths.phi_t.numpy()} | changes
+
+
+def assert_channel(source, expected, tolerance, **options):
+    channel = sfim.load_drops(source, GEOMETRY, **options).matrix(GEOMETRY).flatten(0, 1).numpy()
+    assert np.abs(channel - expected).max() < tolerance * np.abs(expected).max()
+
+
+@pytest.fixture(scope="module")
+def canyon():
+    return trace()
+
+
+@pytest.mark.parametrize("transmitter", [0, 1])
+def test_sionnas_own_array_channel(canyon, tmp_path, transmitter):
+    scene, whole = trace(columns=NX, rows=NZ)
+    a, _ = whole.cir(normalize_delays=False, out_type="numpy")
+    ahead = np.cos(whole.phi_t.numpy())[:, transmitter, None] >= 0
+    _, y, z = scene.tx_array.normalized_positions.numpy()
+    expected = (a[:, 0, transmitter, :, :, 0] * ahead).sum(2).conj()[:, np.lexsort((-y, z))]  # our x is the scene's −y
+    paths = canyon[1]
+    np.savez(tmp_path / "paths.npz", **saved(paths))
+    np.savez(tmp_path / "pair.npz", **saved(paths, a=[part.numpy() for part in paths.cir(normalize_delays=False)[0]]))
+    raw = dict(
+        zip(("a", "tau"), paths.cir(normalize_delays=False), strict=True), theta_t=paths.theta_t, phi_t=paths.phi_t
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "(?!.*behind)", sfim.SfimWarning)
+        for source in (paths, trace(synthetic_array=False)[1], raw, tmp_path / "paths.npz", tmp_path / "pair.npz"):
+            assert_channel(source, expected, 5e-3, transmitter=transmitter)
+
+
+def test_what_sionna_users_get_wrong_is_refused(canyon):
+    paths, default = canyon[1], trace(3.5e9)[1]
+    for source, message in (
+        (saved(paths, a=paths.a), "paths.a"),
+        (saved(paths, a=paths.cir(out_type="numpy")[0]), "default cir"),
+        (saved(paths, tau=paths.cir(out_type="numpy")[1]), "normalize_delays=False"),
+        (default, "3.5 GHz, but link.frequency_ghz is 28"),
+        (saved(default), "3.5 GHz, but link.frequency_ghz is 28"),
+        (trace(columns=2)[1], "one antenna at each end"),
+    ):
+        with pytest.raises(sfim.SfimError, match=message):
+            sfim.load_drops(source, GEOMETRY, transmitter=0)
+
+
+@pytest.fixture(scope="module")
+def scenario(canyon, tmp_path_factory):
+    """The folder and the `MacroDataset` that DeepMIMO makes of the canyon."""
+    before, folder = os.getcwd(), tmp_path_factory.mktemp("deepmimo")  # noqa: PTH109
+    os.chdir(folder)
+    sionna_exporter(*canyon, TRACING, "canyon")
+    name = deepmimo.convert("canyon", overwrite=True, vis_scene=False)
+    yield folder / "deepmimo_scenarios" / name, deepmimo.load(name)
+    os.chdir(before)
+
+
+@pytest.mark.parametrize("transmitter", [0, 1])
+def test_deepmimos_own_array_channel(scenario, tmp_path, transmitter):
+    folder, datasets = scenario
+    dataset, parameters = datasets[transmitter], deepmimo.ChannelParameters(freq_domain=False)
+    parameters.bs_antenna.shape = np.array([NX, NZ])
+    each_path = dataset.compute_channels(parameters)[:, 0]
+    azimuth, zenith = (np.nan_to_num(np.radians(np.asarray(dataset[name]))) for name in ("aod_az", "aod_el"))
+    # DeepMIMO refers its array to element 0, and we to the centre.
+    to_centre = np.exp(-1j * np.pi * ((NX - 1) / 2 * np.sin(zenith) * np.sin(azimuth) + (NZ - 1) / 2 * np.cos(zenith)))
+    expected = (each_path * (to_centre * (np.cos(azimuth) >= 0))[:, None]).sum(2).conj()
+    expected = expected.reshape(4, NZ, NX)[..., ::-1].reshape(4, -1)
+    shutil.copy(folder / "params.json", tmp_path)
+    for name in ("power", "phase", "aod_az", "aod_el", "delay"):
+        file = tmp_path / deepmimo.utils.get_mat_filename(name, 0, 0, 1, "mat")
+        deepmimo.utils.save_mat(np.asarray(dataset[name]), name, str(file), "mat")
+    with pytest.warns(sfim.SfimWarning, match="export from Sionna"):
+        for source in (dataset, folder / f"power_t000_tx{transmitter:03}_r001.npz", tmp_path):
+            assert_channel(source, expected, 1e-4)
+        for source in (datasets, folder):
+            assert_channel(source, expected, 1e-4, transmitter=transmitter)
+
+
+def test_a_dataset_names_its_transmitters_and_its_frequency(scenario):
+    with pytest.raises(sfim.SfimError, match="2 transmitters; set drops.transmitter"):
+        sfim.load_drops(scenario[1], GEOMETRY)
+    for source in (scenario[1], scenario[1][0], scenario[0]):
+        with pytest.raises(sfim.SfimError, match="28 GHz, but link.frequency_ghz is 3.5"):
+            sfim.load_drops(source, sfim.Geometry.regular(frequency_hz=3.5e9), transmitter=0)
