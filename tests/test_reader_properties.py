@@ -3,6 +3,9 @@
 import contextlib
 import csv
 import io
+import os
+import signal
+from pathlib import Path
 
 import numpy as np
 import oracle
@@ -11,6 +14,8 @@ import scipy.io
 from conftest import save_v73
 
 import sfim_torch as sfim
+from sfim_torch.files import isolated
+from sfim_torch.files.arrays import read_arrays
 
 GEOMETRY = sfim.Geometry.regular(nx=3, nz=2)
 
@@ -153,10 +158,26 @@ def test_a_damaged_file_raises_nothing_but_an_sfim_error(tmp_path, seed):
     assert survive_damage(tmp_path, seed, 10) > 100
 
 
-def test_a_matlab_tag_of_an_unknown_type_is_refused_before_scipy_sees_it(tmp_path):
-    scipy.io.savemat(tmp_path / "a.mat", {"H": np.ones((2, 2))})
-    content = bytearray((tmp_path / "a.mat").read_bytes())
-    content[content.index(b"\x09\0\0\0\x20\0\0\0")] = 0xEE
-    (tmp_path / "a.mat").write_bytes(content)
-    with pytest.raises(sfim.SfimError, match="damaged"):
-        sfim.load_drops(tmp_path / "a.mat", GEOMETRY)
+def test_files_written_by_matlab_and_octave_themselves_are_read():
+    """SciPy ships those of many MATLAB versions. Ours holds odd variables on which SciPy alone fails."""
+    paths = (Path(scipy.io.__file__).parent / "matlab/tests/data").glob("test*.mat")
+    for path in paths:
+        for name, value in read_arrays(path).items():
+            if "hdf5" not in path.name and "." not in name and value.dtype.kind in "fc":
+                theirs = scipy.io.loadmat(path)[name]
+                assert not isinstance(theirs, np.ndarray) or theirs.dtype == object or np.array_equal(value, theirs)
+    drops = sfim.load_drops(oracle.DATA / "octave_workspace.mat", sfim.Geometry.regular())
+    assert drops.labels == (("a", "bb", "c", "d"), ("e", "f", "g", "h"))
+    np.testing.assert_allclose(drops.channel, 1e-6j * np.arange(1, 513).reshape(2, 4, 64, order="F"))
+
+
+def test_a_reader_that_crashes_or_hangs_costs_only_that_file(tmp_path, monkeypatch):
+    good = oracle.DATA / "imports/cell_labels.mat"
+    expected, helper = read_arrays(good)["channel"], isolated._helper(os.getpid())
+    for number, patience in ((signal.SIGSEGV, 60), (signal.SIGSTOP, 0.1)):
+        helper.send_signal(number)
+        with monkeypatch.context() as patch, pytest.raises(sfim.SfimError, match="damaged .*crashed or hung"):
+            patch.setattr(isolated, "_PATIENCE_S", patience)
+            read_arrays(good)
+        assert np.array_equal(read_arrays(good)["channel"], expected)
+        helper = isolated._helper(os.getpid())

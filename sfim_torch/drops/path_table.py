@@ -2,17 +2,16 @@
 
 import itertools
 import math
-import re
-import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
-from ..exceptions import SfimError, require, warn
+from ..exceptions import SfimError, require
 from ..files.tables import Row, Table, parse_number, read_table
 from ..limits import MAX_FILE_BYTES, MAX_PATHS, check_limit
 from .columns import Column, column_paths
+from .spellings import unified
 from .traced import TracedPaths, chosen_transmitter
 
 # Of the names in a group, the first that the table has counts.
@@ -27,36 +26,6 @@ _TRANSMITTERS = ("transmitter", "tx", "tx_id")
 
 def _first(table: Table, names: Iterable[str]) -> str:
     return next((name for name in names if name in table.found), "")
-
-
-def _names(rows: list[Row], column: str) -> list[str]:
-    """Each row's name in `column`, with the spellings of one name made one.
-
-    Spellings that look alike are one name. Those that differ in case, spacing or the form of a number are one if
-    their rows adjoin, as a slip leaves them, and otherwise two; either way with a note.
-    """
-    for line, cells in rows:
-        require(cells[column], f"line {line}: {column} is empty")
-    visible = [
-        "".join(c for c in unicodedata.normalize("NFC", cells[column]) if unicodedata.category(c) != "Cf")
-        for _, cells in rows
-    ]
-    names = [" ".join(name.split()) for name in visible]
-
-    def loose(name: str) -> str:
-        text = re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", name).casefold()).strip("'").rstrip(".")
-        return re.sub(r"(?<![\d.])0+(?=\d)|[.,]0+$", "", text)
-
-    keys = {name: loose(name) for name in dict.fromkeys(names)}
-    runs: dict[str, int] = {}
-    for key, _ in itertools.groupby(keys[name] for name in names):
-        runs[key] = runs.get(key, 0) + 1
-    first: dict[str, str] = {}
-    for name, key in keys.items():
-        if first.setdefault(key, name) != name:
-            reading = f"one {column}" if runs[key] == 1 else f"two; if they are one {column}, spell them alike"
-            warn(f"the {column}s '{first[key]}' and '{name}' were read as {reading}")
-    return [first[keys[name]] if runs[keys[name]] == 1 else name for name in names]
 
 
 def _of_one_transmitter(table: Table, transmitter: int | None) -> list[Row]:
@@ -113,11 +82,11 @@ def table_paths(path: Path, transmitter: int | None, tx_power_dbm: float | None)
     rows, columns = _of_one_transmitter(table, transmitter), [_first(table, group) for group in groups]
     grouped, delays = "drop" in table.found, _first(table, _DELAYS)
     drops: dict[str, list[Row]] = {}
-    for drop, row in zip(_names(rows, "drop") if grouped else [""] * len(rows), rows, strict=True):
+    for drop, row in zip(unified(rows, "drop") if grouped else [""] * len(rows), rows, strict=True):
         drops.setdefault(drop, []).append(row)
     receivers: dict[tuple[str, str], list[list[float]]] = {}
     for drop, own in drops.items():
-        for user, (line, cells) in zip(_names(own, "user"), own, strict=True):
+        for user, (line, cells) in zip(unified(own, "user"), own, strict=True):
             totals = user.lower().rstrip(":") in ("total", "sum", "average", "mean")
             require(not totals, f"line {line}: '{user}' looks like a row of totals; remove it or rename the user")
             paths = receivers.setdefault((drop, user), [])
@@ -130,12 +99,12 @@ def table_paths(path: Path, transmitter: int | None, tx_power_dbm: float | None)
     check_limit(
         "the size in bytes, with every user padded to the most paths,", 40 * most * len(receivers), MAX_FILE_BYTES
     )
-    values_ = np.full((5, len(receivers), max(most, 1)), np.nan)
+    grid = np.full((5, len(receivers), max(most, 1)), np.nan)
     for index, paths in enumerate(receivers.values()):
-        values_[:, index, : len(paths)] = np.reshape(paths, (-1, 5)).T
-    values_[0] = _gain_db(columns[0], values_[0], tx_power_dbm)
-    return column_paths(*map(Column, columns, values_))._replace(
-        delay_s=values_[4] if delays else None,
+        grid[:, index, : len(paths)] = np.reshape(paths, (-1, 5)).T
+    grid[0] = _gain_db(columns[0], grid[0], tx_power_dbm)
+    return column_paths(*map(Column, columns, grid))._replace(
+        delay_s=grid[4] if delays else None,
         frequency_hz=_frequency(table, rows),
         labels=[user for _, user in receivers],
         users=sizes.pop() if grouped else None,

@@ -14,7 +14,7 @@ import torch
 from ..exceptions import SfimError, require
 from ..limits import MAX_FILE_BYTES, check_limit, check_unpacked
 from .atomic import atomic_file, write_torch
-from .matlab import read_mat
+from .isolated import read_mat_isolated
 
 Arrays = dict[str, np.ndarray]
 WRITABLE = (".pt", ".npz", ".mat")
@@ -49,7 +49,8 @@ def _read_npz(path: Path) -> Mapping[str, Any]:
 def _read_torch(path: Path) -> Mapping[str, Any]:
     _check_archive(path)
     try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
+        with warnings.catch_warnings(action="ignore"):  # torch's remarks on odd files precede our own refusal
+            content = torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
         raise SfimError("it holds Python objects other than tensors, which are never loaded") from None
     require(isinstance(content, dict), "it does not hold a dictionary of tensors")
@@ -70,7 +71,7 @@ def _read_npy(path: Path) -> Mapping[str, Any]:
 _READERS: dict[str, Callable[[Path], Mapping[str, Any]]] = {
     ".npz": _read_npz,
     ".npy": _read_npy,
-    ".mat": read_mat,
+    ".mat": read_mat_isolated,
     ".pt": _read_torch,
     ".ckpt": _read_torch,
 }
@@ -83,9 +84,7 @@ def read_arrays(path: Path) -> Arrays:
     try:
         check_readable(path)
         require(suffix in _READERS, f"cannot read '{path.suffix}' files here; expected {', '.join(_READERS)}")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the libraries' remarks on odd files precede our own refusal
-            return {name: np.asarray(value) for name, value in _READERS[suffix](path).items()}
+        return {name: np.asarray(value) for name, value in _READERS[suffix](path).items()}
     except SfimError:
         raise
     except PermissionError:

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..exceptions import require
+from ..exceptions import one_line, require, warn
 from ..limits import check_unpacked
-from .mat_structure import check_structure
 
+_HEADER_BYTES = 128
 _MAX_DEPTH = 4  # of structs and cells within one another
 _OTHER = np.array(None)  # stands for a value that is neither numbers nor text
 
@@ -29,6 +29,7 @@ def _merged(cells: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
 def _classic(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, np.ndarray]]:
     if hasattr(value, "toarray"):
         check_unpacked(16 * math.prod(value.shape))
+        value = value.tocsc()
         value.check_format()
         value = value.toarray()
     if depth > _MAX_DEPTH or type(value) is not np.ndarray:
@@ -42,13 +43,41 @@ def _classic(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, np.nd
         yield name, _OTHER if value.dtype.names else np.char.rstrip(value) if value.dtype.kind == "U" else value
 
 
+def _is_whole(file: BinaryIO, length: int) -> bool:
+    """Whether the last variable of a version 5 to 7 file ends with the file."""
+    header, at = file.read(_HEADER_BYTES), _HEADER_BYTES
+    while at + 8 <= length:
+        file.seek(at + 4)
+        at += 8 + int.from_bytes(file.read(4), "little" if header.endswith(b"IM") else "big")
+    return at == length
+
+
 def _read_classic(path: Path) -> dict[str, np.ndarray]:
     import scipy.io
 
-    check_structure(path.read_bytes())
     with path.open("rb") as file:
-        found = scipy.io.loadmat(file)
+        require(not file.read(12).startswith(b"# Created by"), "it is in Octave's text format; save it with -v7")
+        file.seek(0)
+        listed = scipy.io.whosmat(file)
+        check_unpacked(sum(8 * math.prod(shape) for _, shape, kind in listed if kind != "sparse"))
+        try:
+            found = scipy.io.loadmat(file)
+        except Exception:  # one odd variable must not spoil the others; whoever needs it is refused
+            file.seek(0)
+            if not _is_whole(file, path.stat().st_size):
+                raise
+            found = {name: _alone(file, name) for name, _, _ in listed}
     return dict(pair for name, value in found.items() if not name.startswith("__") for pair in _classic(name, value))
+
+
+def _alone(file: BinaryIO, name: str) -> Any:
+    import scipy.io
+
+    try:
+        return scipy.io.loadmat(file, variable_names=[name])[name]
+    except Exception as error:
+        warn(f"the variable {name} in {file.name} is damaged or of an odd kind ({one_line(error)})")
+        return None
 
 
 class _Hdf5:

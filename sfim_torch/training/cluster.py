@@ -45,7 +45,7 @@ class _Srun(LightningEnvironment):
         return int(os.environ.get("SLURM_NODEID", 0))
 
     def validate_settings(self, num_devices: int, num_nodes: int) -> None:
-        tasks, nodes = _srun_tasks(), int(os.environ.get("SLURM_STEP_NUM_NODES", num_nodes))
+        tasks, nodes = _srun_tasks(), int(os.environ.get("SLURM_STEP_NUM_NODES") or num_nodes)
         require(
             (tasks, nodes) == (num_devices * num_nodes, num_nodes) and self.local_rank() < num_devices,
             f"srun started {tasks} tasks on {nodes} nodes, but trainer.devices={num_devices} and "
@@ -59,7 +59,7 @@ def _srun_tasks() -> int:
     script = environment.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in environment
     if script or "SLURM_PROCID" not in environment:
         return 0
-    return int(environment.get("SLURM_STEP_NUM_TASKS") or environment.get("SLURM_NTASKS", 0))
+    return int(environment.get("SLURM_STEP_NUM_TASKS") or environment.get("SLURM_NTASKS", "0"))
 
 
 def cluster_environment(devices: int, nodes: int) -> Any:

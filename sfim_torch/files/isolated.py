@@ -1,0 +1,77 @@
+"""Reading MATLAB files in a helper process: on a damaged one, SciPy's and HDF5's C code can crash or hang."""
+
+import atexit
+import functools
+import os
+import pickle
+import subprocess
+import sys
+import threading
+import warnings
+from pathlib import Path
+from typing import Any
+
+from ..exceptions import SfimError, SfimWarning, warn
+
+_PATIENCE_S, _SLOWEST_BYTES_PER_S = 60, 1e6
+_LOCK = threading.Lock()
+
+
+def _serve() -> None:
+    """Answer each path on standard input with (the arrays or an error, the notes), until the input ends."""
+    from .matlab import read_mat
+
+    answers, sys.stdout = sys.stdout.buffer, sys.stderr
+    while sys.stdin.buffer.peek(1):
+        path = pickle.load(sys.stdin.buffer)
+        with warnings.catch_warnings(record=True) as notes:
+            warnings.simplefilter("always")
+            try:
+                result: Any = read_mat(path)
+            except (SfimError, PermissionError) as error:
+                result = error
+            except Exception as error:
+                result = RuntimeError(str(error))
+        pickle.dump((result, [str(note.message) for note in notes if note.category is SfimWarning]), answers)
+        answers.flush()
+
+
+def _end(helper: Any) -> None:
+    helper.kill()
+    helper.communicate()
+
+
+@functools.cache
+def _helper(process: int) -> Any:
+    """One for each `process`, kept for further files. It needs no torch, so it starts quickly."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    helper = subprocess.Popen([sys.executable, "-P", "-m", __name__], env=environment, start_new_session=True, **pipes)
+    atexit.register(lambda: os.getpid() == process and helper.returncode is None and _end(helper))
+    return helper
+
+
+def read_mat_isolated(path: Path) -> dict[str, Any]:
+    with _LOCK:
+        helper = _helper(os.getpid())
+        watchdog = threading.Timer(_PATIENCE_S + path.stat().st_size / _SLOWEST_BYTES_PER_S, helper.kill)
+        watchdog.start()
+        try:
+            pickle.dump(path.absolute(), helper.stdin)
+            helper.stdin.flush()
+            result, notes = pickle.load(helper.stdout)  # what our own helper made of the file, never the file's bytes
+        except BaseException as error:
+            _helper.cache_clear()
+            _end(helper)
+            raise RuntimeError("the reader crashed or hung") if isinstance(error, Exception) else error from None
+        finally:
+            watchdog.cancel()
+    if isinstance(result, Exception):
+        raise result
+    for note in notes:
+        warn(note)
+    return result
+
+
+if __name__ == "__main__":
+    _serve()
