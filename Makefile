@@ -3,13 +3,16 @@ BIN := .venv/bin
 READY := .venv/.ready
 EXTRAS := .venv-extras
 
-.PHONY: run test test-extras lint figures bench setup
+.PHONY: run test test-slow test-extras lint figures bench setup
 
 run: $(READY)
 	$(BIN)/sfim-train $(ARGS)
 
 test: $(READY)
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -m 'not slow' $(ARGS)
+
+test-slow: $(READY)
+	$(BIN)/pytest -m slow $(ARGS)
 
 test-extras: $(EXTRAS)/.ready
 	$(EXTRAS)/bin/pytest tests/extras $(ARGS)

@@ -124,6 +124,7 @@ def test_bad_files_are_named(tmp_path, text, message):
         settings_of(tmp_path, text)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_files_writes_its_table_and_keeps_a_foreign_one(command, tmp_path):
     for name, text in {"a": "solver: {name: paper, tolerance: 0.1}", "b": "architecture: rsim"}.items():
         (tmp_path / f"{name}.yaml").write_text(text)

@@ -14,6 +14,7 @@ from sfim_torch.plots.curves import Row
 FAST = ["out=f", "drops.count=3", "solver.iterations=3", "stack.nx=3", "stack.nz=2"]
 
 
+@pytest.mark.slow
 def test_a_users_own_sweep_holds_the_values_of_single_runs_and_keeps_its_points(command, tmp_path):
     sweep = {"x": "hardware.phase_bits", "values": "[1,null]", "curve": "solver", "curves": "[adam,search]"}
     arguments = [*FAST, "figure=custom", *(f"figure.custom.{key}={value}" for key, value in sweep.items())]
@@ -29,6 +30,7 @@ def test_a_users_own_sweep_holds_the_values_of_single_runs_and_keeps_its_points(
     assert written == {path: path.stat().st_mtime_ns for path in tmp_path.glob("f/points/*/design.pt")}
 
 
+@pytest.mark.slow
 def test_the_papers_figures_and_claims(command, tmp_path):
     small = ["figure.morphing.values=[0.5]", "figure.power.values=[25]", "figure.layers.values=[2]"]
     result = command("figures", *FAST, *small)

@@ -48,6 +48,8 @@ def test_examples_run_and_links_resolve(page, command, tmp_path, monkeypatch):
         arguments = [a for a in arguments if not a.startswith(("hydra/launcher", "trainer.devices"))]
         if program in ("sfim-train", "sfim-figures"):
             arguments = ["solver.iterations=5", "training.rounds=1", "trainer.logger=false", *arguments]
+        elif any(argument.startswith("drops.count") for argument in arguments):
+            arguments.append("solver.iterations=5")
         assert not command(PROGRAMS[program], *arguments).status, line
     for target, anchor in re.findall(r'(?:\]\(|src=")([\w./]*)#?([\w-]*)[)"]', page.read_text(encoding="utf-8")):
         path = page.parent / target if target else page

@@ -73,6 +73,7 @@ def test_one_process_runs_in_any_slurm_allocation(train, monkeypatch, variables)
         assert not cluster.cluster_environment(2, 1).creates_processes_externally
 
 
+@pytest.mark.slow
 def test_a_task_of_srun_reports_the_death_of_another_and_the_run_resumes(train, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -181,6 +181,7 @@ def test_training_under_errors_pays_under_those_errors():
     assert robust > 1.01 * naive
 
 
+@pytest.mark.slow
 def test_a_shared_shape_beats_flat_layers_on_unseen_drops():
     model, solver = small_link(), sfim.Search(iterations=150)
     design = solved(model, 12, solver=solver, shared=["offsets"], training_drops=drops_for(model, 200, seed=1))

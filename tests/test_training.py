@@ -109,7 +109,7 @@ def test_energy_that_the_model_creates_is_reported_or_capped(train):
     deep = ["stack.layers=8", "stack.thickness=10", "stack.nx=8", "stack.nz=8", "solver.iterations=150"]
     with pytest.warns(sfim.SfimWarning, match="more power than went in"):
         assert train(*deep).summary["output_power_ratio"] > 1
-    capped = train(*deep, "physics.conserve_energy=true", out="capped")
+    capped = train(*deep, "physics.conserve_energy=true", "link.power_dbm=25", out="capped")
     for drop in range(5):
         energies = oracle.cascade(oracle.fields_of(capped.design), drop)[1]
         assert (energies[1:] <= energies[:-1] * (1 + 1e-12)).all()
@@ -175,6 +175,7 @@ def test_resuming_on_a_changed_input_file_is_refused(train, tmp_path):
         train(f"drops.file='{path}'", "resume=true")
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_at_any_write_loses_no_finished_work(train, tmp_path, monkeypatch):
     job = ["drops.batch_size=3", "solver=adam", "solver.iterations=4", "shared=[offsets]", *SHORT_TRAINING]
     job += ["training.rounds=2", "training.steps=4"]
@@ -197,6 +198,7 @@ def test_a_disk_that_fills_at_any_write_loses_no_finished_work(train, tmp_path, 
 
 
 @pytest.mark.parametrize(("number", "devices"), [(signal.SIGINT, 1), (signal.SIGKILL, 1), (signal.SIGTERM, 2)])
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_design(train, tmp_path, monkeypatch, number, devices):
     job, out = ["drops.count=10", "drops.batch_size=1", "solver=adam", "solver.iterations=80"], tmp_path / "run"
     command = [*TRAIN, *job, f"out='{out}'", f"trainer.devices={devices}"]
@@ -219,6 +221,7 @@ def _default_interrupt():
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # a background shell starts its jobs with SIGINT ignored
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(train, tmp_path):
     """Neither the 7 training drops of a round nor the 3 batches of reported drops divide by two."""
     job = ["drops.batch_size=2", "shared=[offsets]", *SHORT_TRAINING]
@@ -228,6 +231,7 @@ def test_two_processes_match_one(train, tmp_path):
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.slow
 def test_sweeps_run_through_the_launchers(train, tmp_path, launcher):
     command = [*TRAIN, "-m", f"hydra/launcher={launcher}", "architecture=rsim,sfim", "out=sweep"]
     subprocess.run(command, cwd=tmp_path, check=True)

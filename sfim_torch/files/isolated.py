@@ -22,8 +22,8 @@ def _serve() -> None:
     from .matlab import read_mat
 
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
-    while sys.stdin.buffer.peek(1):
-        path = pickle.load(sys.stdin.buffer)
+    while True:
+        path = pickle.load(sys.stdin.buffer)  # its EOFError ends the helper with its parent
         with warnings.catch_warnings(record=True) as notes:
             warnings.simplefilter("always")
             try:
@@ -36,9 +36,10 @@ def _serve() -> None:
         answers.flush()
 
 
-def _end(helper: Any) -> None:
-    helper.kill()
-    helper.communicate()
+def _end(helper: Any, process: int) -> None:
+    if process == os.getpid() and not helper.stdout.closed:  # a forked process leaves its parent's helper alone
+        helper.kill()
+        helper.communicate()
 
 
 @functools.cache
@@ -47,7 +48,7 @@ def _helper(process: int) -> Any:
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     helper = subprocess.Popen([sys.executable, "-P", "-m", __name__], env=environment, start_new_session=True, **pipes)
-    atexit.register(lambda: os.getpid() == process and helper.returncode is None and _end(helper))
+    atexit.register(_end, helper, process)
     return helper
 
 
@@ -62,7 +63,7 @@ def read_mat_isolated(path: Path) -> dict[str, Any]:
             result, notes = pickle.load(helper.stdout)  # what our own helper made of the file, never the file's bytes
         except BaseException as error:
             _helper.cache_clear()
-            _end(helper)
+            _end(helper, os.getpid())
             raise RuntimeError("the reader crashed or hung") if isinstance(error, Exception) else error from None
         finally:
             watchdog.cancel()
