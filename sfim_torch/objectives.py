@@ -13,13 +13,14 @@ _TINY_RATE = 1e-12
 
 
 def _asked_by(function: Callable[..., Tensor]) -> tuple[str, ...]:
-    """The arguments without a default that `function` takes after the rates."""
+    """What `function` takes after the rates: its arguments without a default, and quantities whose default is None."""
     try:
         first, *rest = inspect.signature(getattr(function, "forward", function)).parameters.values()
     except (TypeError, ValueError):  # torch's built-in functions have no signature
         return ()
     require(first.name not in Reception.QUANTITIES, f"an objective takes the rates first, as in f(rates, {first.name})")
-    names = [p.name for p in rest if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    rest = [p for p in rest if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    names = [p.name for p in rest if p.default is p.empty or (p.default is None and p.name in Reception.QUANTITIES)]
     for name in names:
         known = " and ".join(Reception.QUANTITIES)
         require(name in Reception.QUANTITIES, f"the objective's argument {name} has no value; it may ask for {known}")

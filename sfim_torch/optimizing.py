@@ -10,14 +10,14 @@ from torch import Tensor
 from .designs.capture import design_of
 from .designs.design import Design
 from .drops.drops import Drops
-from .exceptions import require, require_type
+from .exceptions import require, require_type, warn
 from .model.downlink import Downlink
 from .model.impairments import Impairments
 from .model.variables import Block, Variables
 from .objectives import NAMED_OBJECTIVES, Objective, SumRate, as_objective
 from .progress import Progress, is_watched
 from .solvers.job import Job
-from .solvers.outcome import joined
+from .solvers.outcome import Stop, joined
 from .solvers.problem import Driver, Solver
 from .solvers.search import Search
 from .solvers.shared import SharedTraining
@@ -54,6 +54,8 @@ def _plain(name: str, drops: Drops) -> Drops:
 @torch.enable_grad()
 def _solved(job: Job, drops: Drops, training: SharedTraining | None, progress: bool | None) -> Design:
     job.check(drops)
+    if not all(parameter.requires_grad for group in job.model.blocks().values() for parameter in group):
+        warn("the solvers do not honour requires_grad=False: they change every phase, offset and power")
     step, rounds = batch_size(job.model, job.model.transmitter.weights.device.type), training.rounds if training else 0
     batches = [range(first, min(first + step, len(drops))) for first in range(0, len(drops), step)]
     with closing(Progress(rounds + len(batches), shown=is_watched() if progress is None else progress)) as bar:
@@ -65,6 +67,8 @@ def _solved(job: Job, drops: Drops, training: SharedTraining | None, progress: b
             bar.begin_drops(task, batch, len(drops))
             outcomes.append(job.solve(drops[batch], batch, driver))
     outcome = joined(outcomes)
+    if failed := (outcome.stop == Stop.NON_FINITE).nonzero().flatten().tolist():
+        warn(f"{len(failed)} of {len(drops)} drops went non-finite, the first being {failed[0]}; they keep their start")
     job.model.assign(outcome.variables)
     return design_of(job, drops, outcome)[0]
 

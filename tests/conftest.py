@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 import torch
 
 import sfim_torch as sfim
@@ -81,6 +82,16 @@ def save_v73(path, arrays):
             put(file, *item)
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def save_in_every_format(design, folder):
+    """As the package writes it, and as it comes back from MATLAB."""
+    fields = {name: np.asarray(value) for name, value in design.items()}
+    for name in ("d.pt", "d.npz", "d.mat"):
+        design.save(folder / name)
+    scipy.io.savemat(folder / "squeezed.mat", {name: value.squeeze() for name, value in fields.items()})
+    save_v73(folder / "v73.mat", fields)
+    return list(folder.iterdir())
 
 
 @pytest.fixture

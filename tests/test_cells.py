@@ -1,9 +1,8 @@
 import numpy as np
 import oracle
 import pytest
-import scipy.io
 import torch
-from conftest import TINY, drops_for, randomized, save_v73, small_link, table
+from conftest import TINY, drops_for, randomized, save_in_every_format, small_link, table
 
 import sfim_torch as sfim
 from sfim_torch.designs.violations import violations
@@ -78,11 +77,7 @@ def test_a_cell_survives_every_format_and_has_no_effect_in_version_1(tmp_path):
     model = randomized(small_link(hardware=sfim.Hardware(cell=CELL, cell_states=True)))
     design = sfim.capture(model, drops_for(model))
     fields = oracle.fields_of(design)
-    for name in ("d.pt", "d.npz", "d.mat"):
-        design.save(tmp_path / name)
-    scipy.io.savemat(tmp_path / "squeezed.mat", {name: value.squeeze() for name, value in fields.items()})
-    save_v73(tmp_path / "v73.mat", fields)
-    for path in tmp_path.iterdir():
+    for path in save_in_every_format(design, tmp_path):
         loaded = sfim.load_design(path)
         np.testing.assert_allclose(sfim.evaluate(loaded).rates, oracle.rates(design), atol=1e-9)
         assert loaded.hardware.cell.controls["bias"] == CELL.controls["bias"]

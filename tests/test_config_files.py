@@ -30,7 +30,7 @@ def assert_like_the_old_run(folder):
     )  # processors round differently
 
 
-@pytest.mark.parametrize("arguments", [f"{OLD_JOB} out=interrupted", "config=interrupted/config.yaml"])
+@pytest.mark.parametrize("arguments", [f"{OLD_JOB} out=interrupted", "config=interrupted"])
 def test_an_interrupted_run_of_the_first_release_resumes(command, old_runs, arguments):
     kept = torch.load(old_runs / "interrupted/progress/drops-00000002-2.pt")["history"]
     assert (
@@ -94,9 +94,11 @@ WITHOUT_SOLVER = OLD_OVERRIDES.replace("solver=adam solver.iterations=10", "")
         (OLD, "solver=search", WITHOUT_SOLVER),
         (OLD, "solver._target_=a.b", f"{WITHOUT_SOLVER} solver._target_=a.b"),
         (OLD, "scenario=paper", OLD_OVERRIDES.replace("broadside", "paper")),
+        (OLD, "scenario=icc2023", OLD_OVERRIDES.replace("broadside", "icc2023") + " link.antenna_axis=x"),
+        ("solver: {_target_: a.b, n: 2}\nhardware:", "solver._target_=c.d", "solver._target_=c.d"),
         (OLD, "fading=rayleigh", f"{OLD_OVERRIDES} fading=rayleigh"),
     ],
-    ids=range(14),
+    ids=range(16),
 )
 def test_a_file_and_overrides_say_what_overrides_alone_would(tmp_path, text, overrides, same_as):
     expected = train_settings([*re.split(r" +(?=[\w.]+=(?!b/))", same_as.strip()), "out=x"])
@@ -111,6 +113,8 @@ def test_a_file_and_overrides_say_what_overrides_alone_would(tmp_path, text, ove
         ("seed: 1\nseed: 2", "my.yaml: .*duplicate key"),
         ("scenario:", "my.yaml: scenario, .* need a name"),
         ("seed: '3'", "seed='3' is text"),
+        ("config: other.yaml", "my.yaml: it names another config"),
+        ("stack: 3", "my.yaml: stack must hold settings"),
         ("- 1", "my.yaml: it must hold settings"),
         ("stack.layers=3", "my.yaml: it must hold settings"),
         ("solver: newton", "my.yaml: unknown solver 'newton'"),

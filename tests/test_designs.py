@@ -6,9 +6,8 @@ import h5py
 import numpy as np
 import oracle
 import pytest
-import scipy.io
 import torch
-from conftest import randomized, save_v73, small_geometry
+from conftest import randomized, save_in_every_format, save_v73, small_geometry
 from oracle import DATA
 
 import sfim_torch as sfim
@@ -39,12 +38,7 @@ def assert_same(got, expected):
 @pytest.mark.parametrize("sizes", [(2, 3, 2, 3), (1, 3, 2, 3), (2, 1, 1, 1), (1, 1, 1, 1)], ids=str)
 def test_designs_survive_every_format_and_matlab(tmp_path, sizes):
     design = rich_design(*sizes)
-    fields = oracle.fields_of(design)
-    for name in ("d.pt", "d.npz", "d.mat"):
-        design.save(tmp_path / name)
-    scipy.io.savemat(tmp_path / "squeezed.mat", {name: value.squeeze() for name, value in fields.items()})
-    save_v73(tmp_path / "v73.mat", fields)
-    for path in tmp_path.iterdir():
+    for path in save_in_every_format(design, tmp_path):
         assert_same(sfim.load_design(path), design)
     oracle.check_design(torch.load(tmp_path / "d.pt", weights_only=True))
     oracle.check_design(np.load(tmp_path / "d.npz", allow_pickle=False))

@@ -216,6 +216,7 @@ def replaced(old, new, values):
         replaced("azimuth_deg", "azimuth_rad", AZIMUTH % (2 * np.pi)),
         replaced("zenith_deg", "zenith_rad", ZENITH),
         replaced("zenith_deg", "elevation_rad", np.pi / 2 - ZENITH),
+        BASE | {"TX": AZIMUTH},
         BASE | {"power_dbm": POWER + 30, "frequency_ghz": 0 * TAU + 28, "tx": 0 * TAU},
     ],
     ids=lambda columns: list(columns)[-1],

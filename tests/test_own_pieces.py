@@ -79,9 +79,23 @@ def test_a_result_that_breaks_the_limits_is_moved_inside_them_with_a_note():
     found = sfim.optimize(free, drops_for(free), solver=sfim.Adam(iterations=40)).variables()
     with pytest.warns(sfim.SfimWarning, match="broke the hardware's limits"):
         oracle.check_design(sfim.optimize(coarse, drops_for(free), solver=lambda problem, start: found))
-    for result, message in ((None, "not a NoneType"), (found.take(slice(2)), "2 rows for 4 drops")):
+    for result, message in (
+        (None, "not a NoneType"),
+        (found.take(slice(2)), "2 rows for 4 drops"),
+        (found._make(x.numpy() for x in found), "not a ndarray"),
+    ):
         with pytest.raises(sfim.SfimError, match=f"solver's result.*{message}"):
             sfim.optimize(free, drops_for(free), solver=lambda problem, start, result=result: result)
+
+
+def test_optimize_says_what_it_could_not_do():
+    model = small_link()
+    spoil = torch.tensor([1, 1, torch.nan, 1])[:, None, None]
+    with pytest.warns(sfim.SfimWarning, match="1 of 4 drops went non-finite, the first being 2"):
+        sfim.optimize(model, drops_for(model), solver=lambda _, start: start._replace(phases=start.phases * spoil))
+    model.stack.layers[0].phase.requires_grad_(False)
+    with pytest.warns(sfim.SfimWarning, match="requires_grad=False"):
+        sfim.optimize(model, drops_for(model), solver=sfim.Adam(iterations=1))
 
 
 def test_an_own_solver_cannot_move_shared_blocks(train):
@@ -134,7 +148,7 @@ def test_an_objective_class_gets_what_it_asks_for():
     seen = {}
 
     class Watching(sfim.Objective):
-        def value(self, rates, power_w, received):
+        def value(self, rates, power_w, received=None):
             seen.update(rates=rates, power_w=power_w, received=received)
             return rates.sum(1)
 

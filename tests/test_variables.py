@@ -86,6 +86,13 @@ def test_torch_func_runs_on_the_analytic_kernels(monkeypatch, backend, architect
     assert torch.equal(pickle.loads(pickle.dumps(model))(drops), model(drops))
 
 
+def test_a_layer_with_one_row_serves_a_stack_with_several():
+    model = small_link(drops=4)
+    model.stack.layers[1] = sfim.Layer(model.stack.geometry, 1, motion="shift")
+    drops = drops_for(randomized(model))
+    np.testing.assert_allclose(oracle.rates(sfim.capture(model, drops)), model(drops).detach(), atol=1e-4)
+
+
 def test_one_row_of_a_block_serves_all_drops():
     model, given = small_link(), variables_of()
     drops, common = drops_for(model), given._replace(offsets=given.offsets[:1])

@@ -15,6 +15,10 @@ from .design import Design
 from .evaluation import SERVED_RATE, Evaluation
 from .violations import violations
 
+_NON_FINITE_ADVICE = (
+    "check the channel gains, the powers and any solver or objective of your own, or try trainer.precision=64"
+)
+
 
 def ci95(values: Tensor) -> float | None:
     """Half the width of Student's 95% interval for the mean of `values`; None for a single value."""
@@ -47,7 +51,7 @@ def drop_metrics(evaluation: Evaluation) -> dict[str, Tensor]:
 def summarize(design: Design, evaluation: Evaluation, solve_seconds: float = 0.0) -> dict[str, Any]:
     """The content of summary.json. Drops that went non-finite are listed, and left out of the means."""
     sound = sound_drops(design, evaluation)
-    require(sound.any(), "every drop went non-finite; check the channel gains, link.power_dbm and link.noise_dbm")
+    require(sound.any(), f"every drop went non-finite; {_NON_FINITE_ADVICE}")
     good = evaluation.take(sound)
     summary: dict[str, Any] = {name: float(values.mean()) for name, values in drop_metrics(good).items()}
     summary |= {
@@ -68,7 +72,7 @@ def summarize(design: Design, evaluation: Evaluation, solve_seconds: float = 0.0
     if failed := summary["failed_drops"]:
         summary["warnings"].append(
             f"{len(failed)} of {len(sound)} drops went non-finite ({_listed(failed)}). They keep their starting "
-            "values and are left out of the means. Check their channel gains, or try trainer.precision=64."
+            f"values and are left out of the means; {_NON_FINITE_ADVICE}."
         )
     if floor := float(design.get("min_rate_bps_hz", 0)):
         summary["drops_below_min_rate"] = missed = (~(evaluation.rates.amin(1) >= floor)).nonzero().flatten().tolist()

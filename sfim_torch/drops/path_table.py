@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -31,6 +32,8 @@ def _first(table: Table, names: Iterable[str]) -> str:
 def _of_one_transmitter(table: Table, transmitter: int | None) -> list[Row]:
     column = _first(table, _TRANSMITTERS)
     names = [cells.get(column, "") for _, cells in table.rows]
+    if any(re.fullmatch(r"[+-]?\d*[.,]\d*[1-9]\d*(e.*)?", name) for name in names):  # a position, say, and no name
+        names = [""] * len(names)
     known = [name for name in dict.fromkeys(names) if name] or [""]
     if all(name.isdecimal() for name in known):
         known.sort(key=int)

@@ -154,10 +154,16 @@ class Downlink(nn.Module):
 
     def join(self, blocks: Blocks) -> Variables:
         """The inverse of `split`."""
-        phases, moving = torch.stack(list(blocks["phases"]), 1), iter(blocks.get("offsets", ()))
+        rows = max(len(value) for group in blocks.values() for value in group)  # a layer with one row serves all drops
+        phases = torch.stack([phase.expand(rows, -1) for phase in blocks["phases"]], 1)
+        moving, weights = iter(blocks.get("offsets", ())), blocks["power"][0]
         flat = torch.zeros_like(phases[:, 0])
         offsets = [flat if motion == "rigid" else next(moving).expand_as(flat) for motion in self.stack.motions]
-        return Variables(torch.stack(offsets, 1), self.transmitter.excitation_for(blocks["power"][0].clone()), phases)
+        return Variables(
+            torch.stack(offsets, 1),
+            self.transmitter.excitation_for(weights.expand(rows, *weights.shape[1:]).clone()),
+            phases,
+        )
 
     def clamped(self, blocks: Blocks) -> Blocks:
         """What the forward pass makes of `blocks`: they are held to ±max_offset and the power budget.

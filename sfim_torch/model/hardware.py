@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from os import PathLike
 from typing import Literal, get_args
 
 from torch import Tensor
 
 from ..exceptions import require, require_type
 from ..physics.cell import Cell
+from .cell_table import load_cell
 from .variables import Block
 
 Motion = Literal["rigid", "shift", "morph"]
@@ -44,7 +46,7 @@ class Hardware:
         min_clearance: the least distance along y between any point of a layer and any point of the
             layer, or the antennas, before it.
         insertion_loss_db: the loss of each layer, as one number or one for each layer.
-        cell: the amplitude that goes with each phase, from `load_cell`; 1 if there is none.
+        cell: the amplitude that goes with each phase, as a `Cell` or the path of its table; 1 if there is none.
         cell_states: phases are those of the cell's rows.
     """
 
@@ -61,8 +63,11 @@ class Hardware:
         require(self.offset_levels is None or self.offset_levels >= 2, "hardware.offset_levels must be 2 or more")
         require(self.max_step is None or self.max_step >= 0, "hardware.max_step must be 0 or more")
         require(self.min_clearance is None or self.min_clearance > 0, "hardware.min_clearance must be positive")
-        if self.cell is not None:
-            require_type("cell, from load_cell(path),", self.cell, Cell)
+        given: object = self.cell
+        if isinstance(given, str | PathLike):
+            object.__setattr__(self, "cell", load_cell(given))
+        elif given is not None:
+            require_type("cell", given, Cell, str)
         require(self.cell or not self.cell_states, "hardware.cell_states needs a table in hardware.cell")
         require(
             not (self.cell_states and self.phase_bits),

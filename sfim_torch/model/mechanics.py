@@ -63,7 +63,7 @@ class Mechanics:
         require(
             gap > reach * (1 + 1e-9),
             f"{pair} could touch or cross: the gap is {gap:g} wavelengths and their offsets can close "
-            f"{reach:g}. Raise stack.thickness, lower stack.layers or stack.max_offset, or set "
+            f"{reach:g}. Raise stack.thickness or stack.gaps, lower stack.layers or stack.max_offset, or set "
             "hardware.min_clearance. All of these are in wavelengths, not metres",
         )
 

@@ -94,7 +94,7 @@ class Stack(nn.Module):
         like = next(iter(self)).phase
         require_type("drops", drops, Drops, UserChannel)
         held, given = like.shape[0], len(drops)
-        require(held == given or 1 in (held, given), f"the model holds variables for {held} drops, but got {given}")
+        require(held == given or 1 in (held, given), f"the variables in use are for {held} drops, but got {given}")
         channel = UserChannel.of(drops, self.geometry.atom_xz, like) if isinstance(drops, Drops) else drops
         if excitation is None:
             excitation = torch.eye(self.geometry.antennas, dtype=like.dtype.to_complex(), device=like.device)[None]

@@ -33,8 +33,5 @@ class Variables(NamedTuple):
     def take(self, rows: Tensor | slice) -> "Variables":
         return Variables(*(value[rows] for value in self))
 
-    def detach(self) -> "Variables":
-        return Variables(*(value.detach() for value in self))
-
     def cpu(self) -> "Variables":
         return Variables(*(value.cpu() for value in self))

@@ -156,6 +156,7 @@ def expanded(config_name: str, overrides: Sequence[str]) -> list[str]:
         return _leaves("train", f"scenario={spelt(name)}")
 
     path, given = Path(str(files[0])).expanduser(), {key_of(item): value_of(item) for item in rest}
+    path = path / "config.yaml" if path.is_dir() else path
     with about(path), plain_errors(config_name):
         inherited = opened(file_overrides(path, given, scenario))
         _leaves(config_name, *inherited, *(item for item in rest if key_of(item) in (*GROUPS, "figure")))

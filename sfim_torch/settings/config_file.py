@@ -13,6 +13,8 @@ from ..files.text import read_text
 from .overrides import GROUPS, PATHS, flattened, spelt
 from .schema import ADDED_SETTINGS
 
+_SECTIONS = ("stack", "link", "drops", "hardware", "physics", "errors", "training", "trainer")
+
 
 def _read(path: Path) -> dict[str, Any]:
     try:
@@ -25,6 +27,10 @@ def _read(path: Path) -> dict[str, Any]:
         not {"defaults", "hydra"} & set(tree),
         "it has a defaults or hydra section; write a choice as 'solver: adam', or give its folder to --config-dir",
     )
+    require(not tree.pop("config", None), "it names another config; put the settings in one file")
+    for section in _SECTIONS:
+        tree[section] = {} if tree.get(section) is None else tree[section]
+        require(isinstance(tree[section], dict), f"{section} must hold settings, as in '{section}: {{key: value}}'")
     leaves, typed = flattened(tree), flattened(yaml.load(text, yaml.BaseLoader))  # this loader gives only text
     leaves |= {key: typed[key] for key in PATHS if key in typed and leaves.get(key) is not None}
     if {"trainer.num_nodes", "physics.backend", "training.rounds", "resume"} <= set(leaves):  # a run wrote it, whole
@@ -41,7 +47,7 @@ def _read(path: Path) -> dict[str, Any]:
 def file_overrides(path: Path, given: Mapping[str, Any], scenario: Callable[[str], Mapping[str, Any]]) -> list[str]:
     """The file's settings, less those that the overrides `given` replace. `scenario` gives a scenario's values."""
     leaves = _read(path)
-    stale = {"config", "overwrite"}  # replacing a run must be asked for each time
+    stale = {"overwrite"}  # replacing a run must be asked for each time
     if path.with_name("identity.json").exists():  # a run's own file: a new run, unless told to go on with that one
         leaves["out"] = str(path.parent)
         stale |= {"resume"} if given.get("resume") or given.get("overwrite") else {"resume", "out"}
@@ -51,10 +57,13 @@ def file_overrides(path: Path, given: Mapping[str, Any], scenario: Callable[[str
     def changes(key: str) -> bool:
         return key in given and key in leaves and given[key] != leaves[key]
 
-    if changes("scenario"):
+    replaced = [group for group in GROUPS if changes(group) or changes(f"{group}._target_")]
+    if changes("scenario"):  # what the old one set gives way; what the user changed in it stays
         before, after = scenario(leaves["scenario"]), scenario(given["scenario"])
-        stale |= {key for key in before.keys() | after.keys() if before.get(key) != after.get(key)}
-        stale |= {"fading"}
-    for group in filter(changes, GROUPS):
+        stale |= {key for key, value in leaves.items() if key in before and value == before[key]}
+        if leaves.get("fading", before["fading.name"]) == before["fading.name"]:
+            stale.add("fading")
+            replaced += ["fading"] * (before["fading.name"] != after["fading.name"])
+    for group in replaced:
         stale |= {key for key in leaves if key.startswith(f"{group}.") and key != "objective.min_rate"}
     return [f"{key}={spelt(value)}" for key, value in leaves.items() if key not in stale and key not in given]

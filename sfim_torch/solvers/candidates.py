@@ -19,11 +19,14 @@ class Candidates:
             Only those of the `free` blocks take a gradient.
     """
 
+    @torch.no_grad()
     def __init__(self, model: Downlink, variables: Variables, free: Collection[Block], projected: bool) -> None:
         self._model, self._mechanics = model, model.stack.mechanics
-        blocks = model.split(variables.detach(), model.transmitter.weights.dtype)
+        blocks = model.split(variables, model.transmitter.weights.dtype)
         self.blocks = {
-            block: [nn.Parameter(x.clone(memory_format=torch.contiguous_format), block in free) for x in values]
+            block: [
+                nn.Parameter(x.detach().clone(memory_format=torch.contiguous_format), block in free) for x in values
+            ]
             for block, values in (model.clamped(blocks) if projected else blocks).items()
         }
         self._parameters = [parameter for block in free for parameter in self.blocks[block]]

@@ -13,7 +13,6 @@ from ..drops.traced import Placement
 from ..exceptions import about, require, warn
 from ..geometry import Geometry
 from ..limits import MAX_ANTENNAS, MAX_ATOMS, check_limit
-from ..model.cell_table import load_cell
 from ..model.downlink import Downlink
 from ..model.hardware import Hardware
 from ..model.impairments import Impairments
@@ -134,8 +133,7 @@ def _geometry(settings: TrainSettings, users: int) -> Geometry:
 
 
 def _job(settings: TrainSettings, users: int) -> Job:
-    cell = load_cell(settings.hardware.cell) if settings.hardware.cell else None
-    hardware, link = Hardware(**settings.hardware.model_dump(exclude={"cell"}), cell=cell), settings.link
+    hardware, link = Hardware(**settings.hardware.model_dump()), settings.link
     stack = Stack(_geometry(settings, users), settings.architecture, hardware=hardware, **settings.physics.model_dump())
     model = Downlink(stack, users=users, power_dbm=link.power_dbm, noise_dbm=link.noise_dbm, precoder=link.precoder)
     return Job(

@@ -25,6 +25,7 @@ def remark_on(settings: TrainSettings, stack: Stack) -> None:
     lengths = (thickness, given.atom_spacing, settings.link.antenna_spacing, given.max_offset)
     for (key, least), value in zip(_TINY_LENGTHS.items(), lengths, strict=True):
         if 0 < (length := min(value) if isinstance(value, list) else value) < least:
+            key = "the sum of stack.gaps" if given.gaps and key == "stack.thickness" else key
             warn(
                 f"{key} is {length:g} wavelengths, which is {1e3 * length * geometry.wavelength_m:.2g} mm; "
                 f"if you meant metres, that is {length / geometry.wavelength_m:.3g} wavelengths"

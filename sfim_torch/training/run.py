@@ -105,14 +105,17 @@ def train(
     overrides: Sequence[str] = (),
     *,
     callbacks: Callback | Sequence[Callback] | None = None,
-    logger: Logger | Sequence[Logger] | None = None,
+    logger: Logger | Sequence[Logger] | bool | None = None,
 ) -> Run:
     """What `sfim-train` does, given the same overrides, such as `["solver=adam", "out=runs/a"]`.
 
-    Lightning `callbacks` and a `logger`, or several, are added to those of the settings.
+    Lightning `callbacks` and a `logger`, or several, are added to those of the settings;
+    `logger=False` turns all logging off.
     """
     require(not isinstance(overrides, str), "overrides must be a list of strings, one for each setting")
     settings = train_settings(overrides)
+    if isinstance(logger, bool):
+        settings.trainer.logger, logger = logger and (settings.trainer.logger or True), None
     run = execute(settings, callbacks=_listed(callbacks), loggers=_listed(logger)) or Run(Path(settings.out), {})
     for message in run.summary.get("warnings", ()):
         warn(message)
