@@ -41,6 +41,7 @@ def test_eval_recomputes_and_notices_wrong_stored_rates(command, tmp_path):
     assert summary_in(tmp_path / "e")["mean_sum_rate"] == pytest.approx(stored["rate_bps_hz"].sum(1).mean(), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_eval_with_errors_and_plots(command, tmp_path):
     assert "Outage" in command("evaluate", SMALL, "out=e", "errors.phase_deg=20", "errors.samples=30", "plots=true").out
     samples = np.load(tmp_path / "e/robustness.npz")["rate_bps_hz"]
@@ -59,6 +60,7 @@ def test_eval_applies_a_shared_design_to_new_drops(command, tmp_path):
     np.testing.assert_allclose(after["phase_rad"][8], before["phase_rad"][0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sweep_is_checked_whole_before_it_starts(command, tmp_path):
     assert "stack.layers=9: " in command("train", "-m", *TINY, "stack.layers=2,9", "out=s").status
     assert not list(tmp_path.iterdir())

@@ -104,6 +104,7 @@ def test_an_own_solver_cannot_move_shared_blocks(train):
     assert design["offset_m"].any() and (design["offset_m"] == design["offset_m"][0]).all()
 
 
+@pytest.mark.slow
 def test_an_own_solver_beside_built_in_ones_in_a_sweep(command, tmp_path):
     assert not command("train", "-m", *TINY, "solver=adam,custom", CLIMB, "solver.rate=0.01", "out=s").status
     rows = table(tmp_path / "s/results.csv")
@@ -113,6 +114,7 @@ def test_an_own_solver_beside_built_in_ones_in_a_sweep(command, tmp_path):
         assert (float(row["mean_sum_rate"]), float(row["ci95"])) == (single["mean_sum_rate"], single["ci95"])
 
 
+@pytest.mark.slow
 def test_a_figure_is_redone_when_the_users_solver_changes(command, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     arguments = ["figure=custom", "figure.custom.curves=[rsim]", "figure.custom.values=[20]", "quick=true"]

@@ -30,6 +30,7 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples_run_and_links_resolve(page, command, tmp_path, monkeypatch):
     """Commands are cut to a few iterations, and kept in one process."""
     shutil.copytree(oracle.DATA, tmp_path / "tests/data")

@@ -139,6 +139,7 @@ def test_paths_stay_as_typed_in_a_sweep(command, tmp_path):
 
 
 @pytest.mark.parametrize("finder", ["--config-dir mine", "hydra.searchpath=[file://mine]"])
+@pytest.mark.slow
 def test_a_sweep_over_a_users_own_choices_is_checked_and_named(command, tmp_path, finder):
     (tmp_path / "mine/experiment").mkdir(parents=True)
     for name, text in {"flat": "architecture: rsim", "loud": "seed: 3", "bad": "stack: {max_offset: 3}"}.items():
@@ -151,6 +152,7 @@ def test_a_sweep_over_a_users_own_choices_is_checked_and_named(command, tmp_path
     assert not sfim.load_design(tmp_path / "s/experiment-flat")["motion"].any()
 
 
+@pytest.mark.slow
 def test_the_task_returns_the_mean_of_its_objective(command, tmp_path, monkeypatch):
     returned, launch = [], train_command.launch
     monkeypatch.setattr(

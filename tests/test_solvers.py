@@ -29,6 +29,7 @@ def solved(model, count=4, **options):
 
 
 @pytest.mark.parametrize(("architecture", "mean"), [("rsim", 5.2), ("hsim", 6.4), ("sfim", 7.8)])
+@pytest.mark.slow
 def test_algorithm_1_never_falls_and_reaches_the_reference_means(architecture, mean):
     job = Job(sfim.Downlink(sfim.Stack(GEOMETRY, architecture)), sfim.Paper(), sfim.SumRate())
     history = job.solve(PAPER_DROPS, range(32)).history
@@ -90,6 +91,7 @@ def test_one_layer_and_one_user_reach_the_closed_form(solver):
 
 
 @pytest.mark.parametrize("architecture", ["rsim", "hsim", "sfim"])
+@pytest.mark.slow
 def test_search_comes_within_three_percent_of_the_best_known(architecture):
     design = sfim.optimize(sfim.Downlink(sfim.Stack(GEOMETRY, architecture)), PAPER_DROPS)
     oracle.check_design(design)
@@ -97,6 +99,7 @@ def test_search_comes_within_three_percent_of_the_best_known(architecture):
 
 
 @pytest.mark.parametrize(("users", "power_dbm"), [(3, 0), (3, 55), (7, 45)])
+@pytest.mark.slow
 def test_search_is_not_below_adam(users, power_dbm):
     model = small_link(users=users, power_dbm=power_dbm)
     search, adam = (sum_rates(solved(model, 6, solver=solver)).mean() for solver in (sfim.Search(), sfim.Adam()))
@@ -132,6 +135,7 @@ def test_all_pieces_combine(solver):
     assert (design["rate_bps_hz"] > 0.05).all() and design["offset_m"].any()
 
 
+@pytest.mark.slow
 def test_discrete_phases_are_optimized_not_rounded():
     discrete, drops = sfim.Downlink(sfim.Stack(GEOMETRY, hardware=sfim.Hardware(phase_bits=1))), PAPER_DROPS[:4]
     continuous = sfim.optimize(sfim.Downlink(sfim.Stack(GEOMETRY)), drops, solver=sfim.Adam(iterations=200))
@@ -141,6 +145,7 @@ def test_discrete_phases_are_optimized_not_rounded():
     assert sum_rates(optimized).mean() > 1.5 * oracle.rates(rounded).sum(1).mean()
 
 
+@pytest.mark.slow
 def test_each_objective_wins_on_its_own_measure():
     objectives = [sfim.SumRate(), sfim.WeightedSumRate([0, 1, 0.1]), sfim.ProportionalFair(), sfim.MaxMin()]
     rates = [solved(small_link(), solver=sfim.Search(iterations=250), objective=o)["rate_bps_hz"] for o in objectives]
@@ -155,11 +160,13 @@ def test_each_objective_wins_on_its_own_measure():
 
 
 @pytest.mark.parametrize("solver", [sfim.Adam(), sfim.Search()], ids=repr)
+@pytest.mark.slow
 def test_a_reachable_floor_is_met(solver):
     assert solved(small_link(), solver=sfim.Adam(iterations=200))["rate_bps_hz"].min() < 0.01
     assert solved(small_link(), solver=solver, objective=sfim.SumRate(min_rate=0.5))["rate_bps_hz"].min() >= 0.5
 
 
+@pytest.mark.slow
 def test_a_floor_costs_less_than_proportional_fairness_which_also_meets_it():
     model = sfim.Downlink(sfim.Stack(GEOMETRY))
     fair, floored = (solved(model, objective=o) for o in (sfim.ProportionalFair(), sfim.SumRate(min_rate=1)))
@@ -174,6 +181,7 @@ def test_a_function_serves_as_the_objective():
         solved(small_link(), objective=lambda rates: rates.sum())
 
 
+@pytest.mark.slow
 def test_training_under_errors_pays_under_those_errors():
     errors, model = sfim.Impairments(offset=0.08), small_link(power_dbm=50)
     designs = [solved(model, 8, solver=sfim.Adam(), errors=trained) for trained in (None, errors)]

@@ -81,6 +81,7 @@ def test_configurations_give_valid_designs(train, overrides):
     oracle.check_design(train(*overrides.split()).design)
 
 
+@pytest.mark.slow
 def test_the_icc2023_setting_beats_its_authors_program(tmp_path):
     run = sfim.train(["scenario=icc2023", f"drops.file='{DATA / 'icc2023_channels.mat'}'", f"out='{tmp_path}'"])
     theirs = np.load(DATA / "icc2023_design.npz")
@@ -105,6 +106,7 @@ def test_shared_blocks_are_the_same_for_all_drops_and_no_others_are(train, share
     assert len(run.summary["validation_objective"]) == 3
 
 
+@pytest.mark.slow
 def test_energy_that_the_model_creates_is_reported_or_capped(train):
     deep = ["stack.layers=8", "stack.thickness=10", "stack.nx=8", "stack.nz=8", "solver.iterations=150"]
     with pytest.warns(sfim.SfimWarning, match="more power than went in"):
