@@ -5,12 +5,15 @@ import shutil
 import warnings
 
 import deepmimo
+import drjit
 import numpy as np
 import pytest
 import sionna.rt as rt
 from deepmimo.exporters.sionna_exporter import sionna_exporter
 
 import sfim_torch as sfim
+
+drjit.set_thread_count(1)  # on several threads, Sionna's own channel differs by 1% from one trace to the next
 
 NX, NZ = 5, 3
 GEOMETRY = sfim.Geometry.regular(nx=NX, nz=NZ, antennas=2)
