@@ -13,6 +13,7 @@ from .exceptions import SfimError as SfimError
 from .exceptions import SfimWarning as SfimWarning
 from .geometry import Geometry as Geometry
 from .model.cell_table import load_cell as load_cell
+from .model.coupled import CoupledStack as CoupledStack
 from .model.downlink import Downlink as Downlink
 from .model.hardware import Hardware as Hardware
 from .model.impairments import Impairments as Impairments

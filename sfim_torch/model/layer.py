@@ -78,17 +78,25 @@ class Layer(nn.Module):
 
     def arriving(self, wave: Wave, phase: Tensor, offset_error: Tensor | None = None) -> Wave:
         """The wave after the hop and a shift by `phase`, before the atoms change its amplitude."""
-        offset: Tensor | None = None
-        if (free := self.offset) is not None:
-            offset = free
-            if not self.within_limits:
-                offset = (free - free.detach()) + free.detach().clamp(-self.max_offset, self.max_offset)
-            if offset_error is not None:
-                offset = offset + offset_error[:, : offset.shape[1]]
-            if self.motion == "shift":
-                offset = offset.expand(-1, phase.shape[1])
+        offset = self.heights(offset_error)
         field = self._hop(wave.field, wave.offset, offset, phase=phase, backend=self.backend)
         return Wave(cap_energy(field, wave.field) if self.conserve_energy else field, offset)
+
+    def heights(self, error: Tensor | None = None) -> Tensor | None:
+        """[D, N]: how far each atom stands out of the rigid plane, with its actuator's `error`; None if rigid."""
+        if (free := self.offset) is None:
+            return None
+        offset: Tensor = free
+        if not self.within_limits:
+            offset = (free - free.detach()) + free.detach().clamp(-self.max_offset, self.max_offset)
+        if error is not None:
+            offset = offset + error[:, : offset.shape[1]]
+        return offset.expand(-1, self.phase.shape[1]) if self.motion == "shift" else offset
+
+    def is_stock(self) -> bool:
+        """Whether no hook or subclass changes what the layer does to a wave."""
+        own = (getattr(self, name).__func__ is getattr(Layer, name) for name in ("forward", "arriving"))
+        return not (self._forward_hooks or self._forward_pre_hooks or "forward" in vars(self)) and all(own)
 
     def extra_repr(self) -> str:
         return f"motion={self.motion}, drops={self.phase.shape[0]}, atoms={self.phase.shape[1]}"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +19,21 @@ from .layer import Layer, Wave
 from .mechanics import Mechanics
 
 
+class Tuning(NamedTuple):
+    """What suits a solver in one propagation model.
+
+    Attributes:
+        start_spread: a random start has uniform phases up to this far from 0.
+        phase_step, offset_step: Adam's largest steps, in radians and wavelengths.
+        costly: whether a pass takes so long that few candidates can be afforded.
+    """
+
+    start_spread: float
+    phase_step: float
+    offset_step: float
+    costly: bool
+
+
 class Stack(nn.Module):
     """A stack of layers, with its own phases and offsets for each of `drops` drops. It starts flat, at phase 0.
 
@@ -27,6 +42,9 @@ class Stack(nn.Module):
         conserve_energy: scale each hop's output by min(1, ‖field in‖/‖field out‖).
         backend: `fused` (CPU), `batched` (any device), `reference` (plain autograd) or `auto`.
     """
+
+    physics = "diffraction"  # the propagation model's name in settings and designs
+    tuning = Tuning(start_spread=math.pi, phase_step=0.3, offset_step=0.05, costly=False)
 
     def __init__(
         self,
@@ -70,6 +88,11 @@ class Stack(nn.Module):
         return tuple(layer.motion for layer in self)
 
     @property
+    def radiators(self) -> int:
+        """How many points the users see."""
+        return self.geometry.atoms
+
+    @property
     def mechanics(self) -> Mechanics:
         """The limits on the offsets, of the layers as they are now: a user may have replaced one."""
         if self._mechanics.motions != self.motions:
@@ -98,6 +121,10 @@ class Stack(nn.Module):
         channel = UserChannel.of(drops, self.geometry.atom_xz, like) if isinstance(drops, Drops) else drops
         if excitation is None:
             excitation = torch.eye(self.geometry.antennas, dtype=like.dtype.to_complex(), device=like.device)[None]
+        return self.transfer(channel, excitation, error)
+
+    def transfer(self, channel: UserChannel, excitation: Tensor, error: Perturbation | None = None) -> Tensor:
+        """`forward`, once its arguments are checked and complete."""
         if error is not None and error.channel is not None:
             channel = channel.with_error(error.channel)
         return channel.receive(*self.waves(excitation, error)[-1], self.backend)
@@ -106,6 +133,9 @@ class Stack(nn.Module):
         """Refuse, before any work, a channel that `forward` would refuse."""
         if self.motions[-1] != "rigid":
             channel.require_paths()
+
+    def remark_on(self, channel: UserChannel) -> None:
+        """Note what is allowed in `channel`, but probably not meant."""
 
     def power_flow(self, excitation: Tensor, served: Tensor) -> dict[str, Tensor]:
         """The figures of `Evaluation` on where the power goes. `served` [D, S] marks the streams that are in use."""

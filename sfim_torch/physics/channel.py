@@ -10,7 +10,7 @@ from ..drops.drops import Drops
 from ..exceptions import require
 from ..geometry import direction, steered
 from .backends import Backend, choose, conform
-from .kernels import run
+from .kernels import plain, run
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +45,11 @@ class UserChannel:
     def __repr__(self) -> str:
         return f"UserChannel(drops={len(self)}, users={self.paths.shape[1]}, atoms={len(self.atom_xz)})"
 
+    @property
+    def learnable(self) -> bool:
+        """Whether it needs a gradient, which only plain autograd gives."""
+        return self.paths.requires_grad or (self.fixed is not None and self.fixed.requires_grad)
+
     def take(self, rows: Tensor) -> Self:
         return replace(self, paths=self.paths[rows], fixed=None if self.fixed is None else self.fixed[rows])
 
@@ -70,20 +75,32 @@ class UserChannel:
             "use architecture=rsim, or a list of layers that ends in rigid",
         )
 
+    def sampled(self, offset: Tensor, backend: Backend = "auto") -> Tensor:
+        """`matrix`, where no gradient is needed."""
+        if choose(backend, offset) != "fused":
+            return self.matrix(offset)
+        from .fused.functions import channel_matrix
+
+        return plain(channel_matrix, *self._conformed(max(len(offset), len(self)), offset, offset))
+
     def receive(self, field: Tensor, offset: Tensor | None, backend: Backend = "auto") -> Tensor:
         """[D, K, S]: what each user receives of each stream of `field` [D, S, N]."""
         drops, atoms, real = max(field.shape[0], len(self)), self.atom_xz.shape[0], self.atom_xz.dtype
         field = conform("field", field, (drops, field.shape[1], atoms), real.to_complex(), self.atom_xz)
-        paths = conform("the drops' paths", self.paths, (drops, *self.paths.shape[1:3], 5), real, field)
-        fixed = self.fixed
-        if offset is not None:
-            self.require_paths()
-            offset = conform("offset", offset, (drops, atoms), real, field)
-        if fixed is not None:
-            fixed = conform("channel", fixed, (drops, paths.shape[1], atoms), field.dtype, field)
-        learnable = paths.requires_grad or (fixed is not None and fixed.requires_grad)
-        if choose(backend, field) != "fused" or learnable:
+        atom_xz, paths, fixed, offset = self._conformed(drops, offset, field)
+        if choose(backend, field) != "fused" or self.learnable:
             return self.matrix(offset) @ field.mT
         from .fused.functions import FusedReception
 
-        return run(FusedReception(), self.atom_xz.expand(drops, -1, -1), paths, fixed, field, offset)
+        return run(FusedReception(), atom_xz, paths, fixed, field, offset)
+
+    def _conformed(self, drops: int, offset: Tensor | None, like: Tensor) -> tuple[Tensor | None, ...]:
+        """(positions, paths, fixed, offset), each with a row for each of `drops` drops."""
+        atoms, real, fixed = self.atom_xz.shape[0], self.atom_xz.dtype, self.fixed
+        paths = conform("the drops' paths", self.paths, (drops, *self.paths.shape[1:3], 5), real, like)
+        if offset is not None:
+            self.require_paths()
+            offset = conform("offset", offset, (drops, atoms), real, like)
+        if fixed is not None:
+            fixed = conform("channel", fixed, (drops, paths.shape[1], atoms), real.to_complex(), like)
+        return self.atom_xz.expand(drops, -1, -1), paths, fixed, offset

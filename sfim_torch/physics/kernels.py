@@ -107,6 +107,11 @@ def run(kernel: Kernel, *inputs: Tensor | None) -> Tensor:
     return _Differentiable.apply(kernel, *inputs)
 
 
+def plain(work: Callable[..., Tensor], *inputs: Tensor | None) -> Tensor:
+    """`work(*inputs)`, which gets plain tensors as a kernel does, and has no derivative."""
+    return _Plain.apply(work, *inputs)
+
+
 class Constants:
     """Tensors that are built once for each device and precision, and kept as plain tensors."""
 

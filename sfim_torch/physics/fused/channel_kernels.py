@@ -44,6 +44,20 @@ def _channel(drop: int, user: int, n: int, a: Any, like: Any) -> Any:
     return re, im, dr * TAU, di * TAU
 
 
+def matrix(job: Any) -> None:
+    """out[d, k, n] = h[d, k, n]."""
+    like, a = job[0], integers(job)
+    users, atoms = a[1], a[3]
+    while True:
+        drop = claim(a)
+        if drop < 0:
+            break
+        for user in range(users):
+            for n in range(0, atoms, lanes(like)):
+                re, im, _, _ = _channel(drop, user, n, a, like)
+                store_complex(pointer(a[9], like), 2 * ((drop * users + user) * atoms + n), atoms - n, re, im)
+
+
 def forward(job: Any) -> None:
     """out[d, k, s] = Σ_n h[d, k, n] · field[d, s, n]."""
     like, a = job[0], integers(job)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import channel_kernels, hop_kernels
+from . import channel_kernels, hop_kernels, network_kernels
 from .simd import VECTOR_BYTES
 from .threads import launch
 
@@ -108,3 +108,31 @@ class FusedReception:
         by_field, by_offset = field.new_empty(field.shape), offset.new_empty(offset.shape) if needs[4] else None
         self._run(channel_kernels.backward, *inputs, grad, by_field, by_offset)
         return None, None, None, by_field, by_offset
+
+
+def channel_matrix(atom_xz: Tensor, paths: Tensor, fixed: Tensor | None, offset: Tensor) -> Tensor:
+    """The H of `FusedReception`."""
+    (drops, users, count, _), atoms = paths.shape, offset.shape[1]
+    out = paths.new_empty(drops, users, atoms, dtype=paths.dtype.to_complex())
+    arrays = (atom_xz.select(0, 0), paths, fixed, None, offset, out)
+    _launch(channel_kernels.matrix, drops, 2 * users * atoms * count, (0, users, count, atoms), arrays)
+    return out
+
+
+def network_solutions(xz: Tensor, y: Tensor, loads: Tensor, sides: Tensor) -> tuple[Tensor, Tensor]:
+    """The solutions for `sides` [D, R, 2, P], and the size of each drop's smallest pivot."""
+    (drops, count, _, points), worst = sides.shape, y.new_empty(len(y))
+    solutions = sides.new_empty(sides.shape).copy_(sides)
+    _launch(network_kernels.solve, drops, points**3, (count, points), (xz, y, loads, solutions, worst))
+    return solutions, worst.rsqrt()
+
+
+def network_gradients(
+    moves: bool, xz: Tensor, grad: Tensor, y: Tensor, currents: Tensor, adjoints: Tensor
+) -> tuple[Tensor | None, Tensor, Tensor]:
+    """By y (if it `moves`), the loads and the sources."""
+    drops, streams, _, points = currents.shape
+    results = y.new_empty(y.shape) if moves else None, currents.new_empty(y.shape), currents.new_empty(currents.shape)
+    sizes, arrays = (streams, adjoints.shape[1], points), (xz, y, grad, currents, adjoints, *results)
+    _launch(network_kernels.gradients, drops, streams * points**2, sizes, arrays)
+    return results

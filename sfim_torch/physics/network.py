@@ -1,0 +1,186 @@
+"""Huygens elements that all scatter off one another: the currents, and what users receive of them.
+
+The currents solve (Z + diag(loads))·I = v. With its magnetic rows negated the system is complex symmetric, which is
+reciprocity. So one factorization gives both the currents and the adjoints, the currents that each user would induce.
+The gradients are products of the two, and no matrix outlives the forward pass.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .backends import Backend, choose, conform
+from .channel import UserChannel
+from .dipoles import copolar, mutual, mutual_slopes
+from .kernels import Constants, plain, run
+
+_ACCELERATOR_CHUNK_ENTRIES = 2**25
+_LEAST_PIVOT = 0.02  # the fused factorization does not pivot, and loses a digit or two below this
+
+
+def _system(apart: Tensor) -> Tensor:
+    """[..., 2, rows, 2, columns]: the symmetric system's mutual terms, for `apart` [..., rows, columns, 3]."""
+    ee, mm, em = mutual(apart)
+    return torch.stack([torch.stack([ee, em], -2), torch.stack([-em, -mm], -2)], -4)
+
+
+def _signed(values: Tensor) -> Tensor:
+    """[..., 2, P]: `values` [..., P] on the electric rows, and minus them on the magnetic ones."""
+    return torch.stack([values, -values], -2)
+
+
+def _pivoted(system: Tensor, loads: Tensor, sides: Tensor) -> Tensor:
+    """The solutions for `sides` [D, R, 2, P]. The scaling keeps the tiny currents of transparent atoms accurate."""
+    scale = (1 + loads.detach().abs()).rsqrt().repeat(1, 2)
+    matrix = system.flatten(-2).flatten(-3, -2) + torch.diag_embed(_signed(1 + loads).flatten(1))
+    matrix = matrix * (scale[:, :, None] * scale[:, None])
+    solutions = torch.linalg.solve_ex(matrix, (sides.flatten(2) * scale[:, None]).mT)[0].mT
+    return (solutions * scale[:, None]).unflatten(2, (2, -1))
+
+
+def _chunks(loads: Tensor) -> Iterator[slice]:
+    """On the CPU, LAPACK is no quicker on a batch than on one matrix after another."""
+    step = 1 if loads.is_cpu else max(1, _ACCELERATOR_CHUNK_ENTRIES // (2 * loads.shape[1]) ** 2)
+    return (slice(first, first + step) for first in range(0, len(loads), step))
+
+
+@dataclass(slots=True)
+class _Sensitivity:
+    """The kernel (y, loads, sources, currents, adjoints) → 0, with the gradient of what the users receive.
+
+    It stands for the change of the currents, which are otherwise constants to autograd.
+    """
+
+    users: int
+    gradients: Callable[..., Sequence[Tensor | None]]
+
+    def forward(self, y: Tensor, loads: Tensor, sources: Tensor, *solutions: Tensor | None) -> Tensor:
+        return sources.new_zeros(len(sources), self.users, sources.shape[1])
+
+    def backward(
+        self, needs: Sequence[bool], grad: Tensor, out: Tensor, y: Tensor, *inputs: Tensor
+    ) -> tuple[Tensor | None, ...]:
+        return *self.gradients(needs[0], grad, y, *inputs[2:]), None, None
+
+
+class Network:
+    """Elements at `points` [P, 3], of which those in the range `moving` can move along y.
+
+    Its methods take the `offset` [D, P] of each point, which is 0 outside that range, the `loads` [D, P] complex,
+    and the `voltages` [D, S, P] of S streams, each the same on a point's two dipoles. D may be 1 in any of them.
+    """
+
+    def __init__(self, points: Tensor, moving: slice) -> None:
+        self._rest, self._moving, self._constants = points, moving, Constants()
+
+    def points(self, offset: Tensor) -> Tensor:
+        """[D, P, 3]."""
+        return self._at(self._heights(offset))
+
+    def currents(self, offset: Tensor, loads: Tensor, voltages: Tensor, backend: Backend = "auto") -> Tensor:
+        """[D, S, 2, P]. Where a gradient may be asked of them, they come from plain autograd."""
+        y, loads, sources = self._conformed(offset, loads, voltages)
+        if torch.is_grad_enabled() or backend == "reference":
+            points = self._at(y)
+            return _pivoted(_system(points[:, :, None] - points[:, None]), loads, sources)
+        return plain(self._solve_fused if choose(backend, y) == "fused" else self._solve, y, loads, sources)
+
+    def channels(self, channel: UserChannel) -> list[UserChannel]:
+        """The users' channels from the electric dipoles and from the magnetic ones."""
+        gain, directions = channel.paths.split([2, 3], -1)
+        return [
+            replace(channel, atom_xz=self._xz(gain), paths=torch.cat([gain * pattern[..., None], directions], -1))
+            for pattern in copolar(directions)
+        ]
+
+    def receive(
+        self, channel: UserChannel, offset: Tensor, loads: Tensor, voltages: Tensor, backend: Backend = "auto"
+    ) -> Tensor:
+        """[D, K, S]: what each user receives of each stream. `channel.fixed`, if any, is [D, K, P]."""
+        drops, users = channel.paths.shape[:2]
+        if drops > 1 == len(offset) == len(loads) == len(voltages):  # one factorization serves all the drops' users
+            paths, fixed = (x if x is None else x.flatten(0, 1)[None] for x in (channel.paths, channel.fixed))
+            everyone = self.receive(replace(channel, paths=paths, fixed=fixed), offset, loads, voltages, backend)
+            return everyone[0].unflatten(0, (drops, users))
+        y, loads, sources = self._conformed(offset, loads, voltages, drops)
+        channels, backend = self.channels(channel), "reference" if channel.learnable else choose(backend, y)
+        change: Tensor | int = 0
+        if backend == "reference":
+            currents = self.currents(offset, loads, voltages, backend)
+        else:
+            currents, change = self._linearized(channels, y, loads, sources, backend)
+        return sum((part.receive(currents[:, :, kind], y, backend) for kind, part in enumerate(channels)), change)  # type: ignore[return-value]
+
+    def _linearized(
+        self, channels: Sequence[UserChannel], y: Tensor, loads: Tensor, sources: Tensor, backend: Backend
+    ) -> tuple[Tensor, Tensor]:
+        """The currents as constants, and a 0 that carries the gradient through them."""
+        fused, streams, sides = backend == "fused", sources.shape[1], [sources.detach()]
+        if torch.is_grad_enabled():
+            sides.append(torch.stack([channel.sampled(y.detach(), backend) for channel in channels], 2))
+        solutions = plain(self._solve_fused if fused else self._solve, y.detach(), loads.detach(), torch.cat(sides, 1))
+        currents, adjoints = solutions[:, :streams], solutions[:, streams:]
+        kernel = _Sensitivity(channels[0].paths.shape[1], self._gradients_fused if fused else self._gradients)
+        return currents, run(kernel, y, loads, sources, currents, adjoints)
+
+    def _conformed(self, offset: Tensor, loads: Tensor, voltages: Tensor, drops: int = 1) -> tuple[Tensor, ...]:
+        drops, points = max(drops, len(offset), len(loads), len(voltages)), len(self._rest)
+        kind = offset.dtype.to_complex()
+        return (
+            conform("offset", self._heights(offset), (drops, points), offset.dtype, offset),
+            conform("phase", loads, (drops, points), kind, offset),
+            _signed(conform("excitation", voltages, (drops, voltages.shape[1], points), kind, offset)),
+        )
+
+    def _xz(self, like: Tensor) -> Tensor:
+        return self._constants.get("xz", like, lambda: self._rest[:, ::2])
+
+    def _heights(self, offset: Tensor) -> Tensor:
+        return self._constants.get("y", offset, lambda: self._rest[:, 1]) + offset
+
+    def _at(self, y: Tensor) -> Tensor:
+        x, z = self._xz(y).expand(len(y), -1, -1).unbind(-1)
+        return torch.stack([x, y, z], -1)
+
+    def _from_moving(self, y: Tensor) -> Tensor:
+        """[D, moving points, P, 3]."""
+        points = self._at(y)
+        return points[:, self._moving, None] - points[:, None]
+
+    def _solve(self, y: Tensor, loads: Tensor, sides: Tensor) -> Tensor:
+        rigid = self._constants.get("system", loads, lambda: _system(self._rest[:, None] - self._rest))
+        solutions = torch.empty_like(sides)
+        for rows in _chunks(loads):
+            moved = _system(self._from_moving(y[rows]))
+            system = rigid.repeat(len(moved), 1, 1, 1, 1)
+            system[:, :, self._moving], system[..., self._moving] = moved, moved.permute(0, 3, 4, 1, 2)
+            solutions[rows] = _pivoted(system, loads[rows], sides[rows])
+        return solutions
+
+    def _gradients(
+        self, moves: bool, grad: Tensor, y: Tensor, currents: Tensor, adjoints: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """By y, the loads and the sources: d(received) = adjointsᵀ · (d(sources) − d(system) · currents)."""
+        weighted, by_y = torch.einsum("dks,dkap->dsap", grad.conj(), adjoints), torch.zeros_like(y)
+        for rows in _chunks(y) if moves else ():
+            ee, mm, em = mutual_slopes(self._from_moving(y[rows]))
+            left, right = torch.cat([weighted[rows], currents[rows]], 1), torch.cat([currents[rows], weighted[rows]], 1)
+            (le, lm), (re, rm) = left[..., self._moving].unbind(2), right.unbind(2)
+            by_y[rows, self._moving] = (lm * (re @ em.mT + rm @ mm.mT) - le * (re @ ee.mT + rm @ em.mT)).sum(1).real
+        electric, magnetic = (weighted * currents).sum(1).unbind(1)
+        return by_y, (magnetic - electric).conj().resolve_conj(), weighted.conj().resolve_conj()
+
+    def _solve_fused(self, y: Tensor, loads: Tensor, sides: Tensor) -> Tensor:
+        from .fused.functions import network_solutions
+
+        solutions, pivot = network_solutions(self._xz(y), y, loads, sides)
+        for row in (pivot < _LEAST_PIVOT).nonzero():
+            solutions[row] = self._solve(y[row], loads[row], sides[row])
+        return solutions
+
+    def _gradients_fused(self, moves: bool, grad: Tensor, y: Tensor, *solutions: Tensor) -> Sequence[Tensor | None]:
+        from .fused.functions import network_gradients
+
+        return network_gradients(moves, self._xz(y), grad, y, *solutions)
