@@ -12,6 +12,7 @@ overwrite: false
 plots: false
 plot_drop: 0
 physics:
+  model: null
   backend: auto
 errors:
   phase_deg: 0.0
@@ -40,6 +41,7 @@ hydra:
         sfim-eval design=runs/a/design.pt out=runs/a-eval       a .pt, .npz or .mat design
         sfim-eval design=d.mat plots=true plot_drop=3           with pictures of drop 3
         sfim-eval design=d.pt errors.phase_deg=10               rate distribution and outage
+        sfim-eval design=d.pt physics.model=coupled             what it keeps in the coupled model
         sfim-eval design=shared.pt drops.count=100 seed=1       a shared design on new drops
 
       scenario, fading, solver and objective matter only for new drops (drops.count or drops.file).

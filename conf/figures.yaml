@@ -16,6 +16,7 @@ hydra:
         sfim-figures out=figures                the paper's figures and claims.csv, 256 drops a point
         sfim-figures out=look quick=true        a rough look in about a minute
         sfim-figures out=best solver=search     any setting of sfim-train applies to every point
+        sfim-figures out=both figure=coupling   the gain from morphing in both models
         sfim-figures out=mine figure=custom figure.custom.x=link.users 'figure.custom.values=[1,2,4]'
 
-      Figures: convergence, morphing, power, shapes, layers, custom.
+      Figures: convergence, morphing, power, shapes, layers, coupling, custom.

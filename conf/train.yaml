@@ -49,6 +49,7 @@ hardware:
   cell: null
   cell_states: false
 physics:
+  model: diffraction
   conserve_energy: false
   backend: auto
 errors:
@@ -85,6 +86,7 @@ hydra:
         sfim-train                                          the paper's system, best solver
         sfim-train solver=paper architecture=rsim           Algorithm 1 on rigid layers
         sfim-train stack.nx=16 stack.nz=16 drops.count=32   a larger surface
+        sfim-train physics.model=coupled scenario=broadside with mutual coupling, and passive
         sfim-train drops.file=paths.csv                     your own channels
         sfim-train hardware.phase_bits=2 objective=max_min  discrete phases, fair rates
         sfim-train hardware.cell=cell.csv                   your own unit cell
@@ -100,5 +102,5 @@ hydra:
         solver        search, adam, paper, custom
         objective     sum_rate, weighted, proportional_fair, max_min, custom
 
-      Lengths are in wavelengths unless a name says otherwise. drops.count=null means 512,
-      or all that drops.file holds. Any other trainer.* key goes to Lightning's Trainer.
+      Lengths are in wavelengths unless a name says otherwise. drops.count=null means 512 (64 in the coupled
+      model), or all that drops.file holds. Any other trainer.* key goes to Lightning's Trainer.

@@ -3,6 +3,7 @@ from .designs.design import Design as Design
 from .designs.design import load_design as load_design
 from .designs.evaluation import evaluate as evaluate
 from .designs.evaluation import rates_under_errors as rates_under_errors
+from .designs.rerating import rerate as rerate
 from .drops.drops import Drops as Drops
 from .drops.loading import load_drops as load_drops
 from .drops.sampling import CorrelatedRayleigh as CorrelatedRayleigh

@@ -54,6 +54,7 @@ def _plain(name: str, drops: Drops) -> Drops:
 @torch.enable_grad()
 def _solved(job: Job, drops: Drops, training: SharedTraining | None, progress: bool | None) -> Design:
     job.check(drops)
+    job.model.stack.remark_on(drops)
     if not all(parameter.requires_grad for group in job.model.blocks().values() for parameter in group):
         warn("the solvers do not honour requires_grad=False: they change every phase, offset and power")
     step, rounds = batch_size(job.model, job.model.transmitter.weights.device.type), training.rounds if training else 0

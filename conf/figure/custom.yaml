@@ -8,3 +8,5 @@ curves: [rsim, hsim, sfim]
 panel: null
 panels: []
 references: false
+baseline: null
+rerate: null

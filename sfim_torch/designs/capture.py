@@ -62,6 +62,8 @@ def unrated_design(model: Downlink, variables: Variables, drops: Drops, extras: 
 def _own_evaluation(model: Downlink, drops: Drops, variables: Variables) -> Evaluation:
     try:
         return evaluate_model(model, drops, variables, torch.float64)
+    except torch.OutOfMemoryError:
+        raise
     except (RuntimeError, SfimError):  # a user's code may be tied to the model's own precision
         return evaluate_model(model, drops, variables, model.transmitter.weights.dtype)
 

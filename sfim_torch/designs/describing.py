@@ -10,7 +10,7 @@ from ..files.arrays import Arrays
 from ..geometry import SPEED_OF_LIGHT, Geometry
 from ..model.downlink import Downlink
 from ..model.hardware import MOTIONS, Hardware
-from ..model.stack import Stack
+from ..model.propagation import stack_class
 from ..physics.backends import Backend
 from ..physics.cell import Cell
 
@@ -20,6 +20,7 @@ def model_fields(model: Downlink) -> dict[str, Any]:
     stack, geometry, hardware = model.stack, model.stack.geometry, model.stack.hardware
     wavelength = geometry.wavelength_m
     fields = {
+        "model": None if stack.physics == "diffraction" else stack.physics,
         "frequency_hz": geometry.frequency_hz,
         "antenna_area_m2": geometry.antenna_area * wavelength**2,
         "atom_area_m2": geometry.atom_area * wavelength**2,
@@ -52,6 +53,10 @@ def _scalar(arrays: Arrays, name: str, unit: float | None = None) -> Any:
     if name not in arrays:
         return None
     return arrays[name].item() if unit is None else arrays[name].item() / unit
+
+
+def stored_physics(arrays: Mapping[str, np.ndarray]) -> str:
+    return str(arrays.get("model", "diffraction"))
 
 
 def stored_geometry(arrays: Arrays) -> Geometry:
@@ -89,7 +94,7 @@ def stored_link(
     arrays: Mapping[str, np.ndarray], geometry: Geometry, hardware: Hardware, motions: list[int], backend: Backend
 ) -> Downlink:
     """A float64 link with the stored settings, and its parameters at their initial values."""
-    stack = Stack(
+    stack = stack_class(stored_physics(arrays))(
         geometry,
         [MOTIONS[code] for code in motions],
         hardware=hardware,

@@ -17,7 +17,7 @@ from ..model.variables import BLOCKS, Block, Variables
 from ..physics.backends import Backend
 from ..physics.rates import energy_of
 from .atom_table import write_atom_table
-from .describing import stored_geometry, stored_hardware, stored_link
+from .describing import stored_geometry, stored_hardware, stored_link, stored_physics
 from .fields import canonical, effective
 
 
@@ -27,12 +27,13 @@ class Design(Mapping[str, Any]):
     Attributes:
         drops: the channels that it was made for.
         geometry, hardware: in wavelengths.
+        physics: the propagation model that its rates are those of, `diffraction` or `coupled`.
     """
 
     def __init__(self, fields: Mapping[str, Any]) -> None:
         self._arrays, self.drops = canonical({name: np.asarray(value) for name, value in fields.items()})
         self._effective = effective(self._arrays)
-        self.geometry = stored_geometry(self._effective)
+        self.physics, self.geometry = stored_physics(self._effective), stored_geometry(self._effective)
         self.hardware = stored_hardware(self._effective, self.geometry.wavelength_m)
         require(self.clearance_m() > 0, "offset_m makes layers touch or cross; are the offsets in metres?")
         require(

@@ -9,7 +9,6 @@ from torch import Tensor
 from ..drops.drops import Drops
 from ..drops.sampling import Stream, generator
 from ..exceptions import require, require_type
-from ..geometry import Geometry
 from ..model.downlink import Downlink
 from ..model.impairments import Impairments
 from ..model.variables import Variables
@@ -34,9 +33,13 @@ class Evaluation(_Unpacked):
         output_power_ratio: [D], Σ|field|² behind the last layer over the transmit power.
         hop_gain: [D, L], Σ|field|² out of each hop over that into it, before the cell and the insertion loss.
         stream_gain: [D], the largest output power ratio of any mix of the served users' streams.
+        power_budget: [D, 4], the shares of the transmit power that are radiated forward, radiated backward,
+            absorbed, and returned to the antennas. Only the coupled model has it. There the output power ratio is
+            the first of these, and `hop_gain` is [D, 0].
     """
 
     stream_gain: Tensor
+    power_budget: Tensor | None = None
 
     @classmethod
     def of(cls, figures: Mapping[str, Tensor]) -> Self:
@@ -52,9 +55,12 @@ class Evaluation(_Unpacked):
         return f"Evaluation(drops={len(self.rates)}, {means})"
 
 
-def _slices(count: int, geometry: Geometry, users: int, backend: Backend) -> Iterator[slice]:
-    width = geometry.atoms if backend == "reference" else geometry.layers * users
-    step = max(1, _WORKING_NUMBERS // (geometry.atoms * width))
+def _slices(count: int, model: Downlink) -> Iterator[slice]:
+    stack, geometry = model.stack, model.stack.geometry
+    numbers = geometry.atoms * geometry.layers * model.users
+    if stack.backend == "reference":
+        numbers = (stack.unknowns or geometry.atoms) ** 2
+    step = max(1, _WORKING_NUMBERS // numbers)
     return (slice(first, min(first + step, count)) for first in range(0, count, step))
 
 
@@ -73,7 +79,7 @@ def _joined(parts: Sequence[Mapping[str, Tensor]]) -> Evaluation:
 def evaluate_model(model: Downlink, drops: Drops, variables: Variables, dtype: torch.dtype) -> Evaluation:
     """What `model`, with all that its user changed, makes of `variables` in the precision `dtype`."""
     variables, parts = Variables(*(value.expand(len(drops), -1, -1) for value in variables)), []
-    for rows in _slices(len(drops), model.stack.geometry, model.users, model.stack.backend):
+    for rows in _slices(len(drops), model):
         with model.holding(model.split(variables.take(rows), dtype)):
             parts.append(_measured(model, drops[rows]))
     return _joined(parts)
@@ -82,7 +88,7 @@ def evaluate_model(model: Downlink, drops: Drops, variables: Variables, dtype: t
 def evaluate(design: Design, *, backend: Backend = "auto") -> Evaluation:
     """Recompute `design`; its stored rates play no part."""
     require_type("design", design, Design)
-    slices = _slices(len(design.drops), design.geometry, design.drops.users, backend)
+    slices = _slices(len(design.drops), design.model(backend=backend, rows=slice(1)))
     return _joined([_measured(design.model(backend=backend, rows=rows), design.drops[rows]) for rows in slices])
 
 
@@ -98,8 +104,8 @@ def rates_under_errors(design: Design, errors: Impairments, *, samples: int = 20
     for drop in range(len(design.drops)):
         model.assign(variables.take(slice(drop, drop + 1)))
         random, channel = generator(seed, Stream.EVALUATION_ERRORS, drop), model.prepare(design.drops[drop])
-        for rows in _slices(samples, design.geometry, model.users, "auto"):
+        for rows in _slices(samples, model):
             count = rows.stop - rows.start
-            error = errors.draw(random, count, design.geometry, model.users, model.transmitter.weights)
+            error = model.draw_errors(errors, random, count)
             rates.append(model(channel, error).expand(count, -1))
     return torch.cat(rates).unflatten(0, (-1, samples))

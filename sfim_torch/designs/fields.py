@@ -1,6 +1,7 @@
 """The design format: its fields, their shapes and what they may hold."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -40,18 +41,18 @@ _OPTIONAL = {
 _CELL_TEXT = ("cell_control_name", "cell_control")
 _VERSION_2 = {"cell_phase_rad": "Q", "cell_amplitude": "Q", "cell_states": ""}
 # Version 2 reserves these for other physics. To rate such a file without them would be wrong.
-_RESERVED = ("model", "subcarrier_hz", "near_field", "target_azimuth")
+_RESERVED = ("subcarrier_hz", "near_field", "target_azimuth")
 _WHOLE = ("format_version", "motion", "phase_bits", "offset_levels", "shared", "stop_reason", "iterations")
 
 
 def version_for(names: Collection[str]) -> int:
     """The oldest format version that knows the fields, so that older releases read all that they can."""
-    return 2 if set(_VERSION_2) & set(names) else 1
+    return 2 if {*_VERSION_2, "model"} & set(names) else 1
 
 
-def effective(arrays: Arrays) -> Arrays:
+def effective(arrays: Mapping[str, Any]) -> dict[str, Any]:
     """Without the fields that the file's own version does not know, which have no effect in it."""
-    later = {*_VERSION_2, *_CELL_TEXT} if numbers(arrays, "format_version").item() < 2 else set()
+    later = {*_VERSION_2, *_CELL_TEXT, *_RESERVED, "model"} if arrays["format_version"].item() < 2 else set()
     return {name: value for name, value in arrays.items() if name not in later}
 
 
@@ -95,6 +96,7 @@ def canonical(given: Arrays) -> tuple[Arrays, Drops]:
         f"this is not a design: it has no phase_rad, only {', '.join(given) or 'nothing'}",
     )
     check_format_version(given)
+    given = given | {"format_version": numbers(given, "format_version")}
     count, users, layers, atoms = design_sizes(given)
     antennas = max(1, numbers(given, "antenna_xz_m").size // 2)
     check_limit("the number of layers", layers, MAX_LAYERS)
@@ -105,8 +107,8 @@ def canonical(given: Arrays) -> tuple[Arrays, Drops]:
         name: np.require(value, None, ["C", "W"]) for name, value in given.items() if value.dtype.kind in "biufcU"
     }
     known = effective(given)
-    for name in _RESERVED if numbers(given, "format_version").item() >= 2 else ():
-        require(name not in given, f"it has the field {name}, which this release cannot rate; upgrade sfim-torch")
+    for name in _RESERVED:
+        require(name not in known, f"it has the field {name}, which this release cannot rate; upgrade sfim-torch")
     arrays |= _cell_text(known)
     sizes["Q"] = known.get("cell_phase_rad", np.zeros(0)).size
     optional = {name: axes for name, axes in (_OPTIONAL | _VERSION_2).items() if name in known}
@@ -121,8 +123,9 @@ def canonical(given: Arrays) -> tuple[Arrays, Drops]:
         arrays[name] = arrays[name].astype(np.int64)
     for name in {"conserve_energy", "cell_states"} & set(optional):
         arrays[name] = arrays[name].astype(bool)
-    if "objective" in arrays:
-        arrays["objective"] = np.array("".join(arrays["objective"].astype(str).flat))
+    for name in {"objective", "model"} & set(known) & set(arrays):
+        arrays[name] = np.array("".join(arrays[name].astype(str).flat))
+    require("model" in arrays or "model" not in known, "model must be text")
     drops = design_drops(arrays, count, users, atoms)
     if drops.labels:
         arrays["user_label"] = np.array(drops.labels).flatten()

@@ -15,6 +15,7 @@ from .design import Design
 from .evaluation import SERVED_RATE, Evaluation
 from .violations import violations
 
+_DESTINATIONS = ("radiated_forward", "radiated_backward", "absorbed", "returned")
 _NON_FINITE_ADVICE = (
     "check the channel gains, the powers and any solver or objective of your own, or try trainer.precision=64"
 )
@@ -56,16 +57,19 @@ def summarize(design: Design, evaluation: Evaluation, solve_seconds: float = 0.0
     summary: dict[str, Any] = {name: float(values.mean()) for name, values in drop_metrics(good).items()}
     summary |= {
         "version": __version__,
+        "model": design.physics,
         "ci95": ci95(good.rates.sum(1)),
         "drops": len(sound),
         "solve_seconds": solve_seconds,
         "mean_user_rates": good.rates.mean(0).tolist(),
         "hop_gain": good.hop_gain.mean(0).tolist(),
-        "max_hop_gain": float(good.hop_gain.max()),
+        "max_hop_gain": float(good.hop_gain.max()) if good.hop_gain.numel() else None,
         "max_stream_gain": float(good.stream_gain.max()),
         "failed_drops": (~sound).nonzero().flatten().tolist(),
         "warnings": [f"The design breaks its own limits: {broken}." for broken in violations(design)],
     }
+    if good.power_budget is not None:
+        summary["power_budget"] = dict(zip(_DESTINATIONS, good.power_budget.mean(0).tolist(), strict=True))
     if "stop_reason" in design:
         counts = design["stop_reason"].bincount().tolist()
         summary["stop_reasons"] = {Stop(code).name.lower(): count for code, count in enumerate(counts) if count}
@@ -95,18 +99,20 @@ def _energy_warnings(design: Design, good: Evaluation) -> list[str]:
     by_hops = torch.minimum(good.output_power_ratio, good.hop_gain.prod(1) * 10 ** (-sum(losses) / 10))
     cell = design.hardware.cell
     supplied = max(1.0, float(cell.amplitude.max())) ** (2 * design.geometry.layers) if cell else 1.0
+    ratable = not cell and design.drops.channel is None and "custom_model" not in design
+    advice = " sfim-eval design=... physics.model=coupled rates the design in a passive model." * ratable
     if design.get("conserve_energy", False) and (uncapped := int((good.stream_gain > supplied * (1 + 1e-9)).sum())):
         return [
             f"The cap bounds only the streams' total power. In {uncapped} of {len(design.drops)} drops the stack still "
             f"amplifies a mix of the served streams, by up to {float(good.stream_gain.max()):.3g} times. A passive "
-            "surface cannot, so these rates are still too high."
+            f"surface cannot, so these rates are still too high.{advice}"
         ]
     if not (amplifying := int((by_hops > 1 + 1e-9).sum())):
         return []
     return [
         f"The stack gives out more power than went in, in {amplifying} of {len(design.drops)} drops (up to "
         f"{float(by_hops.max()):.3g} times). A passive surface cannot: this model creates "
-        "energy, so these rates are too high. Set physics.conserve_energy=true to cap it."
+        f"energy, so these rates are too high. Set physics.conserve_energy=true to cap it.{advice}"
     ]
 
 

@@ -4,32 +4,46 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from omegaconf import DictConfig
 from tqdm import tqdm
 
 from ..designs.design import Design
+from ..designs.rerating import check_rerating
 from ..exceptions import about, optional, require
 from ..files.tables import write_table
 from ..plots.curves import Row, plot_curves
 from ..plots.design import plot_layers
 from ..plots.style import save
 from ..settings.composing import compose
+from ..settings.overrides import key_of
 from ..settings.schema import FigureSettings, FiguresSettings
 from ..training.folder import RunFolder, locked
 from ..training.run import Run, execute, prepare
 from .claims import Claim, fits_claims, measure_claims
-from .sweep import Point, keys_of, points_of, rows_of
+from .sweep import Point, keys_of, points_of
+from .table import check_table, rows_of
 
-_DROPS, _QUICK_DROPS, _QUICK_ITERATIONS = 256, 12, 25
+_DROPS, _COUPLED_DROPS, _QUICK_DROPS, _QUICK_ITERATIONS = 256, 24, 12, 25
 
 
-def _defaults(overrides: Sequence[str], quick: bool) -> dict[str, object]:
-    """Where a figure's points differ from `sfim-train`, unless the overrides say otherwise."""
+def _defaults(figure: FigureSettings, base: DictConfig, quick: bool) -> dict[str, object]:
+    """Where a figure's points differ from `sfim-train`, unless the overrides, which gave `base`, say otherwise."""
+    own = {key_of(item): item.partition("=")[2] for item in figure.settings}
+    models = [base.physics.model, own.get("physics.model"), *figure.values, *figure.curves, *figure.panels]
     defaults: dict[str, object] = {"solver": "paper", "trainer.logger": "false", "trainer.enable_progress_bar": "false"}
+    defaults |= {"drops.count": _COUPLED_DROPS if "coupled" in models else _DROPS} | own
     if quick:
-        defaults["solver.iterations"] = _QUICK_ITERATIONS
-    if compose("train", overrides).drops.file is None:
-        defaults["drops.count"] = _QUICK_DROPS if quick else _DROPS
+        defaults |= {"solver.iterations": _QUICK_ITERATIONS, "drops.count": _QUICK_DROPS}
+    if base.drops.file or own.get("drops.file"):
+        del defaults["drops.count"]
     return defaults
+
+
+def _without_cap(figure: FigureSettings) -> FigureSettings:
+    """The coupled model needs no panel for the energy cap."""
+    return (
+        figure.model_copy(update={"panel": None, "panels": []}) if figure.panel == "physics.conserve_energy" else figure
+    )
 
 
 def _thinned(figure: FigureSettings) -> FigureSettings:
@@ -65,22 +79,31 @@ def _draw_curves(stem: Path, figure: FigureSettings, rows: list[Row]) -> None:
         "ci95",
         "drops",
     ]
-    write_table(stem.with_suffix(".csv"), header, (row[:6] for row in rows))
+    header += ["gain_percent", "gain_ci95"] * (figure.baseline is not None)
+    write_table(stem.with_suffix(".csv"), header, ((*row[:6], *row[7:])[: len(header)] for row in rows))
     with optional(f"drawing {stem}"):
-        save(plot_curves(rows, x=x, metric=figure.metric, curve=curve, panel=panel), stem)
+        save(plot_curves(rows, x=x, metric=figure.metric, curve=curve, panel=panel, baseline=figure.baseline), stem)
 
 
 def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[list[Claim], list[str]]:
     """Write the figures to `settings.out`. Gives the paper's claims, if any was measured, and warnings."""
-    out, defaults = Path(settings.out).expanduser(), _defaults(overrides, settings.quick)
+    out, base = Path(settings.out).expanduser(), compose("train", overrides)
     figures = {name: _thinned(f) if settings.quick and f.values else f for name, f in settings.figure.items()}
     require(figures, "figure=[] leaves nothing to draw")
-    points = {name: points_of(name, figure, overrides, defaults, out) for name, figure in figures.items()}
+    if coupled := base.physics.model == "coupled":
+        figures = {name: _without_cap(figure) for name, figure in figures.items()}
+    points = {
+        name: points_of(name, f, overrides, _defaults(f, base, settings.quick), out) for name, f in figures.items()
+    }
     reports: dict[str | None, None] = {}
     for name, group in points.items():
+        check_table(name, figures[name], group)
         for point in group:
             with about(f"figure {name}"):
-                drops = prepare(point.settings)[0].drops
+                plan = prepare(point.settings)[0]
+                if model := figures[name].rerate:
+                    check_rerating(plan.job.model, plan.drops, model)
+                drops = plan.drops
                 count, reports[drops.report] = len(drops), None
                 require(figures[name].drop < count, f"drop={figures[name].drop}, but there are {count} drops")
     own = [out / f"{name}.{kind}" for name in (*figures, "claims") for kind in ("pdf", "png", "csv")]
@@ -93,18 +116,18 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[l
     with locked(out), tqdm(total=sum(map(len, points.values())), unit="point", leave=False) as bar:
         for name, figure in figures.items():
             bar.set_description_str(name)
-            rows: list[Row] = []
             runs = []
             for point in points[name]:
                 runs.append(_finished(point))
-                rows += rows_of(figure, point, runs[-1], first_curve=point.curve == points[name][0].curve)
                 bar.update()
             if figure.kind == "shapes":
                 _draw_shapes(out / name, runs[0].design, figure.drop)
             else:
+                rows = rows_of(figure, points[name], runs)
                 _draw_curves(out / name, figure, rows)
-            if fits_claims(name, tuple(map(keys_of, (figure.panel, figure.curve, figure.x))), figure.metric):
-                tables[name] = rows
+                axes = tuple(map(keys_of, (figure.panel, figure.curve, figure.x)))
+                if not coupled and fits_claims(name, axes, figure.metric):
+                    tables[name] = rows
             if warned := [run for run in runs if run.summary["warnings"]]:
                 example = " ".join(warned[-1].summary["warnings"])
                 notes.append(f"{len(warned)} of {len(runs)} points of the figure {name} warn. The last: {example}")

@@ -1,28 +1,18 @@
-"""A figure's points: their settings, their runs, and the table of their results."""
+"""A figure's points and their settings."""
 
 import hashlib
 import itertools
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor
-
-from ..designs.evaluation import evaluate
-from ..designs.summary import ci95, drop_metrics, sound_drops
 from ..exceptions import require
-from ..files.arrays import read_arrays
-from ..plots.curves import Row
 from ..settings.composing import for_point, train_settings
 from ..settings.overrides import key_of, opened, spelt
 from ..settings.schema import FigureSettings, TrainSettings
-from ..training.folder import RunFolder
 from ..training.identity import identity
-from ..training.run import Run
 from ..training.targets import source_digest
-from .references import reference_rates
 
 
 class Point(NamedTuple):
@@ -79,23 +69,3 @@ def points_of(
         )
         points.append(Point(panel, curve, x, _place(settings, out)))
     return points
-
-
-def _row(point: Point, curve: Any, x: Any, values: Tensor, reference: bool = False) -> Row:
-    return Row(point.panel, curve, x, float(values.double().mean()), ci95(values), len(values), reference)
-
-
-def rows_of(figure: FigureSettings, point: Point, run: Run, *, first_curve: bool) -> Iterator[Row]:
-    """The table rows that a finished point gives."""
-    design = run.design
-    evaluation = evaluate(design)
-    sound, metrics = sound_drops(design, evaluation), drop_metrics(evaluation)
-    if figure.kind == "convergence":
-        history = torch.from_numpy(read_arrays(RunFolder(run.folder).history)["sum_rate"])[sound]
-        yield from (_row(point, point.curve, iteration, values) for iteration, values in enumerate(history.T))
-    elif figure.metric in metrics:
-        yield _row(point, point.curve, point.x, metrics[figure.metric][sound])
-    else:
-        yield Row(point.panel, point.curve, point.x, run.summary[figure.metric], None, int(sound.sum()), False)
-    if figure.references and figure.kind == "sweep" and figure.metric == "mean_sum_rate" and first_curve:
-        yield from (_row(point, name, point.x, rates[sound], True) for name, rates in reference_rates(design).items())

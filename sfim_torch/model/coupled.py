@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..exceptions import require, require_type, warn
-from ..geometry import Geometry
+from ..drops.drops import Drops
+from ..exceptions import SfimError, require, require_type, warn
+from ..geometry import Geometry, direction
 from ..limits import MAX_COUPLED_POINTS, MAX_COUPLED_SPAN
 from ..physics.backends import Backend
 from ..physics.channel import UserChannel
@@ -19,10 +20,10 @@ from ..physics.rates import energy_of, largest_gain, power_of, scaled
 from .hardware import Hardware
 from .impairments import Perturbation
 from .layer import Wave
-from .stack import Stack, Tuning
+from .stack import Stack
 
 _NAME = "physics.model=coupled"
-_SIDEWAYS = math.cos(math.radians(75))  # from the boresight; an element's gain is 4 dB down there
+_SIDEWAYS = math.cos(math.radians(75))  # from the boresight; an element's gain is 4 dB lower there
 _SIDEWAYS_SHARE = 0.25
 
 
@@ -33,7 +34,8 @@ def _check_size(geometry: Geometry) -> None:
         points <= MAX_COUPLED_POINTS,
         f"{_NAME} solves a dense system for at most {MAX_COUPLED_POINTS:,} atoms and antennas, and this stack has "
         f"{points:,}. With {geometry.layers} layers, {side}×{side} atoms fit"
-        + f"; with {geometry.atoms:,} atoms a layer, stack.layers={layers} fits" * (layers > 0),
+        + f"; with {geometry.atoms:,} atoms a layer, stack.layers={layers} fits"
+        * (layers > 0),
     )
 
 
@@ -42,7 +44,9 @@ def _rest_points(geometry: Geometry) -> Tensor:
     planes = torch.tensor(geometry.gaps, dtype=torch.float64, device="cpu").cumsum(0).tolist()
     points = torch.cat([geometry.antenna_points(), *map(geometry.atom_points, planes)])
     span = float((points.amax(0) - points.amin(0)).max())
-    require(span <= MAX_COUPLED_SPAN, f"{_NAME} takes a stack up to {MAX_COUPLED_SPAN} wavelengths across, not {span:g}")
+    require(
+        span <= MAX_COUPLED_SPAN, f"{_NAME} takes a stack up to {MAX_COUPLED_SPAN} wavelengths across, not {span:g}"
+    )
     require(len(points.unique(dim=0)) == len(points), f"{_NAME} cannot have two atoms or antennas in one place")
     return points - points[-geometry.atoms]
 
@@ -55,7 +59,6 @@ class CoupledStack(Stack):
     """
 
     physics = "coupled"
-    tuning = Tuning(start_spread=0.1, phase_step=0.15, offset_step=0.03, costly=True)
 
     def __init__(
         self,
@@ -102,11 +105,17 @@ class CoupledStack(Stack):
         return len(self._rest)
 
     @property
+    def unknowns(self) -> int:
+        return 2 * self.radiators
+
+    @property
     def _network(self) -> Network:
         """For the layers as they are now: a user may have replaced one."""
         moving = [index for index, motion in enumerate(self.motions) if motion != "rigid"] or [0, -1]
         first, last = (self.geometry.antennas + self.geometry.atoms * index for index in (moving[0], moving[-1] + 1))
-        return self._networks.setdefault((first, last), Network(self._rest, slice(first, last)))
+        if (first, last) not in self._networks:
+            self._networks[first, last] = Network(self._rest, slice(first, last))
+        return self._networks[first, last]
 
     def loads(self, phases: Tensor) -> Tensor:
         """[D, L, N] complex: the load on both dipoles of each atom, over a lone dipole's radiation resistance.
@@ -144,8 +153,7 @@ class CoupledStack(Stack):
         return self._network.currents(*self._state(excitation, error), self.backend)
 
     def waves(self, excitation: Tensor, error: Perturbation | None = None) -> list[Wave]:
-        require(False, "in the coupled model no wave passes from layer to layer; use currents(excitation)")
-        return []
+        raise SfimError("in the coupled model no wave passes from layer to layer; use currents(excitation)")
 
     def transfer(self, channel: UserChannel, excitation: Tensor, error: Perturbation | None = None) -> Tensor:
         self.check(channel)
@@ -161,9 +169,12 @@ class CoupledStack(Stack):
             "it needs paths with angles, as from scenario=broadside or a ray tracer",
         )
 
-    def remark_on(self, channel: UserChannel) -> None:
-        strength = channel.paths[..., :2].square().sum(-1)
-        forward = -channel.paths[..., 3].gather(2, strength.argmax(2, keepdim=True))[strength.any(2)]
+    def remark_on(self, drops: Drops) -> None:
+        if drops.gain is None or drops.azimuth is None or drops.zenith is None:
+            return
+        strongest = drops.gain.abs().argmax(2, keepdim=True)
+        forward = -direction(drops.azimuth.gather(2, strongest), drops.zenith.gather(2, strongest))[..., 0, 1]
+        forward = forward[drops.gain.any(2)]
         if (aside := int((forward < _SIDEWAYS).sum())) > _SIDEWAYS_SHARE * len(forward) or (forward < 0).any():
             warn(
                 f"{aside} of {len(forward)} users are behind or alongside the surface, where the coupled model's "
@@ -187,7 +198,3 @@ class CoupledStack(Stack):
             "stream_gain": largest_gain(forward, excitation * served[..., None]),
             "power_budget": budget,
         }
-
-    def guiding_phases(self, strength: float) -> Tensor:
-        """[L, N] zeros: transparent layers pass the antennas' field on, and lenses would reflect it."""
-        return self._rest.new_zeros(self.geometry.layers, self.geometry.atoms)

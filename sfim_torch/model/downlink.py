@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,7 +13,7 @@ from ..exceptions import require, require_type
 from ..physics.channel import UserChannel
 from ..physics.rates import dbm_to_watts, user_rates
 from .holding import Holding
-from .impairments import Perturbation
+from .impairments import Impairments, Perturbation
 from .reception import Reception
 from .stack import Stack
 from .transmitter import DigitalPrecoder, PowerAllocation
@@ -89,6 +90,11 @@ class Downlink(nn.Module):
         require(drops.users == self.users, f"the drops have {drops.users} users; the link has {self.users}")
         scale = math.sqrt(self.max_power_w / self.noise_w)
         return UserChannel.of(drops, self.stack.geometry.atom_xz, self.transmitter.weights, scale)
+
+    def draw_errors(self, errors: Impairments, random: np.random.Generator, count: int) -> Perturbation:
+        return errors.draw(
+            random, count, self.stack.geometry, self.users, self.transmitter.weights, self.stack.radiators
+        )
 
     def _places(self) -> dict[Block, list[tuple[nn.Module, str]]]:
         layers = list(self.stack)

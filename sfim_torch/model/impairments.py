@@ -13,7 +13,7 @@ from ..geometry import Geometry
 
 
 class Perturbation(NamedTuple):
-    """Draws of the errors: `phase` and `offset` [D, L, N], `channel` [D, K, N] complex; None where absent."""
+    """Draws of the errors: `phase` and `offset` [D, L, N], `channel` [D, K, radiators] complex; None where absent."""
 
     phase: Tensor | None
     offset: Tensor | None
@@ -51,14 +51,20 @@ class Impairments:
         return any(vars(self).values())
 
     def draw(
-        self, random: np.random.Generator, count: int, geometry: Geometry, users: int, like: Tensor
+        self,
+        random: np.random.Generator,
+        count: int,
+        geometry: Geometry,
+        users: int,
+        like: Tensor,
+        radiators: int | None = None,
     ) -> Perturbation:
-        """`count` draws, with the device and precision of `like`."""
+        """`count` draws, with the device and precision of `like`. Users see `radiators` points; by default a layer."""
 
         def normal(deviation: float, *shape: int) -> Tensor | None:
             return torch.from_numpy(random.normal(0, deviation, (count, *shape))).to(like) if deviation else None
 
         surface = (geometry.layers, geometry.atoms)
         phase, offset = normal(math.radians(self.phase_deg), *surface), normal(self.offset, *surface)
-        channel = normal(math.sqrt(self.channel_nmse / 2), users, geometry.atoms, 2)
+        channel = normal(math.sqrt(self.channel_nmse / 2), users, radiators or geometry.atoms, 2)
         return Perturbation(phase, offset, None if channel is None else torch.view_as_complex(channel))

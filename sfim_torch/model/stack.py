@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, cast
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -19,21 +19,6 @@ from .layer import Layer, Wave
 from .mechanics import Mechanics
 
 
-class Tuning(NamedTuple):
-    """What suits a solver in one propagation model.
-
-    Attributes:
-        start_spread: a random start has uniform phases up to this far from 0.
-        phase_step, offset_step: Adam's largest steps, in radians and wavelengths.
-        costly: whether a pass takes so long that few candidates can be afforded.
-    """
-
-    start_spread: float
-    phase_step: float
-    offset_step: float
-    costly: bool
-
-
 class Stack(nn.Module):
     """A stack of layers, with its own phases and offsets for each of `drops` drops. It starts flat, at phase 0.
 
@@ -44,7 +29,6 @@ class Stack(nn.Module):
     """
 
     physics = "diffraction"  # the propagation model's name in settings and designs
-    tuning = Tuning(start_spread=math.pi, phase_step=0.3, offset_step=0.05, costly=False)
 
     def __init__(
         self,
@@ -93,6 +77,11 @@ class Stack(nn.Module):
         return self.geometry.atoms
 
     @property
+    def unknowns(self) -> int:
+        """The size of the dense system that a pass solves; 0 if it calls one layer after another instead."""
+        return 0
+
+    @property
     def mechanics(self) -> Mechanics:
         """The limits on the offsets, of the layers as they are now: a user may have replaced one."""
         if self._mechanics.motions != self.motions:
@@ -134,8 +123,8 @@ class Stack(nn.Module):
         if self.motions[-1] != "rigid":
             channel.require_paths()
 
-    def remark_on(self, channel: UserChannel) -> None:
-        """Note what is allowed in `channel`, but probably not meant."""
+    def remark_on(self, drops: Drops) -> None:
+        """Note what is allowed in `drops`, but probably not meant."""
 
     def power_flow(self, excitation: Tensor, served: Tensor) -> dict[str, Tensor]:
         """The figures of `Evaluation` on where the power goes. `served` [D, S] marks the streams that are in use."""

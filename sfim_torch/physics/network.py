@@ -101,7 +101,8 @@ class Network:
         """[D, K, S]: what each user receives of each stream. `channel.fixed`, if any, is [D, K, P]."""
         drops, users = channel.paths.shape[:2]
         if drops > 1 == len(offset) == len(loads) == len(voltages):  # one factorization serves all the drops' users
-            paths, fixed = (x if x is None else x.flatten(0, 1)[None] for x in (channel.paths, channel.fixed))
+            paths, fixed = channel.paths.flatten(0, 1)[None], channel.fixed
+            fixed = None if fixed is None else fixed.flatten(0, 1)[None]
             everyone = self.receive(replace(channel, paths=paths, fixed=fixed), offset, loads, voltages, backend)
             return everyone[0].unflatten(0, (drops, users))
         y, loads, sources = self._conformed(offset, loads, voltages, drops)

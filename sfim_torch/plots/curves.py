@@ -2,13 +2,15 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .style import COLUMN, canvas
+from .style import COLUMN, PAGE, canvas
 
 _LABELS = {
     "iteration": "Iteration",
@@ -41,6 +43,7 @@ _NAMES = {
     "stack.layers": "L = {}".format,
     "stack.nx+stack.nz": lambda side: f"N = {side**2}",
     "physics.conserve_energy": lambda on: "Energy capped" if on else "The paper's model",
+    "physics.model": lambda model: "Coupled model" if model == "coupled" else "The paper's model",
 }
 _CURVES = (
     ("#E69F00", "s", "-."),
@@ -65,10 +68,27 @@ class Row(NamedTuple):
     ci95: float | None
     drops: int
     reference: bool
+    gain: float | None = None  # over the baseline curve, in percent
+    gain_ci95: float | None = None
+
+
+@dataclass(frozen=True)
+class Rerated:
+    """The panel in which the designs of `panel` are rated in `model`."""
+
+    panel: Any
+    model: str
+
+    def __str__(self) -> str:
+        return f"{self.panel}, " * (self.panel is not None) + f"rated {self.model}"
 
 
 def _name(keys: Sequence[str], value: Any) -> str:
     key = "+".join(keys)
+    if isinstance(value, Rerated):
+        made = _name(keys, value.panel)
+        made = f"Made in {made.lower()}" if key == "physics.model" else made or "The same designs"
+        return f"{made},\nrated in {'the coupled' if value.model == 'coupled' else 'the paper’s'} model"
     return _NAMES[key](value) if key in _NAMES else f"{key} = {value}" if key else ""
 
 
@@ -76,56 +96,69 @@ def _distinct(values: Any) -> list[Any]:
     return list({repr(value): value for value in values}.values())
 
 
+def _draw(axis: Axes, points: Sequence[tuple[Any, float, float | None]], look: tuple[str, ...], **line: Any) -> None:
+    """One curve through (x, mean, half its interval)."""
+    if points:
+        at, mean, half = np.array([(x, mean, half or 0) for x, mean, half in sorted(points, key=lambda p: p[0])]).T
+        (colour, marker, dashes), every = look, max(1, len(at) // 5) if len(at) > 12 else 1
+        axis.plot(at, mean, color=colour, marker=marker, ls=dashes, markevery=every, **line)
+        axis.fill_between(at, mean - half, mean + half, color=colour, alpha=0.25, lw=0)
+
+
+def _mark_x(axis: Axes, places: Sequence[Any], numeric: bool) -> None:
+    if not numeric or len(places) <= 8:
+        axis.set_xticks(places if numeric else range(len(places)), ["none" if p is None else str(p) for p in places])
+    else:
+        axis.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+    axis.grid()
+
+
 def plot_curves(
-    rows: Sequence[Row], *, x: Sequence[str], metric: str, curve: Sequence[str], panel: Sequence[str]
+    rows: Sequence[Row], *, x: Sequence[str], metric: str, curve: Sequence[str], panel: Sequence[str], baseline: Any
 ) -> Figure:
-    """A panel for each value of `panel`, two to a row. `x`, `curve` and `panel` are the swept settings' keys."""
+    """A panel for each value of `panel`, and below it the gains over the curve `baseline`, unless that is None.
+
+    `x`, `curve` and `panel` are the swept settings' keys.
+    """
     panels, places = _distinct(row.panel for row in rows), _distinct(row.x for row in rows)
     numeric = all(type(place) in (int, float) for place in places)
+    place = (lambda row: row.x) if numeric else (lambda row: places.index(row.x))
     curves = _distinct((row.reference, row.curve) for row in sorted(rows, key=lambda row: row.reference))
     styles = {False: itertools.cycle(_CURVES), True: itertools.cycle(_REFERENCES)}
     looks = [next(styles[reference]) for reference, _ in curves]
-    columns = min(2, len(panels))
+    columns, tiers = len(panels) if len(panels) <= 3 else 2, 1 if baseline is None else 2
     lines = -(-len(panels) // columns)
-    with canvas(COLUMN, 0.35 + (2.5 if curves[-1][0] else 1.95) * lines + 0.16 * -(-len(curves) // 3)) as figure:
-        grid = figure.subplots(lines, columns, sharey=True, squeeze=False)
-        for axis, value in zip(grid.flat, panels, strict=False):
-            for (reference, name), (colour, marker, dashes) in zip(curves, looks, strict=True):
-                own = [row for row in rows if (row.panel, row.curve) == (value, name)]
-                own = sorted(own, key=lambda row: row.x) if numeric else own
-                at = [row.x if numeric else places.index(row.x) for row in own]
-                mean, half = np.array([(row.mean, row.ci95 or 0) for row in own]).T
+    height = 0.35 + (2.5 if curves[-1][0] else 1.95) * lines * tiers + 0.16 * -(-len(curves) // 3)
+    with canvas(PAGE if columns == 3 else COLUMN, height) as figure:
+        grid = figure.subplots(lines * tiers, columns, squeeze=False).reshape(lines, tiers, columns)
+        for index, axes in enumerate(grid.transpose(0, 2, 1).reshape(-1, tiers)):
+            if index >= len(panels):
+                for axis in axes:
+                    axis.set_visible(False)
+                continue
+            for (reference, name), look in zip(curves, looks, strict=True):
+                own = [row for row in rows if (row.panel, row.curve) == (panels[index], name)]
                 label, width = (name, 0.7) if reference else (_name(curve, name), 1.1)
-                every = max(1, len(at) // 5) if len(at) > 12 else 1
-                axis.plot(at, mean, color=colour, marker=marker, ls=dashes, lw=width, markevery=every, label=label)
-                axis.fill_between(at, mean - half, mean + half, color=colour, alpha=0.25, lw=0)
-            axis.set(title=_name(panel, value), xlabel=_LABELS.get("+".join(x), "+".join(x)))
-            if not numeric or len(places) <= 8:
-                axis.set_xticks(
-                    places if numeric else range(len(places)),
-                    ["none" if p is None else str(p) for p in places],
-                )
-            else:
-                axis.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
-            axis.grid()
-        for axis in grid.flat[len(panels) :]:
-            axis.set_visible(False)
-        for axis in grid[:, 0]:
-            axis.set_ylabel(_LABELS[metric])
+                _draw(axes[0], [(place(row), row.mean, row.ci95) for row in own], look, lw=width, label=label)
+                _draw(axes[-1], [(place(row), row.gain, row.gain_ci95) for row in own if row.gain is not None], look)
+            for axis, first in zip(axes, grid[0, :, 0], strict=True):
+                _mark_x(axis, places, numeric)
+                axis.sharey(first)
+                axis.tick_params(labelleft=index % columns == 0)
+            axes[0].set_title(_name(panel, panels[index]))
+            axes[-1].set_xlabel(_LABELS.get("+".join(x), "+".join(x)))
+            for axis in axes[1:]:
+                axis.axhline(0, color="0.3", lw=0.6)
+        for axes in grid[:, :, 0]:
+            axes[0].set_ylabel(_LABELS[metric])
+            for axis in axes[1:]:
+                axis.set_ylabel(f"Gain over {_name(curve, baseline)} (%)")
         # A reference far above the stacks runs off the top, or it would flatten the curves that matter.
-        ceiling = _HEADROOM * max(row.mean + (row.ci95 or 0) for row in rows if not row.reference)
-        grid[0, 0].set_ylim(0, min(ceiling, grid[0, 0].get_ylim()[1]) or None)
-        handles, labels = grid[0, 0].get_legend_handles_labels()
+        ceiling, corner = _HEADROOM * max(row.mean + (row.ci95 or 0) for row in rows if not row.reference), grid.flat[0]
+        corner.set_ylim(0, min(ceiling, corner.get_ylim()[1]) or None)
+        handles, labels = corner.get_legend_handles_labels()
         if labels:
-            across = (
-                3 if all(len(label) < 10 for label, (ref, _) in zip(labels, curves, strict=False) if not ref) else 2
-            )
-            figure.legend(
-                handles,
-                labels,
-                loc="outside lower center",
-                ncols=across,
-                columnspacing=0.6,
-                handletextpad=0.3,
-            )
+            short = all(len(label) < 10 for label, (ref, _) in zip(labels, curves, strict=False) if not ref)
+            spacing: Any = {"ncols": 3 if short else 2, "columnspacing": 0.6, "handletextpad": 0.3}
+            figure.legend(handles, labels, loc="outside lower center", **spacing)
     return figure

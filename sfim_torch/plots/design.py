@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..designs.design import Design
 from ..designs.evaluation import SERVED_RATE
+from ..drops.drops import Drops
 from ..exceptions import require, require_type
 from ..geometry import direction, find_grid
 from ..physics.rates import power_of
@@ -91,12 +92,10 @@ def plot_pattern(design: Design, drop: int = 0) -> Figure:
     row, drops = _row(design, drop), design.drops[drop]
     model = design.model(rows=row)
     excitation, rates = model.transmitter(), design["rate_bps_hz"][drop]
-    field = model.stack.waves(excitation)[-1].field[0] / power_of(excitation).sum().sqrt()
-    xz = design.geometry.atom_xz - design.geometry.atom_xz[0]
-    atoms = torch.stack([xz[:, 0], design.variables(row).offsets[0, -1], xz[:, 1]])
     azimuth = torch.linspace(-math.pi, math.pi, 241, dtype=torch.float64)
-    lines = (direction(azimuth, zenith.expand_as(azimuth)) for zenith in azimuth[120:])
-    level = 10 * power_of(torch.stack([torch.exp(2j * math.pi * (u @ atoms)) @ field.T for u in lines])).log10()
+    zenith, azimuth = (angle.reshape(1, -1, 1) for angle in torch.meshgrid(azimuth[120:], azimuth, indexing="ij"))
+    probes = Drops(torch.ones_like(azimuth), azimuth, zenith)
+    level = 10 * (power_of(model.stack(probes, excitation)) / power_of(excitation).sum()).log10().view(121, 241, -1)
     best = rates.argsort(descending=True)[: max(1, min(_MAX_PATTERNS, int((rates > SERVED_RATE).sum())))]
     streams, top = sorted(best.tolist()), max(float(level.max()), -100)
     with canvas(COLUMN, 0.45 + 1.4 * len(streams)) as figure:

@@ -22,6 +22,7 @@ Pitch = Positive | Annotated[list[Positive], Field(min_length=2, max_length=2)]
 Targets = dict[str, Any] | list[dict[str, Any]]  # one `_target_` with its arguments, or several
 Location = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
 BackendName = Literal["auto", "fused", "batched", "reference"]
+ModelName = Literal["diffraction", "coupled"]
 
 # The settings that release 0.1.0 did not have, with the values that its runs had in effect.
 ADDED_SETTINGS = {
@@ -29,6 +30,7 @@ ADDED_SETTINGS = {
     **dict.fromkeys(["drops.variable", "drops.transmitter", "drops.tx_power_dbm"]),
     "link.antenna_axis": "z",
     "hardware.cell_states": False,
+    "physics.model": "diffraction",
 }
 
 
@@ -108,11 +110,14 @@ class HardwareSettings(Section):
     cell_states: bool
 
 
-class BackendSettings(Section):
+class RatingSettings(Section):
+    model: ModelName | None
     backend: BackendName
 
 
-class PhysicsSettings(BackendSettings):
+class PhysicsSettings(Section):
+    model: ModelName
+    backend: BackendName
     conserve_energy: bool
 
 
@@ -222,7 +227,7 @@ class EvalSettings(Section):
     overwrite: bool
     plots: bool
     plot_drop: Annotated[int, Field(ge=0)]
-    physics: BackendSettings
+    physics: RatingSettings
     errors: RobustnessSettings
     drops: DropSource
     scenario: str
@@ -257,6 +262,9 @@ class FigureSettings(Section):
     panel: str | list[str] | None = None
     panels: list[Any] = []
     references: bool = False
+    baseline: Any = None
+    rerate: ModelName | None = None
+    settings: list[Annotated[str, Field(pattern="=")]] = []
     drop: Annotated[int, Field(ge=0)] = 0
 
 

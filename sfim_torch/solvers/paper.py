@@ -38,11 +38,13 @@ def _complex_directions(stack: Stack, optimizer: Optimizer) -> Iterator[None]:
         wave.field.register_hook(keep)
 
     with ExitStack() as hooks:
-        for layer in stack:
+        for layer in () if stack.unknowns else stack:
             hooks.enter_context(layer.register_forward_hook(watch))
         yield
     for layer, phase in zip(stack, optimizer.param_groups[0]["params"], strict=True):
-        if layer.cell:  # turning the phase also changes the amplitude
+        if stack.unknowns:  # a load has no modulus that could change
+            optimizer.state[phase]["direction"] = [torch.zeros_like(phase), phase.grad]
+        elif layer.cell:  # turning the phase also changes the amplitude
             optimizer.state[phase]["direction"][1] = phase.grad
 
 

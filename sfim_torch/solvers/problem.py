@@ -183,8 +183,7 @@ class Problem:
             blocks = model.split(self._held(variables), model.transmitter.weights.dtype)
             rows, held = len(blocks["power"][0]), model.holding(blocks)
         with held:
-            geometry, like = model.stack.geometry, self._base.paths
-            error = None if random is None else self.errors.draw(random, 1, geometry, model.users, like)
+            error = None if random is None else model.draw_errors(self.errors, random, 1)
             return model.reception(self._repeated(rows), error, own=self._own_rates)
 
 

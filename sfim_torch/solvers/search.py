@@ -13,17 +13,9 @@ from ..model.variables import Variables
 from .ascent import Schedule, ascend, discrete_blocks
 from .population import best_of, fittest, interleave, without_last
 from .problem import Problem, check_steps
+from .search_plans import PLANS
 from .starts import LENS_SCATTER, LENS_STRENGTH
 from .user_sets import change_users, every_set, ranked_sets, serve
-
-_SCOUT = Schedule(150, easing_db=(3, 18))
-_HEAT = Schedule(30, plateau=0.7, delays={"power": 1.0}, easing_db=(3, 8), sharpness=(0, 0.3))
-_SEMIFINAL = Schedule(40, plateau=0.7, easing_db=(8, 14), sharpness=(0.2, 0.5))
-_TRIAL = replace(_SEMIFINAL, delays={"power": 0.5})
-_REGROW = Schedule(90, easing_db=(10, 28), sharpness=(0.2, 1.0))
-_REFREEZE = Schedule(240, plateau=0.7, backoff_db=6, sharpness=(0.2, 1.0), frozen=(0, 1.25))
-_POLISH = Schedule(90, pace=0.4, plateau=0.2, easing_db=(20, 34), sharpness=(0.8, 1.0), frozen=(1, 1))
-_SETTLE = Schedule(30, pace=0.03, plateau=0.0, easing_db=(34, 60), sharpness=(1.0, 1.0), frozen=(1, 1))
 
 _SETS = 15  # user sets in the first heat: all of them, for four users
 _SHAKES = (1.4, 0.6, 1.9, 1.0, 0.3)  # radians, round by round
@@ -35,7 +27,7 @@ Scored = tuple[Variables, Tensor]
 
 @dataclass(frozen=True, kw_only=True)
 class Search:
-    """A race of user sets from lens-shaped starts, rounds of disturbing the leaders, then a polish.
+    """A race of user sets, rounds of disturbing the leaders, then a polish. The stages suit the stack's model.
 
     The work grows about in proportion to `effort`, and polynomially with the number of users.
     `iterations`, if given, stretches or shrinks all stages so that they add up to about that many.
@@ -66,9 +58,11 @@ class _Run:
     def __init__(self, problem: Problem, start: Variables, effort: float) -> None:
         self.problem, self.start, self.drops = problem, start, len(start.phases)
         self.random = generator(problem.seed, Stream.SEARCH)
-        self.width, self.length = _width(effort), effort**0.5 if effort < 1 else effort**0.25
+        self.plan = plan = PLANS[problem.model.stack.physics]
+        self.trial = replace(plan.semifinal, delays={"power": 0.5})
+        self.width, self.length = _width(effort), effort ** (0.5 if effort < 1 else plan.lengthening)
         self.discrete = bool(discrete_blocks(problem))
-        self.rounds = round((4 if self.discrete else 2) * effort**1.2 / self.width / self.length)
+        self.rounds = round(plan.rounds[self.discrete] * effort**1.2 / self.width / self.length)
         self.chooses_users = "power" in problem.blocks and not problem.objective.serves_all
         self.scouts = self.chooses_users and 2**problem.model.users - 1 > _SETS
         self.equal_split = problem.model.transmitter.equal_split().to(start.power).expand_as(start.power)
@@ -80,15 +74,17 @@ class _Run:
         return math.ceil(schedule.steps * self.length)
 
     def solve(self, iterations: int | None) -> Variables:
-        growth = [_REGROW, _REFREEZE] if self.discrete else [_REGROW]
-        each_round = [_REFREEZE] if self.discrete else [_TRIAL, _REGROW]
-        plan = [_HEAT, _SCOUT] * self.scouts + [_HEAT, _SEMIFINAL, *growth, *each_round * self.rounds]
-        plan += [_POLISH, _SETTLE]
+        plan = self.plan
+        growth = [plan.grow, plan.refreeze] if self.discrete else [plan.grow]
+        each_round = [plan.refreeze] if self.discrete else [self.trial, plan.grow]
+        stages = [plan.heat, plan.scout] * self.scouts + [plan.heat, plan.semifinal, *growth]
+        stages += [*each_round * self.rounds, plan.polish, plan.settle]
         if iterations is not None:
-            self.length = iterations / sum(schedule.steps for schedule in plan)
-        self.problem.planned = sum(map(self._steps, plan))
+            self.length = iterations / sum(schedule.steps for schedule in stages)
+        self.problem.planned = sum(map(self._steps, stages))
 
-        population = self._race(self._race(self._starts(), _HEAT, 5), _SEMIFINAL, 2)
+        population = self._race(self._starts(), plan.heat, plan.semifinalists)
+        population = self._race(population, plan.semifinal, plan.finalists)
         for schedule in growth:
             population = self._ascend(population, schedule)
         pool = [self._scored(population)]
@@ -99,8 +95,8 @@ class _Run:
             elite = best_of([elite, self._regrow(elite[0], shake)], self.drops, self.width)
 
         leader = best_of([elite], self.drops)
-        best, before = best_of([leader, self._finish(leader[0], _POLISH)], self.drops)
-        best, after = best_of([(best, before), self._finish(best, _SETTLE), self._scored(self.stayer)], self.drops)
+        best, before = best_of([leader, self._finish(leader[0], plan.polish)], self.drops)
+        best, after = best_of([(best, before), self._finish(best, plan.settle), self._scored(self.stayer)], self.drops)
         self.problem.converged = after - before <= _CONVERGED_GAIN * after.abs()
         return best
 
@@ -130,13 +126,13 @@ class _Run:
     def _noise(self, deviation: float, like: Tensor) -> Tensor:
         return torch.from_numpy(self.random.normal(0, deviation, like.shape[1:])).to(like).expand_as(like)
 
-    def _fresh(self, lens: float, users: Tensor | None = None) -> Variables:
-        """A start with all free blocks reset: flat, lens-shaped (random if `lens` is 0), serving `users`."""
+    def _fresh(self, lens: float, users: Tensor | None = None, spread: float = LENS_SCATTER) -> Variables:
+        """A start with all free blocks reset: flat, lens-shaped but for a random `spread`, serving `users`."""
         start, blocks = self.start, self.problem.blocks
         if "offsets" in blocks:
             start = start._replace(offsets=torch.zeros_like(start.offsets))
         if "phases" in blocks:
-            scatter = self._noise(LENS_SCATTER if lens else 3.0, start.phases)
+            scatter = self._noise(spread, start.phases)
             start = start._replace(phases=self.problem.model.stack.guiding_phases(lens).to(scatter) + scatter)
         if "power" in blocks:
             start = start._replace(power=self.equal_split if users is None else serve(self.equal_split, users))
@@ -144,17 +140,17 @@ class _Run:
 
     def _starts(self) -> Variables:
         sets: list[Tensor | None] = [None]
-        extras = [self._fresh(0.0)]
+        extras = [self._fresh(0.0, spread=3.0)]
         if self.scouts:  # too many sets to try: let one run with all users rank them
-            early = self._ascend(self._fresh(LENS_STRENGTH), _HEAT)
+            early = self._ascend(self._fresh(self.plan.lens), self.plan.heat)
             self.promise = self._rates(early)
-            extras.append(self._ascend(early, _SCOUT))
+            extras.append(self._ascend(early, self.plan.scout))
             sets = list(ranked_sets(self.promise + self._rates(extras[-1]), _SETS * self.width, self.random))
         elif self.chooses_users:
             table = every_set(self.problem.model.users).to(self.start.phases.device)
             sets = list(table[:, None].expand(-1, self.drops, -1))
         count = min(max(len(sets), 5), _SETS) * self.width
-        lenses = [LENS_STRENGTH if i < len(sets) else self.random.uniform(0.6, 1.6) for i in range(count)]
+        lenses = [self.plan.lens if i < len(sets) else self.random.uniform(0.6, 1.6) for i in range(count)]
         starts = [self._fresh(lens, sets[i % len(sets)]) for i, lens in enumerate(lenses)]
         return interleave(starts + extras, self.drops)
 
@@ -186,5 +182,5 @@ class _Run:
             children.append(child)
         population = interleave(children, self.drops)
         if self.discrete:
-            return self._finish(population, _REFREEZE)
-        return self._finish(self._race(population, _TRIAL, 1), _REGROW)
+            return self._finish(population, self.plan.refreeze)
+        return self._finish(self._race(population, self.trial, 1), self.plan.grow)

@@ -16,7 +16,7 @@ from ..limits import MAX_ANTENNAS, MAX_ATOMS, check_limit
 from ..model.downlink import Downlink
 from ..model.hardware import Hardware
 from ..model.impairments import Impairments
-from ..model.stack import Stack
+from ..model.propagation import stack_class
 from ..model.variables import BLOCKS
 from ..objectives import NAMED_OBJECTIVES, Objective, WeightedSumRate, as_objective
 from ..optimizing import warm_variables
@@ -38,7 +38,7 @@ from .memory import check_memory
 from .remarks import remark_on
 from .targets import load_target
 
-_DEFAULT_DROPS = 512
+_DEFAULT_DROPS = {"diffraction": 512, "coupled": 64}
 _DEFAULT_USERS = 4
 _SOLVERS: dict[str, Callable[..., Solver]] = {"search": Search, "adam": Adam, "paper": Paper}
 _FADINGS: dict[str, Callable[..., Fading]] = {"multipath": Multipath, "rayleigh": CorrelatedRayleigh}
@@ -134,7 +134,8 @@ def _geometry(settings: TrainSettings, users: int) -> Geometry:
 
 def _job(settings: TrainSettings, users: int) -> Job:
     hardware, link = Hardware(**settings.hardware.model_dump()), settings.link
-    stack = Stack(_geometry(settings, users), settings.architecture, hardware=hardware, **settings.physics.model_dump())
+    kind, options = stack_class(settings.physics.model), settings.physics.model_dump(exclude={"model"})
+    stack = kind(_geometry(settings, users), settings.architecture, hardware=hardware, **options)
     model = Downlink(stack, users=users, power_dbm=link.power_dbm, noise_dbm=link.noise_dbm, precoder=link.precoder)
     return Job(
         model.double() if str(settings.trainer.precision).startswith("64") else model.float(),
@@ -181,13 +182,13 @@ def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -
         )
         users = drops.users
     job = _job(settings, users)
-    remark_on(settings, job.model.stack)
-    count = len(drops) if drops is not None else settings.drops.count or _DEFAULT_DROPS
+    count = len(drops) if drops is not None else settings.drops.count or _DEFAULT_DROPS[settings.physics.model]
     batch_size = min(settings.drops.batch_size or default_batch_size(job.model, device), -(-count // processes))
     check_memory(settings, job, count, batch_size * processes)
     if drops is None:
         drops = sampled(settings.fading, job.model.stack.geometry, users, settings.seed, Stream.DROPS, range(count))
     job.check(drops)
+    remark_on(settings, job.model.stack, drops)
     if settings.warm_start:
         design = load_design(settings.warm_start)
         with about(settings.warm_start):

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..designs.design import Design, load_design
 from ..designs.evaluation import evaluate, rates_under_errors
+from ..designs.rerating import rerate
 from ..designs.summary import sound_drops, summarize, summarize_errors, write_rates
 from ..drops.sampling import Stream
 from ..exceptions import optional, require, warn
@@ -72,7 +73,12 @@ def assess(settings: EvalSettings) -> tuple[dict[str, Any], Path]:
 
     evaluation = evaluate(design, backend=settings.physics.backend)
     summary, sound = summarize(design, evaluation, seconds), sound_drops(design, evaluation)
-    summary["max_rate_difference"] = difference = float((evaluation.rates - design["rate_bps_hz"])[sound].abs().max())
+    difference = float((evaluation.rates - design["rate_bps_hz"])[sound].abs().max())
+    if (moved := rerate(design, settings.physics.model or design.physics)) is not design:
+        own = {key: summary[key] for key in ("model", "mean_sum_rate", "ci95")}
+        design, evaluation = moved, evaluate(moved, backend=settings.physics.backend)
+        summary, sound = summarize(design, evaluation, seconds) | {"as_designed": own}, sound_drops(design, evaluation)
+    summary["max_rate_difference"] = difference
     if difference > 1e-3:
         summary["warnings"].append(
             f"The file's stored rates differ from the recomputed ones by up to {difference:.3g} bit/s/Hz. "

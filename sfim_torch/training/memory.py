@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import psutil
+import torch
 
 from ..exceptions import require
 from ..settings.schema import TrainSettings
@@ -39,8 +40,11 @@ def check_memory(settings: TrainSettings, job: Job, count: int, at_once: int) ->
     atoms, variables = geometry.atoms, geometry.layers * geometry.atoms
     real = job.model.transmitter.weights.element_size()
     candidate = real * (variables * (6 * users + 30) + 12 * users * geometry.antennas)
-    if settings.physics.backend == "reference":
-        candidate += 24 * real * variables * atoms
+    unknowns, backend = job.model.stack.unknowns, settings.physics.backend
+    candidate += 24 * real * users * unknowns
+    if backend == "reference":
+        candidate += 24 * real * (unknowns**2 or variables * atoms)
+    factors = unknowns**2 * (8 * torch.get_num_threads() if backend in ("auto", "fused") else 100)
     rayleigh = settings.fading.name == "rayleigh" and not settings.drops.file
     channel = 100 * users * (atoms if rayleigh else getattr(settings.fading, "paths", 0))
     iterations = getattr(job.solver, "iterations", None) or 1000 * getattr(job.solver, "effort", 1) ** 0.6
@@ -51,6 +55,7 @@ def check_memory(settings: TrainSettings, job: Job, count: int, at_once: int) ->
             "lower drops.count": count * (60 * variables + channel + 80 * users * geometry.antennas),
             "lower drops.count or solver.iterations": count * iterations * 4 * real,
             f"lower {smaller}": at_once * rows_per_drop(job.solver) * candidate,
+            "lower stack.nx, stack.nz or stack.layers, since the coupled model solves a dense system": factors,
             "lower stack.nx and stack.nz, since correlated fading needs an N × N matrix": 64 * atoms**2 * rayleigh,
             "lower training.batch_size or training.validation_drops": bool(job.shared)
             * max(training.batch_size, training.validation_drops)
