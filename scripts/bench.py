@@ -1,4 +1,4 @@
-"""Speed and memory, side by side in one run: `python scripts/bench.py [speed] [growth] [memory] [fft]`."""
+"""Speed and memory, side by side in one run: `python scripts/bench.py [speed] [coupled] [growth] [memory] [fft]`."""
 
 import json
 import statistics
@@ -6,7 +6,9 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -16,7 +18,8 @@ from baseline import best_step
 import sfim_torch as sfim
 from sfim_torch.physics import hop
 
-PAPER_DROPS = f"drops.file='{Path(__file__).parents[1] / 'tests/data/paper_drops.npz'}'"
+DATA = Path(__file__).parents[1] / "tests/data"
+PAPER_DROPS, BROADSIDE_DROPS = (f"drops.file='{DATA / name}_drops.npz'" for name in ("paper", "broadside"))
 
 
 def solve_seconds(*overrides: str) -> float:
@@ -42,6 +45,33 @@ def speed() -> None:
     trials = [(500 * best_step(8, 32)[0], solve_seconds(PAPER_DROPS)) for _ in range(3)]
     theirs, ours = (statistics.median(column) for column in zip(*trials, strict=True))
     print(f"  search on 32 drops: {ours:.1f} s, which is {ours / theirs:.2f} of 500 baseline steps ({theirs:.1f} s)")
+
+
+def lu_seconds() -> float:
+    """For each matrix of a batch, at the batch size that is fastest."""
+    times = []
+    for batch in (2, 8, 32):
+        matrices = torch.randn(batch, 520, 520, dtype=torch.complex64)
+        samples = timeit.repeat(partial(torch.linalg.lu_factor, matrices), number=1, repeat=9)
+        times.append(statistics.median(samples) / batch)
+    return min(times)
+
+
+def coupled() -> None:
+    print("The coupled model: time for each drop, over that of lu_factor on a 520x520 complex64 matrix")
+    model = ("physics.model=coupled", "scenario=broadside", "hardware.insertion_loss_db=0.5")
+    for change, steps in (
+        ("architecture=sfim", 50),
+        ("architecture=rsim", 50),
+        ("physics.backend=batched", 5),
+        ("physics.backend=reference", 3),
+    ):
+        trials = [(lu_seconds(), step_seconds(*model, change, "drops.count=16", steps=steps) / 16) for _ in range(3)]
+        unit, ours = (statistics.median(column) for column in zip(*trials, strict=True))
+        print(f"  Adam step, {change}: {ours * 1e3:.2f} ms over {unit * 1e3:.2f} ms: {ours / unit:.2f}")
+    for change in ("architecture=sfim", "architecture=rsim"):
+        seconds = solve_seconds(*model, change, BROADSIDE_DROPS) / 8
+        print(f"  search, {change}: {seconds:.1f} s: {seconds / lu_seconds():.0f}")
 
 
 def growth() -> None:
@@ -101,7 +131,7 @@ def fft() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sfim.SfimWarning)
-    sections = {section.__name__: section for section in (speed, growth, memory, fft)}
+    sections = {section.__name__: section for section in (speed, coupled, growth, memory, fft)}
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {unknown.pop()}; choose from {', '.join(sections)}")
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {torch.backends.cpu.get_cpu_capability()}")

@@ -1,4 +1,4 @@
-"""The result tables of docs/: `python scripts/tables.py [solvers] [range] [hardware] [energy]`."""
+"""The result tables of docs/: `python scripts/tables.py [solvers] [range] [hardware] [energy] [coupled] [effort]`."""
 
 import sys
 import tempfile
@@ -9,7 +9,8 @@ from typing import Any
 import sfim_torch as sfim
 
 DATA = Path(__file__).parents[1] / "tests/data"
-PAPER_DROPS = f"drops.file='{DATA / 'paper_drops.npz'}'"
+PAPER_DROPS, BROADSIDE_DROPS = (f"drops.file='{DATA / name}_drops.npz'" for name in ("paper", "broadside"))
+COUPLED = ("physics.model=coupled", "scenario=broadside", "hardware.insertion_loss_db=0.5")
 
 
 def run(settings: str, *more: str) -> dict[str, Any]:
@@ -84,9 +85,24 @@ def energy() -> None:
         row(layers, *ratios, *(result["mean_sum_rate"] for result in (free, capped, rigid_capped)))
 
 
+def coupled() -> None:
+    """Settings | sum rate | percent of the power radiated forward | backward | absorbed | returned"""
+    for settings in ("architecture=rsim", "architecture=sfim", "solver=adam", "solver=paper"):
+        result = run(settings, *COUPLED, BROADSIDE_DROPS)
+        row(settings, result["mean_sum_rate"], *(100 * share for share in result["power_budget"].values()))
+
+
+def effort() -> None:
+    """Settings | RSIM | SFIM | gain in percent, in the coupled model on 8 drops"""
+    for settings in (f"stack.layers={layers} solver.effort={level}" for layers in (2, 4, 6) for level in (1, 4)):
+        results = (run(settings, *COUPLED, "drops.count=8", f"architecture={name}") for name in ("rsim", "sfim"))
+        rigid, morphing = (result["mean_sum_rate"] for result in results)
+        row(settings, rigid, morphing, 100 * (morphing / rigid - 1))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sfim.SfimWarning)
-    tables = {table.__name__.rstrip("_"): table for table in (solvers, range_, hardware, energy)}
+    tables = {table.__name__.rstrip("_"): table for table in (solvers, range_, hardware, energy, coupled, effort)}
     if unknown := set(sys.argv[1:]) - set(tables):
         sys.exit(f"unknown table {unknown.pop()}; choose from {', '.join(tables)}")
     for name in sys.argv[1:] or tables:

@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 
 DATA = Path(__file__).parent / "data"
+ELECTRIC, MAGNETIC = np.array([1.0, 0, 0]), np.array([0, 0, -1.0])  # the two dipoles of a Huygens element
+LATTICE_REACTANCE = {0.16: 1.0302924985, 0.25: 0.8006639926, 0.36: 0.5550702002}  # by the area of a cell
 
 
 def fields_of(design):
@@ -50,20 +52,78 @@ def cascade(f, drop, response=None):
         h = f["channel"][drop]
     else:
         h = user_channel(f["gain"][drop], f["azimuth"][drop], f["zenith"][drop], source, below, wavelength)
-    power = np.abs(h @ field) ** 2
+    return rates_of(h @ field, f["noise_w"]), np.array(energies), field
+
+
+def rates_of(received, noise):
+    power = np.abs(received) ** 2
     signal = np.diag(power)
-    return np.log2(1 + signal / ((power - np.diag(signal)).sum(1) + f["noise_w"])), np.array(energies), field
+    return np.log2(1 + signal / ((power - np.diag(signal)).sum(1) + noise))
+
+
+def dipole_impedances(points):
+    """[2P, 2P] from the free-space dyadics: the fields of x and −z dipoles, projected onto one another."""
+    apart = points[:, None] - points
+    kd = 2 * np.pi * (np.linalg.norm(apart, axis=-1) + np.eye(len(points)))
+    n, hankel = 2 * np.pi * apart / kd[..., None], np.exp(1j * kd) / (1j * kd) * (1 - np.eye(len(points)))
+    first, second = hankel * (1 / kd - 1j), hankel * (3 / kd**2 - 3j / kd - 1)  # the next two spherical ones
+
+    def like(moment):
+        return hankel + second * (3 * (n @ moment) ** 2 - 1) / 2 + np.eye(len(points))
+
+    cross = 1.5j * first * (np.cross(n, ELECTRIC) @ MAGNETIC)
+    return np.block([[like(ELECTRIC), cross], [cross, like(MAGNETIC)]])
+
+
+def dipole_currents(f, drop):
+    """(points [P, 3] in wavelengths from atom 0 of the last rigid plane, currents [2P, K], resistances [2P])."""
+    wavelength = 299792458 / f["frequency_hz"]
+    planes = zip([f["antenna_xz_m"], *[f["atom_xz_m"]] * len(f["gap_m"])], [0, *f["gap_m"].cumsum()], strict=True)
+    points = np.concatenate([np.insert(xz, 1, y, axis=1) for xz, y in planes])
+    points, antennas = points - points[-len(f["atom_xz_m"])], len(f["antenna_xz_m"])
+    points[antennas:, 1] += f["offset_m"][drop].ravel()
+    area, phase = f["atom_area_m2"] / wavelength**2, f["phase_rad"][drop]
+    kept = 10 ** (-f.get("insertion_loss_db", np.zeros(len(phase)))[:, None] / 20) + 0 * phase
+    lattice = 3 / (4 * np.pi * area)
+    loss, sine = lattice * (1 - kept) / (1 + kept), np.sin(phase / 2)
+    loads = (loss - 1j * LATTICE_REACTANCE[round(area, 9)]) * sine + 1j * lattice * np.cos(phase / 2)
+    loads, sine, loss = (
+        np.tile(np.r_[np.full(antennas, a), x.ravel()], 2) for a, x in [(1, loads), (1, sine), (0, loss)]
+    )
+    fed = f["precoder"][drop] if "precoder" in f else np.diag(np.sqrt(f["power_w"][drop]))
+    voltages = np.tile(np.pad(np.sqrt(2) * fed, ((0, len(points) - antennas), (0, 0))), (2, 1))
+    system = sine[:, None] * dipole_impedances(points / wavelength) + np.diag(loads)
+    return points / wavelength, np.linalg.solve(system, voltages), loss
+
+
+def far_field(points, currents, toward):
+    """[directions, 3, K]: the electric field toward true unit vectors. Its square is gain times power."""
+    electric, magnetic = (np.exp(-2j * np.pi * toward @ points.T) @ part for part in np.split(currents, 2))
+    of_electric, of_magnetic = np.cross(np.cross(toward, ELECTRIC), toward), np.cross(MAGNETIC, toward)
+    return np.sqrt(1.5) * (of_electric[..., None] * electric[:, None] + of_magnetic[..., None] * magnetic[:, None])
+
+
+def coupled_received(f, drop):
+    """[K, K], in the polarization of Ludwig's third definition."""
+    points, currents, _ = dipole_currents(f, drop)
+    azimuth, zenith = f["azimuth"][drop].ravel(), f["zenith"][drop].ravel()
+    toward = -np.stack([np.cos(azimuth) * np.sin(zenith), np.sin(azimuth) * np.sin(zenith), np.cos(zenith)], 1)
+    copolar = ELECTRIC - toward[:, :1] * np.add(toward, [0, 1, 0]) / (1 + toward[:, 1:2])
+    paths = np.einsum("pa,pak->pk", copolar, far_field(points, currents, toward))
+    return np.einsum("ki,kis->ks", f["gain"][drop], paths.reshape(*f["gain"][drop].shape, -1))
 
 
 def rates(design):
     f = fields_of(design)
+    if f.get("model") == "coupled":
+        return np.array([rates_of(coupled_received(f, drop), f["noise_w"]) for drop in range(len(f["power_w"]))])
     return np.array([cascade(f, drop)[0] for drop in range(len(f["power_w"]))])
 
 
 def check_design(design):
     """The stored rates are those of the stored variables, and these meet every stored constraint."""
     f = fields_of(design)
-    np.testing.assert_allclose(f["rate_bps_hz"], rates(design), rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(f["rate_bps_hz"], rates(design), rtol=1e-9, atol=1e-8 if "model" in f else 1e-9)
     offset, limit = f["offset_m"], f["max_offset_m"]
     assert (f["power_w"] >= 0).all() and (f["power_w"].sum(1) <= f["max_power_w"]).all()
     assert (np.abs(offset) <= limit).all()

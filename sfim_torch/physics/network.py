@@ -36,7 +36,10 @@ def _pivoted(system: Tensor, loads: Tensor, sides: Tensor) -> Tensor:
     scale = (1 + loads.detach().abs()).rsqrt().repeat(1, 2)
     matrix = system.flatten(-2).flatten(-3, -2) + torch.diag_embed(_signed(1 + loads).flatten(1))
     matrix = matrix * (scale[:, :, None] * scale[:, None])
-    solutions = torch.linalg.solve_ex(matrix, (sides.flatten(2) * scale[:, None]).mT)[0].mT
+    sides = (sides.flatten(2) * scale[:, None]).mT
+    step = 1 if matrix.is_cpu else len(matrix)  # after `torch.set_num_threads`, MKL hangs on a batch of large systems
+    pairs = zip(matrix.split(step), sides.split(step), strict=True)
+    solutions = torch.cat([torch.linalg.solve_ex(*pair)[0] for pair in pairs]).mT
     return (solutions * scale[:, None]).unflatten(2, (2, -1))
 
 
