@@ -13,7 +13,15 @@ plots: false
 plot_drop: 0
 physics:
   model: null
+  near_field: null
   backend: auto
+link:
+  subcarriers: null
+  bandwidth_mhz: null
+sensing:
+  azimuth_deg: []
+  zenith_deg: []
+  min_gain_db: null
 errors:
   phase_deg: 0.0
   offset: 0.0
@@ -42,6 +50,8 @@ hydra:
         sfim-eval design=d.mat plots=true plot_drop=3           with pictures of drop 3
         sfim-eval design=d.pt errors.phase_deg=10               rate distribution and outage
         sfim-eval design=d.pt physics.model=coupled             what it keeps in the coupled model
+        sfim-eval design=d.pt link.subcarriers=32 link.bandwidth_mhz=2000   and across a band
         sfim-eval design=shared.pt drops.count=100 seed=1       a shared design on new drops
 
+      physics.model, physics.near_field, link.* and sensing.* are the design's own unless you give them.
       scenario, fading, solver and objective matter only for new drops (drops.count or drops.file).

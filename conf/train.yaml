@@ -28,6 +28,8 @@ link:
   frequency_ghz: 28.0
   antenna_spacing: 0.5
   antenna_area: 0.25
+  subcarriers: 1
+  bandwidth_mhz: null
 drops:
   count: null
   batch_size: null
@@ -51,7 +53,12 @@ hardware:
 physics:
   model: diffraction
   conserve_energy: false
+  near_field: false
   backend: auto
+sensing:
+  azimuth_deg: []
+  zenith_deg: []
+  min_gain_db: null
 errors:
   phase_deg: 0.0
   offset: 0.0
@@ -87,6 +94,7 @@ hydra:
         sfim-train solver=paper architecture=rsim           Algorithm 1 on rigid layers
         sfim-train stack.nx=16 stack.nz=16 drops.count=32   a larger surface
         sfim-train physics.model=coupled scenario=broadside with mutual coupling, and passive
+        sfim-train scenario=wideband link.subcarriers=256   OFDM; also near_field and sensing
         sfim-train drops.file=paths.csv                     your own channels
         sfim-train hardware.phase_bits=2 objective=max_min  discrete phases, fair rates
         sfim-train hardware.cell=cell.csv                   your own unit cell
@@ -98,9 +106,9 @@ hydra:
 
       Choices:
         architecture  sfim, hsim, dsim, rsim, or a list such as [rigid,shift,morph,morph]
-        scenario      paper, broadside, icc2023
+        scenario      paper, broadside, wideband, near_field, sensing, icc2023
         solver        search, adam, paper, custom
         objective     sum_rate, weighted, proportional_fair, max_min, custom
 
-      Lengths are in wavelengths unless a name says otherwise. drops.count=null means 512 (64 in the coupled
-      model), or all that drops.file holds. Any other trainer.* key goes to Lightning's Trainer.
+      Lengths are in wavelengths unless a name says otherwise. drops.count=null means 512 (fewer with
+      subcarriers or in the coupled model), or all that drops.file holds. Any other trainer.* key goes to Lightning's Trainer.

@@ -6,6 +6,7 @@ from .designs.evaluation import rates_under_errors as rates_under_errors
 from .designs.rerating import rerate as rerate
 from .drops.drops import Drops as Drops
 from .drops.loading import load_drops as load_drops
+from .drops.positions import drops_at as drops_at
 from .drops.sampling import CorrelatedRayleigh as CorrelatedRayleigh
 from .drops.sampling import Multipath as Multipath
 from .drops.sampling import sample_drops as sample_drops
@@ -20,6 +21,7 @@ from .model.hardware import Hardware as Hardware
 from .model.impairments import Impairments as Impairments
 from .model.layer import Layer as Layer
 from .model.layer import Wave as Wave
+from .model.sensing import Sensing as Sensing
 from .model.stack import Stack as Stack
 from .model.variables import Variables as Variables
 from .objectives import CustomObjective as CustomObjective
@@ -33,9 +35,11 @@ from .optimizing import optimize as optimize
 from .physics.cell import Cell as Cell
 from .physics.hop import Hop as Hop
 from .physics.rates import user_rates as user_rates
+from .plots.band import plot_band as plot_band
 from .plots.design import plot_gains as plot_gains
 from .plots.design import plot_layers as plot_layers
 from .plots.design import plot_pattern as plot_pattern
+from .plots.field import plot_field as plot_field
 from .solvers.adam import Adam as Adam
 from .solvers.paper import Paper as Paper
 from .solvers.problem import Problem as Problem

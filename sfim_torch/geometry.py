@@ -48,14 +48,28 @@ def direction(azimuth: Tensor, zenith: Tensor) -> Tensor:
     return torch.stack([azimuth.cos() * zenith.sin(), azimuth.sin() * zenith.sin(), zenith.cos()], -1)
 
 
-def steered(gain: Tensor, directions: Tensor, xz: Tensor, offset: Tensor | None = None) -> Tensor:
-    """[D, K, N]: Σ_paths gain · exp(j2π (x, offset, z)·u), for `gain` [D, K, I], `xz` [N, 2] and `offset` [D, N]."""
+def steered(
+    gain: Tensor,
+    directions: Tensor,
+    xz: Tensor,
+    offset: Tensor | None = None,
+    curvature: Tensor | None = None,
+    frequency_ratio: float = 1.0,
+) -> Tensor:
+    """[D, K, N]: Σ_paths gain · exp(j2π r·u), for `gain` [D, K, I] and r from `xz` [N, 2] and `offset` [D, N].
+
+    With a `curvature` [D, K, I] of 1/R, each is the spherical wave (R/d) · exp(j2π(d − R)), where d = |r + R·u|.
+    """
     ux, uy, uz = directions[..., None].unbind(-2)
-    turns = ux * xz[:, 0] + uz * xz[:, 1]
+    turns, gain, y = ux * xz[:, 0] + uz * xz[:, 1], gain[..., None], 0 if offset is None else offset[:, None, None, :]
     if offset is not None:
-        turns = turns + uy * offset[:, None, None, :]
-    angle = 2 * math.pi * turns
-    return (gain[..., None] * torch.complex(angle.cos(), angle.sin())).sum(2)
+        turns = turns + uy * y
+    if curvature is not None:
+        excess = 2 * turns + curvature[..., None] * (xz.square().sum(1) + y * y)  # (d² − R²)/R, which does not cancel
+        stretch = (1 + curvature[..., None] * excess).sqrt()
+        turns, gain = excess / (1 + stretch), gain / stretch
+    angle = 2 * math.pi * frequency_ratio * turns
+    return (gain * torch.complex(angle.cos(), angle.sin())).sum(2)
 
 
 def _in_plane(xz: Tensor, y: float) -> Tensor:

@@ -22,7 +22,7 @@ def _asked_by(function: Callable[..., Tensor]) -> tuple[str, ...]:
     rest = [p for p in rest if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     names = [p.name for p in rest if p.default is p.empty or (p.default is None and p.name in Reception.QUANTITIES)]
     for name in names:
-        known = " and ".join(Reception.QUANTITIES)
+        known = ", ".join(Reception.QUANTITIES)
         require(name in Reception.QUANTITIES, f"the objective's argument {name} has no value; it may ask for {known}")
     return tuple(names)
 
@@ -32,8 +32,10 @@ class Objective:
     """A value for each drop, from the rates [D, K] in bit/s/Hz. Subclasses define `value`.
 
     After the rates, `value` may take further arguments, which it is given by name:
-        received: [D, K, K] complex, the amplitude at user k of user i's stream, over that of the noise.
+        received: [D, K, K] complex, the amplitude at user k of user i's stream, over that of the noise;
+            [D, F, K, K] with subcarriers.
         power_w: [D, K], the transmit power of each user's stream.
+        target_gain_db: [D, T], the gain toward each target.
 
     Attributes:
         min_rate: a floor for every user. A design that meets it ranks above every design that does not.

@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 from .designs.capture import design_of
+from .designs.describing import is_digital
 from .designs.design import Design
+from .designs.summary import missed_gains
 from .drops.drops import Drops
 from .exceptions import require, require_type, warn
+from .model.band import retuned
 from .model.downlink import Downlink
 from .model.impairments import Impairments
 from .model.variables import Block, Variables
@@ -40,10 +43,12 @@ def warm_variables(design: Design, model: Downlink, count: int) -> Variables:
         f"the warm start has {rows} drops; it needs 1, or at least this job's {count}",
     )
     require(
-        "precoder" not in design or model.precoder == "digital",
+        not is_digital(design) or model.precoder == "digital",
         "the warm start has a digital precoder; set link.precoder=digital",
     )
-    return design.variables(slice(count))
+    variables = design.variables(slice(count))
+    power = retuned(variables.power, design.subcarrier_hz, model.subcarrier_hz)
+    return variables._replace(power=power if model.band else power[:, 0])
 
 
 def _plain(name: str, drops: Drops) -> Drops:
@@ -54,10 +59,11 @@ def _plain(name: str, drops: Drops) -> Drops:
 @torch.enable_grad()
 def _solved(job: Job, drops: Drops, training: SharedTraining | None, progress: bool | None) -> Design:
     job.check(drops)
-    job.model.stack.remark_on(drops)
+    job.model.remark_on(drops)
     if not all(parameter.requires_grad for group in job.model.blocks().values() for parameter in group):
         warn("the solvers do not honour requires_grad=False: they change every phase, offset and power")
-    step, rounds = batch_size(job.model, job.model.transmitter.weights.device.type), training.rounds if training else 0
+    step = batch_size(job.model, job.model.transmitter.weights.device.type, drops.paths)
+    rounds = training.rounds if training else 0
     batches = [range(first, min(first + step, len(drops))) for first in range(0, len(drops), step)]
     with closing(Progress(rounds + len(batches), shown=is_watched() if progress is None else progress)) as bar:
         driver, outcomes = Driver(watch=bar.watch), []
@@ -71,7 +77,10 @@ def _solved(job: Job, drops: Drops, training: SharedTraining | None, progress: b
     if failed := (outcome.stop == Stop.NON_FINITE).nonzero().flatten().tolist():
         warn(f"{len(failed)} of {len(drops)} drops went non-finite, the first being {failed[0]}; they keep their start")
     job.model.assign(outcome.variables)
-    return design_of(job, drops, outcome)[0]
+    design, evaluation = design_of(job, drops, outcome)
+    for message in missed_gains(design, evaluation)[1]:
+        warn(message)
+    return design
 
 
 def optimize(

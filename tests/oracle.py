@@ -13,12 +13,14 @@ def fields_of(design):
     return {name: np.asarray(value) for name, value in design.items()}
 
 
-def user_channel(gain, azimuth, zenith, xz, offset, wavelength):
-    """[K, N] for one drop."""
+def user_channel(gain, azimuth, zenith, xz, offset, wavelength, distance=0):
+    """[K, N] for one drop. A path with a `distance` ends at a point, and one without is a plane wave."""
     x, z = (xz - xz[0]).T
-    gain, azimuth, zenith = (np.asarray(value)[..., None] for value in (gain, azimuth, zenith))
-    path = x * np.cos(azimuth) * np.sin(zenith) + offset * np.sin(azimuth) * np.sin(zenith) + z * np.cos(zenith)
-    return (gain * np.exp(2j * np.pi * path / wavelength)).sum(1)
+    gain, azimuth, zenith, distance = (np.asarray(value)[..., None] for value in (gain, azimuth, zenith, distance))
+    sx, sy, sz = np.cos(azimuth) * np.sin(zenith), np.sin(azimuth) * np.sin(zenith), np.cos(zenith)
+    d = np.sqrt((x + distance * sx) ** 2 + (offset + distance * sy) ** 2 + (z + distance * sz) ** 2)
+    path = np.where(distance > 0, d - distance, x * sx + offset * sy + z * sz)
+    return (gain * np.where(distance > 0, distance / (d + (d == 0)), 1) * np.exp(2j * np.pi * path / wavelength)).sum(1)
 
 
 def hop(source, target, area):
@@ -48,11 +50,16 @@ def cascade(f, drop, response=None):
         field = response[layer][:, None] * out * 10 ** (-loss / 20)
         energies.append(np.linalg.norm(field) ** 2)
         source, below, area = f["atom_xz_m"], offset, f["atom_area_m2"]
+    return rates_of(last_channel(f, drop) @ field, f["noise_w"]), np.array(energies), field
+
+
+def last_channel(f, drop):
     if "channel" in f:
-        h = f["channel"][drop]
-    else:
-        h = user_channel(f["gain"][drop], f["azimuth"][drop], f["zenith"][drop], source, below, wavelength)
-    return rates_of(h @ field, f["noise_w"]), np.array(energies), field
+        return f["channel"][drop]
+    paths, distance = (f[name][drop] for name in ("gain", "azimuth", "zenith")), 0
+    if f.get("near_field") and f["format_version"] > 1:
+        distance = f["distance_m"][drop]
+    return user_channel(*paths, f["atom_xz_m"], f["offset_m"][drop, -1], 299792458 / f["frequency_hz"], distance)
 
 
 def rates_of(received, noise):
@@ -82,7 +89,7 @@ def dipole_currents(f, drop):
     points = np.concatenate([np.insert(xz, 1, y, axis=1) for xz, y in planes])
     points, antennas = points - points[-len(f["atom_xz_m"])], len(f["antenna_xz_m"])
     points[antennas:, 1] += f["offset_m"][drop].ravel()
-    area, phase = f["atom_area_m2"] / wavelength**2, f["phase_rad"][drop]
+    area, phase = f["atom_area_m2"] * (f.get("carrier_hz", f["frequency_hz"]) / 299792458) ** 2, f["phase_rad"][drop]
     kept = 10 ** (-f.get("insertion_loss_db", np.zeros(len(phase)))[:, None] / 20) + 0 * phase
     lattice = 3 / (4 * np.pi * area)
     loss, sine = lattice * (1 - kept) / (1 + kept), np.sin(phase / 2)
@@ -113,17 +120,56 @@ def coupled_received(f, drop):
     return np.einsum("ki,kis->ks", f["gain"][drop], paths.reshape(*f["gain"][drop].shape, -1))
 
 
+def each_tone(f):
+    """A design's fields as one narrowband design for each subcarrier."""
+    if "subcarrier_hz" not in f:
+        yield f
+    for tone, hz in enumerate(f.get("subcarrier_hz", ())):
+        own = {"frequency_hz": hz, "carrier_hz": f["frequency_hz"], "noise_w": f["noise_w"] / len(f["subcarrier_hz"])}
+        own |= {name: f[f"subcarrier_{name}"][:, tone] for name in ("power_w", "precoder") if f"subcarrier_{name}" in f}
+        if "gain" in f:
+            own["gain"] = f["gain"] * np.exp(2j * np.pi * (hz - f["frequency_hz"]) * f.get("delay_s", 0))
+        yield f | own
+
+
+def tone_rates(design):
+    """[F, D, K]."""
+
+    def of_drop(f, drop):
+        return rates_of(coupled_received(f, drop), f["noise_w"]) if f.get("model") == "coupled" else cascade(f, drop)[0]
+
+    return np.array([[of_drop(f, d) for d in range(len(f["power_w"]))] for f in each_tone(fields_of(design))])
+
+
 def rates(design):
-    f = fields_of(design)
-    if f.get("model") == "coupled":
-        return np.array([rates_of(coupled_received(f, drop), f["noise_w"]) for drop in range(len(f["power_w"]))])
-    return np.array([cascade(f, drop)[0] for drop in range(len(f["power_w"]))])
+    return tone_rates(design).mean(0)
+
+
+def target_gain_db(design):
+    """[D, T]."""
+    whole = fields_of(design)
+    drops, ones = len(whole["power_w"]), np.ones((len(whole["power_w"]), len(whole["target_zenith"]), 1))
+    targets = {"gain": ones, **{name: ones * whole[f"target_{name}"][:, None] for name in ("azimuth", "zenith")}}
+
+    def power(f, drop):
+        toward = {name: value for name, value in f.items() if name not in ("channel", "near_field")} | targets
+        coupled = f.get("model") == "coupled"
+        heard = coupled_received(toward, drop) if coupled else last_channel(toward, drop) @ cascade(f, drop)[2]
+        return (np.abs(heard) ** 2).sum(1)
+
+    powers = sum(np.array([power(f, drop) for drop in range(drops)]) for f in each_tone(whole))
+    return 10 * np.log10(powers / whole["max_power_w"])
 
 
 def check_design(design):
     """The stored rates are those of the stored variables, and these meet every stored constraint."""
     f = fields_of(design)
     np.testing.assert_allclose(f["rate_bps_hz"], rates(design), rtol=1e-9, atol=1e-8 if "model" in f else 1e-9)
+    if "target_azimuth" in f:
+        np.testing.assert_allclose(f["target_gain_db"], target_gain_db(design), rtol=0, atol=1e-8)
+    if "subcarrier_hz" in f:
+        spent = f["subcarrier_power_w"] if "subcarrier_power_w" in f else (abs(f["subcarrier_precoder"]) ** 2).sum(2)
+        np.testing.assert_allclose(f["power_w"], spent.sum(1), atol=1e-15)
     offset, limit = f["offset_m"], f["max_offset_m"]
     assert (f["power_w"] >= 0).all() and (f["power_w"].sum(1) <= f["max_power_w"]).all()
     assert (np.abs(offset) <= limit).all()

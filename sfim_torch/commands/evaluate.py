@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from omegaconf import OmegaConf
+
 from ..exceptions import require
 from ..settings.composing import validated
 from ..settings.overrides import key_of
@@ -11,13 +13,22 @@ from .report import print_summary
 from .results import add_result, stored_rows
 from .shell import Point, launch
 
-_FROM_THE_DESIGN = ("architecture", "stack", "link")  # a scenario sets these too
+_FROM_THE_DESIGN = ("architecture", "stack")  # a scenario sets these too
+_RERATING: dict[str, object] = {
+    **dict.fromkeys(["link.subcarriers", "link.bandwidth_mhz", "physics.near_field", "sensing.min_gain_db"]),
+    "sensing.azimuth_deg": [],
+    "sensing.zenith_deg": [],
+}
 _FOR_NEW_DROPS = ("scenario", "fading", "solver", "objective")
 
 
 def _task(point: Point) -> None:
     for key in map(key_of, point.overrides):
-        require(key.split(".")[0] not in _FROM_THE_DESIGN, f"{key} cannot be set here: it comes from the design")
+        fixed = key.split(".")[0] in (*_FROM_THE_DESIGN, "link") and key not in _RERATING
+        require(not fixed, f"{key} cannot be set here: it comes from the design")
+    for key, unset in _RERATING.items():
+        if key not in map(key_of, point.overrides):  # a scenario, given for its drops, must not change the link
+            OmegaConf.update(point.config, key, unset)
     settings = validated(EvalSettings, point.config, without=_FROM_THE_DESIGN)
     if not (settings.drops.count or settings.drops.file):
         idle = [key for key in map(key_of, point.overrides) if key.split(".")[0] in _FOR_NEW_DROPS]

@@ -10,18 +10,35 @@ def _mean(summary: dict[str, Any]) -> str:
     return f"{summary['mean_sum_rate']:.3f}{interval} bit/s/Hz"
 
 
+def _link(summary: dict[str, Any], other: dict[str, Any]) -> str:
+    """What a rate holds for, where it or the `other` one is not for the paper's link."""
+    tones = summary.get("subcarriers", 1)
+    parts = {
+        "model": ("diffraction", f" in the {summary.get('model')} model"),
+        "subcarriers": (1, f" on {tones} subcarriers" if tones > 1 else " on the carrier"),
+        "near_field": (False, f" with {'spherical' if summary.get('near_field') else 'plane'} waves"),
+    }
+    return "".join(
+        text for key, (usual, text) in parts.items() if {summary.get(key, usual), other.get(key, usual)} != {usual}
+    )
+
+
 def print_summary(summary: dict[str, Any], folder: Path) -> None:
     drops = "one drop" if summary["drops"] == 1 else f"95% interval, {summary['drops']} drops"
-    own, model = summary.get("as_designed"), summary.get("model", "diffraction")
-    rows = {
-        "Mean sum rate": f"{_mean(summary)} ({drops})" + f" in the {model} model" * bool(own or model != "diffraction")
-    }
+    own = summary.get("as_designed")
+    rows = {"Mean sum rate": f"{_mean(summary)} ({drops}){_link(summary, own or {})}"}
     if own:
-        rows["As designed"] = f"{_mean(own)} in the {own['model']} model"
+        rows["As designed"] = f"{_mean(own)}{_link(own, summary)}"
     rows |= {
         "Users served": f"{summary['mean_users_served']:.2f} of {len(summary['mean_user_rates'])}",
         "Worst user": f"{summary['mean_min_rate']:.3f} bit/s/Hz",
     }
+    if gains := summary.get("mean_target_gain_db"):
+        rows["Target gains"] = " ".join(f"{gain:.2f}" for gain in gains) + " dB"
+        if (missed := summary.get("drops_below_min_gain")) is not None:
+            rows["Target gains"] += (
+                f" (the floor is met in {summary['drops'] - len(missed)} of {summary['drops']} drops)"
+            )
     if budget := summary.get("power_budget"):
         rows["Power"] = ", ".join(f"{share:.1%} {name.replace('_', ' ')}" for name, share in budget.items())
         rows["Power"] += " to the antennas"

@@ -12,12 +12,11 @@ from ..exceptions import SfimError, require, require_type, warn
 from ..model.downlink import Downlink
 from ..model.variables import BLOCKS, Variables
 from ..objectives import NAMED_OBJECTIVES, WeightedSumRate
-from ..physics.rates import power_of
 from ..solvers.job import Job
 from ..solvers.outcome import Outcome
-from .describing import model_fields
+from .describing import model_fields, power_fields, target_fields
 from .design import Design
-from .evaluation import Evaluation, evaluate, evaluate_model
+from .evaluation import Evaluation, evaluate, evaluate_model, store_results
 from .fields import version_for
 
 _WORKING_NUMBERS = 2**17
@@ -29,7 +28,7 @@ _NOTICEABLE_RATE = 1e-3
 def _buildable(model: Downlink, variables: Variables) -> Variables:
     """`variables` projected again in float64, where the constraints must hold, with phases in [0, 2π)."""
     result = Variables(*(torch.empty(v.shape, dtype=torch.promote_types(v.dtype, torch.float64)) for v in variables))
-    at_once = max(1, _WORKING_NUMBERS // variables.phases[0].numel())
+    at_once = max(1, _WORKING_NUMBERS // max(value[0].numel() for value in variables))
     for first in range(0, len(variables.phases), at_once):
         rows = slice(first, first + at_once)
         exact = model.project(variables.take(rows)._replace(phases=variables.phases[rows].double()), snap=True)
@@ -42,17 +41,17 @@ def _buildable(model: Downlink, variables: Variables) -> Variables:
 
 def unrated_design(model: Downlink, variables: Variables, drops: Drops, extras: Mapping[str, Any]) -> Design:
     """`variables` moved onto the constraints, as a design whose rates are still 0."""
-    offsets, power, phases = (value.expand(len(drops), -1, -1).contiguous() for value in _buildable(model, variables))
-    precoder = power.mT * math.sqrt(model.max_power_w * _UNDER_BUDGET)
+    offsets, power, phases = (value.contiguous() for value in _buildable(model, variables).expand(len(drops)))
+    excitation = power * math.sqrt(model.max_power_w * _UNDER_BUDGET)
     fields = {
         **model_fields(model),
         "phase_rad": phases,
         "offset_m": offsets.mul_(model.stack.geometry.wavelength_m),
-        "power_w": power_of(precoder).sum(1),
+        **power_fields(excitation, model.precoder == "digital"),
         "rate_bps_hz": np.zeros((len(drops), model.users)),
-        "precoder": precoder if model.precoder == "digital" else None,
+        **target_fields(model.sensing, len(drops)),
         "user_label": drops.labels,
-        **drops.arrays(),
+        **drops.tensors(),
         **extras,
     }
     fields = {name: value for name, value in fields.items() if value is not None}
@@ -77,7 +76,7 @@ def _rated(model: Downlink, design: Design) -> tuple[Design, Evaluation]:
             "your model, but cannot be recomputed from the file: evaluate and sfim-eval will refuse it"
         )
         design, evaluation = Design({**design, "custom_model": 1}), own
-    design["rate_bps_hz"].copy_(evaluation.rates.nan_to_num(0, 0, 0))
+    store_results(design, evaluation)
     return design, evaluation
 
 

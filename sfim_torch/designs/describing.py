@@ -5,14 +5,19 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..files.arrays import Arrays
 from ..geometry import SPEED_OF_LIGHT, Geometry
 from ..model.downlink import Downlink
 from ..model.hardware import MOTIONS, Hardware
 from ..model.propagation import stack_class
+from ..model.sensing import Sensing
 from ..physics.backends import Backend
 from ..physics.cell import Cell
+from ..physics.rates import power_of
+from .fields import effective
 
 
 def model_fields(model: Downlink) -> dict[str, Any]:
@@ -31,6 +36,8 @@ def model_fields(model: Downlink) -> dict[str, Any]:
         "antenna_xz_m": geometry.antenna_xz * wavelength,
         "gap_m": np.array(geometry.gaps) * wavelength,
         "conserve_energy": stack.conserve_energy,
+        "near_field": stack.near_field or None,
+        "subcarrier_hz": model.band and model.band.hz,
         "motion": [MOTIONS.index(motion) for motion in stack.motions],
         "insertion_loss_db": hardware.losses_db(geometry.layers),
         "phase_bits": hardware.phase_bits,
@@ -47,6 +54,42 @@ def model_fields(model: Downlink) -> dict[str, Any]:
             "cell_control": [str(value) for column in cell.controls.values() for value in column] or None,
         }
     return fields
+
+
+def power_fields(excitation: Tensor, digital: bool) -> dict[str, Tensor | None]:
+    """For `excitation` in √W, [D, K, M] or [D, F, K, M]; None for a field that is absent."""
+    power, precoder = power_of(excitation.mT).sum(-2), excitation.mT if digital else None
+    if excitation.ndim == 3:
+        return {"power_w": power, "precoder": precoder, "subcarrier_power_w": None, "subcarrier_precoder": None}
+    each = {"subcarrier_power_w": None if digital else power, "subcarrier_precoder": precoder}
+    return {"power_w": power.sum(1), "precoder": None, **each}
+
+
+def target_fields(sensing: Sensing, drops: int) -> dict[str, Any]:
+    """Likewise; the gains are still 0."""
+    gains = torch.zeros(drops, len(sensing), dtype=torch.float64, device="cpu")
+    values = (*sensing.stored_angles(), gains, sensing.floors_db or None) if sensing else (None,) * 4
+    return dict(zip(("target_azimuth", "target_zenith", "target_gain_db", "min_target_gain_db"), values, strict=True))
+
+
+def is_digital(arrays: Mapping[str, Any]) -> bool:
+    return bool({"precoder", "subcarrier_precoder"} & set(effective(arrays)))
+
+
+def stored_excitation(arrays: Arrays, rows: slice) -> Tensor:
+    """The inverse of `power_fields`."""
+    prefix = "subcarrier_" * ("subcarrier_hz" in arrays)
+    if is_digital(arrays):
+        return torch.from_numpy(arrays[f"{prefix}precoder"][rows]).mT
+    return torch.diag_embed(torch.from_numpy(arrays[f"{prefix}power_w"][rows]).sqrt()).to(torch.complex128)
+
+
+def stored_sensing(arrays: Arrays) -> Sensing:
+    if "target_azimuth" not in arrays:
+        return Sensing()
+    floors = arrays["min_target_gain_db"].tolist() if "min_target_gain_db" in arrays else None
+    azimuth, zenith = (torch.from_numpy(arrays[f"target_{name}"]) for name in ("azimuth", "zenith"))
+    return Sensing.from_stored(azimuth, zenith, floors)
 
 
 def _scalar(arrays: Arrays, name: str, unit: float | None = None) -> Any:
@@ -91,7 +134,7 @@ def stored_hardware(arrays: Arrays, wavelength: float) -> Hardware:
 
 
 def stored_link(
-    arrays: Mapping[str, np.ndarray], geometry: Geometry, hardware: Hardware, motions: list[int], backend: Backend
+    arrays: Arrays, geometry: Geometry, hardware: Hardware, motions: list[int], backend: Backend
 ) -> Downlink:
     """A float64 link with the stored settings, and its parameters at their initial values."""
     stack = stack_class(stored_physics(arrays))(
@@ -99,10 +142,16 @@ def stored_link(
         [MOTIONS[code] for code in motions],
         hardware=hardware,
         conserve_energy=bool(arrays.get("conserve_energy", False)),
+        near_field=bool(arrays.get("near_field", False)),
         backend=backend,
     )
     power, noise = (10 * math.log10(arrays[name]) + 30 for name in ("max_power_w", "noise_w"))
-    users, digital = arrays["power_w"].shape[1], "precoder" in arrays
     return Downlink(
-        stack, users=users, power_dbm=power, noise_dbm=noise, precoder="digital" if digital else "power"
+        stack,
+        users=arrays["power_w"].shape[1],
+        power_dbm=power,
+        noise_dbm=noise,
+        precoder="digital" if is_digital(arrays) else "power",
+        subcarrier_hz=arrays["subcarrier_hz"].tolist() if "subcarrier_hz" in arrays else None,
+        sensing=stored_sensing(arrays),
     ).double()

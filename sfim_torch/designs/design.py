@@ -17,7 +17,7 @@ from ..model.variables import BLOCKS, Block, Variables
 from ..physics.backends import Backend
 from ..physics.rates import energy_of
 from .atom_table import write_atom_table
-from .describing import stored_geometry, stored_hardware, stored_link, stored_physics
+from .describing import stored_excitation, stored_geometry, stored_hardware, stored_link, stored_physics
 from .fields import canonical, effective
 
 
@@ -28,6 +28,7 @@ class Design(Mapping[str, Any]):
         drops: the channels that it was made for.
         geometry, hardware: in wavelengths.
         physics: the propagation model that its rates are those of, `diffraction` or `coupled`.
+        subcarrier_hz, near_field, sensing: as in `Downlink` and `Stack`.
     """
 
     def __init__(self, fields: Mapping[str, Any]) -> None:
@@ -40,7 +41,9 @@ class Design(Mapping[str, Any]):
             self.drops.channel is None or not self._arrays["offset_m"][:, -1].any(),
             "the last layer has offsets, but an explicit channel serves only a last layer that cannot move",
         )
-        self._model(rows=slice(1))
+        model = self._model(rows=slice(1))
+        self.subcarrier_hz, self.near_field, self.sensing = model.subcarrier_hz, model.stack.near_field, model.sensing
+        model.check(self.drops)
 
     def __getitem__(self, name: str) -> Any:
         return as_tensors({name: self._arrays[name]})[name]
@@ -68,10 +71,7 @@ class Design(Mapping[str, Any]):
 
     def variables(self, rows: slice = slice(None)) -> Variables:
         """The stored variables in the model's units, in float64."""
-        if "precoder" in self:
-            excitation = self["precoder"][rows].mT
-        else:
-            excitation = torch.diag_embed(self["power_w"][rows].sqrt()).to(torch.complex128)
+        excitation = stored_excitation(self._effective, rows)
         offsets = self["offset_m"][rows] / self.geometry.wavelength_m
         return Variables(offsets, excitation / self["max_power_w"].sqrt(), self["phase_rad"][rows].clone())
 

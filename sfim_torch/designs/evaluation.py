@@ -1,5 +1,6 @@
 """A design's rates and energy flow, recomputed in float64."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Self
 
@@ -13,9 +14,10 @@ from ..model.downlink import Downlink
 from ..model.impairments import Impairments
 from ..model.variables import Variables
 from ..physics.backends import Backend
+from ..physics.rates import user_rates
+from ..solvers.sizing import working_numbers
 from .design import Design
 
-SERVED_RATE = 0.01  # bit/s/Hz
 _WORKING_NUMBERS = 2**18
 
 
@@ -36,10 +38,15 @@ class Evaluation(_Unpacked):
         power_budget: [D, 4], the shares of the transmit power that are radiated forward, radiated backward,
             absorbed, and returned to the antennas. Only the coupled model has it. There the output power ratio is
             the first of these, and `hop_gain` is [D, 0].
+        target_gain_db: [D, T], if the design has targets.
+
+    With subcarriers, the power figures are means over the tones, weighted by the power that each is sent, and
+    `stream_gain` is the largest on any tone.
     """
 
     stream_gain: Tensor
     power_budget: Tensor | None = None
+    target_gain_db: Tensor | None = None
 
     @classmethod
     def of(cls, figures: Mapping[str, Tensor]) -> Self:
@@ -55,20 +62,19 @@ class Evaluation(_Unpacked):
         return f"Evaluation(drops={len(self.rates)}, {means})"
 
 
-def _slices(count: int, model: Downlink) -> Iterator[slice]:
-    stack, geometry = model.stack, model.stack.geometry
-    numbers = geometry.atoms * geometry.layers * model.users
+def _slices(count: int, model: Downlink, drops: Drops) -> Iterator[slice]:
+    stack, geometry, numbers = model.stack, model.stack.geometry, working_numbers(model, drops.paths)
     if stack.backend == "reference":
-        numbers = (stack.unknowns or geometry.atoms) ** 2
+        numbers = max(numbers, (stack.unknowns or geometry.atoms) ** 2)
     step = max(1, _WORKING_NUMBERS // numbers)
     return (slice(first, min(first + step, count)) for first in range(0, count, step))
 
 
 @torch.no_grad()
 def _measured(model: Downlink, drops: Drops) -> dict[str, Tensor]:
-    rates = model(drops)
-    flow = model.stack.power_flow(model.transmitter(), rates > SERVED_RATE)
-    figures = {"rates": rates} | {name: ratio.nan_to_num(0) for name, ratio in flow.items()}
+    figures = {"rates": model(drops)} | {name: ratio.nan_to_num(0) for name, ratio in model.power_flow(drops).items()}
+    if model.sensing:
+        figures["target_gain_db"] = model.target_gain_db(drops)
     return {name: values.to("cpu", torch.float64) for name, values in figures.items()}
 
 
@@ -78,8 +84,8 @@ def _joined(parts: Sequence[Mapping[str, Tensor]]) -> Evaluation:
 
 def evaluate_model(model: Downlink, drops: Drops, variables: Variables, dtype: torch.dtype) -> Evaluation:
     """What `model`, with all that its user changed, makes of `variables` in the precision `dtype`."""
-    variables, parts = Variables(*(value.expand(len(drops), -1, -1) for value in variables)), []
-    for rows in _slices(len(drops), model):
+    variables, parts = variables.expand(len(drops)), []
+    for rows in _slices(len(drops), model, drops):
         with model.holding(model.split(variables.take(rows), dtype)):
             parts.append(_measured(model, drops[rows]))
     return _joined(parts)
@@ -88,8 +94,29 @@ def evaluate_model(model: Downlink, drops: Drops, variables: Variables, dtype: t
 def evaluate(design: Design, *, backend: Backend = "auto") -> Evaluation:
     """Recompute `design`; its stored rates play no part."""
     require_type("design", design, Design)
-    slices = _slices(len(design.drops), design.model(backend=backend, rows=slice(1)))
-    return _joined([_measured(design.model(backend=backend, rows=rows), design.drops[rows]) for rows in slices])
+    parts = []
+    for model, drops in _in_parts(design, backend):
+        parts.append(figures := _measured(model, drops))
+        if design.sensing:  # the model's budget is widened for a design that exceeds its own
+            figures["target_gain_db"] += 10 * math.log10(model.max_power_w / design["max_power_w"])
+    return _joined(parts)
+
+
+def _in_parts(design: Design, backend: Backend = "auto") -> Iterator[tuple[Downlink, Drops]]:
+    for rows in _slices(len(design.drops), design.model(backend=backend, rows=slice(1)), design.drops):
+        yield design.model(backend=backend, rows=rows), design.drops[rows]
+
+
+@torch.no_grad()
+def tone_rates(design: Design) -> Tensor:
+    """[D, F, K] bit/s/Hz, of a design with subcarriers."""
+    return torch.cat([user_rates(model.received(drops)) for model, drops in _in_parts(design)])
+
+
+def store_results(design: Design, evaluation: Evaluation) -> None:
+    design["rate_bps_hz"].copy_(evaluation.rates.nan_to_num(0, 0, 0))
+    if evaluation.target_gain_db is not None and "target_gain_db" in design:
+        design["target_gain_db"].copy_(evaluation.target_gain_db.nan_to_num(-300, -300, -300))
 
 
 @torch.no_grad()
@@ -104,7 +131,7 @@ def rates_under_errors(design: Design, errors: Impairments, *, samples: int = 20
     for drop in range(len(design.drops)):
         model.assign(variables.take(slice(drop, drop + 1)))
         random, channel = generator(seed, Stream.EVALUATION_ERRORS, drop), model.prepare(design.drops[drop])
-        for rows in _slices(samples, model):
+        for rows in _slices(samples, model, design.drops):
             count = rows.stop - rows.start
             error = model.draw_errors(errors, random, count)
             rates.append(model(channel, error).expand(count, -1))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..drops.drops import Drops
-from ..drops.native import design_drops, design_sizes
+from ..drops.native import check_radians, design_drops, design_sizes
 from ..exceptions import require
 from ..files.arrays import Arrays, numbers, reshaped
 from ..files.versions import check_format_version
@@ -39,9 +39,11 @@ _OPTIONAL = {
     "iterations": "D",
 }
 _CELL_TEXT = ("cell_control_name", "cell_control")
-_VERSION_2 = {"cell_phase_rad": "Q", "cell_amplitude": "Q", "cell_states": ""}
-# Version 2 reserves these for other physics. To rate such a file without them would be wrong.
-_RESERVED = ("subcarrier_hz", "near_field", "target_azimuth")
+_CELL = {"cell_phase_rad": "Q", "cell_amplitude": "Q", "cell_states": ""}
+_TONES = {"subcarrier_hz": "F", "subcarrier_power_w": "DFK", "subcarrier_precoder": "DFMK"}
+_TARGETS = {"target_azimuth": "T", "target_zenith": "T", "target_gain_db": "DT", "min_target_gain_db": "T"}
+_VERSION_2 = _CELL | _TONES | _TARGETS | {"near_field": ""}
+_COUNTED = {"Q": "cell_phase_rad", "F": "subcarrier_hz", "T": "target_azimuth"}
 _WHOLE = ("format_version", "motion", "phase_bits", "offset_levels", "shared", "stop_reason", "iterations")
 
 
@@ -52,13 +54,24 @@ def version_for(names: Collection[str]) -> int:
 
 def effective(arrays: Mapping[str, Any]) -> dict[str, Any]:
     """Without the fields that the file's own version does not know, which have no effect in it."""
-    later = {*_VERSION_2, *_CELL_TEXT, *_RESERVED, "model"} if arrays["format_version"].item() < 2 else set()
+    later = {*_VERSION_2, *_CELL_TEXT, "model"} if arrays["format_version"].item() < 2 else set()
     return {name: value for name, value in arrays.items() if name not in later}
+
+
+def _check_complete(known: Arrays) -> None:
+    """Fields that mean nothing without one another."""
+    for group, needed in ((_TONES, ["subcarrier_hz"]), (_TARGETS, ["target_azimuth", "target_zenith"])):
+        for name in needed if set(group) & set(known) else ():
+            require(numbers(known, name).size, f"{name} is empty")
+    if "subcarrier_hz" in known:
+        powers = {"subcarrier_power_w", "subcarrier_precoder"} & set(known)
+        require(powers, "subcarrier_hz needs subcarrier_power_w or subcarrier_precoder")
+        require("precoder" not in known, "with subcarrier_hz, subcarrier_precoder takes the place of precoder")
 
 
 def _cell_text(known: Arrays) -> Arrays:
     """The cell's control columns, checked against its rows."""
-    for name in ("cell_phase_rad", "cell_amplitude") if {*_VERSION_2, *_CELL_TEXT} & set(known) else ():
+    for name in ("cell_phase_rad", "cell_amplitude") if {*_CELL, *_CELL_TEXT} & set(known) else ():
         numbers(known, name)
     if "cell_control_name" not in known:
         return {}
@@ -71,17 +84,20 @@ def _cell_text(known: Arrays) -> Arrays:
 def _check_values(arrays: Arrays) -> None:
     for name in _POSITIVE:
         require((arrays[name] > 0).all(), f"{name} must be positive")
-    require((arrays["power_w"] >= 0).all(), "power_w must not be negative")
+    for name in {"power_w", "subcarrier_power_w"} & set(arrays):
+        require((arrays[name] >= 0).all(), f"{name} must not be negative")
+    for name in {"target_azimuth", "target_zenith"} & set(arrays):
+        check_radians(arrays[name], name)
     largest = max(arrays["phase_rad"].max(), -arrays["phase_rad"].min())
     require(not 89 < largest <= 360.001, f"phase_rad reaches {largest:.4g}, which looks like degrees; use radians")
-    for name, top in (("motion", 2), ("stop_reason", 3), ("shared", 1), ("conserve_energy", 1)):
+    for name, top in (("motion", 2), ("stop_reason", 3), ("shared", 1), ("conserve_energy", 1), ("near_field", 1)):
         require(
             np.isin(arrays.get(name, 0), range(top + 1)).all(),
             f"{name} must be whole numbers from 0 to {top}",
         )
     users, antennas = arrays["power_w"].shape[1], len(arrays["antenna_xz_m"])
     require(
-        "precoder" in arrays or users == antennas,
+        {"precoder", "subcarrier_precoder"} & set(arrays) or users == antennas,
         f"it has {antennas} antennas for {users} users, and so needs the field precoder",
     )
 
@@ -107,26 +123,28 @@ def canonical(given: Arrays) -> tuple[Arrays, Drops]:
         name: np.require(value, None, ["C", "W"]) for name, value in given.items() if value.dtype.kind in "biufcU"
     }
     known = effective(given)
-    for name in _RESERVED:
-        require(name not in known, f"it has the field {name}, which this release cannot rate; upgrade sfim-torch")
+    _check_complete(known)
     arrays |= _cell_text(known)
-    sizes["Q"] = known.get("cell_phase_rad", np.zeros(0)).size
+    sizes |= {axis: known[name].size for axis, name in _COUNTED.items() if name in known}
     optional = {name: axes for name, axes in (_OPTIONAL | _VERSION_2).items() if name in known}
     for name, axes in (_REQUIRED | optional).items():
-        value = numbers(given, name, complex_=name == "precoder")
+        value = numbers(given, name, complex_=name.endswith("precoder"))
         if name == "insertion_loss_db" and value.size == 1:
             value = np.full(layers, value.item())
         arrays[name] = reshaped(value, name, tuple(sizes[axis] for axis in axes), f"[{', '.join(axes)}]")
-    _check_values(arrays)
+    _check_values(effective(arrays))
     for name in set(_WHOLE) & set(arrays):
         require((arrays[name] % 1 == 0).all(), f"{name} must be whole numbers")
         arrays[name] = arrays[name].astype(np.int64)
-    for name in {"conserve_energy", "cell_states"} & set(optional):
+    for name in {"conserve_energy", "cell_states", "near_field"} & set(optional):
         arrays[name] = arrays[name].astype(bool)
     for name in {"objective", "model"} & set(known) & set(arrays):
         arrays[name] = np.array("".join(arrays[name].astype(str).flat))
     require("model" in arrays or "model" not in known, "model must be text")
     drops = design_drops(arrays, count, users, atoms)
+    for name, user in (("delay_s", "subcarrier_hz"), ("distance_m", "near_field")):
+        lost = name in known and getattr(drops, name) is None and drops.channel is None
+        require(not (lost and user in known and arrays[user].any()), f"{user} needs a sound {name}")
     if drops.labels:
         arrays["user_label"] = np.array(drops.labels).flatten()
-    return arrays | {name: value.numpy() for name, value in drops.arrays().items()}, drops
+    return arrays | {name: value.numpy() for name, value in drops.tensors().items()}, drops

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from ..exceptions import require
 from ..files.tables import as_text, write_table
+from ..physics.rates import SERVED_RATE
 from ..solvers.outcome import Stop
 from ..version import __version__
 from .design import Design
-from .evaluation import SERVED_RATE, Evaluation
+from .evaluation import Evaluation
 from .violations import violations
 
 _DESTINATIONS = ("radiated_forward", "radiated_backward", "absorbed", "returned")
@@ -40,13 +41,26 @@ def sound_drops(design: Design, evaluation: Evaluation) -> Tensor:
 
 def drop_metrics(evaluation: Evaluation) -> dict[str, Tensor]:
     """[D] values whose means go into the summary, under their names there."""
-    rates = evaluation.rates
+    rates, gains = evaluation.rates, evaluation.target_gain_db
     return {
         "mean_sum_rate": rates.sum(1),
         "mean_min_rate": rates.amin(1),
         "mean_users_served": (rates > SERVED_RATE).sum(1).double(),
         "output_power_ratio": evaluation.output_power_ratio,
-    }
+    } | ({} if gains is None else {"mean_min_target_gain_db": gains.amin(1)})
+
+
+def missed_gains(design: Design, evaluation: Evaluation) -> tuple[list[int], list[str]]:
+    """The drops in which a target is below its floor, and the warning on them, if there are any."""
+    if evaluation.target_gain_db is None or not design.sensing.floors_db:
+        return [], []
+    spare = (evaluation.target_gain_db - evaluation.target_gain_db.new_tensor(design.sensing.floors_db)).amin(1)
+    missed = (~(spare >= 0)).nonzero().flatten().tolist()
+    message = (
+        f"{len(missed)} of {len(spare)} drops miss sensing.min_gain_db, by up to {-spare.nan_to_num(0).min():.3g} dB "
+        f"({_listed(missed)}). They are included in the means."
+    )
+    return missed, [message] * bool(missed)
 
 
 def summarize(design: Design, evaluation: Evaluation, solve_seconds: float = 0.0) -> dict[str, Any]:
@@ -58,6 +72,8 @@ def summarize(design: Design, evaluation: Evaluation, solve_seconds: float = 0.0
     summary |= {
         "version": __version__,
         "model": design.physics,
+        "subcarriers": len(design.subcarrier_hz),
+        "near_field": design.near_field,
         "ci95": ci95(good.rates.sum(1)),
         "drops": len(sound),
         "solve_seconds": solve_seconds,
@@ -85,6 +101,11 @@ def summarize(design: Design, evaluation: Evaluation, solve_seconds: float = 0.0
                 f"{len(missed)} of {len(sound)} drops miss the floor of {floor:g} bit/s/Hz ({_listed(missed)}). "
                 "They are included in the means."
             )
+    if good.target_gain_db is not None:
+        summary["mean_target_gain_db"] = good.target_gain_db.mean(0).tolist()
+    if design.sensing.floors_db:
+        summary["drops_below_min_gain"], messages = missed_gains(design, evaluation)
+        summary["warnings"] += messages
     if not summary["mean_users_served"]:
         summary["warnings"].append(
             "No user is served in any drop. Check link.power_dbm, link.noise_dbm and the channel gains."
@@ -99,7 +120,7 @@ def _energy_warnings(design: Design, good: Evaluation) -> list[str]:
     by_hops = torch.minimum(good.output_power_ratio, good.hop_gain.prod(1) * 10 ** (-sum(losses) / 10))
     cell = design.hardware.cell
     supplied = max(1.0, float(cell.amplitude.max())) ** (2 * design.geometry.layers) if cell else 1.0
-    ratable = not cell and design.drops.channel is None and "custom_model" not in design
+    ratable = not cell and design.drops.channel is None and "custom_model" not in design and not design.near_field
     advice = " sfim-eval design=... physics.model=coupled rates the design in a passive model." * ratable
     if design.get("conserve_energy", False) and (uncapped := int((good.stream_gain > supplied * (1 + 1e-9)).sum())):
         return [

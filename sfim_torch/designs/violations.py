@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import find_grid
-from ..physics.rates import power_of
+from ..solvers.user_sets import shares
 from .design import Design
 
 _WORKING_NUMBERS = 2**18
@@ -15,7 +15,7 @@ _TOLERANCE = 1e-6  # leaves room for a design that was saved in single precision
 
 def violations(design: Design) -> list[str]:
     """The stored limits that the stored variables break."""
-    step = max(1, _WORKING_NUMBERS // design["phase_rad"][0].numel())
+    step = max(1, _WORKING_NUMBERS // max(value.numel() for value in design.variables(slice(1))))
     broken: dict[str, bool] = {}
     for first in range(0, len(design.drops), step):
         excess = _excess(design, slice(first, first + step))
@@ -29,10 +29,13 @@ def _excess(design: Design, rows: slice) -> dict[str, Tensor]:
     hardware, geometry = design.hardware, design.geometry
     offset, phase = design["offset_m"][rows] / geometry.wavelength_m, design["phase_rad"][rows]
     stated = design["power_w"][rows]
-    spent = power_of(design["precoder"][rows]).sum(1) if "precoder" in design else stated
+    spent = shares(design.variables(rows).power) * design["max_power_w"]
     excess = {
         "the power exceeds max_power_w": spent.sum(1) / design["max_power_w"] - 1,
-        "power_w is not the power of the precoder": (spent - stated).abs() / design["max_power_w"],
+        f"power_w is not the power of the {'subcarriers' if len(design.subcarrier_hz) > 1 else 'precoder'}": (
+            spent - stated
+        ).abs()
+        / design["max_power_w"],
         "an offset exceeds max_offset_m": offset.abs() - geometry.max_offset,
     }
     allowed = "the grid of phase_bits" if hardware.phase_bits else "the cell's rows"

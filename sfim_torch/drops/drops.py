@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from ..exceptions import require, require_type
+from ..exceptions import SfimError, require, require_type
 from ..geometry import Geometry, direction, steered
 
 OPTIONAL_FIELDS = ("delay_s", "distance_m")
+LONGEST_DELAY_S = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +68,11 @@ class Drops:
     def users(self) -> int:
         return next(iter(self.arrays().values())).shape[1]
 
+    @property
+    def paths(self) -> int:
+        """To each user; 0 for explicit channels."""
+        return 0 if self.gain is None else self.gain.shape[2]
+
     def overlaps(self, other: Self) -> bool:
         """Whether both hold one same drop. Single precision is compared, so that a converted copy counts."""
         mine, theirs = (
@@ -106,13 +112,32 @@ class Drops:
         require(channel.shape[2] == atoms, f"channel has {channel.shape[2]} atoms; a layer has {atoms}")
         return channel
 
-    def matrix(self, geometry: Geometry) -> Tensor:
-        """H, [D, K, N] complex128: the channel from each atom of a flat last layer to each user."""
+    def curvature(self, geometry: Geometry) -> Tensor:
+        """[D, K, I]: one over each path's distance in wavelengths, and 0 for a plane wave."""
+        if (distance := self.distance_m) is None or self.channel is not None:
+            raise SfimError(
+                "physics.near_field needs paths with distance_m, which these drops lack; sampled paths have it, and so "
+                "do those of drops_at"
+            )
+        require((distance >= 0).all(), "distance_m must be 0 or more; 0 marks a plane wave")
+        return (distance > 0) * (geometry.wavelength_m / torch.where(distance > 0, distance, 1))
+
+    def delays(self) -> Tensor | None:
+        """`delay_s`, checked, for subcarriers."""
+        if self.delay_s is None or self.channel is not None:
+            return None
+        longest = float(self.delay_s.detach().abs().max())
+        require(longest <= LONGEST_DELAY_S, f"delay_s reaches {longest:.4g}, which does not look like seconds")
+        return self.delay_s
+
+    def matrix(self, geometry: Geometry, *, near_field: bool = False) -> Tensor:
+        """H, [D, K, N] complex128: the channel from each atom of a flat last layer to each user, at the carrier."""
         require_type("geometry", geometry, Geometry)
+        curvature = self.curvature(geometry) if near_field else None
         if self.gain is None or self.azimuth is None or self.zenith is None:
             return self.explicit(geometry.atoms)
         xz = (geometry.atom_xz - geometry.atom_xz[0]).to(self.gain.device)
-        return steered(self.gain, direction(self.azimuth, self.zenith), xz)
+        return steered(self.gain, direction(self.azimuth, self.zenith), xz, curvature=curvature)
 
 
 def _rows(index: Any, count: int) -> list[int]:
@@ -138,7 +163,9 @@ def _rows(index: Any, count: int) -> list[int]:
 
 
 def _collated(batch: Sequence[Drops], **_: Any) -> Drops:
-    arrays = {name: torch.cat([drops.tensors()[name] for drops in batch]) for name in batch[0].tensors()}
+    lacking = {name: None for name in OPTIONAL_FIELDS if any(getattr(drops, name) is None for drops in batch)}
+    names = [name for name in batch[0].tensors() if name not in lacking]
+    arrays = {name: torch.cat([drops.tensors()[name] for drops in batch]) for name in names} | lacking
     labels = tuple(row for drops in batch for row in drops.labels or ())
     return replace(batch[0], labels=labels if all(drops.labels for drops in batch) else None, **arrays)  # type: ignore[arg-type]
 

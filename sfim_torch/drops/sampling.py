@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ..exceptions import require, warn
-from ..geometry import Geometry
+from ..geometry import SPEED_OF_LIGHT, Geometry
 from .drops import Drops
 
 
@@ -33,7 +33,7 @@ def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
 
 
 class Fading(Protocol):
-    """A law for the users' channels."""
+    """A law for the users' channels. If it has `remark_on(geometry, near_field)`, that notes where it does not hold."""
 
     def draw(self, randoms: Iterable[np.random.Generator], users: int, geometry: Geometry) -> Drops:
         """One drop from each generator."""
@@ -43,13 +43,13 @@ def _amplitude(distance_m: np.ndarray, exponent: float, geometry: Geometry) -> n
     return geometry.wavelength_m / (4 * math.pi) * distance_m ** (-exponent / 2)
 
 
-def _remark_on_range(key: str, nearest_m: float, exponent: float, geometry: Geometry) -> None:
-    """Note where the law does not hold, for users from `nearest_m`."""
+def _remark_on_range(key: str, nearest_m: float, exponent: float, geometry: Geometry, plane: str | None) -> None:
+    """Note where the law does not hold, for users from `nearest_m`. `plane` says that their waves are plane ones."""
     width = float((geometry.atom_xz.amax(0) - geometry.atom_xz.amin(0)).norm())
-    if nearest_m < (far_m := 2 * width**2 * geometry.wavelength_m):
+    if plane and nearest_m < (far_m := 2 * width**2 * geometry.wavelength_m):
         warn(
             f"{key} reaches down to {nearest_m:.3g} m, within the surface's near field, which ends at {far_m:.3g} m; "
-            "the paths are still plane waves"
+            + plane
         )
     if (excess := 10 * (2 - exponent) * math.log10(nearest_m)) > 0.05 and nearest_m < 1:
         warn(
@@ -85,9 +85,12 @@ class Multipath:
                 require(value[0] <= value[1], f"fading.{name} must be [low, high], not {list(value)}")
                 require(value[0] > 0 or name.endswith("_deg"), f"fading.{name} must be positive")
 
-    def draw(self, randoms: Iterable[np.random.Generator], users: int, geometry: Geometry) -> Drops:
+    def remark_on(self, geometry: Geometry, near_field: bool) -> None:
+        plane = None if near_field else "the paths are still plane waves, unless you set physics.near_field=true"
         for name in ("distance_m", "scatter_distance_m")[: self.paths]:
-            _remark_on_range(f"fading.{name}", getattr(self, name)[0], self.path_loss_exponent, geometry)
+            _remark_on_range(f"fading.{name}", getattr(self, name)[0], self.path_loss_exponent, geometry, plane)
+
+    def draw(self, randoms: Iterable[np.random.Generator], users: int, geometry: Geometry) -> Drops:
         # Users come first in each draw, so that a drop with more users extends the one with fewer.
         uniform = np.stack([random.random((users, self.paths, 5)) for random in randoms])
         direct = np.arange(self.paths) == 0
@@ -97,12 +100,15 @@ class Multipath:
             return low + (high - low) * uniform[..., column]
 
         rayleigh = np.sqrt(-np.log1p(-uniform[..., 3])) * 10 ** (-self.scatter_loss_db / 20)
-        gain = _amplitude(between(0, "distance_m"), self.path_loss_exponent, geometry)
+        distance = between(0, "distance_m")
+        gain = _amplitude(distance, self.path_loss_exponent, geometry)
         gain = gain * np.where(direct, 1.0, rayleigh) * np.exp(2j * math.pi * uniform[..., 4])
         azimuth, zenith = np.radians(between(1, "azimuth_deg")), np.radians(between(2, "zenith_deg"))
         if self.physical_signs:
             azimuth, zenith = azimuth % (2 * math.pi) - math.pi, math.pi - zenith
-        return Drops(torch.from_numpy(gain), torch.from_numpy(azimuth), torch.from_numpy(zenith))
+        lengths = torch.from_numpy(distance)
+        paths = torch.from_numpy(gain), torch.from_numpy(azimuth), torch.from_numpy(zenith)
+        return Drops(*paths, delay_s=lengths / SPEED_OF_LIGHT, distance_m=lengths)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,22 +126,38 @@ class CorrelatedRayleigh:
     def __post_init__(self) -> None:
         require(self.user_spacing_m or self.height_m, "fading.user_spacing_m and fading.height_m are both 0")
 
+    def remark_on(self, geometry: Geometry, near_field: bool) -> None:
+        nearest = math.hypot(math.sqrt(2) * self.user_spacing_m, self.height_m)
+        plane = "the paths are still plane waves"
+        _remark_on_range("the users' distance", nearest, self.path_loss_exponent, geometry, plane)
+
     def draw(self, randoms: Iterable[np.random.Generator], users: int, geometry: Geometry) -> Drops:
         xz = geometry.atom_xz.numpy()
         values, vectors = np.linalg.eigh(np.sinc(2 * np.linalg.norm(xz[:, None] - xz, axis=-1)))
         root = (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
         distance = np.hypot(math.sqrt(2) * self.user_spacing_m * np.arange(1, users + 1), self.height_m)
-        _remark_on_range("the users' distance", float(distance[0]), self.path_loss_exponent, geometry)
         scale = _amplitude(distance, self.path_loss_exponent, geometry)[:, None] / math.sqrt(2)
         parts = np.stack([random.standard_normal((users, 2, len(xz))) @ root for random in randoms])
         return Drops(channel=torch.from_numpy(scale * (parts[:, :, 0] + 1j * parts[:, :, 1])))
 
 
 def sample_drops(
-    count: int, geometry: Geometry, *, users: int | None = None, seed: int = 0, fading: Fading | None = None
+    count: int,
+    geometry: Geometry,
+    *,
+    users: int | None = None,
+    seed: int = 0,
+    fading: Fading | None = None,
+    near_field: bool = False,
 ) -> Drops:
-    """Drops 0 to `count` − 1 of `seed`, by default from the paper's law and with a user for each antenna."""
+    """Drops 0 to `count` − 1 of `seed`, by default from the paper's law and with a user for each antenna.
+
+    `near_field` says that they are for a stack with spherical waves, so that near users need no note.
+    """
     users = geometry.antennas if users is None else users
     require(min(count, users) >= 1, f"count and users must be 1 or more, not {count} and {users}")
     randoms = (generator(seed, Stream.DROPS, index) for index in range(count))
-    return (fading or Multipath()).draw(randoms, users, geometry)
+    law = fading or Multipath()
+    if remark_on := getattr(law, "remark_on", None):
+        remark_on(geometry, near_field)
+    return law.draw(randoms, users, geometry)

@@ -12,12 +12,11 @@ from ..exceptions import SfimError, require, warn
 from ..files.arrays import Arrays
 from ..geometry import Geometry
 from ..limits import MAX_PATHS, check_limit
-from .drops import Drops
+from .drops import LONGEST_DELAY_S, Drops
 from .frequency import check_implied, check_stated
 from .native import gain_range
 from .sampling import Stream, generator
 
-_LONGEST_DELAY_S = 0.01
 _NEAR_VERTICAL = math.cos(math.radians(30))
 
 
@@ -99,7 +98,7 @@ def _delays(paths: TracedPaths, present: np.ndarray) -> np.ndarray | None:
     delay = np.where(present, paths.delay_s, 0)
     if not (delay >= 0).all():
         warn("some paths have no delay, so all delays are left out")
-    elif delay.max() > _LONGEST_DELAY_S:
+    elif delay.max() > LONGEST_DELAY_S:
         warn(f"the delays reach {delay.max():.4g}, which does not look like seconds, so they are left out")
     else:
         return delay

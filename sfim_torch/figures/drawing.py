@@ -79,8 +79,10 @@ def _draw_curves(stem: Path, figure: FigureSettings, rows: list[Row]) -> None:
         "ci95",
         "drops",
     ]
-    header += ["gain_percent", "gain_ci95"] * (figure.baseline is not None)
-    write_table(stem.with_suffix(".csv"), header, ((*row[:6], *row[7:])[: len(header)] for row in rows))
+    more = {"gain_percent": "gain", "gain_ci95": "gain_ci95"} if figure.baseline is not None else {}
+    more |= {"drops_below_floor": "missed"} if any(row.missed is not None for row in rows) else {}
+    cells = ((*row[:6], *(getattr(row, name) for name in more.values())) for row in rows)
+    write_table(stem.with_suffix(".csv"), [*header, *more], cells)
     with optional(f"drawing {stem}"):
         save(plot_curves(rows, x=x, metric=figure.metric, curve=curve, panel=panel, baseline=figure.baseline), stem)
 

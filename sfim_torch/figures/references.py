@@ -1,9 +1,12 @@
 """Sum rates with no metasurface: a digital array under zero forcing or WMMSE, on a design's drops."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from ..designs.design import Design
+from ..exceptions import warn
 from ..physics.channel import UserChannel
 from ..physics.rates import energy_of, power_of, rate_of, signal_and_interference, user_rates
 from ..solvers.user_sets import every_set
@@ -78,11 +81,17 @@ def wmmse(channel: Tensor) -> Tensor:
 
 def reference_rates(design: Design) -> dict[str, Tensor]:
     """[D] sum rates of the bare antennas, and of an array with an antenna in place of each atom."""
+    if design.physics != "diffraction" or design.near_field or design.sensing or len(design.subcarrier_hz) > 1:
+        warn(
+            "the reference curves are left out: they are for isotropic elements and plane waves on one carrier, "
+            "without targets"
+        )
+        return {}
     geometry, like = design.geometry, design["noise_w"]
     scale = float(design["max_power_w"] / design["noise_w"]) ** 0.5
-    full = UserChannel.of(design.drops, geometry.atom_xz, like, scale).matrix()
+    full = UserChannel.of(design.drops, geometry, like, scale).matrix()
     if design.drops.channel is None:
-        antennas = UserChannel.of(design.drops, geometry.antenna_xz, like, scale).matrix()
+        antennas = UserChannel.of(design.drops, replace(geometry, atom_xz=geometry.antenna_xz), like, scale).matrix()
     else:  # an explicit channel is known only at the atoms, so the nearest ones stand in
         from scipy.optimize import linear_sum_assignment
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..designs.design import Design
 from ..designs.evaluation import evaluate
 from ..designs.rerating import rerate
-from ..designs.summary import ci95, drop_metrics, sound_drops
+from ..designs.summary import ci95, drop_metrics, sound_drops, summarize
 from ..exceptions import require
 from ..files.arrays import read_arrays
 from ..plots.curves import Rerated, Row
@@ -30,6 +30,7 @@ class _Sample(NamedTuple):
     x: Any
     values: Tensor
     reference: bool = False
+    missed: int | None = None
 
 
 def check_table(name: str, figure: FigureSettings, points: Sequence[Point]) -> None:
@@ -47,29 +48,36 @@ def check_table(name: str, figure: FigureSettings, points: Sequence[Point]) -> N
         figure.metric != "max_hop_gain" or all(point.settings.physics.model != "coupled" for point in points),
         f"figure.{name}.metric=max_hop_gain has no meaning with physics.model=coupled, which has no hops",
     )
+    require(
+        figure.metric != "mean_min_target_gain_db" or all(point.settings.sensing.azimuth_deg != [] for point in points),
+        f"figure.{name}.metric={figure.metric} needs targets, as in scenario=sensing",
+    )
 
 
-def _measured(design: Design, metric: str) -> Tensor:
+def _measured(design: Design, metric: str) -> tuple[Tensor, int | None]:
+    """Each drop's value, and how many drops miss a floor, if there is one."""
     evaluation = evaluate(design)
-    return drop_metrics(evaluation)[metric].masked_fill(~sound_drops(design, evaluation), torch.nan)
+    summary = summarize(design, evaluation)
+    missed = [set(summary[key]) for key in ("drops_below_min_rate", "drops_below_min_gain") if key in summary]
+    values = drop_metrics(evaluation)[metric].masked_fill(~sound_drops(design, evaluation), torch.nan)
+    return values, len(set.union(*missed)) if missed else None
 
 
 def _samples(figure: FigureSettings, point: Point, run: Run) -> Iterator[_Sample]:
     design = run.design
-    values = _measured(design, figure.metric if figure.kind == "sweep" else "mean_sum_rate")
+    values, missed = _measured(design, figure.metric if figure.kind == "sweep" else "mean_sum_rate")
     failed = values.isnan()
     if figure.kind == "convergence":
         history = torch.from_numpy(read_arrays(RunFolder(run.folder).history)["sum_rate"]).T
         for iteration, rates in enumerate(history.masked_fill(failed, torch.nan)):
             yield _Sample(point.panel, point.curve, iteration, rates)
         return
-    yield _Sample(point.panel, point.curve, point.x, values)
+    yield _Sample(point.panel, point.curve, point.x, values, missed=missed)
     if figure.rerate not in (None, design.physics):
-        values = _measured(rerate(design, str(figure.rerate)), figure.metric)
-        yield _Sample(Rerated(point.panel, str(figure.rerate)), point.curve, point.x, values)
+        values, missed = _measured(rerate(design, str(figure.rerate)), figure.metric)
+        yield _Sample(Rerated(point.panel, str(figure.rerate)), point.curve, point.x, values, missed=missed)
     first_curve = not figure.curve or point.curve == figure.curves[0]
-    # The references have isotropic elements, so they say nothing beside the coupled model's.
-    if figure.references and figure.metric == "mean_sum_rate" and first_curve and design.physics == "diffraction":
+    if figure.references and figure.metric == "mean_sum_rate" and first_curve:
         for name, rates in reference_rates(design).items():
             yield _Sample(point.panel, name, point.x, rates.masked_fill(failed, torch.nan), True)
 
@@ -86,8 +94,8 @@ def paired_gain(values: Tensor, baseline: Tensor) -> tuple[float | None, float |
 
 def _row(sample: _Sample, baseline: _Sample | None) -> Row:
     values = sample.values[~sample.values.isnan()].double()
-    gain = paired_gain(sample.values, baseline.values) if baseline and baseline is not sample else ()
-    return Row(*sample[:3], float(values.mean()), ci95(values), len(values), sample.reference, *gain)
+    gain = paired_gain(sample.values, baseline.values) if baseline and baseline is not sample else (None, None)
+    return Row(*sample[:3], float(values.mean()), ci95(values), len(values), sample.reference, *gain, sample.missed)
 
 
 def rows_of(figure: FigureSettings, points: Sequence[Point], runs: Sequence[Run]) -> list[Row]:

@@ -14,6 +14,7 @@ from ..limits import MAX_COUPLED_POINTS, MAX_COUPLED_SPAN
 from ..physics.backends import Backend
 from ..physics.channel import UserChannel
 from ..physics.dipoles import FIELD_SCALE, loss_resistance, reactance
+from ..physics.kernels import Memo
 from ..physics.network import Network
 from ..physics.radiation import radiated
 from ..physics.rates import energy_of, largest_gain, power_of, scaled
@@ -25,6 +26,7 @@ from .stack import Stack
 _NAME = "physics.model=coupled"
 _SIDEWAYS = math.cos(math.radians(75))  # from the boresight; an element's gain is 4 dB lower there
 _SIDEWAYS_SHARE = 0.25
+_ENTRIES_FOR_TONES = 2**24  # of the rigid systems that are kept
 
 
 def _check_size(geometry: Geometry) -> None:
@@ -68,9 +70,11 @@ class CoupledStack(Stack):
         drops: int = 1,
         hardware: Hardware | None = None,
         conserve_energy: bool = False,
+        near_field: bool = False,
         backend: Backend = "auto",
     ) -> None:
         require_type("geometry", geometry, Geometry)
+        require(not near_field, f"physics.near_field cannot be combined with {_NAME}, whose users see the far field")
         _check_size(geometry)
         require(
             geometry.atom_area < 1,
@@ -80,7 +84,7 @@ class CoupledStack(Stack):
             geometry, architecture, drops=drops, hardware=hardware, conserve_energy=conserve_energy, backend=backend
         )
         self._rest = _rest_points(geometry)
-        self._networks: dict[tuple[int, int], Network] = {}
+        self._networks: Memo[Network] = Memo(max(2, _ENTRIES_FOR_TONES // self.unknowns**2))
         self._check_layers()
 
     def _check_layers(self) -> None:
@@ -113,9 +117,8 @@ class CoupledStack(Stack):
         """For the layers as they are now: a user may have replaced one."""
         moving = [index for index, motion in enumerate(self.motions) if motion != "rigid"] or [0, -1]
         first, last = (self.geometry.antennas + self.geometry.atoms * index for index in (moving[0], moving[-1] + 1))
-        if (first, last) not in self._networks:
-            self._networks[first, last] = Network(self._rest, slice(first, last))
-        return self._networks[first, last]
+        ratio = self.frequency_ratio
+        return self._networks.get((first, last, ratio), lambda: Network(self._rest * ratio, slice(first, last)))
 
     def loads(self, phases: Tensor) -> Tensor:
         """[D, L, N] complex: the load on both dipoles of each atom, over a lone dipole's radiation resistance.
@@ -140,7 +143,7 @@ class CoupledStack(Stack):
             offsets.append(like.new_zeros(1, like.shape[1]) if offset is None else offset)
         loads = self.loads(torch.stack(torch.broadcast_tensors(*phases), 1)).flatten(1)
         return (
-            pad(torch.cat(torch.broadcast_tensors(*offsets), 1), (antennas, 0)),
+            pad(torch.cat(torch.broadcast_tensors(*offsets), 1) * self.frequency_ratio, (antennas, 0)),
             pad(loads, (antennas, 0), value=1),
             pad(math.sqrt(2) * excitation, (0, self.radiators - antennas)),
         )
@@ -164,7 +167,7 @@ class CoupledStack(Stack):
 
     def check(self, channel: UserChannel) -> None:
         require(
-            channel.paths.shape[2],
+            not channel.explicit,
             f"an explicit channel has no meaning with {_NAME}, where users see every layer and the antennas; "
             "it needs paths with angles, as from scenario=broadside or a ray tracer",
         )

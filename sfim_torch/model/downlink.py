@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Literal
 
 import numpy as np
@@ -9,12 +10,15 @@ import torch
 from torch import Tensor, nn
 
 from ..drops.drops import Drops
-from ..exceptions import require, require_type
+from ..exceptions import require, require_type, warn
+from ..geometry import direction
 from ..physics.channel import UserChannel
-from ..physics.rates import dbm_to_watts, user_rates
+from ..physics.rates import SERVED_RATE, dbm_to_watts, gain_db, over_tones, user_rates
+from .band import Band
 from .holding import Holding
 from .impairments import Impairments, Perturbation
 from .reception import Reception
+from .sensing import Sensing
 from .stack import Stack
 from .transmitter import DigitalPrecoder, PowerAllocation
 from .variables import BLOCKS, Block, Blocks, Variables
@@ -28,6 +32,10 @@ class Downlink(nn.Module):
     Args:
         users: defaults to the number of antennas.
         precoder: `power` (antenna k carries user k) or `digital` (a full matrix).
+        subcarriers, bandwidth_mhz: that many tones, evenly spaced about the carrier. They share the power budget and
+            the noise, and a user's rate is the mean over them.
+        subcarrier_hz: any tones, in place of those two.
+        sensing: targets, and the least gain toward them.
     """
 
     def __init__(
@@ -38,6 +46,10 @@ class Downlink(nn.Module):
         power_dbm: float = 25.0,
         noise_dbm: float = -104.0,
         precoder: Literal["power", "digital"] = "power",
+        subcarriers: int = 1,
+        bandwidth_mhz: float | None = None,
+        subcarrier_hz: Sequence[float] | None = None,
+        sensing: Sensing | None = None,
     ) -> None:
         super().__init__()
         require_type("stack", stack, Stack)
@@ -45,8 +57,19 @@ class Downlink(nn.Module):
         self.stack, self.precoder = stack, precoder
         self.users = stack.geometry.antennas if users is None else users
         self.max_power_w, self.noise_w = dbm_to_watts(power_dbm), dbm_to_watts(noise_dbm)
-        like = next(iter(stack)).phase
-        self.transmitter = _TRANSMITTERS[precoder](len(like), self.users, stack.geometry.antennas).to(like)
+        self.sensing = Sensing() if sensing is None else sensing
+        require_type("sensing", self.sensing, Sensing)
+        self.band = Band.regular(subcarriers, bandwidth_mhz, stack.geometry)
+        if subcarrier_hz is not None:
+            require(self.band is None, "give either subcarriers and bandwidth_mhz, or subcarrier_hz")
+            self.band = Band(subcarrier_hz, stack.geometry)
+        like, tones = next(iter(stack)).phase, (len(self.band),) if self.band else ()
+        self.transmitter = _TRANSMITTERS[precoder](len(like), self.users, stack.geometry.antennas, tones).to(like)
+
+    @property
+    def subcarrier_hz(self) -> tuple[float, ...]:
+        """The frequency of each tone; without subcarriers, the carrier's."""
+        return self.band.hz if self.band else (self.stack.geometry.frequency_hz,)
 
     def forward(
         self, drops: Drops | UserChannel, error: Perturbation | None = None, *, variables: Variables | None = None
@@ -55,41 +78,94 @@ class Downlink(nn.Module):
 
         Either are held to ±max_offset and the power budget; the hardware's other limits are left to `project`.
         """
-        if variables is None:
-            return user_rates(self.received(drops, error))
-        with self.holding(self.split(variables)):
-            return user_rates(self.received(drops, error))
+        with self._using(variables):
+            return over_tones(user_rates(self.received(drops, error)))
 
     def received(
         self, drops: Drops | UserChannel, error: Perturbation | None = None, *, variables: Variables | None = None
     ) -> Tensor:
-        """[D, K, K] complex: the amplitude at user k of user i's stream, over that of the noise."""
-        if variables is not None:
-            with self.holding(self.split(variables)):
-                return self.received(drops, error)
-        return self.stack(self.prepare(drops) if isinstance(drops, Drops) else drops, self.transmitter(), error)
+        """[D, K, K] complex: the amplitude at user k of user i's stream, over that of the noise.
+
+        With subcarriers it is [D, F, K, K], over the noise of one tone.
+        """
+        with self._using(variables):
+            heard = self._heard(drops, error)
+        return heard[..., : self.users, :] if self.sensing else heard
+
+    def target_gain_db(
+        self, drops: Drops | UserChannel, error: Perturbation | None = None, *, variables: Variables | None = None
+    ) -> Tensor:
+        """[D, T]: the power toward each target of `sensing`, over the power budget."""
+        require(self.sensing, "target_gain_db needs targets, in sensing.azimuth_deg and sensing.zenith_deg")
+        with self._using(variables):
+            return gain_db(self._heard(drops, error)[..., self.users :, :])
+
+    def _using(self, variables: Variables | None) -> AbstractContextManager[None]:
+        return nullcontext() if variables is None else self.holding(self.split(variables))
+
+    def _heard(self, drops: Drops | UserChannel, error: Perturbation | None) -> Tensor:
+        """What the users, and after them the targets, get of each stream."""
+        require_type("drops", drops, Drops, UserChannel)
+        channel = self.prepare(drops) if isinstance(drops, Drops) else drops
+        require(
+            channel.paths.shape[1] == self.users + len(self.sensing) and (self.band or channel.tones is None),
+            "these drops were prepared for other users, targets or subcarriers; use this model's prepare",
+        )
+        if self.band:
+            return self.band.transfer(self.stack, channel, self.transmitter(), error)
+        return self.stack(channel, self.transmitter(), error)
 
     def reception(self, channel: UserChannel, error: Perturbation | None = None, *, own: bool = False) -> Reception:
         """All that an objective may ask for. With `own`, the rates come from calling the model once more."""
         transmitter, arguments = self.transmitter, (channel,) if error is None else (channel, error)
-        weights = transmitter.weights
-
-        def power_w() -> Tensor:
-            return self.max_power_w * transmitter.sent(weights)[..., None].flatten(2).square().sum(2)
-
-        return Reception(self.received(*arguments), power_w, self(*arguments) if own else None)
+        weights, received, gains = transmitter.weights, None, None
+        if self.sensing:
+            received, lit = self._heard(channel, error).split([self.users, len(self.sensing)], -2)
+            gains = gain_db(lit)
+        if received is None or getattr(self.received, "__func__", None) is not Downlink.received:
+            received = self.received(*arguments)
+        rates = self(*arguments) if own else None
+        return Reception(received, lambda: self.max_power_w * transmitter.shares(weights), rates, gains)
 
     def example_reception(self) -> Reception:
         """Made-up values in the shapes of `reception`, to try an objective on, with more drops than users."""
         like, users = self.transmitter.weights, self.users
         power_w = like.new_full((users + 1, users), self.max_power_w / users, requires_grad=True)
-        return Reception(like.new_ones(users + 1, users, users, requires_grad=True) * (1 + 1j), lambda: power_w)
+        received = like.new_ones(users + 1, *self.transmitter.tones, users, users, requires_grad=True) * (1 + 1j)
+        gains = like.new_ones(users + 1, len(self.sensing), requires_grad=True) if self.sensing else None
+        return Reception(received, lambda: power_w, None, gains)
+
+    def power_flow(self, drops: Drops) -> dict[str, Tensor]:
+        """Where the power goes; see `Evaluation`."""
+        if self.band:
+            return self.band.power_flow(self.stack, self.transmitter(), user_rates(self.received(drops)) > SERVED_RATE)
+        return self.stack.power_flow(self.transmitter(), self(drops) > SERVED_RATE)
 
     def prepare(self, drops: Drops) -> UserChannel:
         """`drops` converted once, for use in their place in a loop."""
         require(drops.users == self.users, f"the drops have {drops.users} users; the link has {self.users}")
-        scale = math.sqrt(self.max_power_w / self.noise_w)
-        return UserChannel.of(drops, self.stack.geometry.atom_xz, self.transmitter.weights, scale)
+        scale = math.sqrt(self.max_power_w / self.noise_w * len(self.subcarrier_hz))
+        channel = self.stack.channel(drops, self.transmitter.weights, scale)
+        if self.band:
+            if (delays := drops.delays()) is None:
+                warn(
+                    "these drops have no delays (delay_s), so all paths arrive together: the subcarriers show the "
+                    "stack's beam squint, but no frequency-selective fading"
+                )
+            channel = channel.with_tones(delays, self.band.detuning_hz())
+        return channel.with_targets(direction(*self.sensing.stored_angles())) if self.sensing else channel
+
+    def check(self, drops: Drops) -> None:
+        """Refuse now the delays and distances that `prepare` would refuse in a later batch."""
+        if self.band:
+            drops.delays()
+        if self.stack.near_field:
+            drops.curvature(self.stack.geometry)
+
+    def remark_on(self, drops: Drops) -> None:
+        """Note what is allowed, but probably not meant."""
+        self.stack.remark_on(drops)
+        self.sensing.remark()
 
     def draw_errors(self, errors: Impairments, random: np.random.Generator, count: int) -> Perturbation:
         return errors.draw(
@@ -146,17 +222,19 @@ class Downlink(nn.Module):
         require_type("variables", variables, Variables)
         geometry = self.stack.geometry
         surface = (geometry.layers, geometry.atoms)
-        for name, value, shape in zip(
-            BLOCKS, variables, (surface, (self.users, geometry.antennas), surface), strict=True
-        ):
+        streams = (*self.transmitter.tones, self.users, geometry.antennas)
+        for name, value, shape in zip(BLOCKS, variables, (surface, streams, surface), strict=True):
             require_type(f"variables.{name}", value, Tensor)
             expected = f"[drops, {', '.join(map(str, shape))}]"
-            require(value.shape[1:] == shape, f"variables.{name} has shape {list(value.shape)}; expected {expected}")
+            require(
+                value.shape[1:] in (shape, shape[-2:]),
+                f"variables.{name} has shape {list(value.shape)}; expected {expected}",
+            )
             usable = value.is_floating_point() or (name == "power" and value.is_complex())
             require(usable, f"variables.{name} cannot be {value.dtype}")
         rows = [len(value) for value in variables]
         require(set(rows) <= {1, max(rows)}, f"the variables' blocks have {rows} rows; each needs the same, or 1")
-        return Variables(*(value.expand(max(rows), -1, -1) for value in variables))
+        return variables._replace(power=self.transmitter.spread(variables.power)).expand(max(rows))
 
     def join(self, blocks: Blocks) -> Variables:
         """The inverse of `split`."""
@@ -222,7 +300,9 @@ class Downlink(nn.Module):
 
     def extra_repr(self) -> str:
         power, noise = (10 * math.log10(watts) + 30 for watts in (self.max_power_w, self.noise_w))
-        return f"users={self.users}, power_dbm={power:.4g}, noise_dbm={noise:.4g}"
+        counts = {"subcarriers": len(self.band or ()), "targets": len(self.sensing)}
+        more = "".join(f", {name}={count}" for name, count in counts.items() if count)
+        return f"users={self.users}, power_dbm={power:.4g}, noise_dbm={noise:.4g}{more}"
 
 
 def _level(height: Tensor) -> Tensor:

@@ -26,6 +26,13 @@ class Wave(NamedTuple):
         )
 
 
+def is_unchanged(module: nn.Module, kind: type, *methods: str) -> bool:
+    """Whether `module` has these `methods` of `kind`, and no hook but those that are marked `only_watches`."""
+    hooks = (hook for name in ("_forward_hooks", "_forward_pre_hooks") for hook in getattr(module, name).values())
+    own = all(getattr(getattr(module, name), "__func__", None) is getattr(kind, name) for name in methods)
+    return own and all(hasattr(hook, "only_watches") for hook in hooks)
+
+
 class Layer(nn.Module):
     """Layer `index` (from 0) of `geometry`, with the hop that leads to it: out = Φ · Ω · in.
 
@@ -37,8 +44,11 @@ class Layer(nn.Module):
         offset: parameter in wavelengths, [drops, N] if the layer morphs, [drops, 1] if it shifts,
             None if it is rigid. The forward pass clamps it to ±max_offset and lets the gradient
             through unchanged, so an atom on its bound can leave it again.
+        frequency_ratio: during a call, the tone's frequency over the carrier. With subcarriers a layer is called
+            once for each, and all lengths stay in the carrier's wavelengths.
     """
 
+    frequency_ratio = 1.0
     within_limits = False  # set while `Downlink.holding` puts in offsets that are clamped already
 
     def __init__(
@@ -79,7 +89,9 @@ class Layer(nn.Module):
     def arriving(self, wave: Wave, phase: Tensor, offset_error: Tensor | None = None) -> Wave:
         """The wave after the hop and a shift by `phase`, before the atoms change its amplitude."""
         offset = self.heights(offset_error)
-        field = self._hop(wave.field, wave.offset, offset, phase=phase, backend=self.backend)
+        field = self._hop(
+            wave.field, wave.offset, offset, phase=phase, backend=self.backend, frequency_ratio=self.frequency_ratio
+        )
         return Wave(cap_energy(field, wave.field) if self.conserve_energy else field, offset)
 
     def heights(self, error: Tensor | None = None) -> Tensor | None:
@@ -95,8 +107,7 @@ class Layer(nn.Module):
 
     def is_stock(self) -> bool:
         """Whether no hook or subclass changes what the layer does to a wave."""
-        own = (getattr(self, name).__func__ is getattr(Layer, name) for name in ("forward", "arriving"))
-        return not (self._forward_hooks or self._forward_pre_hooks or "forward" in vars(self)) and all(own)
+        return is_unchanged(self, Layer, "forward", "arriving")
 
     def extra_repr(self) -> str:
         return f"motion={self.motion}, drops={self.phase.shape[0]}, atoms={self.phase.shape[1]}"

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from ..physics.rates import rate_of, signal_and_interference
+from ..physics.rates import over_tones, rate_of, signal_and_interference
 
 
 class Reception:
@@ -12,13 +12,22 @@ class Reception:
 
     Attributes:
         received: [D, K, K] complex, the amplitude at user k of user i's stream, over that of the noise.
+            With subcarriers it is [D, F, K, K], over the noise of one tone.
+        target_gain_db: [D, T], the gain toward each target; None if there are none.
     """
 
-    QUANTITIES = ("received", "power_w")  # what an objective may ask for, by these names, beside the rates
+    QUANTITIES = ("received", "power_w", "target_gain_db")  # what an objective may ask for beside the rates
 
-    def __init__(self, received: Tensor, power_w: Callable[[], Tensor], own_rates: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        received: Tensor,
+        power_w: Callable[[], Tensor],
+        own_rates: Tensor | None = None,
+        target_gain_db: Tensor | None = None,
+    ) -> None:
         """`own_rates` replace those that follow from `received`, for a model that has its own formula."""
         self.received, self._power_w, self._rates, self._own = received, power_w, own_rates, own_rates is not None
+        self.target_gain_db = target_gain_db
         self._signal, self._interference = signal_and_interference(received)
 
     @property
@@ -41,7 +50,7 @@ class Reception:
         interference = self._interference
         if easing_db is not None:
             interference = interference / (self._signal.detach() * 10 ** (-easing_db / 10)).clamp(min=1)
-        rates = rate_of(self._signal / (interference + 10 ** (backoff_db / 10)))
+        rates = over_tones(rate_of(self._signal / (interference + 10 ** (backoff_db / 10))))
         if true and rates.requires_grad == self.received.requires_grad:
             self._rates = rates
         return rates

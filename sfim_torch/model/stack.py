@@ -14,8 +14,9 @@ from ..physics.backends import Backend
 from ..physics.channel import UserChannel
 from ..physics.rates import energy_of, largest_gain
 from .hardware import Hardware, Motion, layer_motions
+from .holding import Holding
 from .impairments import Perturbation
-from .layer import Layer, Wave
+from .layer import Layer, Wave, is_unchanged
 from .mechanics import Mechanics
 
 
@@ -25,10 +26,12 @@ class Stack(nn.Module):
     Args:
         architecture: `sfim`, `hsim`, `dsim`, `rsim`, or one of `rigid`, `shift`, `morph` for each layer.
         conserve_energy: scale each hop's output by min(1, ‖field in‖/‖field out‖).
+        near_field: users get spherical waves, from the drops' `distance_m`.
         backend: `fused` (CPU), `batched` (any device), `reference` (plain autograd) or `auto`.
     """
 
     physics = "diffraction"  # the propagation model's name in settings and designs
+    frequency_ratio = 1.0  # as in `Layer`
 
     def __init__(
         self,
@@ -38,13 +41,14 @@ class Stack(nn.Module):
         drops: int = 1,
         hardware: Hardware | None = None,
         conserve_energy: bool = False,
+        near_field: bool = False,
         backend: Backend = "auto",
     ) -> None:
         super().__init__()
         require_type("geometry", geometry, Geometry)
         require_type("hardware", hardware or Hardware(), Hardware)
         self.geometry, self.hardware = geometry, hardware or Hardware()
-        self.conserve_energy, self.backend = conserve_energy, backend
+        self.conserve_energy, self.near_field, self.backend = conserve_energy, near_field, backend
         motions = layer_motions(architecture, geometry.layers)
         if geometry.max_offset == 0:
             motions = layer_motions("rsim", geometry.layers)
@@ -88,6 +92,18 @@ class Stack(nn.Module):
             self._mechanics = Mechanics(self.geometry, self.motions, self.hardware)
         return self._mechanics
 
+    def tuned(self, frequency_ratio: float) -> Holding:
+        """A context in which the stack works at this multiple of the carrier."""
+        return Holding([(vars(module), "frequency_ratio", frequency_ratio) for module in (self, *self)])
+
+    def is_plain_cascade(self) -> bool:
+        """Whether it is known to be linear, and to send each ray through each layer once."""
+        stock = all(isinstance(layer, Layer) and layer.is_stock() and not layer.conserve_energy for layer in self)
+        return stock and is_unchanged(self, Stack, "forward", "transfer", "waves")
+
+    def channel(self, drops: Drops, like: Tensor, scale: float = 1.0) -> UserChannel:
+        return UserChannel.of(drops, self.geometry, like, scale, self.near_field)
+
     def waves(self, excitation: Tensor, error: Perturbation | None = None) -> list[Wave]:
         """The wave behind each layer, for `excitation` [D, S, M] complex: S streams on M antennas."""
         waves = [Wave(excitation)]
@@ -107,7 +123,7 @@ class Stack(nn.Module):
         require_type("drops", drops, Drops, UserChannel)
         held, given = like.shape[0], len(drops)
         require(held == given or 1 in (held, given), f"the variables in use are for {held} drops, but got {given}")
-        channel = UserChannel.of(drops, self.geometry.atom_xz, like) if isinstance(drops, Drops) else drops
+        channel = self.channel(drops, like) if isinstance(drops, Drops) else drops
         if excitation is None:
             excitation = torch.eye(self.geometry.antennas, dtype=like.dtype.to_complex(), device=like.device)[None]
         return self.transfer(channel, excitation, error)
@@ -116,7 +132,7 @@ class Stack(nn.Module):
         """`forward`, once its arguments are checked and complete."""
         if error is not None and error.channel is not None:
             channel = channel.with_error(error.channel)
-        return channel.receive(*self.waves(excitation, error)[-1], self.backend)
+        return channel.receive(*self.waves(excitation, error)[-1], self.backend, self.frequency_ratio)
 
     def check(self, channel: UserChannel) -> None:
         """Refuse, before any work, a channel that `forward` would refuse."""

@@ -13,15 +13,17 @@ _ROUNDING = 8  # epsilons by which weights that were just projected may seem to 
 class Transmitter(nn.Module):
     """A real parameter `weights` [D, K, ...] whose squares sum to at most 1 in each drop.
 
+    With subcarriers, `tones` is (F,), and that axis follows D here and in the excitation; otherwise it is ().
+
     The forward pass sends what `project_` would leave, so it never spends more than the budget.
     """
 
     signed = True  # whether a weight may be negative
     within_limits = False  # as in `Layer`
 
-    def __init__(self, weights: Tensor, antennas: int) -> None:
+    def __init__(self, weights: Tensor, users: int, antennas: int, tones: tuple[int, ...]) -> None:
         super().__init__()
-        self.weights, self.antennas = nn.Parameter(weights), antennas
+        self.weights, self.users, self.antennas, self.tones = nn.Parameter(weights), users, antennas, tones
 
     def forward(self) -> Tensor:
         """The excitation, [D, K, M] complex: user k's stream on each antenna."""
@@ -34,11 +36,22 @@ class Transmitter(nn.Module):
         raise NotImplementedError
 
     def equal_split(self) -> Tensor:
-        """[1, K, M] complex: equal power for all users, each on its own antennas."""
-        users = self.weights.shape[1]
+        """[1, K, M] complex: equal power for all users and tones, each user on its own antennas."""
+        users = self.users
         owner = torch.arange(self.antennas) * users // self.antennas
         own = (owner == torch.arange(users)[:, None]).double()
-        return (own / (own.sum(1, keepdim=True) * users).sqrt())[None].to(torch.complex128)
+        return self.spread((own / (own.sum(1, keepdim=True) * users).sqrt())[None].to(torch.complex128))
+
+    def spread(self, excitation: Tensor) -> Tensor:
+        """`excitation`, shared equally among the tones if it is for the carrier alone."""
+        if not self.tones or excitation.ndim > 3:
+            return excitation
+        return (excitation * self.tones[0] ** -0.5)[:, None].expand(-1, *self.tones, -1, -1)
+
+    def shares(self, weights: Tensor) -> Tensor:
+        """[D, K]: each user's share of the budget."""
+        shares = self.sent(weights)[..., None].flatten(2 + len(self.tones)).square().sum(-1)
+        return shares.sum(1) if self.tones else shares
 
     def projected(self, weights: Tensor, slack: float = 0.0) -> Tensor:
         """`weights` scaled down to the budget, where they exceed it by more than the share `slack`."""
@@ -60,27 +73,28 @@ class PowerAllocation(Transmitter):
 
     signed = False
 
-    def __init__(self, drops: int, users: int, antennas: int) -> None:
+    def __init__(self, drops: int, users: int, antennas: int, tones: tuple[int, ...] = ()) -> None:
         require(
             antennas == users,
             f"link.precoder=power needs one antenna for each user, not {antennas} for {users}; "
             "use link.precoder=digital for more antennas",
         )
-        super().__init__(torch.full((drops, users), 1 / math.sqrt(users)), antennas)
+        weights = torch.full((drops, *tones, users), 1 / math.sqrt(users * math.prod(tones)))
+        super().__init__(weights, users, antennas, tones)
 
     def excitation_for(self, weights: Tensor) -> Tensor:
         return torch.diag_embed(weights).to(weights.dtype.to_complex())
 
     def weights_for(self, excitation: Tensor) -> Tensor:
-        return excitation.diagonal(dim1=1, dim2=2).abs()
+        return excitation.diagonal(dim1=-2, dim2=-1).abs()
 
 
 class DigitalPrecoder(Transmitter):
     """A full precoding matrix. `weights` [D, K, M, 2] are its real and imaginary parts."""
 
-    def __init__(self, drops: int, users: int, antennas: int) -> None:
+    def __init__(self, drops: int, users: int, antennas: int, tones: tuple[int, ...] = ()) -> None:
         require(antennas >= users, f"link.antennas must be at least the {users} users, not {antennas}")
-        super().__init__(torch.zeros(drops, users, antennas, 2), antennas)
+        super().__init__(torch.zeros(drops, *tones, users, antennas, 2), users, antennas, tones)
         self.weights.data.copy_(self.weights_for(self.equal_split()))
 
     def excitation_for(self, weights: Tensor) -> Tensor:

@@ -12,13 +12,19 @@ BLOCKS: tuple[Block, ...] = get_args(Block)  # in the order of the paper's Algor
 Blocks = Mapping[Block, Sequence[Tensor]]
 
 
+def by_row(values: Tensor, like: Tensor) -> Tensor:
+    """`values` [D], shaped to broadcast over `like` [D, ...]."""
+    return values.view(-1, *[1] * (like.ndim - 1))
+
+
 class Variables(NamedTuple):
     """The values of the three blocks, a row for each drop. A block with one row serves all drops.
 
     Attributes:
         offsets: [D, L, N] wavelengths. A rigid layer ignores its own, and a shifting layer moves by their mean.
         power: [D, K, M] complex, user k's stream on antenna m in units of √(power budget). With
-            `precoder="power"` only the magnitudes on the diagonal count.
+            `precoder="power"` only the magnitudes on the diagonal count. With subcarriers it is [D, F, K, M], and a
+            block without that axis is shared equally among the tones.
         phases: [D, L, N] radians.
     """
 
@@ -32,6 +38,14 @@ class Variables(NamedTuple):
 
     def take(self, rows: Tensor | slice) -> "Variables":
         return Variables(*(value[rows] for value in self))
+
+    def expand(self, rows: int) -> "Variables":
+        return Variables(*(value.expand(rows, *value.shape[1:]) for value in self))
+
+    def replaced(self, rows: Tensor, others: "Variables") -> "Variables":
+        """With the values of `others` in the mask `rows`."""
+        pairs = zip(others, self, strict=True)
+        return Variables(*(new.where(by_row(rows, old), old) for new, old in pairs))
 
     def cpu(self) -> "Variables":
         return Variables(*(value.cpu() for value in self))

@@ -1,5 +1,6 @@
 """One hop between two sets of points, sent to the implementation that suits it."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -9,10 +10,11 @@ from ..exceptions import require
 from ..geometry import find_grid, is_exact_grid
 from .backends import Backend, choose, conform
 from .diffraction import BatchedHop, convolve, coupling, squared_distances, toeplitz_spectrum
-from .kernels import Constants, run
+from .kernels import Constants, Memo, run
 
 _FFT_FROM_ATOMS = 576  # see docs/performance.md
 _MAX_STORED_ENTRIES = 2**22
+_ENTRIES_FOR_TONES = 2**21  # of the rigid matrices that are kept for other frequencies
 
 
 def _points(name: str, given: Tensor) -> Tensor:
@@ -47,7 +49,8 @@ class Hop:
         large = len(target) >= _FFT_FROM_ATOMS and not self._learnable and torch.equal(*self._xz)
         grid = find_grid(self._xz[1]) if large else None
         self._grid = grid if grid and is_exact_grid(self._xz[1], grid) else None
-        self._constants = Constants()
+        self._ends, self._constants = (source, target), Constants()
+        self._tones: Memo[Hop] = Memo(max(2, _ENTRIES_FOR_TONES // (len(source) * len(target))))
 
     def __repr__(self) -> str:
         return f"Hop(sources={self._sizes[0]}, targets={self._sizes[1]}, gap={self._gap:g}, area={self._area:g})"
@@ -60,6 +63,7 @@ class Hop:
         *,
         phase: Tensor | None = None,
         backend: Backend = "auto",
+        frequency_ratio: float = 1.0,
     ) -> Tensor:
         """exp(j·phase) · Ω · field, [D, S, N] complex. In every argument D may be 1, for a value common to all drops.
 
@@ -67,7 +71,11 @@ class Hop:
             field: [D, S, M] complex, S streams on the sources.
             source_offset, target_offset: [D, M] and [D, N] wavelengths, added to the points' y.
             phase: [D, N] radians, applied at the targets.
+            frequency_ratio: the field's frequency over that in whose wavelengths all lengths are given.
         """
+        if frequency_ratio != 1:
+            offsets = (None if y is None else y * frequency_ratio for y in (source_offset, target_offset))
+            return self._tuned(frequency_ratio)(field, *offsets, phase=phase, backend=backend)
         (sources, targets), real = self._sizes, field.dtype.to_real() if phase is None else phase.dtype
         require(real in (torch.float32, torch.float64), "the model runs in float32 or float64")
         require(field.ndim == 3, "field must have shape [drops, streams, sources]")
@@ -94,6 +102,13 @@ class Hop:
             return self._shifted(run(BatchedHop(*positions), field, source_y, self._gap + target_y), phase)
         axial = self._gap + target_y[:, :, None] - source_y[:, None, :]
         return self._shifted(field @ coupling(squared_distances(*positions), axial).mT, phase)
+
+    def _tuned(self, ratio: float) -> "Hop":
+        def build() -> Hop:
+            require(0 < ratio < math.inf, f"frequency_ratio must be positive, not {ratio}")
+            return Hop(self._ends[0] * ratio, self._ends[1] * ratio, self._area * ratio**2)
+
+        return build() if self._learnable else self._tones.get(ratio, build)
 
     def _heights(self, side: int, offset: Tensor | None, like: Tensor) -> Tensor | None:
         """[D, points]: how far the sources (`side` 0) or targets (1) stand out of their plane; None if flat."""

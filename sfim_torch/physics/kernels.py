@@ -4,14 +4,17 @@ A kernel is given plain tensors, even inside `grad` or `vmap`, so it may read th
 """
 
 import inspect
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any, NoReturn, Protocol
+from typing import Any, Generic, NoReturn, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..exceptions import SfimError
+
+Kept = TypeVar("Kept")
 
 
 class Kernel(Protocol):
@@ -112,18 +115,34 @@ def plain(work: Callable[..., Tensor], *inputs: Tensor | None) -> Tensor:
     return _Plain.apply(work, *inputs)
 
 
-class Constants:
-    """Tensors that are built once for each device and precision, and kept as plain tensors."""
+class Memo(Generic[Kept]):
+    """Objects that are built once, outside autograd and every transform. It holds at most `room` of them.
 
-    def __init__(self) -> None:
-        self._kept: dict[tuple[str, torch.device, torch.dtype], Tensor] = {}
+    The newest gives way, so that a loop over more keys than that still finds the others.
+    """
 
-    def get(self, name: str, like: Tensor, build: Callable[[], Tensor]) -> Tensor:
-        key = (name, like.device, like.dtype)
+    def __init__(self, room: int = sys.maxsize) -> None:
+        self._room = room
+        self._kept: dict[Hashable, Kept] = {}
+
+    def get(self, key: Hashable, build: Callable[[], Kept]) -> Kept:
         if key not in self._kept:
             _Plain.apply(partial(self._keep, key, build))
         return self._kept[key]
 
-    def _keep(self, key: tuple[str, torch.device, torch.dtype], build: Callable[[], Tensor]) -> None:
+    def _keep(self, key: Hashable, build: Callable[[], Kept]) -> None:
+        if len(self._kept) >= self._room:
+            self._kept.popitem()
         with torch.inference_mode(False), torch.no_grad():
-            self._kept[key] = build().to(*key[1:]).contiguous()
+            self._kept[key] = build()
+
+
+class Constants:
+    """Tensors that are built once for each device and precision, and kept as plain tensors."""
+
+    def __init__(self) -> None:
+        self._memo: Memo[Tensor] = Memo()
+
+    def get(self, name: str, like: Tensor, build: Callable[[], Tensor]) -> Tensor:
+        place = like.device, like.dtype
+        return self._memo.get((name, place), lambda: build().to(*place).contiguous())

@@ -5,6 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+SERVED_RATE = 0.01  # bit/s/Hz
+_LEAST_GAIN = 1e-30
+
 
 def dbm_to_watts(dbm: float) -> float:
     return 10 ** (dbm / 10 - 3)
@@ -52,11 +55,23 @@ def rate_of(sinr: Tensor) -> Tensor:
     return sinr.log1p() * (1 / math.log(2))
 
 
+def over_tones(rates: Tensor) -> Tensor:
+    """[D, K]: the mean of `rates` [D, F, K], or `rates` themselves if they have no axis of tones."""
+    return rates if rates.ndim == 2 else rates.sum(1) * (1 / rates.shape[1])
+
+
+def gain_db(heard: Tensor) -> Tensor:
+    """[D, T]: the power of all streams and tones in `heard`, [D, T, S] or [D, F, T, S]."""
+    power = power_of(heard).sum(-1)
+    return 10 * ((power if power.ndim == 2 else power.sum(1)) + _LEAST_GAIN).log10()
+
+
 def user_rates(received: Tensor, noise: float = 1.0) -> Tensor:
     """log2(1 + SINR) in bit/s/Hz, with SINR_k = |R_kk|² / (Σ_{i≠k} |R_ki|² + noise).
 
     Args:
-        received: [D, K, K] complex, the amplitude at user k of the stream meant for user i.
+        received: [D, K, K] complex, the amplitude at user k of the stream meant for user i. More leading axes, such
+            as one for subcarriers, are kept.
         noise: noise power in the units of |received|².
 
     Returns:

@@ -19,6 +19,10 @@ _LABELS = {
     "mean_users_served": "Users served",
     "output_power_ratio": "Power out / power in",
     "max_hop_gain": "Largest hop gain",
+    "mean_min_target_gain_db": "Gain toward the weakest target (dB)",
+    "sensing.min_gain_db": "Least gain toward each target (dB)",
+    "link.bandwidth_mhz": "Bandwidth (MHz)",
+    "link.subcarriers": "Subcarriers",
     "solve_seconds": "Solve time (s)",
     "stack.max_offset": "Morphing range (λ)",
     "stack.thickness": "Thickness (λ)",
@@ -45,7 +49,7 @@ _NAMES = {
     "physics.conserve_energy": lambda on: "Energy capped" if on else "The paper's model",
     "physics.model": lambda model: "Coupled model" if model == "coupled" else "The paper's model",
 }
-_CURVES = (
+CURVES = (
     ("#E69F00", "s", "-."),
     ("#009E73", "^", "--"),
     ("#003C78", "o", "-"),
@@ -70,6 +74,7 @@ class Row(NamedTuple):
     reference: bool
     gain: float | None = None  # over the baseline curve, in percent
     gain_ci95: float | None = None
+    missed: int | None = None  # drops below a floor on the rates or the targets' gains, if there is one
 
 
 @dataclass(frozen=True)
@@ -124,8 +129,9 @@ def plot_curves(
     numeric = all(type(place) in (int, float) for place in places)
     place = (lambda row: row.x) if numeric else (lambda row: places.index(row.x))
     curves = _distinct((row.reference, row.curve) for row in sorted(rows, key=lambda row: row.reference))
-    styles = {False: itertools.cycle(_CURVES), True: itertools.cycle(_REFERENCES)}
+    styles = {False: itertools.cycle(CURVES), True: itertools.cycle(_REFERENCES)}
     looks = [next(styles[reference]) for reference, _ in curves]
+    missed: list[Any] = []
     columns, tiers = len(panels) if len(panels) <= 3 else 2, 1 if baseline is None else 2
     lines = -(-len(panels) // columns)
     height = 0.35 + (2.5 if curves[-1][0] else 1.95) * lines * tiers + 0.16 * -(-len(curves) // 3)
@@ -141,6 +147,8 @@ def plot_curves(
                 label, width = (name, 0.7) if reference else (_name(curve, name), 1.1)
                 _draw(axes[0], [(place(row), row.mean, row.ci95) for row in own], look, lw=width, label=label)
                 _draw(axes[-1], [(place(row), row.gain, row.gain_ci95) for row in own if row.gain is not None], look)
+            if short_of := [(place(row), row.mean) for row in rows if row.panel == panels[index] and row.missed]:
+                missed = axes[0].plot(*zip(*short_of, strict=True), "o", ms=8, mfc="none", mec="r", mew=0.8)
             for axis, first in zip(axes, grid[0, :, 0], strict=True):
                 _mark_x(axis, places, numeric)
                 axis.sharey(first)
@@ -155,10 +163,13 @@ def plot_curves(
                 axis.set_ylabel(f"Gain over {_name(curve, baseline)} (%)")
         # A reference far above the stacks runs off the top, or it would flatten the curves that matter.
         ceiling, corner = _HEADROOM * max(row.mean + (row.ci95 or 0) for row in rows if not row.reference), grid.flat[0]
-        corner.set_ylim(0, min(ceiling, corner.get_ylim()[1]) or None)
+        if not metric.endswith("_db"):
+            corner.set_ylim(0, min(ceiling, corner.get_ylim()[1]) or None)
         handles, labels = corner.get_legend_handles_labels()
         if labels:
             short = all(len(label) < 10 for label, (ref, _) in zip(labels, curves, strict=False) if not ref)
             spacing: Any = {"ncols": 3 if short else 2, "columnspacing": 0.6, "handletextpad": 0.3}
             figure.legend(handles, labels, loc="outside lower center", **spacing)
+        if missed:
+            corner.legend(missed, ["Some drops miss the floor"], loc="lower left", handletextpad=0.2)
     return figure

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -11,19 +10,19 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from ..designs.design import Design
-from ..designs.evaluation import SERVED_RATE
 from ..drops.drops import Drops
 from ..exceptions import require, require_type
 from ..geometry import direction, find_grid
-from ..physics.rates import power_of
-from .style import COLUMN, PAGE, canvas, save
+from ..model.downlink import Downlink
+from ..physics.rates import SERVED_RATE, power_of
+from .style import COLUMN, PAGE, canvas
 
 _PANELS_A_ROW = 4
 _MAX_PATTERNS = 8
-_PATTERN_RANGE_DB = 30
+PATTERN_RANGE_DB = 30
 
 
-def _row(design: Design, drop: int) -> slice:
+def row_of(design: Design, drop: int) -> slice:
     require_type("design", design, Design)
     require(0 <= drop < len(design.drops), f"drop must be from 0 to {len(design.drops) - 1}, not {drop}")
     return slice(drop, drop + 1)
@@ -31,7 +30,7 @@ def _row(design: Design, drop: int) -> slice:
 
 def plot_layers(design: Design, drop: int = 0, quantities: Sequence[str] = ("offsets", "phases")) -> Figure:
     """Heat maps of each layer's `offsets` and `phases`."""
-    row, geometry = _row(design, drop), design.geometry
+    row, geometry = row_of(design, drop), design.geometry
     reach = geometry.max_offset or 1.0
     maps = {
         "offsets": (
@@ -68,10 +67,10 @@ def plot_layers(design: Design, drop: int = 0, quantities: Sequence[str] = ("off
 
 @torch.no_grad()
 def plot_gains(design: Design, drop: int = 0) -> Figure:
-    """The power that each user receives of each stream, over the noise."""
-    row = _row(design, drop)
-    model = design.model(rows=row)
-    level = 10 * power_of(model.received(design.drops[drop]))[0].log10().numpy()
+    """The power that each user receives of each stream, over the noise; with subcarriers, over the whole band."""
+    model = design.model(rows=row_of(design, drop))
+    power = power_of(model.received(design.drops[drop])).reshape(-1, model.users, model.users)
+    level = 10 * power.mean(0).log10().numpy()
     low, high = -20, max(10.0, level.max())
     with canvas(COLUMN, 2.8) as figure:
         axis = figure.subplots()
@@ -86,25 +85,43 @@ def plot_gains(design: Design, drop: int = 0) -> Figure:
     return figure
 
 
+def shown_streams(design: Design, drop: int) -> list[int]:
+    """The served ones, or as many of the best as fit."""
+    rates = design["rate_bps_hz"][drop]
+    best = rates.argsort(descending=True)[: max(1, min(_MAX_PATTERNS, int((rates > SERVED_RATE).sum())))]
+    return sorted(best.tolist())
+
+
+def level_db(model: Downlink, probes: Drops, stream: int, rate: float) -> tuple[Tensor, str]:
+    """What `probes` get of `stream` over the power of all streams, on the tone where it has most; and a title."""
+    excitation = model.transmitter()
+    tones = excitation[0].view(len(model.subcarrier_hz), *excitation.shape[-2:])
+    hz = torch.tensor(model.subcarrier_hz, dtype=torch.float64)
+    ratio, sent = hz / model.stack.geometry.frequency_hz, power_of(tones[:, stream]).sum(1)
+    tone = int((sent * (1 - 1e-3 * (ratio - 1).abs())).argmax())  # of equals, the nearest to the carrier
+    with model.stack.tuned(float(ratio[tone])):
+        heard = model.stack(probes, tones[tone, None])[0, :, stream]
+    title = f"Stream for user {stream} ({rate:.1f} bit/s/Hz" + f", {hz[tone] / 1e9:.5g} GHz" * (len(hz) > 1) + ")"
+    return 10 * (power_of(heard) / power_of(tones[tone]).sum()).nan_to_num(0).log10(), title
+
+
 @torch.no_grad()
 def plot_pattern(design: Design, drop: int = 0) -> Figure:
-    """Each served stream's radiation pattern, in the drops' own angles, with the users' strongest paths marked."""
-    row, drops = _row(design, drop), design.drops[drop]
-    model = design.model(rows=row)
-    excitation, rates = model.transmitter(), design["rate_bps_hz"][drop]
+    """Each served stream's far-field pattern, in the drops' own angles, with the users and targets marked."""
+    model, drops = design.model(rows=row_of(design, drop)), design.drops[drop]
     azimuth = torch.linspace(-math.pi, math.pi, 241, dtype=torch.float64)
     zenith, azimuth = (angle.reshape(1, -1, 1) for angle in torch.meshgrid(azimuth[120:], azimuth, indexing="ij"))
-    probes = Drops(torch.ones_like(azimuth), azimuth, zenith)
-    level = 10 * (power_of(model.stack(probes, excitation)) / power_of(excitation).sum()).log10().view(121, 241, -1)
-    best = rates.argsort(descending=True)[: max(1, min(_MAX_PATTERNS, int((rates > SERVED_RATE).sum())))]
-    streams, top = sorted(best.tolist()), max(float(level.max()), -100)
+    probes = Drops(torch.ones_like(azimuth), azimuth, zenith, distance_m=torch.zeros_like(azimuth))
+    streams, rates = shown_streams(design, drop), design["rate_bps_hz"][drop].tolist()
+    levels = [level_db(model, probes, stream, rates[stream]) for stream in streams]
+    top = max(-100, *(float(level.max()) for level, _ in levels))
     with canvas(COLUMN, 0.45 + 1.4 * len(streams)) as figure:
         axes = figure.subplots(len(streams), sharex=True, squeeze=False)[:, 0]
-        for axis, stream in zip(axes, streams, strict=True):
-            shown = level[..., stream].clamp(min=top - _PATTERN_RANGE_DB).numpy()
+        for axis, stream, (level, title) in zip(axes, streams, levels, strict=True):
+            shown = level.view(121, 241).clamp(min=top - PATTERN_RANGE_DB).numpy()
             image = axis.imshow(shown, "viridis", extent=(-180, 180, 180, 0), aspect="auto")
-            image.set_clim(top - _PATTERN_RANGE_DB, top)
-            axis.set(title=f"Stream for user {stream} ({rates[stream]:.1f} bit/s/Hz)", ylabel="Zenith (°)")
+            image.set_clim(top - PATTERN_RANGE_DB, top)
+            axis.set(title=title, ylabel="Zenith (°)")
             axis.set(xticks=range(-180, 181, 90), yticks=range(0, 181, 45))
             for user, place in _user_directions(design, drop).items():
                 mine = user == stream
@@ -120,6 +137,10 @@ def plot_pattern(design: Design, drop: int = 0) -> Figure:
                 box = {"fc": "w", "ec": "none", "pad": 0.5}
                 axis.annotate(
                     str(user), place, (5 if user % 2 else -9, -7), textcoords="offset points", size=6, bbox=box
+                )
+            if design.sensing:
+                axis.plot(
+                    *(angle.rad2deg() for angle in design.sensing.stored_angles()), "D", mfc="r", mec="k", mew=0.6
                 )
         axes[-1].set_xlabel("Azimuth (°)" if drops.channel is None else "Azimuth (°); these drops have no angles")
         figure.colorbar(image, ax=list(axes), label="Array gain (dB)", extend="min", aspect=12 * len(streams))
@@ -138,7 +159,7 @@ def _user_directions(design: Design, drop: int) -> dict[int, tuple[float, float]
     return places
 
 
-def _plot_robustness(nominal: Tensor, samples: Tensor) -> Figure:
+def plot_robustness(nominal: Tensor, samples: Tensor) -> Figure:
     with canvas(COLUMN, 2.3) as figure:
         axis = figure.subplots()
         for label, rates, style in (("Without errors", nominal, "k--"), ("Under errors", samples, "C0-")):
@@ -153,11 +174,3 @@ def _plot_robustness(nominal: Tensor, samples: Tensor) -> Figure:
         axis.grid()
         axis.legend()
     return figure
-
-
-def save_plots(folder: Path, design: Design, drop: int, samples: Tensor | None) -> None:
-    """Write the pictures of `drop`, and the distribution of `samples` [D, samples, K] if there are any."""
-    for name, plot in (("layers", plot_layers), ("gains", plot_gains), ("pattern", plot_pattern)):
-        save(plot(design, drop), folder / name)
-    if samples is not None:
-        save(_plot_robustness(design["rate_bps_hz"], samples), folder / "robustness")

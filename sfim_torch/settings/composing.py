@@ -23,6 +23,7 @@ CONFIG_MODULE = "sfim_torch.conf"
 _SEARCHED: ContextVar[tuple[str, ...]] = ContextVar("searched", default=())
 _UNITS = {
     "link.frequency_ghz": "It is in GHz, so 28 GHz is 28",
+    "link.bandwidth_mhz": "It is in MHz, so 400 MHz is 400",
     "link.power_dbm": "It is in dBm",
     "link.noise_dbm": "It is in dBm",
     "errors.channel_nmse": "It is a ratio, not dB, so −20 dB is 0.01",

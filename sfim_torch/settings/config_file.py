@@ -13,7 +13,7 @@ from ..files.text import read_text
 from .overrides import GROUPS, PATHS, flattened, spelt
 from .schema import ADDED_SETTINGS
 
-_SECTIONS = ("stack", "link", "drops", "hardware", "physics", "errors", "training", "trainer")
+_SECTIONS = ("stack", "link", "drops", "hardware", "physics", "sensing", "errors", "training", "trainer")
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from ..limits import MAX_ANTENNAS, MAX_DROPS, MAX_LAYERS, MAX_PATHS, MAX_USERS
+from ..limits import MAX_ANTENNAS, MAX_DROPS, MAX_LAYERS, MAX_PATHS, MAX_SUBCARRIERS, MAX_USERS
 
 
 def _as_text(value: Any) -> Any:
@@ -17,6 +17,8 @@ Count = Annotated[int, Field(ge=1)]
 Iterations = Annotated[int, Field(ge=0, le=10**8)]
 Seed = Annotated[int, Field(ge=0)]
 Decibels = Annotated[float, Field(ge=-300, le=300)]
+Angle = Annotated[float, Field(ge=-360, le=360)]
+Subcarriers = Annotated[Count, Field(le=MAX_SUBCARRIERS)]
 Range = Annotated[list[float], Field(min_length=2, max_length=2)]
 Pitch = Positive | Annotated[list[Positive], Field(min_length=2, max_length=2)]
 Targets = dict[str, Any] | list[dict[str, Any]]  # one `_target_` with its arguments, or several
@@ -25,12 +27,17 @@ BackendName = Literal["auto", "fused", "batched", "reference"]
 ModelName = Literal["diffraction", "coupled"]
 
 # The settings that release 0.1.0 did not have, with the values that its runs had in effect.
-ADDED_SETTINGS = {
+ADDED_SETTINGS: dict[str, Any] = {
     **dict.fromkeys(["stack.gaps", "link.antenna_grid", "hardware.cell"]),
     **dict.fromkeys(["drops.variable", "drops.transmitter", "drops.tx_power_dbm"]),
     "link.antenna_axis": "z",
     "hardware.cell_states": False,
     "physics.model": "diffraction",
+    "physics.near_field": False,
+    "link.subcarriers": 1,
+    **dict.fromkeys(["link.bandwidth_mhz", "sensing.min_gain_db"]),
+    "sensing.azimuth_deg": [],
+    "sensing.zenith_deg": [],
 }
 
 
@@ -60,6 +67,22 @@ class LinkSettings(Section):
     antenna_axis: Literal["x", "z"]
     antenna_spacing: Pitch
     antenna_area: Positive
+    subcarriers: Subcarriers
+    bandwidth_mhz: Positive | None
+
+
+class BandSettings(Section):
+    """A scenario sets the link's other keys too, which sfim-eval takes from the design."""
+
+    model_config = ConfigDict(extra="ignore")
+    subcarriers: Subcarriers | None
+    bandwidth_mhz: Positive | None
+
+
+class SensingSettings(Section):
+    azimuth_deg: Angle | list[Angle]
+    zenith_deg: Angle | list[Angle]
+    min_gain_db: Decibels | list[Decibels] | None
 
 
 class DropSource(Section):
@@ -112,6 +135,7 @@ class HardwareSettings(Section):
 
 class RatingSettings(Section):
     model: ModelName | None
+    near_field: bool | None
     backend: BackendName
 
 
@@ -119,6 +143,7 @@ class PhysicsSettings(Section):
     model: ModelName
     backend: BackendName
     conserve_energy: bool
+    near_field: bool
 
 
 class ErrorSettings(Section):
@@ -208,6 +233,7 @@ class TrainSettings(Section):
     fading: FadingSettings
     hardware: HardwareSettings
     physics: PhysicsSettings
+    sensing: SensingSettings
     errors: ErrorSettings
     solver: SolverSettings
     objective: ObjectiveSettings
@@ -228,6 +254,8 @@ class EvalSettings(Section):
     plots: bool
     plot_drop: Annotated[int, Field(ge=0)]
     physics: RatingSettings
+    link: BandSettings
+    sensing: SensingSettings
     errors: RobustnessSettings
     drops: DropSource
     scenario: str
@@ -254,6 +282,7 @@ class FigureSettings(Section):
         "mean_min_rate",
         "mean_users_served",
         "output_power_ratio",
+        "mean_min_target_gain_db",
         "max_hop_gain",
         "solve_seconds",
     ] = "mean_sum_rate"

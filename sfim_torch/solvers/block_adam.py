@@ -102,9 +102,10 @@ def _norm(weights: Tensor) -> Tensor:
 def adam_optimizers(problem: Problem, candidates: Candidates, steps: Mapping[Block, float]) -> dict[Block, Optimizer]:
     """An Adam for each free block, with the given `steps` in wavelengths, √(budget) and radians."""
     blocks, power = candidates.blocks, PowerAdam if problem.fills_budget else LevelAdam
+    tones = len(problem.model.subcarrier_hz)  # each has its share of the amplitude, and of the step
     makers: dict[Block, Callable[[float], Optimizer]] = {
         "offsets": lambda step: BlockAdam(blocks["offsets"], step, lambda: candidates.project_("offsets")),
-        "power": lambda step: power(blocks["power"][0], step, signed=problem.model.transmitter.signed),
+        "power": lambda step: power(blocks["power"][0], step / tones**0.5, signed=problem.model.transmitter.signed),
         "phases": lambda step: BlockAdam(blocks["phases"], step, lambda: None),  # angles keep |φ| = 1
     }
     return {block: makers[block](steps[block]) for block in problem.blocks}

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..model.downlink import Downlink
 from ..model.holding import Holding
-from ..model.variables import Block, Variables
+from ..model.variables import Block, Variables, by_row
 
 
 class Candidates:
@@ -48,7 +48,7 @@ class Candidates:
         if only is None:
             return self._held or self._hold(self.blocks)
         weights = self.blocks["power"][0]
-        return self._hold({**self.blocks, "power": [weights * only.view(-1, *[1] * (weights.ndim - 1))]})
+        return self._hold({**self.blocks, "power": [weights * by_row(only, weights)]})
 
     def zero_grad(self) -> None:
         for parameter in self._parameters:

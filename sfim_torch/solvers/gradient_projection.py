@@ -7,11 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from ..model.variables import by_row
+
 _MAX_HALVINGS = 20
-
-
-def _rows(values: Tensor, like: Tensor) -> Tensor:
-    return values.view(-1, *[1] * (like.ndim - 1))
 
 
 class ProjectedAscent(Optimizer):
@@ -45,12 +43,12 @@ class ProjectedAscent(Optimizer):
 
         def settle(kept: list[Tensor], changed: Tensor) -> None:
             for parameter, value in zip(parameters, kept, strict=True):
-                parameter.copy_(torch.where(_rows(changed, parameter), parameter, value))
+                parameter.copy_(torch.where(by_row(changed, parameter), parameter, value))
 
         for _ in range(_MAX_HALVINGS):
             accepted = [parameter.clone() for parameter in parameters]
             for parameter, origin in zip(parameters, origins, strict=True):
-                parameter.copy_(origin + self._move(parameter, _rows(size, parameter)))
+                parameter.copy_(origin + self._move(parameter, by_row(size, parameter)))
             self._project()
             settle(accepted, pending)
             if not self._backtracking:

@@ -59,7 +59,7 @@ class Job:
         ):
             require(moving or not used, f"{setting} needs layers that move, and these are all rigid")
         self.model.stack.mechanics.check_use()
-        Goal(self.objective).check(self.model.example_reception())
+        Goal(self.objective, self.model.sensing).check(self.model.example_reception())
 
     @property
     def per_drop(self) -> tuple[Block, ...]:
@@ -67,6 +67,7 @@ class Job:
 
     def check(self, drops: Drops) -> None:
         """Refuse drops that the model cannot serve."""
+        self.model.check(drops)
         self.model.stack.check(self.model.prepare(drops[0]))
 
     @torch.no_grad()
@@ -87,7 +88,7 @@ class Job:
     @torch.no_grad()
     def values(self, drops: Drops, variables: Variables) -> Tensor:
         """[D]: `Problem.value` of a result."""
-        step, values = batch_size(self.model), []
+        step, values = batch_size(self.model, paths=drops.paths), []
         for rows in (slice(first, first + step) for first in range(0, len(drops), step)):
             values.append(self.problem(drops[rows], variables.take(rows), BLOCKS, None).value(variables.take(rows)))
         return torch.cat(values).cpu().double()
@@ -110,7 +111,7 @@ class Job:
                 problem.record(start)
         problem.record(result)
         failed = ~(problem.history[-1].isfinite() & problem.score(result).isfinite())
-        variables = Variables(*(torch.where(failed[:, None, None], *pair) for pair in zip(start, result, strict=True)))
+        variables = result.replaced(failed, start)
         stop = stop.masked_fill(failed.cpu(), Stop.NON_FINITE)
         return Outcome(variables.cpu(), stop, iterations, torch.stack(problem.history, 1).cpu())
 
@@ -133,4 +134,4 @@ def _feasible(problem: Problem, found: Variables) -> Variables:
             "the solver's result broke the hardware's limits, and lost more than 1% of its objective when it was "
             "moved inside them; problem.project shows a solver what will be kept"
         )
-    return Variables(*(torch.where(moved[:, None, None], *pair) for pair in zip(projected, result, strict=True)))
+    return result.replaced(moved, projected)

@@ -33,10 +33,13 @@ def _complex_directions(stack: Stack, optimizer: Optimizer) -> Iterator[None]:
         def keep(grad: Tensor) -> None:
             gr, gi = torch.view_as_real(grad.resolve_conj()).unbind(-1)
             parts = (fr * gr + fi * gi, fr * gi - fi * gr)
-            state["direction"] = [sum(part.unbind(1)) for part in parts]
+            before = state.get("direction", (0, 0))  # from other tones
+            state["direction"] = [sum(part.unbind(1), earlier) for part, earlier in zip(parts, before, strict=True)]
 
+        state.pop("direction", None)
         wave.field.register_hook(keep)
 
+    watch.only_watches = True  # type: ignore[attr-defined]
     with ExitStack() as hooks:
         for layer in () if stack.unknowns else stack:
             hooks.enter_context(layer.register_forward_hook(watch))

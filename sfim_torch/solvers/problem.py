@@ -15,7 +15,7 @@ from ..exceptions import require
 from ..model.downlink import Downlink
 from ..model.impairments import Impairments
 from ..model.reception import Reception
-from ..model.variables import BLOCKS, Block, Variables
+from ..model.variables import BLOCKS, Block, Variables, by_row
 from ..objectives import Objective
 from ..physics.channel import UserChannel
 from .candidates import Candidates
@@ -71,7 +71,7 @@ class Problem:
         self.model, self.drops, self.objective, self.seed, self.warm = model, drops, objective, seed, warm
         self.errors, self.blocks = errors or Impairments(), tuple(block for block in model.blocks() if block in blocks)
         self._fixed = {block: getattr(start, block)[:1].clone() for block in BLOCKS if block not in self.blocks}
-        self._goal, self._driver, self._own_rates = Goal(objective), driver or Driver(), own_rates
+        self._goal, self._driver, self._own_rates = Goal(objective, model.sensing), driver or Driver(), own_rates
         self.fills_budget = self._goal.fills_budget
         self.history: list[Tensor] = []
         self.planned = 0
@@ -87,7 +87,8 @@ class Problem:
     def value(self, variables: Variables | Candidates) -> Tensor:
         """[rows]: the objective, differentiable. Larger is better.
 
-        A missed `min_rate` lowers it by 5 for each bit/s/Hz. Under `errors` it is the mean over 16 fixed draws.
+        A missed `min_rate` lowers it by 5 for each bit/s/Hz, and a missed `min_gain_db` by 5 for each dB. Under
+        `errors` it is the mean over 16 fixed draws.
         """
         return mean_of([self._goal.value(draw) for draw in self._draws(variables)])
 
@@ -109,7 +110,7 @@ class Problem:
         Rows outside the mask `only` send nothing, and so cost little.
         """
         if only is not None and not isinstance(variables, Candidates):
-            variables = variables._replace(power=variables.power * only[:, None, None])
+            variables = variables._replace(power=variables.power * by_row(only, variables.power))
         return self._observe(variables, self._random if self.errors else None, only)
 
     def merit(self, reception: Reception, sharpness: float = 1.0, **easing: Any) -> Tensor:

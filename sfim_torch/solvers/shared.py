@@ -69,7 +69,7 @@ class SharedTraining:
         if common is None and job.warm is not None:
             common = job.warm.take(slice(1))
         start = with_blocks(start, common, job.shared)
-        return Variables(*(value.expand(count, -1, -1) for value in start))
+        return start.expand(count)
 
     def _schedule(self) -> Schedule:
         return Schedule(self.steps, easing_db=(8, 28), delays={"power": 0.15}, sharpness=(0.2, 0.8))

@@ -20,7 +20,7 @@ def random_start(model: Downlink, seed: int, indices: Sequence[int]) -> Variable
     draws = [generator(seed, Stream.START, index).uniform(-math.pi, math.pi, shape) for index in indices]
     phases = torch.from_numpy(np.stack(draws)).to(like)
     power = model.transmitter.equal_split().to(like.device, like.dtype.to_complex())
-    return Variables(torch.zeros_like(phases), power.expand(len(phases), -1, -1), phases)
+    return Variables(torch.zeros_like(phases), power, phases).expand(len(phases))
 
 
 def warm_start(model: Downlink, warm: Variables, indices: Sequence[int]) -> Variables:

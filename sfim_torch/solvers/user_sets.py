@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..model.variables import by_row
 from ..physics.rates import power_of
 
 _SERVED_SHARE = 1e-3
@@ -13,14 +14,20 @@ _SERVED_SHARE = 1e-3
 
 def shares(excitation: Tensor) -> Tensor:
     """[D, K]: each user's share of the power budget."""
-    return power_of(excitation).sum(-1)
+    power = power_of(excitation).sum(-1)
+    return power if power.ndim == 2 else power.sum(1)
+
+
+def _by_user(values: Tensor, excitation: Tensor) -> Tensor:
+    """`values` [D, K], shaped to broadcast over `excitation`, with or without an axis of tones."""
+    return values[..., None] if excitation.ndim == 3 else values[:, None, :, None]
 
 
 def serve(excitation: Tensor, users: Tensor) -> Tensor:
     """`excitation` [D, K, M] with only the `users` [D, K] in the mask, at full power in total."""
-    kept = torch.view_as_real(excitation) * users[..., None, None]
+    kept = torch.view_as_real(excitation) * _by_user(users, excitation)[..., None]
     norm = kept.flatten(1).square().sum(1).sqrt().clamp(min=1e-12)
-    return torch.view_as_complex(kept / norm[:, None, None, None])
+    return torch.view_as_complex(kept / by_row(norm, kept))
 
 
 def every_set(users: int) -> Tensor:
@@ -60,4 +67,4 @@ def change_users(excitation: Tensor, fresh: Tensor, add: Tensor | None, drop: Te
         worst = drop.masked_fill(~served, torch.inf).argmin(1, keepdim=True)
         wanted = wanted & ((index != worst) | (wanted.sum(1, keepdim=True) < 2))
     boost = (served.shape[1] / count.clamp(min=1).to(excitation.real)).sqrt()
-    return serve(torch.where(served[..., None], excitation, fresh * boost[..., None]), wanted)
+    return serve(torch.where(_by_user(served, fresh), excitation, fresh * _by_user(boost, fresh)), wanted)

@@ -17,6 +17,7 @@ from ..model.downlink import Downlink
 from ..model.hardware import Hardware
 from ..model.impairments import Impairments
 from ..model.propagation import stack_class
+from ..model.sensing import Sensing
 from ..model.variables import BLOCKS
 from ..objectives import NAMED_OBJECTIVES, Objective, WeightedSumRate, as_objective
 from ..optimizing import warm_variables
@@ -41,7 +42,10 @@ from .targets import load_target
 _DEFAULT_DROPS = {"diffraction": 512, "coupled": 64}
 _DEFAULT_USERS = 4
 _SOLVERS: dict[str, Callable[..., Solver]] = {"search": Search, "adam": Adam, "paper": Paper}
-_FADINGS: dict[str, Callable[..., Fading]] = {"multipath": Multipath, "rayleigh": CorrelatedRayleigh}
+_FADINGS: dict[str, Callable[..., Multipath | CorrelatedRayleigh]] = {
+    "multipath": Multipath,
+    "rayleigh": CorrelatedRayleigh,
+}
 
 
 @dataclass(eq=False)
@@ -84,8 +88,13 @@ def build_objective(settings: ObjectiveSettings, users: int) -> Objective:
     return NAMED_OBJECTIVES[settings.name](min_rate=settings.min_rate)
 
 
-def sampled(fading: FadingSettings, geometry: Geometry, users: int, seed: int, stream: Stream, indices: range) -> Drops:
-    law = _FADINGS[fading.name](**fading.model_dump(exclude={"name"}))
+def build_fading(settings: FadingSettings, geometry: Geometry, near_field: bool) -> Fading:
+    law = _FADINGS[settings.name](**settings.model_dump(exclude={"name"}))
+    law.remark_on(geometry, near_field)
+    return law
+
+
+def sampled(law: Fading, geometry: Geometry, users: int, seed: int, stream: Stream, indices: range) -> Drops:
     return law.draw((generator(seed, stream, index) for index in indices), users, geometry)
 
 
@@ -136,7 +145,8 @@ def _job(settings: TrainSettings, users: int) -> Job:
     hardware, link = Hardware(**settings.hardware.model_dump()), settings.link
     kind, options = stack_class(settings.physics.model), settings.physics.model_dump(exclude={"model"})
     stack = kind(_geometry(settings, users), settings.architecture, hardware=hardware, **options)
-    model = Downlink(stack, users=users, power_dbm=link.power_dbm, noise_dbm=link.noise_dbm, precoder=link.precoder)
+    options = link.model_dump(include={"power_dbm", "noise_dbm", "precoder", "subcarriers", "bandwidth_mhz"})
+    model = Downlink(stack, users=users, sensing=Sensing(**settings.sensing.model_dump()), **options)
     return Job(
         model.double() if str(settings.trainer.precision).startswith("64") else model.float(),
         build_solver(settings.solver),
@@ -163,10 +173,17 @@ def _shared_training(settings: TrainSettings, job: Job, drops: Drops) -> SharedT
             f"the shared blocks train on drops sampled from scenario={settings.scenario}; "
             f"if {settings.drops.file} follows another law, give training.file"
         )
-    draw = functools.partial(sampled, settings.fading, geometry, drops.users, settings.seed)
+    law = build_fading(settings.fading, geometry, settings.physics.near_field)
+    draw = functools.partial(sampled, law, geometry, drops.users, settings.seed)
     validation = draw(Stream.VALIDATION_DROPS, range(training.validation_drops))
     job.check(validation)
     return SharedTraining(job, functools.partial(draw, Stream.TRAINING_DROPS), validation, **sizes)
+
+
+def _default_count(model: Downlink) -> int:
+    """A few minutes' work at the default size."""
+    count = _DEFAULT_DROPS[model.stack.physics]
+    return max(2, count // max(8, len(model.band) if model.stack.unknowns else 0)) if model.band else count
 
 
 def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -> Plan:
@@ -182,13 +199,16 @@ def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -
         )
         users = drops.users
     job = _job(settings, users)
-    count = len(drops) if drops is not None else settings.drops.count or _DEFAULT_DROPS[settings.physics.model]
-    batch_size = min(settings.drops.batch_size or default_batch_size(job.model, device), -(-count // processes))
-    check_memory(settings, job, count, batch_size * processes)
+    count = len(drops) if drops is not None else settings.drops.count or _default_count(job.model)
+    paths = drops.paths if drops is not None else getattr(settings.fading, "paths", 0)
+    batch_size = min(settings.drops.batch_size or default_batch_size(job.model, device, paths), -(-count // processes))
+    check_memory(settings, job, count, batch_size * processes, paths)
     if drops is None:
-        drops = sampled(settings.fading, job.model.stack.geometry, users, settings.seed, Stream.DROPS, range(count))
+        geometry = job.model.stack.geometry
+        law = build_fading(settings.fading, geometry, settings.physics.near_field)
+        drops = sampled(law, geometry, users, settings.seed, Stream.DROPS, range(count))
     job.check(drops)
-    remark_on(settings, job.model.stack, drops)
+    remark_on(settings, job.model, drops)
     if settings.warm_start:
         design = load_design(settings.warm_start)
         with about(settings.warm_start):

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +15,34 @@ from ..exceptions import optional, require, warn
 from ..files.arrays import write_arrays
 from ..files.atomic import write_json
 from ..model.impairments import Impairments
+from ..model.sensing import Sensing
 from ..optimizing import apply_shared, require_shared
 from ..settings.schema import EvalSettings
-from .assembly import build_objective, build_solver, file_drops, require_file, sampled
+from .assembly import build_fading, build_objective, build_solver, file_drops, require_file, sampled
 from .folder import RunFolder, locked
 from .memory import require_memory
 
-_PLOTS = ("layers", "gains", "pattern", "robustness")
+_PLOTS = ("layers", "gains", "pattern", "band", "field", "robustness")
 _OUTPUTS = (
     "summary.json",
     "rates.csv",
     "robustness.npz",
     *(f"{n}.{e}" for n in _PLOTS for e in ("pdf", "png")),
 )
+
+
+def _bytes_on_tones(design: Design, tones: int) -> int:
+    return 80 * tones * design.drops.users * design.geometry.antennas
+
+
+def _rerated(design: Design, settings: EvalSettings) -> Design:
+    link, physics = settings.link, settings.physics
+    require_memory({"lower link.subcarriers": len(design.drops) * _bytes_on_tones(design, link.subcarriers or 1)})
+    given = {name: value for name, value in settings.sensing if value not in (None, [])}
+    sensing = (
+        (replace(design.sensing, **given) if set(given) == {"min_gain_db"} else Sensing(**given)) if given else None
+    )
+    return rerate(design, physics.model, near_field=physics.near_field, sensing=sensing, **link.model_dump())
 
 
 def _on_new_drops(design: Design, settings: EvalSettings) -> Design | None:
@@ -36,8 +52,12 @@ def _on_new_drops(design: Design, settings: EvalSettings) -> Design | None:
     if drops is not None or count:
         require_shared(design)
     if drops is None and count:
-        require_memory({"lower drops.count": count * geometry.atoms * (60 * geometry.layers + 100 * users)})
-        drops = sampled(settings.fading, geometry, users, settings.seed, Stream.DROPS, range(count))
+        each = geometry.atoms * (60 * geometry.layers + 100 * users) + _bytes_on_tones(
+            design, len(design.subcarrier_hz)
+        )
+        require_memory({"lower drops.count": count * each})
+        law = build_fading(settings.fading, geometry, design.near_field)
+        drops = sampled(law, geometry, users, settings.seed, Stream.DROPS, range(count))
         warn(f"the drops are sampled from scenario={settings.scenario} with seed={settings.seed}")
     if drops is None:
         return None
@@ -74,8 +94,8 @@ def assess(settings: EvalSettings) -> tuple[dict[str, Any], Path]:
     evaluation = evaluate(design, backend=settings.physics.backend)
     summary, sound = summarize(design, evaluation, seconds), sound_drops(design, evaluation)
     difference = float((evaluation.rates - design["rate_bps_hz"])[sound].abs().max())
-    if (moved := rerate(design, settings.physics.model or design.physics)) is not design:
-        own = {key: summary[key] for key in ("model", "mean_sum_rate", "ci95")}
+    if (moved := _rerated(design, settings)) is not design:
+        own = {key: summary[key] for key in ("model", "subcarriers", "near_field", "mean_sum_rate", "ci95")}
         design, evaluation = moved, evaluate(moved, backend=settings.physics.backend)
         summary, sound = summarize(design, evaluation, seconds) | {"as_designed": own}, sound_drops(design, evaluation)
     summary["max_rate_difference"] = difference
@@ -104,7 +124,7 @@ def assess(settings: EvalSettings) -> tuple[dict[str, Any], Path]:
             write_arrays(out / "robustness.npz", {"rate_bps_hz": samples.numpy()})
         write_json(out / "summary.json", summary)
         if settings.plots:
-            from ..plots.design import save_plots
+            from ..plots.saving import save_plots
 
             with optional("drawing the plots"):
                 save_plots(out, design, settings.plot_drop, samples)

@@ -9,7 +9,7 @@ import torch
 from ..exceptions import require
 from ..settings.schema import TrainSettings
 from ..solvers.job import Job
-from ..solvers.sizing import rows_per_drop
+from ..solvers.sizing import passes, rows_per_drop
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -34,7 +34,7 @@ def require_memory(needs: Mapping[str, float]) -> None:
     )
 
 
-def check_memory(settings: TrainSettings, job: Job, count: int, at_once: int) -> None:
+def check_memory(settings: TrainSettings, job: Job, count: int, at_once: int, paths: int) -> None:
     """Estimate the peak for `count` drops, `at_once` at a time. The factors are rounded up from measured peaks."""
     geometry, users = job.model.stack.geometry, job.model.users
     atoms, variables = geometry.atoms, geometry.layers * geometry.atoms
@@ -44,15 +44,21 @@ def check_memory(settings: TrainSettings, job: Job, count: int, at_once: int) ->
     candidate += 24 * real * users * unknowns
     if backend == "reference":
         candidate += 24 * real * (unknowns**2 or variables * atoms)
+    tones, receivers, feeds = len(job.model.subcarrier_hz), users + len(job.model.sensing), users * geometry.antennas
+    candidate += real * (receivers - users) * (12 * paths + 16 * users + 6 * unknowns)
+    if job.model.band:
+        candidate *= passes(job.model) * geometry.antennas // users
+        candidate += real * tones * (receivers * (8 * paths + 16 * users) + 24 * feeds)
     factors = unknowns**2 * (8 * torch.get_num_threads() if backend in ("auto", "fused") else 100)
     rayleigh = settings.fading.name == "rayleigh" and not settings.drops.file
     channel = 100 * users * (atoms if rayleigh else getattr(settings.fading, "paths", 0))
     iterations = getattr(job.solver, "iterations", None) or 1000 * getattr(job.solver, "effort", 1) ** 0.6
-    smaller = "drops.batch_size" if at_once > 1 else "stack.nx, stack.nz, stack.layers or link.users"
+    smaller = "drops.batch_size" if at_once > 1 else "stack.nx, stack.nz, stack.layers, link.users or link.subcarriers"
     training = settings.training
     require_memory(
         {
-            "lower drops.count": count * (60 * variables + channel + 80 * users * geometry.antennas),
+            "lower drops.count": count * (60 * variables + channel + 80 * feeds),
+            "lower drops.count or link.subcarriers": count * (tones - 1) * 80 * feeds,
             "lower drops.count or solver.iterations": count * iterations * 4 * real,
             f"lower {smaller}": at_once * rows_per_drop(job.solver) * candidate,
             "lower stack.nx, stack.nz or stack.layers, since the coupled model solves a dense system": factors,

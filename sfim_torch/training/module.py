@@ -42,7 +42,8 @@ class SfimModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Describe the model as a design for one made-up drop; the state dictionary has its variables."""
         nothing = torch.zeros(1, self.model.users, 1)
-        template = unrated_design(self.model, random_start(self.model, 0, [0]), Drops(nothing, nothing, nothing), {})
+        drop = Drops(nothing, nothing, nothing, delay_s=nothing, distance_m=nothing)
+        template = unrated_design(self.model, random_start(self.model, 0, [0]), drop, {})
         checkpoint["template"] = dict(template)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

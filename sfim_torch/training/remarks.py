@@ -5,13 +5,16 @@ import math
 from ..drops.drops import Drops
 from ..exceptions import warn
 from ..geometry import find_grid
+from ..model.downlink import Downlink
 from ..model.stack import Stack
 from ..settings.schema import TrainSettings
+from ..solvers.sizing import passes
 
 _DEFAULT_THICKNESS = 10
 _DEFAULT_AREA = 0.25
 _DEFAULT_UNKNOWNS = 520
 _LONG_JOB = 512  # drops of the default size, in the coupled model
+_MANY_TONES = 32
 _WIDE_CELL_GAP = math.radians(60)
 _TINY_LENGTHS = {
     "stack.thickness": 0.5,
@@ -21,8 +24,10 @@ _TINY_LENGTHS = {
 }
 
 
-def remark_on(settings: TrainSettings, stack: Stack, drops: Drops) -> None:
-    stack.remark_on(drops)
+def remark_on(settings: TrainSettings, model: Downlink, drops: Drops) -> None:
+    model.remark_on(drops)
+    _remark_on_band(settings, model)
+    stack = model.stack
     given, geometry, hardware = settings.stack, stack.geometry, stack.hardware
     thickness, grid = sum(geometry.gaps), find_grid(geometry.atom_xz)
     if given.thickness != _DEFAULT_THICKNESS and not math.isclose(given.thickness, thickness):
@@ -46,6 +51,17 @@ def remark_on(settings: TrainSettings, stack: Stack, drops: Drops) -> None:
         warn(
             f"the rows of {settings.hardware.cell} leave a gap of {math.degrees(gap):.0f}°, and the solver may use "
             "phases within it; hardware.cell_states=true allows only the rows"
+        )
+
+
+def _remark_on_band(settings: TrainSettings, model: Downlink) -> None:
+    link = settings.link
+    if link.bandwidth_mhz and link.subcarriers == 1:
+        warn("link.bandwidth_mhz has no effect with one subcarrier; set link.subcarriers")
+    if passes(model) == link.subcarriers > _MANY_TONES:
+        warn(
+            f"each of the {link.subcarriers} subcarriers is computed on its own, so a step takes that many times as "
+            "long; they are interpolated only in the paper's model, without the energy cap or the reference backend"
         )
 
 

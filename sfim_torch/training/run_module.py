@@ -151,7 +151,9 @@ class RunModule(SfimModule):
         design, evaluation = design_of(plan.job, plan.drops, outcome)
         summary = summarize(design, evaluation, seconds + self._shared_seconds)
         sound = sound_drops(design, evaluation)
-        plain = plan.job.objective == SumRate() and not plan.job.impairments  # then it is known in float64
+        plain = plan.job.objective == SumRate() and not (
+            plan.job.impairments or design.sensing.floors_db
+        )  # then it is known in float64
         values = evaluation.rates.sum(1) if plain else plan.job.values(plan.drops, outcome.variables)
         summary["mean_objective"] = float(values[sound].mean().nan_to_num())
         if plan.training:

@@ -66,6 +66,29 @@ def test_sionnas_own_array_channel(canyon, tmp_path, transmitter):
             assert_channel(source, expected, 5e-3, transmitter=transmitter)
 
 
+def test_sionnas_own_frequency_response(canyon):
+    """Each of Sionna's antennas is traced on its own: a synthetic array has no beam squint."""
+    scene, whole = trace(columns=NX, rows=NZ, synthetic_array=False)
+    stack = sfim.Stack(GEOMETRY, "rsim")
+    model = sfim.Downlink(stack, power_dbm=0, noise_dbm=0, subcarriers=9, bandwidth_mhz=2000).double()
+    detuning = np.array(model.subcarrier_hz) - 28e9
+    response = whole.cfr(detuning, normalize_delays=False, normalize=False, out_type="numpy")[:, 0, 0, :, 0]
+    a, tau = whole.cir(normalize_delays=False, out_type="numpy")
+    behind = a[:, 0, 0, :, :, 0] * (np.cos(whole.phi_t.numpy())[:, 0, 0] < 0)
+    response = response - np.einsum("rni,rnif->rnf", behind, np.exp(-2j * np.pi * tau[:, 0, 0, ..., None] * detuning))
+    _, y, z = scene.tx_array.normalized_positions.numpy()
+    expected = response.conj()[:, np.lexsort((-y, z))].transpose(2, 0, 1)
+    channel = model.prepare(sfim.load_drops(canyon[1], GEOMETRY, transmitter=0))
+    ours = np.stack([channel.on_tone(i).matrix(None, 1 + hz / 28e9).flatten(0, 1) / 3 for i, hz in enumerate(detuning)])
+    assert np.linalg.norm(ours - expected) < 0.02 * np.linalg.norm(expected)
+    unsquinted = np.stack([channel.on_tone(i).matrix().flatten(0, 1) / 3 for i in range(9)])
+    assert np.linalg.norm(unsquinted - expected) > 2 * np.linalg.norm(ours - expected)
+    print(
+        np.linalg.norm(ours - expected) / np.linalg.norm(expected),
+        np.linalg.norm(unsquinted - expected) / np.linalg.norm(expected),
+    )
+
+
 def test_what_sionna_users_get_wrong_is_refused(canyon):
     paths, default = canyon[1], trace(3.5e9)[1]
     for source, message in (

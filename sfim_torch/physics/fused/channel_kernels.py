@@ -1,7 +1,8 @@
 """From the last layer to the users, forward and backward: steering vectors and their product with the field.
 
-`paths` is [drop, user, path, 5]: gain (re, im) and direction (x, y, z). `fixed` is an explicit channel
-[drop, user, atom] that is added to the paths' sum. Conventions are those of `hop_kernels`.
+`paths` is [drop, user, path, 5]: gain (re, im) and direction (x, y, z); spherical waves add 1/distance. `fixed` is an
+explicit channel [drop, user, atom] that is added to the paths' sum. The job's first scalar is the frequency over the
+carrier, and its second is 1 for spherical waves. Conventions are those of `hop_kernels`.
 """
 
 from typing import Any
@@ -16,6 +17,7 @@ from .simd import (
     load_complex,
     load_real,
     pointer,
+    sqrt,
     store,
     store_complex,
     store_real,
@@ -25,8 +27,9 @@ from .simd import (
 
 
 @inline
-def _channel(drop: int, user: int, n: int, a: Any, like: Any) -> Any:
+def _channel(drop: int, user: int, n: int, job: Any) -> Any:
     """One user's channel on one vector of atoms, and its derivative by the offsets, each as (re, im)."""
+    like, ratio, spherical, a = job[0], job[0], job[1] != 0, integers(job)
     users, count, atoms = a[1], a[2], a[3]
     atom_xz, paths, fixed, offset = a[4], a[5], a[6], a[8]
     left, row = atoms - n, drop * users + user
@@ -36,12 +39,20 @@ def _channel(drop: int, user: int, n: int, a: Any, like: Any) -> Any:
         y = load_real(pointer(offset, like), drop * atoms + n, left)
     if fixed:
         re, im = load_complex(pointer(fixed, like), 2 * (row * atoms + n), left)
-    for i in range(count):
+    for i in range(count if spherical else 0):  # see `geometry.steered`
+        path = advance(pointer(paths, like), 6 * (row * count + i))
+        excess = (x * path[2] + y * path[3] + z * path[4]) * 2 + (x * x + y * y + z * z) * path[5]
+        stretch = sqrt(1 + excess * path[5])
+        (c, s), weak = cis(excess / (1 + stretch) * ratio), 1 / stretch
+        p, q = (c * path[0] - s * path[1]) * weak, (s * path[0] + c * path[1]) * weak
+        slant, fade = (y * path[5] + path[3]) * weak, weak * (path[5] / (TAU * ratio))
+        re, im, dr, di = re + p, im + q, dr - (q + p * fade) * slant, di + (p - q * fade) * slant
+    for i in range(0 if spherical else count):
         path = advance(pointer(paths, like), 5 * (row * count + i))
-        c, s = cis(x * path[2] + y * path[3] + z * path[4])
+        c, s = cis((x * path[2] + y * path[3] + z * path[4]) * ratio)
         p, q = c * path[0] - s * path[1], s * path[0] + c * path[1]
         re, im, dr, di = re + p, im + q, dr - q * path[3], di + p * path[3]
-    return re, im, dr * TAU, di * TAU
+    return re, im, dr * (TAU * ratio), di * (TAU * ratio)
 
 
 def matrix(job: Any) -> None:
@@ -54,7 +65,7 @@ def matrix(job: Any) -> None:
             break
         for user in range(users):
             for n in range(0, atoms, lanes(like)):
-                re, im, _, _ = _channel(drop, user, n, a, like)
+                re, im, _, _ = _channel(drop, user, n, job)
                 store_complex(pointer(a[9], like), 2 * ((drop * users + user) * atoms + n), atoms - n, re, im)
 
 
@@ -71,7 +82,7 @@ def forward(job: Any) -> None:
             break
         for user in range(users):
             for n in range(0, atoms, width):
-                re, im, _, _ = _channel(drop, user, n, a, like)
+                re, im, _, _ = _channel(drop, user, n, job)
                 store(h, 2 * n, re)
                 store(h, 2 * n + width, im)
             for stream in range(streams):
@@ -99,7 +110,7 @@ def backward(job: Any) -> None:
             break
         for n in range(0, atoms, width):
             for user in range(users):
-                hr, hi, dr, di = _channel(drop, user, n, a, like)
+                hr, hi, dr, di = _channel(drop, user, n, job)
                 store(h, 4 * width * user, hr)
                 store(h, 4 * width * user + width, hi)
                 store(h, 4 * width * user + 2 * width, dr)

@@ -1,5 +1,6 @@
 """The compiled loops as kernels. Callers pass tensors of one precision, with agreeing shapes."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import channel_kernels, hop_kernels, network_kernels
+from . import channel_kernels, hop_kernels, network_kernels, tone_kernels
 from .simd import VECTOR_BYTES
 from .threads import launch
 
@@ -84,18 +85,21 @@ class FusedHop:
         return by_field, by_phase[:, 0], by_source, by_target
 
 
+@dataclass(slots=True)
 class FusedReception:
     """(atoms' positions, paths, fixed, field, offsets) → H · fieldᵀ, with H built from the paths plus `fixed`.
 
     The positions are repeated for each drop. Only the field and the offsets get a gradient.
     """
 
+    frequency_ratio: float = 1.0
+
     def _run(
         self, loop: Any, atom_xz: Tensor, paths: Tensor, fixed: Tensor | None, field: Tensor, *tensors: Tensor | None
     ) -> None:
-        (drops, streams, atoms), (_, users, count, _) = field.shape, paths.shape
-        arrays = (atom_xz.select(0, 0), paths, fixed, field, *tensors)
-        _launch(loop, drops, 2 * users * atoms * (count + streams), (streams, users, count, atoms), arrays)
+        (drops, streams, atoms), (_, users, count, width) = field.shape, paths.shape
+        sizes, arrays = (streams, users, count, atoms), (atom_xz.select(0, 0), paths, fixed, field, *tensors)
+        _launch(loop, drops, 2 * users * atoms * (count + streams), sizes, arrays, self.frequency_ratio, width - 5)
 
     def forward(self, *inputs: Any) -> Tensor:
         _, paths, _, field, _ = inputs
@@ -112,11 +116,35 @@ class FusedReception:
 
 def channel_matrix(atom_xz: Tensor, paths: Tensor, fixed: Tensor | None, offset: Tensor) -> Tensor:
     """The H of `FusedReception`."""
-    (drops, users, count, _), atoms = paths.shape, offset.shape[1]
+    (drops, users, count, width), atoms = paths.shape, offset.shape[1]
     out = paths.new_empty(drops, users, atoms, dtype=paths.dtype.to_complex())
     arrays = (atom_xz.select(0, 0), paths, fixed, None, offset, out)
-    _launch(channel_kernels.matrix, drops, 2 * users * atoms * count, (0, users, count, atoms), arrays)
+    _launch(channel_kernels.matrix, drops, 2 * users * atoms * count, (0, users, count, atoms), arrays, 1, width - 5)
     return out
+
+
+@dataclass(slots=True)
+class FusedTones:
+    """(responses, gains, excitation) → [D, K, S, F]; see `tone_kernels`. The gains get no gradient."""
+
+    weights: Tensor
+
+    def _run(self, loop: Any, responses: Tensor, gains: Tensor, excitation: Tensor, *tensors: Tensor) -> None:
+        (drops, *sizes), (_, streams, _, tones) = responses.shape, excitation.shape
+        arrays = (torch.view_as_real(self.weights), responses, gains, excitation, *tensors)
+        _launch(loop, drops, math.prod(sizes) * tones // 2, (*sizes, streams, tones), arrays)
+
+    def forward(self, responses: Tensor, gains: Tensor, excitation: Tensor) -> Tensor:
+        out = gains.new_empty(*gains.shape[:2], excitation.shape[1], gains.shape[3])
+        self._run(tone_kernels.forward, responses, gains, excitation, out)
+        return out
+
+    def backward(
+        self, needs: Sequence[bool], grad: Tensor, out: Tensor, responses: Tensor, gains: Tensor, excitation: Tensor
+    ) -> tuple[Tensor | None, ...]:
+        by_responses, by_excitation = (value.new_empty(value.shape) for value in (responses, excitation))
+        self._run(tone_kernels.backward, responses, gains, excitation, grad, by_responses, by_excitation)
+        return by_responses, None, by_excitation
 
 
 def network_solutions(xz: Tensor, y: Tensor, loads: Tensor, sides: Tensor) -> tuple[Tensor, Tensor]:

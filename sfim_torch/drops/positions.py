@@ -1,0 +1,43 @@
+"""Drops from where the users stand."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..exceptions import require, require_type, warn
+from ..geometry import SPEED_OF_LIGHT, Geometry
+from .drops import Drops
+
+
+def drops_at(positions_m: Tensor, geometry: Geometry, *, path_loss_exponent: float = 2.0) -> Drops:
+    """A line of sight to each user, with its distance and delay. It is differentiable in the positions.
+
+    Args:
+        positions_m: [D, K, 3], or [K, 3] for one drop: (x, y, z) from the centre of the last layer's rigid plane,
+            with +y straight ahead.
+        path_loss_exponent: a path's power is (λ/4π)² · d^−exponent; 2 is free space.
+    """
+    require_type("geometry", geometry, Geometry)
+    points = torch.as_tensor(positions_m, dtype=torch.float64)
+    usable = points.ndim in (2, 3) and points.shape[-1] == 3 and points.numel()
+    require(usable, f"positions_m must have shape [drops, users, 3] or [users, 3], not {list(points.shape)}")
+    require(points.isfinite().all(), "positions_m must be finite")
+    wavelength = geometry.wavelength_m
+    require(
+        (points[..., 1] > geometry.max_offset * wavelength).all(),
+        "positions_m must lie in front of the surface, with y beyond the atoms' reach; x and z run along it",
+    )
+    if (points[..., 1] < 2 * wavelength).any():
+        warn("some users are within two wavelengths of the surface, where a spherical wave is a poor model")
+    first = (geometry.atom_points()[0] - geometry.atom_points().mean(0)).to(points) * wavelength
+    apart = (points - first).view(-1, points.shape[-2], 1, 3)
+    distance, (x, y, z) = apart.norm(dim=-1), (-apart).unbind(-1)
+    amplitude = wavelength / (4 * math.pi) * distance ** (-path_loss_exponent / 2)
+    return Drops(
+        torch.polar(amplitude, 2 * math.pi * distance / wavelength),
+        torch.atan2(y, x),
+        torch.atan2(torch.hypot(x, y), z),
+        delay_s=distance / SPEED_OF_LIGHT,
+        distance_m=distance,
+    )

@@ -1,0 +1,74 @@
+"""A few frequencies that stand for many tones.
+
+The stack's response to one path is a sum of rays exp(j2π·ratio·length), whose lengths the geometry bounds. With the
+middle length taken out, it is band-limited in the frequency ratio. Bernstein's inequality then bounds the error of
+Chebyshev interpolation on Q nodes by 2·(x/2)^Q/Q! of its peak, where x is the largest phase that is left.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..geometry import Geometry
+from .backends import Backend, choose, conform
+from .diffraction import TAU
+from .kernels import run
+
+
+def ray_lengths(geometry: Geometry) -> tuple[float, float]:
+    """The least and the most wavelengths that a ray can gain, from an antenna to a path's wavefront at atom 0."""
+    atoms, reach = geometry.atom_xz.detach(), geometry.max_offset
+    low, high = atoms.amin(0), atoms.amax(0)
+    antennas = geometry.antenna_xz.detach()
+    across, feed = float((high - low).norm()), float(torch.maximum(antennas - low, high - antennas).norm(dim=1).max())
+    first, *others = geometry.gaps
+    longest = math.hypot(first + reach, feed) + sum(math.hypot(gap + 2 * reach, across) for gap in others)
+    slack = math.hypot(across, reach) + geometry.layers / TAU  # the steering; each hop's amplitude follows the ratio
+    return sum(geometry.gaps) - reach - slack, longest + slack
+
+
+def chebyshev_nodes(ratios: Sequence[float], lengths: tuple[float, float], tolerance: float, most: int) -> list[float]:
+    """The fewest nodes that stand for `ratios` within `tolerance`; none if that takes more than `most`."""
+    middle, half = (max(ratios) + min(ratios)) / 2, (max(ratios) - min(ratios)) / 2
+    phase, error = math.pi * (lengths[1] - lengths[0]) * half, 2.0
+    for count in range(1, most + 1):
+        error *= phase / (2 * count)
+        if error <= tolerance:
+            return [middle - half * math.cos(math.pi * (index + 0.5) / count) for index in range(count)]
+    return []
+
+
+def node_weights(nodes: Sequence[float], ratios: Sequence[float], lengths: tuple[float, float]) -> Tensor:
+    """[Q, F] complex128: the share of each node's response in each tone's."""
+    at, tones = (torch.tensor(values, dtype=torch.float64, device="cpu") for values in (nodes, ratios))
+    own = torch.eye(len(at), dtype=torch.bool, device="cpu")
+    lagrange = torch.stack(
+        [((tones - at[~mine, None]) / (at[mine] - at[~mine, None])).prod(0) for mine in own],
+    )
+    angle = math.pi * sum(lengths) * (tones - at[:, None])
+    return torch.complex(lagrange * angle.cos(), lagrange * angle.sin())
+
+
+def on_tones(responses: Tensor, weights: Tensor, gains: Tensor, excitation: Tensor, backend: Backend) -> Tensor:
+    """[D, F, K, S]: what each receiver gets of each stream.
+
+    Args:
+        responses: [D, K, I, M, Q], from each antenna along each path, at each node.
+        weights: [Q, F], from `node_weights`.
+        gains: [D, K, I, F], of the paths on each tone.
+        excitation: [D, F, S, M].
+    """
+    inputs = {"responses": responses, "the drops' paths": gains, "excitation": excitation.permute(0, 2, 3, 1)}
+    drops = max(map(len, inputs.values()))
+    responses, gains, excitation = (
+        conform(name, value, (drops, *value.shape[1:]), weights.dtype, weights) for name, value in inputs.items()
+    )
+    if choose(backend, responses) != "fused" or gains.requires_grad:
+        shares = (gains[:, :, :, None] * weights).flatten(2, 3)
+        channel = responses.transpose(2, 3).flatten(3) @ shares
+        return channel.permute(0, 3, 1, 2) @ excitation.permute(0, 3, 2, 1)
+    from .fused.functions import FusedTones
+
+    return run(FusedTones(weights), responses, gains, excitation).permute(0, 3, 1, 2)

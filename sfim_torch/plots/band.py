@@ -1,0 +1,44 @@
+"""A design across its subcarriers."""
+
+import torch
+from matplotlib.figure import Figure
+
+from ..designs.design import Design
+from ..designs.evaluation import tone_rates
+from ..exceptions import require
+from ..physics.rates import SERVED_RATE
+from .curves import CURVES
+from .design import row_of
+from .style import COLUMN, canvas
+
+_MAX_MARKERS = 32
+
+
+@torch.no_grad()
+def plot_band(design: Design, drop: int = 0) -> Figure:
+    """Rate against frequency: the sum rate over all drops, and below it each served user's rate in `drop`."""
+    row_of(design, drop)
+    require(len(design.subcarrier_hz) > 1, "this design has no subcarriers; rerate(design, subcarriers=...) adds them")
+    ghz, order = (torch.tensor(design.subcarrier_hz, dtype=torch.float64) / 1e9).sort()
+    rates = tone_rates(design)[:, order]
+    sums, few = rates.sum(2), len(ghz) <= _MAX_MARKERS
+    best = rates[drop].mean(0).argsort(descending=True)[: len(CURVES)].tolist()
+    with canvas(COLUMN, 3.9) as figure:
+        top, bottom = figure.subplots(2, sharex=True)
+        top.plot(ghz, sums.nanmean(0), "k", marker="o" * few, label="Mean")
+        if len(sums) > 1:
+            low, high = sums.nanquantile(sums.new_tensor([0.1, 0.9]), 0)
+            top.fill_between(ghz, low, high, color="0.85", lw=0, label="10th to 90th percentile")
+            top.legend(loc="lower center", ncols=2)
+        top.set(title=f"All {len(sums)} drops" if len(sums) > 1 else "All users", ylabel="Sum rate (bit/s/Hz)")
+        served = sorted(user for user in best if rates[drop, :, user].max() > SERVED_RATE)
+        for user, (colour, marker, dashes) in zip(served, CURVES, strict=False):
+            bottom.plot(ghz, rates[drop, :, user], color=colour, ls=dashes, marker=marker * few, label=f"User {user}")
+        bottom.set(title=f"Drop {drop}", xlabel="Frequency (GHz)", ylabel="Rate (bit/s/Hz)")
+        for axis in (top, bottom):
+            axis.set_ylim(bottom=0)
+            axis.ticklabel_format(useOffset=False)
+            axis.grid()
+        if served:
+            figure.legend(*bottom.get_legend_handles_labels(), loc="outside lower center", ncols=4, columnspacing=0.8)
+    return figure
