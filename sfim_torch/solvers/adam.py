@@ -25,9 +25,8 @@ class Adam:
 
     def __call__(self, problem: Problem, start: Variables) -> Variables:
         sizes: dict[Block, float] = {"offsets": self.offset_step, "power": self.power_step, "phases": self.phase_step}
-        schedule = Schedule(
-            self.iterations, sizes, plateau=0.6 if discrete_blocks(problem) else 0.0, frozen=LATE_FREEZE
-        )
+        plateau = 0.6 if discrete_blocks(problem) else 0.0
+        schedule = Schedule(self.iterations, sizes, plateau=plateau, lenient_until=0.5, frozen=LATE_FREEZE)
         problem.planned = self.iterations
         result = ascend(problem, start, schedule)
         if not problem.warm:

@@ -4,10 +4,13 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 
+from torch import Tensor
+
 from ..model.variables import BLOCKS, Block, Variables
 from .block_adam import adam_optimizers
 from .candidates import Candidates
 from .freezing import Freezer
+from .goal import lenient_share
 from .problem import Problem
 
 LATE_FREEZE = (-0.7, 1.3)  # `Schedule.frozen` for a lone ascent: climb, then freeze, then refit
@@ -38,6 +41,7 @@ class Schedule:
         backoff_db: how much noise is added at first; it fades out before the end.
         easing_db: the SNR above which interference is discounted; see `Reception.rates`.
         sharpness: of the objective's smoothing.
+        lenient_until: the sharpness up to which a missed gain floor costs less than its price.
         frozen: the share of discrete variables that are frozen; values beyond 0 and 1 saturate.
         freezes: the blocks to which that applies.
     """
@@ -51,6 +55,7 @@ class Schedule:
     backoff_db: float = 0.0
     easing_db: tuple[float, float] | None = None
     sharpness: tuple[float, float] = (0.0, 1.0)
+    lenient_until: float = 0.0
     frozen: tuple[float, float] = (0.0, 0.0)
     freezes: Collection[Block] = BLOCKS
 
@@ -61,11 +66,15 @@ def discrete_blocks(problem: Problem) -> list[Block]:
 
 
 def ascend(
-    problem: Problem, start: Variables, schedule: Schedule, adjust: Callable[[Candidates], None] | None = None
+    problem: Problem,
+    start: Variables,
+    schedule: Schedule,
+    adjust: Callable[[Candidates], None] | None = None,
+    strict: Tensor | None = None,
 ) -> Variables:
     """`start` after `schedule.steps` steps of every free block along one common gradient.
 
-    `adjust` may change that gradient before each step.
+    `adjust` may change that gradient before each step. The rows of the mask `strict` get no leniency.
     """
     candidates = problem.candidates(start, projected=True)
     optimizers = adam_optimizers(problem, candidates, schedule.sizes)
@@ -75,10 +84,12 @@ def ascend(
         progress = step / schedule.steps
         if freezer and step % _FREEZE_EVERY == 0:
             freezer.grow(_ramp(schedule.frozen, progress))
-        reception = problem.observe(candidates)
+        reception, sharpness = problem.observe(candidates), _ramp(schedule.sharpness, progress)
+        share = lenient_share(sharpness, schedule.lenient_until)
         merit = problem.merit(
             reception,
-            _ramp(schedule.sharpness, progress),
+            sharpness,
+            price_share=share if strict is None else strict[:, None].to(start.phases.dtype).clamp(min=share),
             easing_db=schedule.easing_db and _ramp(schedule.easing_db, progress),
             backoff_db=schedule.backoff_db * max(0.0, 1 - progress / _BACKOFF_SHARE),
         )

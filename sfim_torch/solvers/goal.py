@@ -13,20 +13,32 @@ from ..objectives import Objective
 from ..physics.kernels import Constants
 
 _MAX_PRICE = 5  # objective per bit/s/Hz; a stiffer barrier slows the whole ascent
+_LENIENT_SHARE = 0.04  # of that price, on a dB of gain
+_MISS = 1e6  # a missed floor scores from −2 to −1 times this
 _DB_A_NEPER = 20 / math.log(10)
 
 
-def _barrier(margin: Tensor, sharpness: float) -> Tensor:
-    """A fading multiple of ln(margin), continued as a shallow parabola once its slope reaches `_MAX_PRICE`."""
-    weight = 0.5 * 0.02 ** (sharpness**2)
-    knee = weight / _MAX_PRICE
+def _barrier(margin: Tensor, weight: float, knee: float | Tensor, bend: float) -> Tensor:
+    """`weight`·ln(margin), continued below `knee` as a shallow parabola."""
     below = (1 - margin / knee).relu()
-    return weight * (margin.clamp(min=knee).log() - below - 0.05 * below.square())
+    return weight * (margin.clamp(min=knee).log() - below - bend * below.square())
+
+
+def lenient_share(sharpness: float, until: float) -> float:
+    """The share of the price on a missed gain, which rises to 1 at the sharpness `until`.
+
+    At the full price an ascent serves the targets first, and gives up users whom it could have kept.
+    """
+    return _LENIENT_SHARE ** (1 - (sharpness / until) ** 2) if sharpness < until else 1.0
 
 
 def mean_of(values: Sequence[Tensor]) -> Tensor:
     """The mean, added up in order, so that it does not depend on the batch."""
     return values[0] if len(values) == 1 else sum(values[1:], values[0]) / len(values)
+
+
+def misses_floor(scores: Tensor) -> Tensor:
+    return scores <= -_MISS
 
 
 def ranked(scores: Tensor) -> Tensor:
@@ -78,13 +90,15 @@ class Goal:
             value = value - _MAX_PRICE * (-self._spare_db(reception)).relu().sum(-1)
         return value - _MAX_PRICE * (floor - rates).relu().sum(-1) if floor else value
 
-    def merit(self, reception: Reception, rates: Tensor, sharpness: float) -> Tensor:
+    def merit(self, reception: Reception, rates: Tensor, sharpness: float, price_share: float | Tensor = 1.0) -> Tensor:
+        """The smoothed objective with a fading barrier at each floor; `price_share` is as in `Problem.merit`."""
         merit = self.objective.smoothed(rates, sharpness, **self._asked(reception))
         if floor := self.objective.min_rate:
-            merit = merit + _barrier(rates - floor, sharpness).sum(-1)
+            weight = 0.5 * 0.02 ** (sharpness**2)
+            merit = merit + _barrier(rates - floor, weight, weight / _MAX_PRICE, 0.05).sum(-1)
         if self._floors_db:  # in amplitude, since a null is infinitely deep in dB
-            margin = _DB_A_NEPER * (self._spare_db(reception) / _DB_A_NEPER).expm1()
-            merit = merit + _barrier(margin, sharpness).sum(-1)
+            margin, weight = _DB_A_NEPER * (self._spare_db(reception) / _DB_A_NEPER).expm1(), 0.1 ** (1 + sharpness**2)
+            merit = merit + _barrier(margin, weight, weight / _MAX_PRICE / price_share, 0.02).sum(-1)
         return merit
 
     def score(self, draws: Sequence[Reception]) -> Tensor:
@@ -96,5 +110,5 @@ class Goal:
             shares.append((mean_of([self._spare_db(draw) for draw in draws]) / _DB_A_NEPER).exp())
         if shares:
             reached = torch.cat(shares, 1).amin(-1)
-            score = torch.where(reached < 1, 1e6 * (reached - 2), score)
+            score = torch.where(reached < 1, _MISS * (reached - 2), score)
         return ranked(score)

@@ -19,7 +19,7 @@ from ..model.variables import BLOCKS, Block, Variables, by_row
 from ..objectives import Objective
 from ..physics.channel import UserChannel
 from .candidates import Candidates
-from .goal import Goal, mean_of, ranked
+from .goal import Goal, lenient_share, mean_of, ranked
 
 _SCORING_DRAWS = 16
 _PROMISE_SHARPNESS = 0.3
@@ -113,12 +113,15 @@ class Problem:
             variables = variables._replace(power=variables.power * by_row(only, variables.power))
         return self._observe(variables, self._random if self.errors else None, only)
 
-    def merit(self, reception: Reception, sharpness: float = 1.0, **easing: Any) -> Tensor:
+    def merit(
+        self, reception: Reception, sharpness: float = 1.0, *, price_share: float | Tensor = 1.0, **easing: Any
+    ) -> Tensor:
         """[rows]: a smooth stand-in for `value`, which nears it as `sharpness` goes from 0 to 1.
 
-        `easing` goes to `Reception.rates`.
+        `price_share`, a number or [rows, 1], scales the cost of a missed `min_gain_db`. `easing` goes to
+        `Reception.rates`.
         """
-        return self._goal.merit(reception, reception.rates(**easing), sharpness)
+        return self._goal.merit(reception, reception.rates(**easing), sharpness, price_share)
 
     @torch.no_grad()
     def score(self, variables: Variables | Candidates, easing_db: float | None = None) -> Tensor:
@@ -129,7 +132,8 @@ class Problem:
         draws = self._draws(variables)
         if easing_db is None:
             return self._goal.score(draws)
-        return ranked(mean_of([self.merit(draw, _PROMISE_SHARPNESS, easing_db=easing_db) for draw in draws]))
+        eased: dict[str, Any] = {"price_share": lenient_share(_PROMISE_SHARPNESS, 1), "easing_db": easing_db}
+        return ranked(mean_of([self.merit(draw, _PROMISE_SHARPNESS, **eased) for draw in draws]))
 
     def backward(self, value: Tensor) -> None:
         """`value.sum().backward()`, through Lightning's hooks if Lightning is in charge."""

@@ -11,6 +11,7 @@ from ..drops.sampling import Stream, generator
 from ..exceptions import require
 from ..model.variables import Variables
 from .ascent import Schedule, ascend, discrete_blocks
+from .goal import misses_floor
 from .population import best_of, fittest, interleave, without_last
 from .problem import Problem, check_steps
 from .search_plans import PLANS
@@ -20,6 +21,7 @@ from .user_sets import change_users, every_set, ranked_sets, serve
 _SETS = 15  # user sets in the first heat: all of them, for four users
 _SHAKES = (1.4, 0.6, 1.9, 1.0, 0.3)  # radians, round by round
 _DISCRETE_SHAKES = (0.3, 0.1)
+_GAIN_FLOOR_LENGTH = 2  # of the stages: the way along a floor is narrow
 _CONVERGED_GAIN = 1e-3  # relative, in the last stage
 
 Scored = tuple[Variables, Tensor]
@@ -63,12 +65,15 @@ class _Run:
         self.width, self.length = _width(effort), effort ** (0.5 if effort < 1 else plan.lengthening)
         self.discrete = bool(discrete_blocks(problem))
         self.rounds = round(plan.rounds[self.discrete] * effort**1.2 / self.width / self.length)
+        self.length *= _GAIN_FLOOR_LENGTH if problem.model.sensing.floors_db else 1
         self.chooses_users = "power" in problem.blocks and not problem.objective.serves_all
         self.scouts = self.chooses_users and 2**problem.model.users - 1 > _SETS
         self.equal_split = problem.model.transmitter.equal_split().to(start.power).expand_as(start.power)
         self.promise = start.phases.new_ones(self.drops, problem.model.users)
         # Serving more users can pay only after a long climb, so one start with all users is never pruned.
         self.stayer = self._fresh(LENS_STRENGTH)
+        # Gain floors are priced leniently at first, except for the stayer and for drops whose leader misses one.
+        self.strict = start.phases.new_zeros(self.drops, dtype=torch.bool)
 
     def _steps(self, schedule: Schedule) -> int:
         return math.ceil(schedule.steps * self.length)
@@ -91,6 +96,7 @@ class _Run:
         if self.problem.warm:
             pool.append(self._scored(self.start))
         elite = best_of(pool, self.drops, self.width)
+        self.strict = misses_floor(best_of([elite], self.drops)[1])
         for shake in itertools.islice(itertools.cycle(_DISCRETE_SHAKES if self.discrete else _SHAKES), self.rounds):
             elite = best_of([elite, self._regrow(elite[0], shake)], self.drops, self.width)
 
@@ -103,7 +109,12 @@ class _Run:
     def _ascend(self, population: Variables, schedule: Schedule) -> Variables:
         """`population` after `schedule`. The stayer runs along."""
         everyone = interleave([population, self.stayer], self.drops)
-        everyone = ascend(self.problem, everyone, replace(schedule, steps=self._steps(schedule)))
+        strict = None
+        if self.problem.model.sensing.floors_db:
+            copies = len(population.phases) // self.drops
+            strict = torch.stack([self.strict] * copies + [torch.ones_like(self.strict)], 1).flatten()
+        schedule = replace(schedule, steps=self._steps(schedule), lenient_until=1.0)
+        everyone = ascend(self.problem, everyone, schedule, strict=strict)
         population, self.stayer = without_last(everyone, self.drops)
         return population
 
