@@ -1,4 +1,4 @@
-"""Speed and memory, side by side in one run: `python scripts/bench.py [speed] [coupled] [growth] [memory] [fft]`."""
+"""Speed and memory in one run: `python scripts/bench.py [speed] [coupled] [links] [growth] [memory] [fft]`."""
 
 import json
 import statistics
@@ -74,6 +74,22 @@ def coupled() -> None:
         print(f"  search, {change}: {seconds:.1f} s: {seconds / lu_seconds():.0f}")
 
 
+def links() -> None:
+    print("Time of an Adam step on 256 broadside drops, over that of a narrowband step; medians of three")
+    for change, steps in (
+        ("link.subcarriers=256 link.bandwidth_mhz=400", 15),
+        ("link.subcarriers=256 link.bandwidth_mhz=400 link.precoder=digital", 10),
+        ("link.subcarriers=256 link.bandwidth_mhz=2000", 10),
+        ("link.subcarriers=8 link.bandwidth_mhz=2000", 15),
+        ("link.subcarriers=64 link.bandwidth_mhz=400 physics.conserve_energy=true", 3),
+        ("physics.near_field=true", 100),
+        ("sensing.azimuth_deg=[50,115] sensing.zenith_deg=[90,75] sensing.min_gain_db=10", 100),
+    ):
+        narrow = partial(step_seconds, "scenario=broadside")
+        ratios = [narrow(*change.split(), steps=steps) / narrow() for _ in range(3)]
+        print(f"  {change}: {statistics.median(ratios):.1f}")
+
+
 def growth() -> None:
     print("Time of an Adam step, relative to the default size")
     unit = step_seconds()
@@ -131,7 +147,7 @@ def fft() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sfim.SfimWarning)
-    sections = {section.__name__: section for section in (speed, coupled, growth, memory, fft)}
+    sections = {section.__name__: section for section in (speed, coupled, links, growth, memory, fft)}
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {unknown.pop()}; choose from {', '.join(sections)}")
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {torch.backends.cpu.get_cpu_capability()}")

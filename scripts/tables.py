@@ -1,4 +1,4 @@
-"""The result tables of docs/: `python scripts/tables.py [solvers] [range] [hardware] [energy] [coupled] [effort]`."""
+"""The result tables of docs/: `python scripts/tables.py [name ...]`, where the names are those of `TABLES`."""
 
 import sys
 import tempfile
@@ -100,11 +100,20 @@ def effort() -> None:
         row(settings, rigid, morphing, 100 * (morphing / rigid - 1))
 
 
+def links() -> None:
+    """Settings | RSIM | SFIM | SFIM's drops that miss a floor"""
+    band, targets = "link.subcarriers=8 link.bandwidth_mhz=2000", "scenario=sensing"
+    for settings in ("scenario=broadside", "scenario=wideband", band, targets, f"{targets} {band}"):
+        rigid, free = (run(settings, BROADSIDE_DROPS, f"architecture={name}") for name in ("rsim", "sfim"))
+        row(settings, rigid["mean_sum_rate"], free["mean_sum_rate"], len(free.get("drops_below_min_gain", ())))
+
+
+TABLES = {table.__name__.rstrip("_"): table for table in (solvers, range_, hardware, energy, coupled, effort, links)}
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sfim.SfimWarning)
-    tables = {table.__name__.rstrip("_"): table for table in (solvers, range_, hardware, energy, coupled, effort)}
-    if unknown := set(sys.argv[1:]) - set(tables):
-        sys.exit(f"unknown table {unknown.pop()}; choose from {', '.join(tables)}")
-    for name in sys.argv[1:] or tables:
-        print(f"\n| {tables[name].__doc__} |")
-        tables[name]()
+    if unknown := set(sys.argv[1:]) - set(TABLES):
+        sys.exit(f"unknown table {unknown.pop()}; choose from {', '.join(TABLES)}")
+    for name in sys.argv[1:] or TABLES:
+        print(f"\n| {TABLES[name].__doc__} |")
+        TABLES[name]()

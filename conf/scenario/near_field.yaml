@@ -1,5 +1,5 @@
 # @package _global_
-# Users at arm's length from a larger surface, in free space. Power and noise give about the other scenarios' SNR.
+# Users within the focusing range of a larger surface, in free space. Power and noise give about the other scenarios' SNR.
 defaults:
   - override /fading: near
 
@@ -9,7 +9,7 @@ stack:
   nx: 16
   nz: 16
 link:
-  power_dbm: -30.0
+  power_dbm: -40.0
   noise_dbm: -84.0
 physics:
   near_field: true

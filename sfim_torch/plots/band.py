@@ -1,5 +1,6 @@
 """A design across its subcarriers."""
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 
@@ -19,15 +20,15 @@ def plot_band(design: Design, drop: int = 0) -> Figure:
     """Rate against frequency: the sum rate over all drops, and below it each served user's rate in `drop`."""
     row_of(design, drop)
     require(len(design.subcarrier_hz) > 1, "this design has no subcarriers; rerate(design, subcarriers=...) adds them")
-    ghz, order = (torch.tensor(design.subcarrier_hz, dtype=torch.float64) / 1e9).sort()
-    rates = tone_rates(design)[:, order]
+    order = np.argsort(design.subcarrier_hz)
+    ghz, rates = np.array(design.subcarrier_hz)[order] / 1e9, tone_rates(design).numpy()[:, order]
     sums, few = rates.sum(2), len(ghz) <= _MAX_MARKERS
-    best = rates[drop].mean(0).argsort(descending=True)[: len(CURVES)].tolist()
+    best = rates[drop].mean(0).argsort()[::-1][: len(CURVES)].tolist()
     with canvas(COLUMN, 3.9) as figure:
         top, bottom = figure.subplots(2, sharex=True)
-        top.plot(ghz, sums.nanmean(0), "k", marker="o" * few, label="Mean")
+        top.plot(ghz, np.nanmean(sums, 0), "k", marker="o" * few, label="Mean")
         if len(sums) > 1:
-            low, high = sums.nanquantile(sums.new_tensor([0.1, 0.9]), 0)
+            low, high = np.nanquantile(sums, [0.1, 0.9], 0)
             top.fill_between(ghz, low, high, color="0.85", lw=0, label="10th to 90th percentile")
             top.legend(loc="lower center", ncols=2)
         top.set(title=f"All {len(sums)} drops" if len(sums) > 1 else "All users", ylabel="Sum rate (bit/s/Hz)")

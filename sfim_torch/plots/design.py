@@ -19,7 +19,7 @@ from .style import COLUMN, PAGE, canvas
 
 _PANELS_A_ROW = 4
 _MAX_PATTERNS = 8
-PATTERN_RANGE_DB = 30
+_PATTERN_RANGE_DB = 30
 
 
 def row_of(design: Design, drop: int) -> slice:
@@ -118,9 +118,9 @@ def plot_pattern(design: Design, drop: int = 0) -> Figure:
     with canvas(COLUMN, 0.45 + 1.4 * len(streams)) as figure:
         axes = figure.subplots(len(streams), sharex=True, squeeze=False)[:, 0]
         for axis, stream, (level, title) in zip(axes, streams, levels, strict=True):
-            shown = level.view(121, 241).clamp(min=top - PATTERN_RANGE_DB).numpy()
+            shown = level.view(121, 241).clamp(min=top - _PATTERN_RANGE_DB).numpy()
             image = axis.imshow(shown, "viridis", extent=(-180, 180, 180, 0), aspect="auto")
-            image.set_clim(top - PATTERN_RANGE_DB, top)
+            image.set_clim(top - _PATTERN_RANGE_DB, top)
             axis.set(title=title, ylabel="Zenith (°)")
             axis.set(xticks=range(-180, 181, 90), yticks=range(0, 181, 45))
             for user, place in _user_directions(design, drop).items():
@@ -139,9 +139,8 @@ def plot_pattern(design: Design, drop: int = 0) -> Figure:
                     str(user), place, (5 if user % 2 else -9, -7), textcoords="offset points", size=6, bbox=box
                 )
             if design.sensing:
-                axis.plot(
-                    *(angle.rad2deg() for angle in design.sensing.stored_angles()), "D", mfc="r", mec="k", mew=0.6
-                )
+                targets = (angle.rad2deg().numpy() for angle in design.sensing.stored_angles())
+                axis.plot(*targets, "D", mfc="r", mec="k", mew=0.6)
         axes[-1].set_xlabel("Azimuth (°)" if drops.channel is None else "Azimuth (°); these drops have no angles")
         figure.colorbar(image, ax=list(axes), label="Array gain (dB)", extend="min", aspect=12 * len(streams))
     return figure

@@ -10,10 +10,11 @@ from ..designs.design import Design
 from ..drops.drops import Drops
 from ..exceptions import require
 from ..geometry import direction
-from .design import PATTERN_RANGE_DB, level_db, row_of, shown_streams
+from .design import level_db, row_of, shown_streams
 from .style import COLUMN, PAGE, canvas
 
 _PIXELS = 160
+_RANGE_DB = 20
 _NEAREST = 2.0  # wavelengths from the surface
 
 
@@ -45,7 +46,7 @@ def plot_field(design: Design, drop: int = 0) -> Figure:
     centre = (geometry.atom_points().mean(0) - geometry.atom_points()[0]) * geometry.wavelength_m
     users = {user: place - centre for user, place in _user_positions(design, drop).items()}
     near = _NEAREST * geometry.wavelength_m
-    far = 1.5 * max([10 * near, *(float(place.norm()) for place in users.values())])
+    far = 2 * max([10 * near, *(float(place.norm()) for place in users.values())])
     half = max([far / 2, *(1.15 * abs(float(place[0])) for place in users.values())])
     x, ahead = (torch.linspace(*span, _PIXELS, dtype=torch.float64) for span in ((-half, half), (near, far)))
     ahead, x = torch.meshgrid(ahead, x, indexing="ij")
@@ -53,24 +54,24 @@ def plot_field(design: Design, drop: int = 0) -> Figure:
     for stream in shown_streams(design, drop):
         tilt = math.atan2(users[stream][2], users[stream][1]) if stream in users else 0.0
         points = centre + torch.stack([x, ahead * math.cos(tilt), ahead * math.sin(tilt)], -1)
-        level, title = level_db(model, _probes(points), stream, float(design["rate_bps_hz"][drop, stream]))
-        panels.append((stream, tilt, level.view(_PIXELS, _PIXELS), title))
+        probed, title = level_db(model, _probes(points), stream, float(design["rate_bps_hz"][drop, stream]))
+        panels.append((stream, tilt, probed.view(_PIXELS, _PIXELS).numpy(), title))
     top, columns = max(-100, *(float(level.max()) for *_, level, _ in panels)), min(len(panels), 4)
     rows = -(-len(panels) // columns)
     with canvas(COLUMN if columns == 1 else PAGE * (columns + 0.6) / 4.6 + 0.6, 0.5 + 2.1 * rows) as figure:
         axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
         for axis, (stream, tilt, level, title) in zip(axes.flat, panels, strict=False):
-            low = top - PATTERN_RANGE_DB
-            image = axis.imshow(level.clamp(min=low), "viridis", origin="lower", extent=(-half, half, near, far))
+            low = top - _RANGE_DB
+            image = axis.imshow(level.clip(low), "viridis", origin="lower", extent=(-half, half, near, far))
             image.set_clim(low, top)
             title = f"{title.replace(' (', chr(10) + '(')}\nplane tilted {round(math.degrees(tilt))}°"
             axis.set(title=title.replace("-", "−"), xlabel="x (m)", aspect="auto", xlim=(-half, half), ylim=(0, far))
             for user, place in users.items():
                 depth = float(place[1] * math.cos(tilt) + place[2] * math.sin(tilt))
                 if abs(math.atan2(place[2], place[1]) - tilt) < math.radians(3):
-                    colour = "r" if user == stream else "w"
-                    axis.plot(place[0], depth, "o", ms=7, mfc="none", mec=colour, mew=0.9)
-                    axis.annotate(str(user), (place[0], depth), (6, 3), textcoords="offset points", color="w", size=7)
+                    colour, spot = "r" if user == stream else "w", (float(place[0]), depth)
+                    axis.plot(*spot, "o", ms=7, mfc="none", mec=colour, mew=0.9)
+                    axis.annotate(str(user), spot, (6, 3), textcoords="offset points", color="w", size=7)
         for axis in axes.flat[len(panels) :]:
             axis.set_visible(False)
         for axis in axes[:, 0]:
