@@ -1,8 +1,8 @@
 """From a model's variables to a design that holds that model's rates."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,13 +16,15 @@ from ..solvers.job import Job
 from ..solvers.outcome import Outcome
 from .describing import model_fields, power_fields, target_fields
 from .design import Design
-from .evaluation import Evaluation, evaluate, evaluate_model, store_results
+from .evaluation import Evaluation, evaluate, evaluate_model, model_rates, store_results
 from .fields import version_for
 
 _WORKING_NUMBERS = 2**17
 _UNDER_BUDGET = 1 - 1e-14  # so that rounding never takes the stored total above the budget
 _SAME_RATE = 1e-7  # bit/s/Hz; converting to SI units and back moves a float64 rate by far less
 _NOTICEABLE_RATE = 1e-3
+
+T = TypeVar("T")
 
 
 def _buildable(model: Downlink, variables: Variables) -> Variables:
@@ -58,24 +60,24 @@ def unrated_design(model: Downlink, variables: Variables, drops: Drops, extras: 
     return Design({"format_version": version_for(fields), **fields})
 
 
-def _own_evaluation(model: Downlink, drops: Drops, variables: Variables) -> Evaluation:
+def _own(measure: Callable[..., T], model: Downlink, drops: Drops, variables: Variables) -> T:
     try:
-        return evaluate_model(model, drops, variables, torch.float64)
+        return measure(model, drops, variables, torch.float64)
     except torch.OutOfMemoryError:
         raise
     except (RuntimeError, SfimError):  # a user's code may be tied to the model's own precision
-        return evaluate_model(model, drops, variables, model.transmitter.weights.dtype)
+        return measure(model, drops, variables, model.transmitter.weights.dtype)
 
 
 def _rated(model: Downlink, design: Design) -> tuple[Design, Evaluation]:
     """`design` with the rates that `model` gives it, and marked if its own fields would give others."""
-    evaluation, own = evaluate(design), _own_evaluation(model, design.drops, design.variables())
-    if not own.rates.allclose(evaluation.rates, rtol=0, atol=_SAME_RATE, equal_nan=True):
+    evaluation, own = evaluate(design), (model, design.drops, design.variables())
+    if not _own(model_rates, *own).allclose(evaluation.rates, rtol=0, atol=_SAME_RATE, equal_nan=True):
         warn(
             "the model has a hook, subclass or change of yours that a file cannot hold. The design has the rates of "
             "your model, but cannot be recomputed from the file: evaluate and sfim-eval will refuse it"
         )
-        design, evaluation = Design({**design, "custom_model": 1}), own
+        design, evaluation = Design({**design, "custom_model": 1}), _own(evaluate_model, *own)
     store_results(design, evaluation)
     return design, evaluation
 
@@ -92,7 +94,7 @@ def capture(model: Downlink, drops: Drops, *, variables: Variables | None = None
     rows, drops = len(variables.phases), drops.detach().to("cpu")
     require(rows in (1, len(drops)), f"the model holds {rows} drops, but {len(drops)} were given")
     design, evaluation = _rated(model, unrated_design(model, variables, drops, {}))
-    before, after = (result.rates.sum(1) for result in (_own_evaluation(model, drops, variables), evaluation))
+    before, after = _own(model_rates, model, drops, variables).sum(1), evaluation.rates.sum(1)
     if (before - after).abs().max() > _NOTICEABLE_RATE:
         warn(
             f"the variables were outside the hardware's limits or between its discrete values. Moved onto them, they "

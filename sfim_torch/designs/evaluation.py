@@ -1,8 +1,9 @@
 """A design's rates and energy flow, recomputed in float64."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,6 +20,9 @@ from ..solvers.sizing import working_numbers
 from .design import Design
 
 _WORKING_NUMBERS = 2**18
+_ROOM_FOR_TONES = 8  # the power is audited tone by tone, which is all overhead on a few drops
+
+T = TypeVar("T")
 
 
 class _Unpacked(NamedTuple):
@@ -66,7 +70,7 @@ def _slices(count: int, model: Downlink, drops: Drops) -> Iterator[slice]:
     stack, geometry, numbers = model.stack, model.stack.geometry, working_numbers(model, drops.paths)
     if stack.backend == "reference":
         numbers = max(numbers, (stack.unknowns or geometry.atoms) ** 2)
-    step = max(1, _WORKING_NUMBERS // numbers)
+    step = max(1, _WORKING_NUMBERS * (_ROOM_FOR_TONES if model.band else 1) // numbers)
     return (slice(first, min(first + step, count)) for first in range(0, count, step))
 
 
@@ -82,13 +86,25 @@ def _joined(parts: Sequence[Mapping[str, Tensor]]) -> Evaluation:
     return Evaluation.of({name: torch.cat([part[name] for part in parts]) for name in parts[0]})
 
 
-def evaluate_model(model: Downlink, drops: Drops, variables: Variables, dtype: torch.dtype) -> Evaluation:
-    """What `model`, with all that its user changed, makes of `variables` in the precision `dtype`."""
+def _holding_parts(
+    model: Downlink, drops: Drops, variables: Variables, dtype: torch.dtype, rate: Callable[[Drops], T]
+) -> list[T]:
     variables, parts = variables.expand(len(drops)), []
     for rows in _slices(len(drops), model, drops):
         with model.holding(model.split(variables.take(rows), dtype)):
-            parts.append(_measured(model, drops[rows]))
-    return _joined(parts)
+            parts.append(rate(drops[rows]))
+    return parts
+
+
+def evaluate_model(model: Downlink, drops: Drops, variables: Variables, dtype: torch.dtype) -> Evaluation:
+    """What `model`, with all that its user changed, makes of `variables` in the precision `dtype`."""
+    return _joined(_holding_parts(model, drops, variables, dtype, partial(_measured, model)))
+
+
+@torch.no_grad()
+def model_rates(model: Downlink, drops: Drops, variables: Variables, dtype: torch.dtype) -> Tensor:
+    """The rates of `evaluate_model`, without the cost of the rest."""
+    return torch.cat(_holding_parts(model, drops, variables, dtype, model)).to("cpu", torch.float64)
 
 
 def evaluate(design: Design, *, backend: Backend = "auto") -> Evaluation:

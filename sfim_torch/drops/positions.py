@@ -10,13 +10,18 @@ from ..geometry import SPEED_OF_LIGHT, Geometry
 from .drops import Drops
 
 
-def drops_at(positions_m: Tensor, geometry: Geometry, *, path_loss_exponent: float = 2.0) -> Drops:
+def drops_at(
+    positions_m: Tensor, geometry: Geometry, *, path_loss_exponent: float = 2.0, plane_waves: bool = False
+) -> Drops:
     """A line of sight to each user, with its distance and delay. It is differentiable in the positions.
 
     Args:
         positions_m: [D, K, 3], or [K, 3] for one drop: (x, y, z) from the centre of the last layer's rigid plane,
             with +y straight ahead.
         path_loss_exponent: a path's power is (λ/4π)² · d^−exponent; 2 is free space.
+        plane_waves: the far-field approximation to compare with: each user's direction and distance from the centre.
+            A stack without `near_field` would take the direction from atom 0, a corner, and so tell apart users
+            who stand in one line from the centre.
     """
     require_type("geometry", geometry, Geometry)
     points = torch.as_tensor(positions_m, dtype=torch.float64)
@@ -31,13 +36,14 @@ def drops_at(positions_m: Tensor, geometry: Geometry, *, path_loss_exponent: flo
     if (points[..., 1] < 2 * wavelength).any():
         warn("some users are within two wavelengths of the surface, where a spherical wave is a poor model")
     first = (geometry.atom_points()[0] - geometry.atom_points().mean(0)).to(points) * wavelength
-    apart = (points - first).view(-1, points.shape[-2], 1, 3)
+    apart = (points if plane_waves else points - first).view(-1, points.shape[-2], 1, 3)
     distance, (x, y, z) = apart.norm(dim=-1), (-apart).unbind(-1)
     amplitude = wavelength / (4 * math.pi) * distance ** (-path_loss_exponent / 2)
+    way = distance - (apart @ first) / distance if plane_waves else distance  # from atom 0
     return Drops(
-        torch.polar(amplitude, 2 * math.pi * distance / wavelength),
+        torch.polar(amplitude, 2 * math.pi * way / wavelength),
         torch.atan2(y, x),
         torch.atan2(torch.hypot(x, y), z),
-        delay_s=distance / SPEED_OF_LIGHT,
-        distance_m=distance,
+        delay_s=way / SPEED_OF_LIGHT,
+        distance_m=torch.zeros_like(distance) if plane_waves else distance,
     )

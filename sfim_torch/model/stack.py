@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..drops.drops import Drops
-from ..exceptions import require, require_type
+from ..exceptions import require, require_type, warn
 from ..geometry import Geometry
 from ..physics.backends import Backend
 from ..physics.channel import UserChannel
@@ -18,6 +18,8 @@ from .holding import Holding
 from .impairments import Perturbation
 from .layer import Layer, Wave, is_unchanged
 from .mechanics import Mechanics
+
+_PARALLAX_WIDTHS = 10  # from nearer, the centre and atom 0 are seen more than 3° apart
 
 
 class Stack(nn.Module):
@@ -141,6 +143,16 @@ class Stack(nn.Module):
 
     def remark_on(self, drops: Drops) -> None:
         """Note what is allowed in `drops`, but probably not meant."""
+        if self.near_field or drops.distance_m is None:
+            return
+        width_m = (
+            float((self.geometry.atom_xz - self.geometry.atom_xz[0]).norm(dim=1).max()) * self.geometry.wavelength_m
+        )
+        if ((drops.distance_m > 0) & (drops.distance_m < _PARALLAX_WIDTHS * width_m)).any():
+            warn(
+                "without physics.near_field, near users get plane waves in their directions from atom 0, which differ "
+                "from those from the surface's centre; drops_at(..., plane_waves=True) gives the latter"
+            )
 
     def power_flow(self, excitation: Tensor, served: Tensor) -> dict[str, Tensor]:
         """The figures of `Evaluation` on where the power goes. `served` [D, S] marks the streams that are in use."""

@@ -80,13 +80,9 @@ def test_sionnas_own_frequency_response(canyon):
     expected = response.conj()[:, np.lexsort((-y, z))].transpose(2, 0, 1)
     channel = model.prepare(sfim.load_drops(canyon[1], GEOMETRY, transmitter=0))
     ours = np.stack([channel.on_tone(i).matrix(None, 1 + hz / 28e9).flatten(0, 1) / 3 for i, hz in enumerate(detuning)])
-    assert np.linalg.norm(ours - expected) < 0.02 * np.linalg.norm(expected)
+    assert np.linalg.norm(ours - expected) < 0.01 * np.linalg.norm(expected)
     unsquinted = np.stack([channel.on_tone(i).matrix().flatten(0, 1) / 3 for i in range(9)])
-    assert np.linalg.norm(unsquinted - expected) > 2 * np.linalg.norm(ours - expected)
-    print(
-        np.linalg.norm(ours - expected) / np.linalg.norm(expected),
-        np.linalg.norm(unsquinted - expected) / np.linalg.norm(expected),
-    )
+    assert np.linalg.norm(unsquinted - expected) > 4 * np.linalg.norm(ours - expected)
 
 
 def test_what_sionna_users_get_wrong_is_refused(canyon):
