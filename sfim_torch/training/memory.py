@@ -49,7 +49,7 @@ def check_memory(settings: TrainSettings, job: Job, count: int, at_once: int, pa
     if job.model.band:
         candidate *= passes(job.model) * geometry.antennas // users
         candidate += real * tones * (receivers * (8 * paths + 16 * users) + 24 * feeds)
-    factors = unknowns**2 * (8 * torch.get_num_threads() if backend in ("auto", "fused") else 100)
+    factors = unknowns**2 * (24 + 8 * torch.get_num_threads() if backend in ("auto", "fused") else 100)
     rayleigh = settings.fading.name == "rayleigh" and not settings.drops.file
     channel = 100 * users * (atoms if rayleigh else getattr(settings.fading, "paths", 0))
     iterations = getattr(job.solver, "iterations", None) or 1000 * getattr(job.solver, "effort", 1) ** 0.6
