@@ -101,11 +101,12 @@ def effort() -> None:
 
 
 def links() -> None:
-    """Settings | RSIM | SFIM | SFIM's drops that miss a floor"""
+    """Settings | RSIM | SFIM | drops that miss the floor: RSIM, SFIM"""
     band, targets = "link.subcarriers=8 link.bandwidth_mhz=2000", "scenario=sensing"
     for settings in ("scenario=broadside", "scenario=wideband", band, targets, f"{targets} {band}"):
-        rigid, free = (run(settings, BROADSIDE_DROPS, f"architecture={name}") for name in ("rsim", "sfim"))
-        row(settings, rigid["mean_sum_rate"], free["mean_sum_rate"], len(free.get("drops_below_min_gain", ())))
+        results = [run(settings, BROADSIDE_DROPS, f"architecture={name}") for name in ("rsim", "sfim")]
+        missed = (len(result.get("drops_below_min_gain", ())) for result in results)
+        row(settings, *(result["mean_sum_rate"] for result in results), *missed)
 
 
 TABLES = {table.__name__.rstrip("_"): table for table in (solvers, range_, hardware, energy, coupled, effort, links)}

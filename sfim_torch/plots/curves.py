@@ -142,6 +142,8 @@ def plot_curves(
                 for axis in axes:
                     axis.set_visible(False)
                 continue
+            for axis, first in zip(axes, grid[0, :, 0], strict=True):
+                axis.sharey(first)  # before drawing, or the first panel alone sets the limits
             for (reference, name), look in zip(curves, looks, strict=True):
                 own = [row for row in rows if (row.panel, row.curve) == (panels[index], name)]
                 label, width = (name, 0.7) if reference else (_name(curve, name), 1.1)
@@ -149,9 +151,8 @@ def plot_curves(
                 _draw(axes[-1], [(place(row), row.gain, row.gain_ci95) for row in own if row.gain is not None], look)
             if short_of := [(place(row), row.mean) for row in rows if row.panel == panels[index] and row.missed]:
                 missed = axes[0].plot(*zip(*short_of, strict=True), "o", ms=8, mfc="none", mec="r", mew=0.8)
-            for axis, first in zip(axes, grid[0, :, 0], strict=True):
+            for axis in axes:
                 _mark_x(axis, places, numeric)
-                axis.sharey(first)
                 axis.tick_params(labelleft=index % columns == 0)
             axes[0].set_title(_name(panel, panels[index]))
             axes[-1].set_xlabel(_LABELS.get("+".join(x), "+".join(x)))
