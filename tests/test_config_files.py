@@ -24,7 +24,7 @@ def old_runs(tmp_path):
 
 def assert_like_the_old_run(folder):
     old, new = sfim.load_design(oracle.DATA / "release_1_runs/finished"), sfim.load_design(folder)
-    assert new.keys() == old.keys() and new["format_version"] == 1
+    assert set(new) == {*old, "delay_s", "distance_m"} and new["format_version"] == 1
     torch.testing.assert_close(
         new["rate_bps_hz"], old["rate_bps_hz"], atol=1e-3, rtol=0
     )  # processors round differently
