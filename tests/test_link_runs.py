@@ -141,6 +141,40 @@ def test_a_warm_start_moves_between_bands(train):
         torch.testing.assert_close(moved["power_w"].sum(1), start.design["power_w"].sum(1))
 
 
+def test_eval_changes_only_the_sensing_settings_that_it_is_given(train, command, tmp_path):
+    train("scenario=sensing", "sensing.min_gain_db=40")
+
+    def summary(*settings):
+        assert not command("evaluate", "design=run", "out=e", "overwrite=true", *settings).status
+        return json.loads((tmp_path / "e/summary.json").read_text())
+
+    own, turned = summary(), summary("sensing.azimuth_deg=[50,100]")
+    assert turned["mean_target_gain_db"][0] == pytest.approx(own["mean_target_gain_db"][0])
+    assert turned["mean_target_gain_db"][1] != pytest.approx(own["mean_target_gain_db"][1])
+    assert summary("sensing.azimuth_deg=[80]", "sensing.zenith_deg=[90]")["drops_below_min_gain"]
+    assert "drops_below_min_gain" not in summary("sensing.min_gain_db=none")
+    assert "mean_target_gain_db" not in summary("sensing.azimuth_deg=[]", "sensing.zenith_deg=[]")
+    assert "comes from the design" in command("evaluate", "design=run", "hardware.insertion_loss_db=1").status
+
+
+def test_new_drops_are_solved_in_the_link_that_eval_is_given(train, command, tmp_path):
+    shared = train("scenario=broadside", "shared=[offsets]", *SHORT_TRAINING).design
+    new = ["drops.count=2", "seed=1", "solver.iterations=5", "scenario=broadside", "physics.model=coupled"]
+    result = command("evaluate", "design=run", "out=e", *new, "link.subcarriers=2", "link.bandwidth_mhz=300")
+    design, summary = sfim.load_design(tmp_path / "e"), json.loads((tmp_path / "e/summary.json").read_text())
+    assert design.physics == "coupled" and summary["bandwidth_mhz"] == 300 and "over 300 MHz" in result.out
+    assert summary["mean_sum_rate"] == pytest.approx(oracle.rates(design).sum(1).mean())
+    torch.testing.assert_close(design["offset_m"][0], shared["offset_m"][0])
+
+
+def test_delays_in_the_wrong_unit_are_left_out_with_a_note(tmp_path):
+    (path := tmp_path / "paths.csv").write_text(
+        "user,power_db,phase_deg,azimuth_deg,zenith_deg,delay_ns\na,-110,12,20,95,3e-7\n"
+    )
+    with pytest.warns(sfim.SfimWarning, match="looks like another unit"):
+        assert sfim.load_drops(path, sfim.Geometry.regular(antennas=1)).delay_s is None
+
+
 def test_a_shared_design_keeps_its_own_link_on_new_drops(train, command, tmp_path):
     train(*f"{BAND} {LIT} shared=[offsets]".split(), *SHORT_TRAINING)
     new = ["drops.count=2", "seed=1", "solver.iterations=5", "scenario=wideband"]

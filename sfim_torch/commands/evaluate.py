@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from omegaconf import OmegaConf
+from omegaconf import open_dict
 
 from ..exceptions import require
 from ..settings.composing import validated
@@ -14,11 +14,10 @@ from .results import add_result, stored_rows
 from .shell import Point, launch
 
 _FROM_THE_DESIGN = ("architecture", "stack")  # a scenario sets these too
-_RERATING: dict[str, object] = {
-    **dict.fromkeys(["link.subcarriers", "link.bandwidth_mhz", "physics.near_field", "sensing.min_gain_db"]),
-    "sensing.azimuth_deg": [],
-    "sensing.zenith_deg": [],
-}
+_RERATING = (
+    *("link.subcarriers", "link.bandwidth_mhz", "physics.near_field"),
+    *("sensing.azimuth_deg", "sensing.zenith_deg", "sensing.min_gain_db"),
+)
 _FOR_NEW_DROPS = ("scenario", "fading", "solver", "objective")
 
 
@@ -26,13 +25,16 @@ def _task(point: Point) -> None:
     for key in map(key_of, point.overrides):
         fixed = key.split(".")[0] in (*_FROM_THE_DESIGN, "link") and key not in _RERATING
         require(not fixed, f"{key} cannot be set here: it comes from the design")
-    for key, unset in _RERATING.items():
-        if key not in map(key_of, point.overrides):  # a scenario, given for its drops, must not change the link
-            OmegaConf.update(point.config, key, unset)
+    given = set(map(key_of, point.overrides))
+    for group, name in (key.split(".") for key in _RERATING if key not in given):
+        if group not in given:  # a scenario, given for its drops, must not change the link
+            with open_dict(point.config):
+                del point.config[group][name]
     settings = validated(EvalSettings, point.config, without=_FROM_THE_DESIGN)
     if not (settings.drops.count or settings.drops.file):
         idle = [key for key in map(key_of, point.overrides) if key.split(".")[0] in _FOR_NEW_DROPS]
-        require(not idle, f"{', '.join(idle)} applies only to new drops; give drops.count or drops.file")
+        hint = ". To rate the design in another link, set link.*, physics.* or sensing.*" * ("scenario" in idle)
+        require(not idle, f"{', '.join(idle)} applies only to new drops; give drops.count or drops.file{hint}")
     out = Path(settings.out).expanduser()
     if point.job is not None:
         stored_rows(out)

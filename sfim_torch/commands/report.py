@@ -13,9 +13,10 @@ def _mean(summary: dict[str, Any]) -> str:
 def _link(summary: dict[str, Any], other: dict[str, Any]) -> str:
     """What a rate holds for, where it or the `other` one is not for the paper's link."""
     tones = summary.get("subcarriers", 1)
+    band = f" on {tones} subcarriers over {summary['bandwidth_mhz']:g} MHz" if tones > 1 else " on the carrier"
     parts = {
         "model": ("diffraction", f" in the {summary.get('model')} model"),
-        "subcarriers": (1, f" on {tones} subcarriers" if tones > 1 else " on the carrier"),
+        "subcarriers": (1, band),
         "near_field": (False, f" with {'spherical' if summary.get('near_field') else 'plane'} waves"),
     }
     return "".join(
@@ -27,7 +28,7 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
     drops = "one drop" if summary["drops"] == 1 else f"95% interval, {summary['drops']} drops"
     own = summary.get("as_designed")
     rows = {"Mean sum rate": f"{_mean(summary)} ({drops}){_link(summary, own or {})}"}
-    if own:
+    if own and _link(own, summary) != _link(summary, own):
         rows["As designed"] = f"{_mean(own)}{_link(own, summary)}"
     rows |= {
         "Users served": f"{summary['mean_users_served']:.2f} of {len(summary['mean_user_rates'])}",
@@ -35,6 +36,7 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
     }
     if gains := summary.get("mean_target_gain_db"):
         rows["Target gains"] = " ".join(f"{gain:.2f}" for gain in gains) + " dB"
+        rows["Target gains"] += " without errors" * ("robustness" in summary)
         if (missed := summary.get("drops_below_min_gain")) is not None:
             rows["Target gains"] += (
                 f" (the floor is met in {summary['drops'] - len(missed)} of {summary['drops']} drops)"

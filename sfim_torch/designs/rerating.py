@@ -6,7 +6,7 @@ import numpy as np
 
 from ..drops.drops import Drops
 from ..exceptions import require, require_type, warn
-from ..model.band import Band, retuned
+from ..model.band import Band, bandwidth_mhz_of, retuned
 from ..model.downlink import Downlink
 from ..model.propagation import stack_class
 from ..model.sensing import Sensing
@@ -27,8 +27,7 @@ def _band_fields(design: Design, subcarriers: int | None, bandwidth_mhz: float |
     """What is not given stays the design's own."""
     old, digital = design.subcarrier_hz, design.model(rows=slice(1)).precoder == "digital"
     require(subcarriers is not None or len(old) > 1, "link.bandwidth_mhz needs link.subcarriers")
-    if bandwidth_mhz is None and len(old) > 1:
-        bandwidth_mhz = (max(old) - min(old)) / 1e6 * len(old) / (len(old) - 1)
+    bandwidth_mhz = bandwidth_mhz_of(old) if bandwidth_mhz is None else bandwidth_mhz
     band = Band.regular(len(old) if subcarriers is None else subcarriers, bandwidth_mhz, design.geometry)
     new = band.hz if band else (design.geometry.frequency_hz,)
     if len(new) == len(old) and np.allclose(new, old, rtol=1e-12, atol=0):

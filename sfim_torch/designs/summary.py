@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..exceptions import require
 from ..files.tables import as_text, write_table
+from ..model.band import bandwidth_mhz_of
 from ..physics.rates import SERVED_RATE
 from ..solvers.outcome import Stop
 from ..version import __version__
@@ -73,6 +74,7 @@ def summarize(design: Design, evaluation: Evaluation, solve_seconds: float = 0.0
         "version": __version__,
         "model": design.physics,
         "subcarriers": len(design.subcarrier_hz),
+        "bandwidth_mhz": bandwidth_mhz_of(design.subcarrier_hz),
         "near_field": design.near_field,
         "ci95": ci95(good.rates.sum(1)),
         "drops": len(sound),

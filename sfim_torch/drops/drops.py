@@ -76,9 +76,12 @@ class Drops:
     def overlaps(self, other: Self) -> bool:
         """Whether both hold one same drop. Single precision is compared, so that a converted copy counts."""
         mine, theirs = (
-            next(iter(drops.arrays().values())).to(torch.complex64).numpy(force=True) for drops in (self, other)
+            torch.cat([part.to(torch.complex64) for part in drops.arrays().values()], 2).numpy(force=True)
+            for drops in (self, other)
         )
-        return not {row.tobytes() for row in mine if row.any()}.isdisjoint(row.tobytes() for row in theirs)
+        return not {row.tobytes() for row in mine if row[:, : self.paths or None].any()}.isdisjoint(
+            row.tobytes() for row in theirs
+        )
 
     def __len__(self) -> int:
         return len(next(iter(self.arrays().values())))
@@ -116,8 +119,8 @@ class Drops:
         """[D, K, I]: one over each path's distance in wavelengths, and 0 for a plane wave."""
         if (distance := self.distance_m) is None or self.channel is not None:
             raise SfimError(
-                "physics.near_field needs paths with distance_m, which these drops lack; sampled paths have it, and so "
-                "do those of drops_at"
+                "physics.near_field needs paths with distance_m, which these drops lack; sampled paths, native files "
+                "and drops_at can give it, but traced files and path tables cannot"
             )
         require((distance >= 0).all(), "distance_m must be 0 or more; 0 marks a plane wave")
         return (distance > 0) * (geometry.wavelength_m / torch.where(distance > 0, distance, 1))

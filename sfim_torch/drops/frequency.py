@@ -46,5 +46,6 @@ def check_implied(gain: np.ndarray, delay: np.ndarray, carrier_hz: float) -> Non
     elif (excess := 20 * math.log10(carrier_hz / lowest)) > _ANTENNA_GAIN_DB:
         warn(
             f"a path is {excess:.0f} dB stronger than free space at {carrier_hz / 1e9:g} GHz, as if traced at "
-            f"{lowest / 1e9:.3g} GHz; unless that is antenna gain, check link.frequency_ghz and the unit of the powers"
+            f"{lowest / 1e9:.3g} GHz; unless that is antenna gain, check link.frequency_ghz and the unit of the powers "
+            "and the delays"
         )

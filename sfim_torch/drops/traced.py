@@ -18,6 +18,7 @@ from .native import gain_range
 from .sampling import Stream, generator
 
 _NEAR_VERTICAL = math.cos(math.radians(30))
+_SHORTEST_DELAY_S = 1e-12  # a third of a millimetre
 
 
 class TracedPaths(NamedTuple):
@@ -97,9 +98,11 @@ def _delays(paths: TracedPaths, present: np.ndarray) -> np.ndarray | None:
         return None
     delay = np.where(present, paths.delay_s, 0)
     if not (delay >= 0).all():
-        warn("some paths have no delay, so all delays are left out")
+        warn("some paths have no delay or a negative one, so all delays are left out")
     elif delay.max() > LONGEST_DELAY_S:
         warn(f"the delays reach {delay.max():.4g}, which does not look like seconds, so they are left out")
+    elif 0 < delay.max() < _SHORTEST_DELAY_S:
+        warn(f"the delays reach only {delay.max():.3g} s, which looks like another unit, so they are left out")
     else:
         return delay
     return None
@@ -154,5 +157,6 @@ def traced_drops(paths: TracedPaths, geometry: Geometry, users: int, placement: 
         labels=tuple(tuple(names[index] for index in row) for row in rows),
         paths_behind=int(behind.sum()),
         report=f"{len(kept)} receivers, {present.sum()} paths, gains {gain_range(paths.gain)}, "
-        f"{behind.sum() / present.sum():.0%} behind the surface",
+        f"{behind.sum() / present.sum():.0%} behind the surface"
+        + ("" if delay is None else f", delays up to {delay.max() * 1e6:.3g} us"),
     )

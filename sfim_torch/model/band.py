@@ -109,6 +109,12 @@ class Band:
         return flow
 
 
+def bandwidth_mhz_of(tones_hz: Sequence[float]) -> float | None:
+    """The band that these tones would fill if they were evenly spaced; None for a single one."""
+    count = len(tones_hz)
+    return round((max(tones_hz) - min(tones_hz)) / 1e6 * count / (count - 1), 9) if count > 1 else None
+
+
 def retuned(power: Tensor, old_hz: Sequence[float], new_hz: Sequence[float]) -> Tensor:
     """[D, F, K, M]: on each new tone the excitation of the nearest old one, with the same total as `power`."""
     power = power if power.ndim == 4 else power[:, None]

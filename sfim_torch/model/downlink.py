@@ -60,6 +60,8 @@ class Downlink(nn.Module):
         self.sensing = Sensing() if sensing is None else sensing
         require_type("sensing", self.sensing, Sensing)
         self.band = Band.regular(subcarriers, bandwidth_mhz, stack.geometry)
+        if bandwidth_mhz and not self.band:
+            warn("link.bandwidth_mhz has no effect with one subcarrier; set link.subcarriers")
         if subcarrier_hz is not None:
             require(self.band is None, "give either subcarriers and bandwidth_mhz, or subcarrier_hz")
             self.band = Band(subcarrier_hz, stack.geometry)
@@ -149,8 +151,8 @@ class Downlink(nn.Module):
         if self.band:
             if (delays := drops.delays()) is None:
                 warn(
-                    "these drops have no delays (delay_s), so all paths arrive together: the subcarriers show the "
-                    "stack's beam squint, but no frequency-selective fading"
+                    "these drops have no delays (delay_s; in a path table also delay_us or delay_ns), so all paths "
+                    "arrive together: the subcarriers show the stack's beam squint, but no frequency-selective fading"
                 )
             channel = channel.with_tones(delays, self.band.detuning_hz())
         return channel.with_targets(direction(*self.sensing.stored_angles())) if self.sensing else channel

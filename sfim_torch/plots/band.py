@@ -37,7 +37,7 @@ def plot_band(design: Design, drop: int = 0) -> Figure:
             bottom.plot(ghz, rates[drop, :, user], color=colour, ls=dashes, marker=marker * few, label=f"User {user}")
         bottom.set(title=f"Drop {drop}", xlabel="Frequency (GHz)", ylabel="Rate (bit/s/Hz)")
         for axis in (top, bottom):
-            axis.set_ylim(bottom=0)
+            axis.set_ylim(0, 1.05 * axis.get_ylim()[1])
             axis.ticklabel_format(useOffset=False)
             axis.grid()
         if served:

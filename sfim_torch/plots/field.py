@@ -42,7 +42,7 @@ def plot_field(design: Design, drop: int = 0) -> Figure:
     The level is that over an isotropic source at the surface, so the decay with distance is taken out.
     """
     model, geometry = design.model(rows=row_of(design, drop)), design.geometry
-    require(design.near_field, "this design has plane waves; rerate(design, near_field=True) gives it spherical ones")
+    require(design.near_field, "plot_field needs a design with spherical waves, as from physics.near_field=true")
     centre = (geometry.atom_points().mean(0) - geometry.atom_points()[0]) * geometry.wavelength_m
     users = {user: place - centre for user, place in _user_positions(design, drop).items()}
     near = _NEAREST * geometry.wavelength_m

@@ -58,6 +58,8 @@ def _unknown_key(key: str, config_name: str) -> str:
     owners = [option for option in options if key in _leaves(f"{group}/{option}")]
     if owners:
         return f"{key} is a setting of {' and '.join(f'{group}={owner}' for owner in owners)} only"
+    if config_name == "eval" and group in ("hardware", "stack", "link", "physics") and key in _leaves("train"):
+        return f"{key} cannot be set here: it comes from the design"
     known |= {name: None for option in options for name in _leaves(f"{group}/{option}")}
     leaf, siblings = key.rpartition(".")[2], [name for name in known if name.startswith(f"{group}.")]
     close = [name for name in known if name.endswith(f".{leaf}")]
@@ -112,6 +114,8 @@ def validated(schema: type[Checked], config: DictConfig, without: Sequence[str] 
     key = ".".join(path)
     if fault["type"] == "extra_forbidden":
         raise SfimError(_unknown_key(key, "train"))
+    if fault["type"] == "model_type":
+        raise SfimError(f"{key} is a group of settings; give them one by one, as {key}.name=value")
     if node is None:
         raise SfimError(f"{key} must be given, as {key}=...")
     if fault["type"] in ("int_type", "float_type") and isinstance(node, str):

@@ -75,14 +75,16 @@ class BandSettings(Section):
     """A scenario sets the link's other keys too, which sfim-eval takes from the design."""
 
     model_config = ConfigDict(extra="ignore")
-    subcarriers: Subcarriers | None
-    bandwidth_mhz: Positive | None
+    subcarriers: Subcarriers | None = None
+    bandwidth_mhz: Positive | None = None
 
 
 class SensingSettings(Section):
-    azimuth_deg: Angle | list[Angle]
-    zenith_deg: Angle | list[Angle]
-    min_gain_db: Decibels | list[Decibels] | None
+    """In sfim-eval, one that is left out stays the design's own."""
+
+    azimuth_deg: Angle | list[Angle] = []
+    zenith_deg: Angle | list[Angle] = []
+    min_gain_db: Decibels | list[Decibels] | None = None
 
 
 class DropSource(Section):
@@ -135,7 +137,7 @@ class HardwareSettings(Section):
 
 class RatingSettings(Section):
     model: ModelName | None
-    near_field: bool | None
+    near_field: bool | None = None
     backend: BackendName
 
 

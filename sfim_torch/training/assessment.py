@@ -23,6 +23,7 @@ from .folder import RunFolder, locked
 from .memory import require_memory
 
 _PLOTS = ("layers", "gains", "pattern", "band", "field", "robustness")
+_AS_DESIGNED = ("model", "subcarriers", "bandwidth_mhz", "near_field", "mean_sum_rate", "ci95")
 _OUTPUTS = (
     "summary.json",
     "rates.csv",
@@ -35,22 +36,28 @@ def _bytes_on_tones(design: Design, tones: int) -> int:
     return 80 * tones * design.drops.users * design.geometry.antennas
 
 
+def _changed(own: Sensing, given: dict[str, Any]) -> Sensing:
+    """`own` with the `given` settings. A floor that is common to its targets also holds for others."""
+    floors = own.floors_db if given.get("azimuth_deg") != [] else ()
+    kept: dict[str, Any] = {"min_gain_db": floors[0] if len(set(floors)) == 1 else floors or None}
+    return replace(own, **kept | given) if given else own
+
+
 def _rerated(design: Design, settings: EvalSettings) -> Design:
     link, physics = settings.link, settings.physics
     require_memory({"lower link.subcarriers": len(design.drops) * _bytes_on_tones(design, link.subcarriers or 1)})
-    given = {name: value for name, value in settings.sensing if value not in (None, [])}
-    sensing = (
-        (replace(design.sensing, **given) if set(given) == {"min_gain_db"} else Sensing(**given)) if given else None
-    )
+    sensing = _changed(design.sensing, settings.sensing.model_dump(exclude_unset=True))
     return rerate(design, physics.model, near_field=physics.near_field, sensing=sensing, **link.model_dump())
 
 
 def _on_new_drops(design: Design, settings: EvalSettings) -> Design | None:
+    """The shared blocks on new drops, with the others optimized for the link that `settings` ask for."""
     geometry, users, count = design.geometry, design.drops.users, settings.drops.count
     require_file(settings.drops)
     drops = file_drops(settings.drops, geometry, users, settings.seed)
     if drops is not None or count:
         require_shared(design)
+        design = _rerated(design, settings)
     if drops is None and count:
         each = geometry.atoms * (60 * geometry.layers + 100 * users) + _bytes_on_tones(
             design, len(design.subcarrier_hz)
@@ -58,7 +65,7 @@ def _on_new_drops(design: Design, settings: EvalSettings) -> Design | None:
         require_memory({"lower drops.count": count * each})
         law = build_fading(settings.fading, geometry, design.near_field)
         drops = sampled(law, geometry, users, settings.seed, Stream.DROPS, range(count))
-        warn(f"the drops are sampled from scenario={settings.scenario} with seed={settings.seed}")
+        warn(f"the drops are sampled from scenario={settings.scenario} with seed={settings.seed}; it sets nothing else")
     if drops is None:
         return None
     require(drops.users == users, f"{settings.drops.file} has {drops.users} users in a drop; the design has {users}")
@@ -94,8 +101,8 @@ def assess(settings: EvalSettings) -> tuple[dict[str, Any], Path]:
     evaluation = evaluate(design, backend=settings.physics.backend)
     summary, sound = summarize(design, evaluation, seconds), sound_drops(design, evaluation)
     difference = float((evaluation.rates - design["rate_bps_hz"])[sound].abs().max())
-    if (moved := _rerated(design, settings)) is not design:
-        own = {key: summary[key] for key in ("model", "subcarriers", "near_field", "mean_sum_rate", "ci95")}
+    if not applied and (moved := _rerated(design, settings)) is not design:
+        own = {key: summary[key] for key in _AS_DESIGNED}
         design, evaluation = moved, evaluate(moved, backend=settings.physics.backend)
         summary, sound = summarize(design, evaluation, seconds) | {"as_designed": own}, sound_drops(design, evaluation)
     summary["max_rate_difference"] = difference

@@ -56,8 +56,6 @@ def remark_on(settings: TrainSettings, model: Downlink, drops: Drops) -> None:
 
 def _remark_on_band(settings: TrainSettings, model: Downlink) -> None:
     link = settings.link
-    if link.bandwidth_mhz and link.subcarriers == 1:
-        warn("link.bandwidth_mhz has no effect with one subcarrier; set link.subcarriers")
     if passes(model) == link.subcarriers > _MANY_TONES:
         warn(
             f"each of the {link.subcarriers} subcarriers is computed on its own, so a step takes that many times as "
