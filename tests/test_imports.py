@@ -178,7 +178,8 @@ def test_a_run_on_a_scenario_says_what_it_read_and_notices_a_changed_file(comman
     shutil.copytree(IMPORTS / "deepmimo", tmp_path / "city")
     arguments = [*TINY, "drops.count=null", "drops.file=city", "out=a", "resume=true"]
     level = 20 * np.log10(np.abs(A[A != 0]))
-    line = f"Read city: 8 receivers, 21 paths, gains {level.min():.1f} to {level.max():.1f} dB, 0% behind the surface, delays up to 0.394 us\n"
+    line = f"Read city: 8 receivers, 21 paths, gains {level.min():.1f} to {level.max():.1f} dB, 0% behind the surface"
+    line += ", delays up to 0.394 us\n"
     errors = command("train", *arguments).err
     assert errors.count(line) == errors.count("Note: the last 2 of 8 receivers") == 1
     np.savez(tmp_path / "city/power_t000_tx000_r001.npz", power=np.where(A == 0, np.nan, ZERO_PADDED["power"] - 3))
