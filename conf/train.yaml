@@ -111,4 +111,5 @@ hydra:
         objective     sum_rate, weighted, proportional_fair, max_min, custom
 
       Lengths are in wavelengths unless a name says otherwise. drops.count=null means 512 (fewer with
-      subcarriers or in the coupled model), or all that drops.file holds. Any other trainer.* key goes to Lightning's Trainer.
+      subcarriers, the near field or the coupled model), or all that drops.file holds.
+      Any other trainer.* key goes to Lightning's Trainer.

@@ -75,19 +75,17 @@ def coupled() -> None:
 
 
 def links() -> None:
-    print("Time of an Adam step on 256 broadside drops, over that of a narrowband step; medians of three")
-    for change, steps in (
-        ("link.subcarriers=256 link.bandwidth_mhz=400", 15),
-        ("link.subcarriers=256 link.bandwidth_mhz=400 link.precoder=digital", 10),
-        ("link.subcarriers=256 link.bandwidth_mhz=2000", 10),
-        ("link.subcarriers=8 link.bandwidth_mhz=2000", 15),
-        ("link.subcarriers=64 link.bandwidth_mhz=400 physics.conserve_energy=true", 3),
-        ("physics.near_field=true", 100),
-        ("sensing.azimuth_deg=[50,115] sensing.zenith_deg=[90,75] sensing.min_gain_db=10", 100),
+    print("Time of an Adam step for each drop, over that of a narrowband step on 256 drops; medians of three")
+    step = partial(step_seconds, "scenario=broadside")
+    for change, drops, steps in (
+        ("link.subcarriers=256 link.bandwidth_mhz=400", 256, 15),
+        ("link.subcarriers=256 link.bandwidth_mhz=2000", 32, 30),
+        ("link.subcarriers=8 link.bandwidth_mhz=2000", 64, 30),
+        ("physics.near_field=true", 256, 100),
+        ("sensing.azimuth_deg=[50,115] sensing.zenith_deg=[90,75] sensing.min_gain_db=10", 256, 100),
     ):
-        narrow = partial(step_seconds, "scenario=broadside")
-        ratios = [narrow(*change.split(), steps=steps) / narrow() for _ in range(3)]
-        print(f"  {change}: {statistics.median(ratios):.1f}")
+        ratios = [step(*change.split(), f"drops.count={drops}", steps=steps) / step() for _ in range(3)]
+        print(f"  {change}: {statistics.median(ratios) * 256 / drops:.1f}")
 
 
 def growth() -> None:

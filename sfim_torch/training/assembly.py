@@ -182,7 +182,7 @@ def _shared_training(settings: TrainSettings, job: Job, drops: Drops) -> SharedT
 
 def _default_count(model: Downlink) -> int:
     """A few minutes' work at the default size."""
-    count = _DEFAULT_DROPS[model.stack.physics]
+    count = _DEFAULT_DROPS[model.stack.physics] // (4 if model.stack.near_field else 1)  # which needs a large surface
     return max(2, count // max(8, len(model.band) if model.stack.unknowns else 0)) if model.band else count
 
 
