@@ -27,6 +27,11 @@ def _lattice(grid: Grid) -> Tensor:
     return torch.stack([index % grid.nx * grid.dx, index // grid.nx * grid.dz], -1)
 
 
+def width_of(xz: Tensor) -> float:
+    """The distance across the points `xz` [N, 2], from corner to corner."""
+    return float((xz.amax(0) - xz.amin(0)).detach().norm())
+
+
 def find_grid(xz: Tensor) -> Grid | None:
     """The lattice that the positions `xz` [N, 2] form, or None if they form none."""
     relative = xz - xz[0]

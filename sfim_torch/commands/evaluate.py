@@ -22,17 +22,18 @@ _FOR_NEW_DROPS = ("scenario", "fading", "solver", "objective")
 
 
 def _task(point: Point) -> None:
-    for key in map(key_of, point.overrides):
+    given = list(map(key_of, point.overrides))
+    for key in given:
         fixed = key.split(".")[0] in (*_FROM_THE_DESIGN, "link") and key not in _RERATING
         require(not fixed, f"{key} cannot be set here: it comes from the design")
-    given = set(map(key_of, point.overrides))
-    for group, name in (key.split(".") for key in _RERATING if key not in given):
-        if group not in given:  # a scenario, given for its drops, must not change the link
-            with open_dict(point.config):
+    with open_dict(point.config):
+        for key in _RERATING:  # a scenario, given for its drops, must not change the link
+            group, name = key.split(".")
+            if key not in given and group not in given:
                 del point.config[group][name]
     settings = validated(EvalSettings, point.config, without=_FROM_THE_DESIGN)
     if not (settings.drops.count or settings.drops.file):
-        idle = [key for key in map(key_of, point.overrides) if key.split(".")[0] in _FOR_NEW_DROPS]
+        idle = [key for key in given if key.split(".")[0] in _FOR_NEW_DROPS]
         hint = ". To rate the design in another link, set link.*, physics.* or sensing.*" * ("scenario" in idle)
         require(not idle, f"{', '.join(idle)} applies only to new drops; give drops.count or drops.file{hint}")
     out = Path(settings.out).expanduser()

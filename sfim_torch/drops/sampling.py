@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ..exceptions import require, warn
-from ..geometry import SPEED_OF_LIGHT, Geometry
+from ..geometry import SPEED_OF_LIGHT, Geometry, width_of
 from .drops import Drops
 
 
@@ -45,8 +45,7 @@ def _amplitude(distance_m: np.ndarray, exponent: float, geometry: Geometry) -> n
 
 def _remark_on_range(key: str, nearest_m: float, exponent: float, geometry: Geometry, plane: str | None) -> None:
     """Note where the law does not hold, for users from `nearest_m`. `plane` says that their waves are plane ones."""
-    width = float((geometry.atom_xz.amax(0) - geometry.atom_xz.amin(0)).norm())
-    if plane and nearest_m < (far_m := 2 * width**2 * geometry.wavelength_m):
+    if plane and nearest_m < (far_m := 2 * width_of(geometry.atom_xz) ** 2 * geometry.wavelength_m):
         warn(
             f"{key} reaches down to {nearest_m:.3g} m, within the surface's near field, which ends at {far_m:.3g} m; "
             + plane

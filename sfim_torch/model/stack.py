@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..drops.drops import Drops
 from ..exceptions import require, require_type, warn
-from ..geometry import Geometry
+from ..geometry import Geometry, width_of
 from ..physics.backends import Backend
 from ..physics.channel import UserChannel
 from ..physics.rates import energy_of, largest_gain
@@ -145,9 +145,7 @@ class Stack(nn.Module):
         """Note what is allowed in `drops`, but probably not meant."""
         if self.near_field or drops.distance_m is None:
             return
-        width_m = (
-            float((self.geometry.atom_xz - self.geometry.atom_xz[0]).norm(dim=1).max()) * self.geometry.wavelength_m
-        )
+        width_m = width_of(self.geometry.atom_xz) * self.geometry.wavelength_m
         if ((drops.distance_m > 0) & (drops.distance_m < _PARALLAX_WIDTHS * width_m)).any():
             warn(
                 "without physics.near_field, near users get plane waves in their directions from atom 0, which differ "

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..geometry import Geometry
+from ..geometry import Geometry, width_of
 from .backends import Backend, choose, conform
 from .diffraction import TAU
 from .kernels import run
@@ -22,7 +22,7 @@ def ray_lengths(geometry: Geometry) -> tuple[float, float]:
     atoms, reach = geometry.atom_xz.detach(), geometry.max_offset
     low, high = atoms.amin(0), atoms.amax(0)
     antennas = geometry.antenna_xz.detach()
-    across, feed = float((high - low).norm()), float(torch.maximum(antennas - low, high - antennas).norm(dim=1).max())
+    across, feed = width_of(atoms), float(torch.maximum(antennas - low, high - antennas).norm(dim=1).max())
     first, *others = geometry.gaps
     longest = math.hypot(first + reach, feed) + sum(math.hypot(gap + 2 * reach, across) for gap in others)
     slack = math.hypot(across, reach) + geometry.layers / TAU  # the steering; each hop's amplitude follows the ratio
