@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 EXTRAS := .venv-extras
+# Tested beside the one in constraints.txt, which is the one that the pinned torch asks for.
+NEWEST_TRITON := 3.9.0
 
 .PHONY: run test test-slow test-extras lint figures bench setup
 
@@ -15,7 +17,8 @@ test-slow: $(READY)
 	$(BIN)/pytest -m slow $(ARGS)
 
 test-extras: $(EXTRAS)/.ready
-	$(EXTRAS)/bin/pytest tests/extras $(ARGS)
+	TRITON_INTERPRET=1 $(EXTRAS)/bin/pytest tests/extras $(ARGS)
+	TRITON_INTERPRET=1 PYTHONPATH=$(EXTRAS)/newest $(EXTRAS)/bin/pytest tests/extras/test_triton.py
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -26,6 +29,7 @@ figures: $(READY)
 	$(BIN)/sfim-figures $(ARGS)
 
 bench: $(READY)
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[triton]"
 	$(BIN)/python scripts/bench.py $(ARGS)
 
 setup: $(READY)
@@ -40,5 +44,6 @@ $(READY): pyproject.toml constraints.txt
 $(EXTRAS)/.ready: pyproject.toml constraints.txt tests/extras/requirements.txt
 	$(PYTHON) -m venv $(EXTRAS)
 	grep -v '^numpy==' constraints.txt > $(EXTRAS)/constraints.txt
-	$(EXTRAS)/bin/pip install --quiet -c $(EXTRAS)/constraints.txt -r tests/extras/requirements.txt -e .
+	$(EXTRAS)/bin/pip install --quiet -c $(EXTRAS)/constraints.txt -r tests/extras/requirements.txt -e ".[triton]"
+	$(EXTRAS)/bin/pip install --quiet --no-deps --upgrade --target $(EXTRAS)/newest triton==$(NEWEST_TRITON)
 	touch $@

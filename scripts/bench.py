@@ -1,6 +1,9 @@
-"""Speed and memory in one run: `python scripts/bench.py [speed] [coupled] [links] [growth] [memory] [fft]`."""
+"""Speed and memory in one run: `python scripts/bench.py [section ...]`, by default all sections."""
 
+import functools
 import json
+import multiprocessing
+import os
 import statistics
 import subprocess
 import sys
@@ -8,24 +11,43 @@ import tempfile
 import time
 import timeit
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import psutil
 import torch
 from baseline import best_step
 
 import sfim_torch as sfim
+from sfim_torch.machine import share_processors
 from sfim_torch.physics import hop
 
 DATA = Path(__file__).parents[1] / "tests/data"
 PAPER_DROPS, BROADSIDE_DROPS = (f"drops.file='{DATA / name}_drops.npz'" for name in ("paper", "broadside"))
+TRAIN = [sys.executable, "-m", "sfim_torch.commands.train", "trainer.accelerator=cpu"]
+QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+ENVIRONMENT = dict(os.environ)
+
+
+@functools.cache
+def worker() -> ProcessPoolExecutor:
+    """A process whose threads are set as the commands set them. Baselines run in this one, where they are faster."""
+    share_processors(within_quota=True)
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
+def _train(overrides: tuple[str, ...]) -> tuple[float, np.ndarray]:
+    warnings.simplefilter("ignore", sfim.SfimWarning)
+    with tempfile.TemporaryDirectory() as out:
+        run = sfim.train(["trainer.accelerator=cpu", *overrides, f"out='{out}'", "trainer.enable_progress_bar=false"])
+        return run.summary["solve_seconds"], run.design["rate_bps_hz"].numpy()
 
 
 def solve_seconds(*overrides: str) -> float:
     """Of a real run: Lightning, the optimizers and TensorBoard logging are included."""
-    with tempfile.TemporaryDirectory() as out:
-        return sfim.train([*overrides, f"out='{out}'", "trainer.enable_progress_bar=false"]).summary["solve_seconds"]
+    return worker().submit(_train, overrides).result()[0]
 
 
 def step_seconds(*overrides: str, steps: int = 100) -> float:
@@ -33,18 +55,70 @@ def step_seconds(*overrides: str, steps: int = 100) -> float:
 
 
 def speed() -> None:
-    print("Against the baseline at its best batch size; medians of three alternating measurements")
-    for side, steps in ((8, 200), (16, 50)):
-        size = (f"stack.nx={side}", f"stack.nz={side}")
-        trials = [(*best_step(side, 256), step_seconds(*size, steps=steps)) for _ in range(3)]
+    print("Against the baseline at its best batch size; medians of five alternating measurements")
+    for side, drops, steps in ((8, 256, 300), (8, 1, 1000), (16, 256, 50)):
+        size = (f"stack.nx={side}", f"stack.nz={side}", f"drops.count={drops}")
+        trials = [(*best_step(side, drops), step_seconds(*size, steps=steps)) for _ in range(5)]
         theirs, batch, ours = (statistics.median(column) for column in zip(*trials, strict=True))
         print(
-            f"  Adam step, {side}x{side}, 256 drops: baseline {theirs * 1e3:.1f} ms (batches of {batch}), "
-            f"sfim-train {ours * 1e3:.1f} ms: {theirs / ours:.1f} times faster"
+            f"  Adam step, {side}x{side}, {drops} drops: baseline {theirs * 1e3:.2f} ms (batches of {batch}), "
+            f"sfim-train {ours * 1e3:.2f} ms: {theirs / ours:.1f} times faster"
         )
-    trials = [(500 * best_step(8, 32)[0], solve_seconds(PAPER_DROPS)) for _ in range(3)]
+    trials = [(500 * best_step(8, 32)[0], solve_seconds(PAPER_DROPS)) for _ in range(5)]
     theirs, ours = (statistics.median(column) for column in zip(*trials, strict=True))
     print(f"  search on 32 drops: {ours:.1f} s, which is {ours / theirs:.2f} of 500 baseline steps ({theirs:.1f} s)")
+
+
+def rates() -> None:
+    print("The default solver on the 32 reference drops")
+    whole, parts = (worker().submit(_train, (PAPER_DROPS, f"drops.batch_size={size}")).result()[1] for size in (32, 5))
+    print(f"  mean sum rate {whole.sum(1).mean():.3f}; in batches of 5, a rate differs by {abs(whole - parts).max():g}")
+
+
+def at_once(count: int) -> tuple[float, float]:
+    """(wall time, longest solve time) of `count` default runs that start together."""
+    with tempfile.TemporaryDirectory() as folder:
+        outs, began = [Path(folder, str(index)) for index in range(count)], time.perf_counter()
+        for process in [subprocess.Popen([*TRAIN, f"out='{out}'"], env=ENVIRONMENT, **QUIET) for out in outs]:
+            process.wait()
+        seconds = time.perf_counter() - began
+        return seconds, max(json.loads((out / "summary.json").read_text())["solve_seconds"] for out in outs)
+
+
+def sharing() -> None:
+    print("Two default runs at once against one; medians of three alternating measurements")
+    one, two = np.median([(at_once(1), at_once(2)) for _ in range(3)], 0)
+    for name, alone, together in zip(("whole command", "solving"), one, two, strict=True):
+        print(f"  {name}: {together:.1f} s against {alone:.1f} s: {together / alone:.2f}")
+
+
+def triton() -> None:
+    interpreted = {} if torch.cuda.is_available() else {"TRITON_INTERPRET": "1"}
+    if subprocess.call([sys.executable, Path(__file__).with_name("bench_triton.py")], env=ENVIRONMENT | interpreted):
+        print("The Triton kernels could not be run")
+
+
+def gpu() -> None:
+    if not torch.cuda.is_available():
+        return print("No GPU: CUDA is unmeasured")
+    print(f"{torch.cuda.get_device_name()}, CUDA {torch.version.cuda}: milliseconds for an Adam step\n")
+    print("| Job | `triton` | `batched` | CPU |\n|---|---|---|---|")
+    for job, steps in (
+        ("drops.count=1", 500),
+        ("drops.count=256", 200),
+        ("drops.count=2048", 50),
+        ("drops.count=256 stack.nx=16 stack.nz=16", 20),
+        ("drops.count=2048 fading.paths=200", 10),
+        ("drops.count=64 link.subcarriers=256 link.bandwidth_mhz=400", 10),
+    ):
+        cells = []
+        for device, backend in (("cuda", "triton"), ("cuda", "batched"), ("cpu", "fused")):
+            place = (f"trainer.accelerator={device}", f"physics.backend={backend}")
+            try:
+                cells.append(f"{1e3 * step_seconds(*job.split(), *place, steps=steps):.3g}")
+            except sfim.SfimError as error:
+                cells.append(str(error))
+        print(f"| {job} | {' | '.join(cells)} |")
 
 
 def lu_seconds() -> float:
@@ -116,8 +190,7 @@ def memory() -> None:
         "solver.iterations=10 drops.count=4 stack.nx=64 stack.nz=64",
     ):
         with tempfile.TemporaryDirectory() as out:
-            command = [sys.executable, "-m", "sfim_torch.commands.train", *job.split(), f"out='{out}'"]
-            process, peak = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL), 0
+            process, peak = psutil.Popen([*TRAIN, *job.split(), f"out='{out}'"], **QUIET), 0
             while process.poll() is None:
                 peak = max(peak, process.memory_info().rss)
                 time.sleep(0.01)
@@ -144,8 +217,11 @@ def fft() -> None:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", sfim.SfimWarning)
-    sections = {section.__name__: section for section in (speed, coupled, links, growth, memory, fft)}
+    sys.stdout.reconfigure(line_buffering=True)
+    sections = {
+        section.__name__: section
+        for section in (triton, gpu, speed, sharing, rates, coupled, links, growth, memory, fft)
+    }
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {unknown.pop()}; choose from {', '.join(sections)}")
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {torch.backends.cpu.get_cpu_capability()}")

@@ -30,6 +30,12 @@ def one_line(error: BaseException) -> str:
     return " ".join((str(error) if isinstance(error, SfimError) else f"{type(error).__name__}: {error}").split())
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """On the CPU, torch says so only in the text of a `RuntimeError`."""
+    named = isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError"
+    return named or any(sign in str(error) for sign in ("allocate memory", "out of memory"))
+
+
 def warn(message: str) -> None:
     warnings.warn(message, SfimWarning, stacklevel=2)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .exceptions import require
 from .model.reception import Reception
+from .transfers import sent
 
 _TINY_RATE = 1e-12
 
@@ -87,7 +88,7 @@ class WeightedSumRate(Objective):
     def value(self, rates: Tensor) -> Tensor:
         users = rates.shape[-1]
         require(len(self.weights) == users, f"objective.weights has {len(self.weights)} entries for {users} users")
-        return (rates * rates.new_tensor(self.weights)).sum(-1)
+        return (rates * sent(self.weights, rates)).sum(-1)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,6 +19,7 @@ from .model.impairments import Impairments
 from .model.variables import Block, Variables
 from .objectives import NAMED_OBJECTIVES, Objective, SumRate, as_objective
 from .progress import Progress, is_watched
+from .solvers.fitting import solve_in_parts
 from .solvers.job import Job
 from .solvers.outcome import Stop, joined
 from .solvers.problem import Driver, Solver
@@ -72,7 +73,7 @@ def _solved(job: Job, drops: Drops, training: SharedTraining | None, progress: b
             training.train_round(driver)
         for task, batch in enumerate(batches, rounds):
             bar.begin_drops(task, batch, len(drops))
-            outcomes.append(job.solve(drops[batch], batch, driver))
+            outcomes.append(solve_in_parts(job, drops[batch], batch, driver))
     outcome = joined(outcomes)
     if failed := (outcome.stop == Stop.NON_FINITE).nonzero().flatten().tolist():
         warn(f"{len(failed)} of {len(drops)} drops went non-finite, the first being {failed[0]}; they keep their start")

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from torch import Tensor
 from tqdm import tqdm
 
+from .transfers import Mailbox
+
 
 def is_watched() -> bool:
     """Whether the output goes to a terminal or a notebook, not to a log."""
@@ -20,6 +22,7 @@ class Progress:
         self._done, self._redrawn, self._redraw_seconds = 0, 0.0, 0.2 if is_watched() else 10.0
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
         self._bar = tqdm(total=tasks, disable=not shown, bar_format=layout, smoothing=0, leave=False)
+        self._mailbox = Mailbox()
 
     def begin_round(self, task: int, round_: int, rounds: int) -> None:
         self._begin(task, f"shared blocks, round {round_ + 1}/{rounds}")
@@ -34,7 +37,7 @@ class Progress:
     def watch(self, progress: float, rates: Tensor, *_: object) -> None:
         if not self._bar.disable and time.monotonic() - self._redrawn > self._redraw_seconds:
             self._redrawn, self._bar.n = time.monotonic(), self._done + progress
-            self._bar.set_postfix_str(f"{float(rates.sum(1).nanmean()):.2f} bit/s/Hz")
+            self._mailbox.post(rates.sum(1).nanmean(), lambda rate: self._bar.set_postfix_str(f"{rate:.2f} bit/s/Hz"))
 
     def close(self) -> None:
         self._bar.close()

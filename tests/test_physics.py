@@ -8,7 +8,7 @@ from conftest import randomized, small_geometry
 from oracle import DATA
 
 import sfim_torch as sfim
-from sfim_torch.physics import diffraction, hop
+from sfim_torch.physics import diffraction, hop, pieces
 from sfim_torch.physics.fused import threads
 
 BACKENDS = ["fused", "batched", "reference"]
@@ -145,7 +145,7 @@ def hop_results(between, inputs, backend):
 
 
 def test_large_layers_split_into_parts_and_chunks(monkeypatch):
-    monkeypatch.setitem(diffraction._CHUNK_ENTRIES, "cpu", 50_000)
+    monkeypatch.setattr(pieces, "_CPU_ENTRIES", 50_000)
     between = between_planes(9 * torch.rand(530, 2).double(), 9 * torch.rand(601, 2).double(), 2.0, 0.25)
     inputs = hop_inputs(530, 601)
     for backend in ("fused", "batched"):

@@ -70,9 +70,10 @@ def test_algorithm_1_stops_each_drop_on_its_own():
     assert (design["stop_reason"] == 1).all() and len(design["iterations"].unique()) > 1
 
 
-def test_block_adam_is_adam():
-    ours, theirs = (torch.nn.Parameter(torch.linspace(-1, 2, 6).double().view(2, 3)) for _ in range(2))
-    optimizers = {ours: BlockAdam([ours], 0.1, lambda: None)}
+@pytest.mark.parametrize("fused", [True, False])
+def test_block_adam_is_adam(fused):
+    ours, theirs = (torch.nn.Parameter(torch.linspace(-1, 2, 38).double().view(2, 19)) for _ in range(2))
+    optimizers = {ours: BlockAdam([ours], 0.1, lambda: None, fused)}
     optimizers[theirs] = torch.optim.Adam([theirs], 0.1, (0.9, 0.95), eps=1e-12, maximize=True)
     for parameter, optimizer in [*optimizers.items()] * 20:
         parameter.grad = parameter.detach().cos()

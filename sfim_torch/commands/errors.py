@@ -15,7 +15,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..exceptions import SfimError, SfimWarning, one_line
+from ..exceptions import SfimError, SfimWarning, is_out_of_memory, one_line
+from ..machine import share_processors
 from ..settings.composing import plain_errors
 
 
@@ -44,6 +45,8 @@ def _place_in_users_code(error: Exception) -> str | None:
 @contextmanager
 def reporting(config_name: str, after_interrupt: str = "") -> Iterator[None]:
     """End with one line and a non-zero status, not a traceback, on anything that is not a bug."""
+    # A launcher would pass this machine's quota on to the nodes that run its jobs.
+    share_processors(within_quota=not any(argument.startswith("hydra/launcher") for argument in sys.argv))
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and leaves the reporting to us
     warnings.showwarning, threading.excepthook = partial(_show_once, set()), _thread_failed
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -59,8 +62,8 @@ def reporting(config_name: str, after_interrupt: str = "") -> Iterator[None]:
         print(f"\nInterrupted. {after_interrupt}", file=sys.stderr)
         sys.exit(130)
     except Exception as error:
-        if isinstance(error, MemoryError) or any(sign in str(error) for sign in ("allocate memory", "out of memory")):
-            sys.exit("Error: out of memory; lower drops.batch_size or drops.count")
+        if is_out_of_memory(error):
+            sys.exit("Error: out of memory; lower drops.count, training.batch_size or the size of the stack")
         if place := _place_in_users_code(error):
             sys.exit(f"Error: {place}: {one_line(error)}. For a traceback, run it from Python with sfim_torch.train")
         raise

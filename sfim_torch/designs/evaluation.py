@@ -119,8 +119,9 @@ def evaluate(design: Design, *, backend: Backend = "auto") -> Evaluation:
 
 
 def _in_parts(design: Design, backend: Backend = "auto") -> Iterator[tuple[Downlink, Drops]]:
+    device = "cuda" if backend == "triton" and torch.cuda.is_available() else "cpu"
     for rows in _slices(len(design.drops), design.model(backend=backend, rows=slice(1)), design.drops):
-        yield design.model(backend=backend, rows=rows), design.drops[rows]
+        yield design.model(backend=backend, rows=rows).to(device), design.drops[rows]
 
 
 @torch.no_grad()

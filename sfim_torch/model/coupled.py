@@ -18,6 +18,7 @@ from ..physics.kernels import Memo
 from ..physics.network import Network
 from ..physics.radiation import radiated
 from ..physics.rates import energy_of, largest_gain, power_of, scaled
+from ..transfers import sent
 from .hardware import Hardware
 from .impairments import Perturbation
 from .layer import Wave
@@ -126,7 +127,7 @@ class CoupledStack(Stack):
         Override it for another kind of atom.
         """
         area = self.geometry.atom_area
-        losses = phases.new_tensor([loss_resistance(area, layer.insertion_loss_db) for layer in self])
+        losses = sent([loss_resistance(area, layer.insertion_loss_db) for layer in self], phases)
         return torch.complex(losses[:, None].expand_as(phases), reactance(phases, area))
 
     def _state(self, excitation: Tensor, error: Perturbation | None = None) -> tuple[Tensor, Tensor, Tensor]:

@@ -12,10 +12,12 @@ from torch import Tensor, nn
 from ..drops.drops import Drops
 from ..exceptions import require, require_type, warn
 from ..geometry import direction
+from ..physics.backends import choose
 from ..physics.channel import UserChannel
 from ..physics.rates import SERVED_RATE, dbm_to_watts, gain_db, over_tones, user_rates
 from .band import Band
 from .holding import Holding
+from .hooks import is_unchanged
 from .impairments import Impairments, Perturbation
 from .reception import Reception
 from .sensing import Sensing
@@ -124,10 +126,16 @@ class Downlink(nn.Module):
         if self.sensing:
             received, lit = self._heard(channel, error).split([self.users, len(self.sensing)], -2)
             gains = gain_db(lit)
-        if received is None or getattr(self.received, "__func__", None) is not Downlink.received:
+        stock = getattr(self.received, "__func__", None) is Downlink.received
+        if received is None or not stock:
             received = self.received(*arguments)
         rates = self(*arguments) if own else None
-        return Reception(received, lambda: self.max_power_w * transmitter.shares(weights), rates, gains)
+        # A rate kernel has no second derivatives, so it must not follow a user's own code, which may have them.
+        stock = stock and is_unchanged(self.stack, Stack, "forward", "transfer")
+        backend = choose(self.stack.backend, received) if stock else "reference"
+        return Reception(
+            received, lambda: self.max_power_w * transmitter.shares(weights), rates, gains, backend=backend
+        )
 
     def example_reception(self) -> Reception:
         """Made-up values in the shapes of `reception`, to try an objective on, with more drops than users."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..exceptions import require
 from ..geometry import Geometry
+from ..transfers import sent
 
 
 class Perturbation(NamedTuple):
@@ -62,7 +63,7 @@ class Impairments:
         """`count` draws, with the device and precision of `like`. Users see `radiators` points; by default a layer."""
 
         def normal(deviation: float, *shape: int) -> Tensor | None:
-            return torch.from_numpy(random.normal(0, deviation, (count, *shape))).to(like) if deviation else None
+            return sent(random.normal(0, deviation, (count, *shape)), like) if deviation else None
 
         surface = (geometry.layers, geometry.atoms)
         phase, offset = normal(math.radians(self.phase_deg), *surface), normal(self.offset, *surface)

@@ -8,10 +8,12 @@ from torch import Tensor, nn
 from ..exceptions import require
 from ..geometry import Geometry
 from ..physics.backends import Backend
+from ..physics.cascade import Stage
 from ..physics.cell import Cell
 from ..physics.hop import Hop
 from ..physics.rates import cap_energy, scaled
 from .hardware import MOTIONS, Motion
+from .hooks import is_hooked, is_unchanged
 
 
 class Wave(NamedTuple):
@@ -24,13 +26,6 @@ class Wave(NamedTuple):
         return (
             f"Wave(field={list(self.field.shape)}, offset={None if self.offset is None else list(self.offset.shape)})"
         )
-
-
-def is_unchanged(module: nn.Module, kind: type, *methods: str) -> bool:
-    """Whether `module` has these `methods` of `kind`, and no hook but those that are marked `only_watches`."""
-    hooks = (hook for name in ("_forward_hooks", "_forward_pre_hooks") for hook in getattr(module, name).values())
-    own = all(getattr(getattr(module, name), "__func__", None) is getattr(kind, name) for name in methods)
-    return own and all(hasattr(hook, "only_watches") for hook in hooks)
 
 
 class Layer(nn.Module):
@@ -109,5 +104,16 @@ class Layer(nn.Module):
         """Whether no hook or subclass changes what the layer does to a wave."""
         return is_unchanged(self, Layer, "forward", "arriving")
 
+    def stage(self, phase_error: Tensor | None = None, offset_error: Tensor | None = None) -> Stage | None:
+        """All that a call would do; None if it would do more, or a hook would see it."""
+        own = (getattr(method, "__func__", None) for method in (self.__call__, self.forward, self.arriving))
+        if self.cell or self.conserve_energy or tuple(own) != _STOCK_METHODS or is_hooked(self):
+            return None
+        phase = self.phase if phase_error is None else self.phase + phase_error
+        return Stage(self._hop, 10 ** (-self.insertion_loss_db / 20), phase, self.heights(offset_error))
+
     def extra_repr(self) -> str:
         return f"motion={self.motion}, drops={self.phase.shape[0]}, atoms={self.phase.shape[1]}"
+
+
+_STOCK_METHODS = (Layer.__call__, Layer.forward, Layer.arriving)

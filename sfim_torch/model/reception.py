@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from ..physics.rates import over_tones, rate_of, signal_and_interference
+from ..physics.rates import eased_rates
 
 
 class Reception:
@@ -24,11 +24,12 @@ class Reception:
         power_w: Callable[[], Tensor],
         own_rates: Tensor | None = None,
         target_gain_db: Tensor | None = None,
+        *,
+        backend: str = "reference",
     ) -> None:
-        """`own_rates` replace those that follow from `received`, for a model that has its own formula."""
+        """`own_rates` replace those that follow from `received`; `backend` computes those."""
         self.received, self._power_w, self._rates, self._own = received, power_w, own_rates, own_rates is not None
-        self.target_gain_db = target_gain_db
-        self._signal, self._interference = signal_and_interference(received)
+        self.target_gain_db, self._backend = target_gain_db, backend
 
     @property
     def power_w(self) -> Tensor:
@@ -47,10 +48,8 @@ class Reception:
         true = easing_db is None and not backoff_db
         if self._rates is not None and (true or self._own):
             return self._rates
-        interference = self._interference
-        if easing_db is not None:
-            interference = interference / (self._signal.detach() * 10 ** (-easing_db / 10)).clamp(min=1)
-        rates = over_tones(rate_of(self._signal / (interference + 10 ** (backoff_db / 10))))
+        easing = 0.0 if easing_db is None else 10 ** (-easing_db / 10)
+        rates = eased_rates(self.received, 10 ** (backoff_db / 10), easing, self._backend)
         if true and rates.requires_grad == self.received.requires_grad:
             self._rates = rates
         return rates

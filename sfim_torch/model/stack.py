@@ -10,13 +10,16 @@ from torch import Tensor, nn
 from ..drops.drops import Drops
 from ..exceptions import require, require_type, warn
 from ..geometry import Geometry, width_of
-from ..physics.backends import Backend
+from ..physics.backends import Backend, choose
+from ..physics.cascade import Cascade, cascade_of
 from ..physics.channel import UserChannel
+from ..physics.kernels import run
 from ..physics.rates import energy_of, largest_gain
 from .hardware import Hardware, Motion, layer_motions
 from .holding import Holding
+from .hooks import is_unchanged
 from .impairments import Perturbation
-from .layer import Layer, Wave, is_unchanged
+from .layer import Layer, Wave
 from .mechanics import Mechanics
 
 _PARALLAX_WIDTHS = 10  # from nearer, the centre and atom 0 are seen more than 3° apart
@@ -29,7 +32,7 @@ class Stack(nn.Module):
         architecture: `sfim`, `hsim`, `dsim`, `rsim`, or one of `rigid`, `shift`, `morph` for each layer.
         conserve_energy: scale each hop's output by min(1, ‖field in‖/‖field out‖).
         near_field: users get spherical waves, from the drops' `distance_m`.
-        backend: `fused` (CPU), `batched` (any device), `reference` (plain autograd) or `auto`.
+        backend: `fused` (CPU), `triton` (CUDA), `batched` (any device), `reference` (plain autograd) or `auto`.
     """
 
     physics = "diffraction"  # the propagation model's name in settings and designs
@@ -134,7 +137,21 @@ class Stack(nn.Module):
         """`forward`, once its arguments are checked and complete."""
         if error is not None and error.channel is not None:
             channel = channel.with_error(error.channel)
+        if cascade := self.cascade(channel, excitation, error):
+            return run(cascade.kernel, *cascade.inputs)
         return channel.receive(*self.waves(excitation, error)[-1], self.backend, self.frequency_ratio)
+
+    def cascade(self, channel: UserChannel, excitation: Tensor, error: Perturbation | None = None) -> Cascade | None:
+        """The layers and `channel` as one CPU kernel; None unless that is sure to do what calling the layers would."""
+        if getattr(self.waves, "__func__", None) is not Stack.waves or choose(self.backend, excitation) != "fused":
+            return None
+        stages, ratio = [], self.frequency_ratio
+        for index, layer in enumerate(self):
+            alike = isinstance(layer, Layer) and (layer.backend, layer.frequency_ratio) == (self.backend, ratio)
+            if not (stage := alike and layer.stage(**({} if error is None else error.of_layer(index)))):
+                return None
+            stages.append(stage)
+        return cascade_of(stages, channel, excitation, ratio)
 
     def check(self, channel: UserChannel) -> None:
         """Refuse, before any work, a channel that `forward` would refuse."""

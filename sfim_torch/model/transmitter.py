@@ -35,6 +35,10 @@ class Transmitter(nn.Module):
     def weights_for(self, excitation: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def weights_in(self, excitation: Tensor) -> Tensor:
+        """A view of the numbers in `excitation` that `excitation_for` takes from the weights."""
+        raise NotImplementedError
+
     def equal_split(self) -> Tensor:
         """[1, K, M] complex: equal power for all users and tones, each user on its own antennas."""
         users = self.users
@@ -88,6 +92,9 @@ class PowerAllocation(Transmitter):
     def weights_for(self, excitation: Tensor) -> Tensor:
         return excitation.diagonal(dim1=-2, dim2=-1).abs()
 
+    def weights_in(self, excitation: Tensor) -> Tensor:
+        return excitation.diagonal(dim1=-2, dim2=-1).real
+
 
 class DigitalPrecoder(Transmitter):
     """A full precoding matrix. `weights` [D, K, M, 2] are its real and imaginary parts."""
@@ -102,3 +109,6 @@ class DigitalPrecoder(Transmitter):
 
     def weights_for(self, excitation: Tensor) -> Tensor:
         return torch.view_as_real(excitation.to(excitation.dtype.to_complex()).resolve_conj())
+
+    def weights_in(self, excitation: Tensor) -> Tensor:
+        return torch.view_as_real(excitation)

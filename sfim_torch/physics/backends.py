@@ -1,26 +1,48 @@
 """Which implementation computes a hop or a reception."""
 
+import os
+from importlib.util import find_spec
 from typing import Literal, get_args
 
 import torch
 from torch import Tensor
 
-from ..exceptions import SfimError, require
+from ..exceptions import SfimError, require, warn
+from .trial import triton_fault
 
-Backend = Literal["auto", "fused", "batched", "reference"]
+Backend = Literal["auto", "fused", "triton", "batched", "reference"]
 _BACKENDS = get_args(Backend)
+_ORDINARY = (Tensor, torch.nn.Parameter)  # not a stand-in without memory, as tracing makes them
+_AUTOMATIC: dict[str, Backend] = {"cpu": "fused", "cuda": "triton"}
+
+
+def check_backend(backend: Backend, device_type: str) -> None:
+    """Refuse a backend that cannot run on this kind of device."""
+    if backend not in _BACKENDS:
+        raise SfimError(f"backend must be one of {_BACKENDS}, not {backend!r}")
+    if backend == "fused":
+        require(device_type == "cpu", f"backend 'fused' runs on the CPU only, not on {device_type}")
+    if backend == "triton":
+        require(
+            device_type == "cuda" or (device_type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"),
+            f"backend 'triton' runs on CUDA only, not on {device_type}; 'auto' takes what suits the device",
+        )
+        require(find_spec("triton"), "backend 'triton' needs Triton, which the extra [triton] of this package installs")
 
 
 def choose(backend: Backend, field: Tensor) -> Backend:
-    """Resolve `auto`: the fused kernel for ordinary CPU tensors, batched PyTorch for all others."""
-    if backend not in _BACKENDS:
-        raise SfimError(f"backend must be one of {_BACKENDS}, not {backend!r}")
-    fusable = field.is_cpu and type(field) in (Tensor, torch.nn.Parameter)
-    if backend == "fused" and not fusable:
-        raise SfimError(f"backend 'fused' runs on the CPU only, not on {field.device}")
+    """Resolve `auto`: the device's own kernels if it has any that pass their trial, else batched PyTorch."""
     if backend == "auto":
-        return "fused" if fusable else "batched"
-    return backend
+        chosen = _AUTOMATIC.get(field.device.type, "batched") if type(field) in _ORDINARY else "batched"
+    else:
+        check_backend(chosen := backend, field.device.type if type(field) in _ORDINARY else "a stand-in for a tensor")
+    interpreted = backend == "triton" and field.is_cpu
+    if chosen == "triton" and not interpreted and (fault := triton_fault(field.device, field.dtype.to_real())):
+        message = f"the Triton kernels cannot be used on {field.device} ({fault})"
+        require(backend == "auto", f"{message}; backend 'auto' or 'batched' works without them")
+        warn(f"{message}; the slower batched backend takes their place")
+        return "batched"
+    return chosen
 
 
 def conform(name: str, tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype, like: Tensor) -> Tensor:

@@ -95,7 +95,7 @@ class Cell:
     def nearest_row(self, phase: Tensor) -> Tensor:
         """For each `phase`, the index of the row that is nearest round the circle."""
         angle, index, (start, end, _, _) = self._segment(phase)
-        return self._rows.to(phase.device)[index + (end - angle < angle - start)]
+        return self._constants.get("rows", index, lambda: self._rows)[index + (end - angle < angle - start)]
 
     def nearest_phase(self, phase: Tensor) -> Tensor:
         """The phases of the nearest rows, in [0, 2π)."""

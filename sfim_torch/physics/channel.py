@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -10,9 +10,10 @@ from torch.nn.functional import pad
 
 from ..drops.drops import Drops
 from ..exceptions import require
-from ..geometry import Geometry, direction, steered
+from ..geometry import Geometry, direction
 from .backends import Backend, choose, conform
 from .kernels import plain, run
+from .steering import batched_matrix, batched_reception, channel_matrix, reception
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +55,7 @@ class UserChannel:
 
     @property
     def learnable(self) -> bool:
-        """Whether it needs a gradient, which only plain autograd gives."""
+        """Whether it needs a gradient, which the compiled kernels do not give."""
         return any(part is not None and part.requires_grad for part in (self.paths, self.fixed, self.tones))
 
     def take(self, rows: Tensor) -> Self:
@@ -97,22 +98,17 @@ class UserChannel:
         paths = torch.cat([torch.view_as_real(self.tones[..., index]), self.paths[..., 2:]], -1)
         return replace(self, paths=paths, tones=None)
 
-    def by_path(self) -> tuple[Self, Tensor]:
+    def by_path(self) -> tuple["UserChannel", Tensor]:
         """Each path as a receiver of its own with gain 1, and their `tones`. `fixed` counts as one more path."""
         assert self.tones is not None
-        shapes, tones, fixed = self.paths[..., 2:], self.tones, self.fixed
-        paths = pad(pad(shapes, (1, 0)), (1, 0), value=1)
-        if fixed is not None:
-            paths, tones = pad(paths, (0, 0, 0, 1)), pad(tones, (0, 0, 0, 1), value=1)
-            fixed = pad(fixed[:, :, None], (0, 0, shapes.shape[2], 0)).flatten(1, 2)
-        return replace(self, paths=paths.flatten(1, 2)[:, :, None], fixed=fixed, tones=None), tones
+        paths = pad(pad(self.paths[..., 2:], (1, 0)), (1, 0), value=1).flatten(1, 2)[:, :, None]
+        if self.fixed is None:
+            return UserChannel(self.atom_xz, paths), self.tones
+        return _ByPath(self.atom_xz, paths, self.fixed, explicit=self.explicit), pad(self.tones, (0, 0, 0, 1), value=1)
 
     def matrix(self, offset: Tensor | None = None, frequency_ratio: float = 1.0) -> Tensor:
         """H, [D, K, N] complex, for last-layer offsets [D, N] in wavelengths, at this multiple of the carrier."""
-        gain = torch.complex(self.paths[..., 0], self.paths[..., 1])
-        curvature = self.paths[..., 5] if self.paths.shape[3] > 5 else None
-        h = steered(gain, self.paths[..., 2:5], self.atom_xz, offset, curvature, frequency_ratio)
-        return h if self.fixed is None else h + self.fixed
+        return channel_matrix(frequency_ratio, self.atom_xz[None], self.paths, self.fixed, offset)
 
     def require_paths(self) -> None:
         require(
@@ -123,11 +119,12 @@ class UserChannel:
 
     def sampled(self, offset: Tensor, backend: Backend = "auto") -> Tensor:
         """`matrix`, where no gradient is needed."""
+        inputs = self.conformed(max(len(offset), len(self)), offset, offset)
         if choose(backend, offset) != "fused":
-            return self.matrix(offset)
-        from .fused.functions import channel_matrix
+            return batched_matrix(*inputs)
+        from .fused.functions import fused_matrix
 
-        return plain(channel_matrix, *self._conformed(max(len(offset), len(self)), offset, offset))
+        return plain(fused_matrix, *inputs)
 
     def receive(
         self, field: Tensor, offset: Tensor | None, backend: Backend = "auto", frequency_ratio: float = 1.0
@@ -135,14 +132,21 @@ class UserChannel:
         """[D, K, S]: what each user receives of each stream of `field` [D, S, N]."""
         drops, atoms, real = max(field.shape[0], len(self)), self.atom_xz.shape[0], self.atom_xz.dtype
         field = conform("field", field, (drops, field.shape[1], atoms), real.to_complex(), self.atom_xz)
-        atom_xz, paths, fixed, offset = self._conformed(drops, offset, field)
-        if choose(backend, field) != "fused" or self.learnable:
-            return self.matrix(offset, frequency_ratio) @ field.mT
+        atom_xz, paths, fixed, offset = self.conformed(drops, offset, field)
+        inputs, backend = (atom_xz, paths, fixed, field, offset), choose(backend, field)
+        if backend == "reference":
+            return reception(frequency_ratio, *inputs)
+        if backend == "batched" or self.learnable:
+            return batched_reception(frequency_ratio, *inputs)
+        if backend == "triton":
+            from .gpu.functions import TritonReception
+
+            return run(TritonReception(frequency_ratio), *inputs)
         from .fused.functions import FusedReception
 
-        return run(FusedReception(frequency_ratio), atom_xz, paths, fixed, field, offset)
+        return run(FusedReception(frequency_ratio), *inputs)
 
-    def _conformed(self, drops: int, offset: Tensor | None, like: Tensor) -> tuple[Tensor | None, ...]:
+    def conformed(self, drops: int, offset: Tensor | None, like: Tensor) -> tuple[Any, ...]:
         """(positions, paths, fixed, offset), each with a row for each of `drops` drops."""
         atoms, real, fixed = self.atom_xz.shape[0], self.atom_xz.dtype, self.fixed
         paths = conform("the drops' paths", self.paths, (drops, *self.paths.shape[1:]), real, like)
@@ -152,3 +156,17 @@ class UserChannel:
         if fixed is not None:
             fixed = conform("channel", fixed, (drops, paths.shape[1], atoms), real.to_complex(), like)
         return self.atom_xz.expand(drops, -1, -1), paths, fixed, offset
+
+
+class _ByPath(UserChannel):
+    """Receivers of one path each, and after each user's paths one more: its `fixed` [D, K, N]."""
+
+    def receive(
+        self, field: Tensor, offset: Tensor | None, backend: Backend = "auto", frequency_ratio: float = 1.0
+    ) -> Tensor:
+        assert self.fixed is not None
+        no_paths = self.paths.new_zeros(len(self), users := self.fixed.shape[1], 0, 5)
+        parts = [UserChannel(self.atom_xz, self.paths)] if self.paths.shape[1] else []
+        parts.append(UserChannel(self.atom_xz, no_paths, self.fixed, explicit=self.explicit))
+        heard = [part.receive(field, offset, backend, frequency_ratio).unflatten(1, (users, -1)) for part in parts]
+        return torch.cat(heard, 2).flatten(1, 2)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..geometry import Grid
+from .kernels import run
+from .pieces import piece_entries
 
 TAU = 2 * math.pi
-_CHUNK_ENTRIES = {"cpu": 2**18}
-_ACCELERATOR_CHUNK_ENTRIES = 2**24
 
 
 def squared_distances(source_xz: Tensor, target_xz: Tensor) -> Tensor:
@@ -40,7 +40,7 @@ def _chunks(
     source_y: Tensor, target_y: Tensor, source_xz: Tensor, target_xz: Tensor
 ) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
     """Cover [drops, targets, sources] with pieces of bounded size: (drops, targets, lateral, axial)."""
-    entries = _CHUNK_ENTRIES.get(source_y.device.type, _ACCELERATOR_CHUNK_ENTRIES)
+    entries = piece_entries(source_y.device)
     rows = max(1, min(len(target_xz), entries // len(source_xz)))
     batch = max(1, entries // (rows * len(source_xz)))
     for row in range(0, len(target_xz), rows):
@@ -52,7 +52,7 @@ def _chunks(
 
 
 @dataclass(slots=True)
-class BatchedHop:
+class _BatchedHop:
     """The kernel (field, source y, target y) → (Ω/A) · field on any device; the targets' y includes the gap.
 
     Ω is rebuilt piece by piece in the backward pass, never stored.
@@ -78,6 +78,17 @@ class BatchedHop:
                 by_target[d, n] = rise.sum(2)
                 by_source[d] -= rise.sum(1)
         return by_field, by_source, by_target
+
+
+def shifted(field: Tensor, phase: Tensor, area: float) -> Tensor:
+    """area · exp(j·phase) · field."""
+    return field * torch.complex(area * phase.cos(), area * phase.sin())[:, None]
+
+
+def batched_hop(source_xz: Tensor, target_xz: Tensor, gap: float, area: float, *inputs: Tensor) -> Tensor:
+    """exp(j·phase) · Ω · field in bounded memory, for the inputs (field, phase, source offsets, target offsets)."""
+    field, phase, source_y, target_y = inputs
+    return shifted(run(_BatchedHop(source_xz, target_xz), field, source_y, gap + target_y), phase, area)
 
 
 def toeplitz_spectrum(grid: Grid, gap: float) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -9,9 +10,13 @@ from torch import Tensor
 from ..exceptions import require
 from ..geometry import find_grid, is_exact_grid
 from .backends import Backend, choose, conform
-from .diffraction import BatchedHop, convolve, coupling, squared_distances, toeplitz_spectrum
+from .diffraction import batched_hop, convolve, coupling, shifted, squared_distances, toeplitz_spectrum
 from .kernels import Constants, Memo, run
 
+if TYPE_CHECKING:
+    from .fused.functions import FusedHop
+
+_MAX_CHAINED_POINTS = 512  # larger layers are split among the threads, and one more launch is nothing to them
 _FFT_FROM_ATOMS = 576  # see docs/performance.md
 _MAX_STORED_ENTRIES = 2**22
 _ENTRIES_FOR_TONES = 2**21  # of the rigid matrices that are kept for other frequencies
@@ -49,6 +54,10 @@ class Hop:
         large = len(target) >= _FFT_FROM_ATOMS and not self._learnable and torch.equal(*self._xz)
         grid = find_grid(self._xz[1]) if large else None
         self._grid = grid if grid and is_exact_grid(self._xz[1], grid) else None
+        self._chains = (
+            max(self._sizes) <= _MAX_CHAINED_POINTS and all(y is None for y in self._relief) and not self._grid
+        )
+        self._links: Memo[FusedHop] = Memo(8)
         self._ends, self._constants = (source, target), Constants()
         self._tones: Memo[Hop] = Memo(max(2, _ENTRIES_FOR_TONES // (len(source) * len(target))))
 
@@ -88,20 +97,31 @@ class Hop:
         if source_y is None and target_y is None:
             if (grid := self._grid) and backend != "reference":
                 spectrum = self._kept("spectrum", field, lambda: toeplitz_spectrum(grid, self._gap))
-                return self._shifted(convolve(field, spectrum), phase)
-            if sources * targets <= _MAX_STORED_ENTRIES:
+                return shifted(convolve(field, spectrum), phase, self._area)
+            if sources * targets <= _MAX_STORED_ENTRIES and backend != "triton":
                 return self._rigid(field, phase, backend)
         source_y = phase.new_zeros(drops, sources) if source_y is None else source_y
         target_y = phase.new_zeros(drops, targets) if target_y is None else target_y
-        positions = self._positions(phase)
         if backend == "fused":
-            from .fused.functions import FusedHop
+            return run(self._fused(phase, rigid=False), field, phase, source_y, target_y)
+        positions = self._positions(phase)
+        if backend == "triton":
+            from .gpu.functions import TritonHop
 
-            return run(FusedHop(*positions, self._gap, self._area), field, phase, source_y, target_y)
+            scalars = self._kept("scalars", phase, lambda: torch.tensor([self._gap, self._area], dtype=torch.float64))
+            return run(TritonHop(*positions, scalars), field, phase, source_y, target_y)
         if backend == "batched":
-            return self._shifted(run(BatchedHop(*positions), field, source_y, self._gap + target_y), phase)
+            return batched_hop(*positions, self._gap, self._area, field, phase, source_y, target_y)
         axial = self._gap + target_y[:, :, None] - source_y[:, None, :]
-        return self._shifted(field @ coupling(squared_distances(*positions), axial).mT, phase)
+        return shifted(field @ coupling(squared_distances(*positions), axial).mT, phase, self._area)
+
+    def link(self, sources: int, like: Tensor, rigid: bool, gain: float, frequency_ratio: float) -> "FusedHop | None":
+        """For `cascade`: `gain` times this hop, onto the atoms `like` [N, 2]; None if it must be called on its own."""
+        if frequency_ratio != 1:
+            return self._tuned(frequency_ratio).link(sources, like, rigid, gain, 1)
+        if self._sizes != (sources, like.shape[0]) or not self._chains:
+            return None
+        return self._links.get((like.dtype, rigid, gain), lambda: self._fused(like, rigid, gain))
 
     def _tuned(self, ratio: float) -> "Hop":
         def build() -> Hop:
@@ -119,22 +139,22 @@ class Hop:
         rest = self._kept(name, like, lambda: relief)
         return rest.expand(shape) if offset is None else offset + rest
 
-    def _rigid(self, field: Tensor, phase: Tensor, backend: Backend) -> Tensor:
-        def matrix() -> Tensor:
-            return coupling(squared_distances(*self._xz), self._gap).to(field.dtype)
+    def _matrix(self, dtype: torch.dtype) -> Tensor:
+        return coupling(squared_distances(*self._xz), self._gap).to(dtype.to_complex())
 
-        if backend != "fused":
-            return self._shifted(field @ self._kept("matrix", field, matrix).mT, phase)
+    def _fused(self, like: Tensor, rigid: bool, gain: float = 1.0) -> "FusedHop":
         from .fused.functions import FusedHop, tiled
 
-        tiles = (
-            self._kept("tiles", phase, lambda: tiled(matrix())),
-            self._kept("transposed tiles", phase, lambda: tiled(matrix().mT)),
-        )
-        return run(FusedHop(*self._positions(phase), self._gap, self._area, tiles), field, phase, None, None)
+        def tiles(name: str, turn: Callable[[Tensor], Tensor]) -> Tensor:
+            return self._kept(name, like, lambda: tiled(turn(self._matrix(like.dtype))))
 
-    def _shifted(self, field: Tensor, phase: Tensor) -> Tensor:
-        return field * torch.complex(self._area * phase.cos(), self._area * phase.sin())[:, None]
+        stored = (tiles("tiles", torch.clone), tiles("transposed tiles", torch.t)) if rigid else None
+        return FusedHop(*self._positions(like), self._gap, gain * self._area, stored)
+
+    def _rigid(self, field: Tensor, phase: Tensor, backend: Backend) -> Tensor:
+        if backend == "fused":
+            return run(self._fused(phase, rigid=True), field, phase, None, None)
+        return shifted(field @ self._kept("matrix", field, lambda: self._matrix(phase.dtype)).mT, phase, self._area)
 
     def _positions(self, like: Tensor) -> tuple[Tensor, Tensor]:
         return self._kept("source", like, lambda: self._xz[0]), self._kept("target", like, lambda: self._xz[1])

@@ -15,6 +15,7 @@ from ..geometry import Geometry, width_of
 from .backends import Backend, choose, conform
 from .diffraction import TAU
 from .kernels import run
+from .pieces import in_pieces
 
 
 def ray_lengths(geometry: Geometry) -> tuple[float, float]:
@@ -51,6 +52,12 @@ def node_weights(nodes: Sequence[float], ratios: Sequence[float], lengths: tuple
     return torch.complex(lagrange * angle.cos(), lagrange * angle.sin())
 
 
+def _on_tones(gains: Tensor, weights: Tensor, responses: Tensor, excitation: Tensor) -> Tensor:
+    shares = (gains[:, :, :, None] * weights[0]).flatten(2, 3)
+    channel = responses.transpose(2, 3).flatten(3) @ shares
+    return channel.permute(0, 3, 1, 2) @ excitation.permute(0, 3, 2, 1)
+
+
 def on_tones(responses: Tensor, weights: Tensor, gains: Tensor, excitation: Tensor, backend: Backend) -> Tensor:
     """[D, F, K, S]: what each receiver gets of each stream.
 
@@ -66,9 +73,10 @@ def on_tones(responses: Tensor, weights: Tensor, gains: Tensor, excitation: Tens
         conform(name, value, (drops, *value.shape[1:]), weights.dtype, weights) for name, value in inputs.items()
     )
     if choose(backend, responses) != "fused" or gains.requires_grad:
-        shares = (gains[:, :, :, None] * weights).flatten(2, 3)
-        channel = responses.transpose(2, 3).flatten(3) @ shares
-        return channel.permute(0, 3, 1, 2) @ excitation.permute(0, 3, 2, 1)
+        _, receivers, paths, antennas, nodes = responses.shape
+        entries = receivers * (paths * nodes + antennas + excitation.shape[1])
+        given = (gains, weights.expand(drops, -1, -1), responses, excitation)
+        return in_pieces(_on_tones, given, (3, 2, None, 3), 1, entries)
     from .fused.functions import FusedTones
 
     return run(FusedTones(weights), responses, gains, excitation).permute(0, 3, 1, 2)

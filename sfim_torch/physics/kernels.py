@@ -24,12 +24,19 @@ class Kernel(Protocol):
     """
 
     @property
-    def forward(self) -> Callable[..., Tensor]:
-        """(*inputs) → the output."""
+    def forward(self) -> Callable[..., Tensor | tuple[Tensor, ...]]:
+        """(*inputs) → the output; or the output and further tensors, which `backward` gets right after it."""
 
     @property
     def backward(self) -> Callable[..., Sequence[Tensor | None]]:
         """(which inputs need a gradient, the output's gradient, the output, *inputs) → the inputs' gradients."""
+
+
+def dense(tensor: Tensor | None) -> Any:
+    """`tensor` as a kernel can read it: contiguous, and with no pending conjugation or negation."""
+    if tensor is None or (tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg())):
+        return tensor
+    return tensor.resolve_conj().resolve_neg().contiguous()
 
 
 def _refuse(ctx: Any, *_: Any) -> NoReturn:
@@ -78,16 +85,21 @@ class _Plain(torch.autograd.Function):
 
 class _Differentiable(torch.autograd.Function):
     @staticmethod
-    def forward(*arguments: Any) -> Tensor:
+    def forward(*arguments: Any) -> Any:
         return arguments[0].forward(*arguments[1:])
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        ctx.kernel = inputs[0]
-        ctx.save_for_backward(output, *inputs[1:])
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.kernel, outputs = inputs[0], output if isinstance(output, tuple) else (output,)
+        if outputs[1:]:
+            ctx.mark_non_differentiable(*outputs[1:])
+            ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*outputs, *inputs[1:])
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, grad: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
+        if grad is None:
+            return (None,) * len(ctx.needs_input_grad)
         work, saved = partial(ctx.kernel.backward, ctx.needs_input_grad[1:]), ctx.saved_tensors
         if torch.is_grad_enabled() or _is_wrapped(grad) or _is_wrapped(saved[0]):
             work = partial(_Plain.apply, work)
@@ -105,9 +117,24 @@ for _forward in (_Plain.forward, _Differentiable.forward):  # `apply` would work
     _forward.__signature__ = inspect.signature(_forward)
 
 
+class _Eager(torch.autograd.Function):
+    """`_Differentiable` in the form that `torch.func` refuses, which takes half as long to call."""
+
+    @staticmethod
+    def forward(ctx: Any, *arguments: Any) -> Any:
+        _Differentiable.setup_context(ctx, arguments, output := arguments[0].forward(*arguments[1:]))
+        return output
+
+    backward, jvp = staticmethod(_Differentiable.backward), staticmethod(_refuse)
+
+
+_transforming = getattr(vars(torch)["_C"], "_are_functorch_transforms_active", lambda: True)
+
+
 def run(kernel: Kernel, *inputs: Tensor | None) -> Tensor:
     """The output of `kernel`, differentiable once."""
-    return _Differentiable.apply(kernel, *inputs)
+    out = (_Differentiable if _transforming() else _Eager).apply(kernel, *inputs)
+    return out[0] if isinstance(out, tuple) else out
 
 
 def plain(work: Callable[..., Tensor], *inputs: Tensor | None) -> Tensor:

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from .kernels import run
+
 SERVED_RATE = 0.01  # bit/s/Hz
 _LEAST_GAIN = 1e-30
 
@@ -58,6 +60,25 @@ def rate_of(sinr: Tensor) -> Tensor:
 def over_tones(rates: Tensor) -> Tensor:
     """[D, K]: the mean of `rates` [D, F, K], or `rates` themselves if they have no axis of tones."""
     return rates if rates.ndim == 2 else rates.sum(1) * (1 / rates.shape[1])
+
+
+def eased_rates(received: Tensor, noise: float, easing: float, backend: str) -> Tensor:
+    """[D, K]: `user_rates` over the tones, with a user's interference divided by max(1, `easing` · its signal).
+
+    That divisor takes no part in the gradient. The backends `fused` and `triton` have a kernel for this.
+    """
+    if backend == "triton":
+        from .gpu.functions import TritonRates
+
+        return over_tones(run(TritonRates(noise, easing), received))
+    if backend == "fused":
+        from .fused.functions import FusedRates
+
+        return run(FusedRates(noise, easing), received if received.ndim == 3 else received.permute(0, 2, 3, 1))
+    signal, interference = signal_and_interference(received)
+    if easing:
+        interference = interference / (signal.detach() * easing).clamp(min=1)
+    return over_tones(rate_of(signal / (interference + noise)))
 
 
 def gain_db(heard: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ Range = Annotated[list[float], Field(min_length=2, max_length=2)]
 Pitch = Positive | Annotated[list[Positive], Field(min_length=2, max_length=2)]
 Targets = dict[str, Any] | list[dict[str, Any]]  # one `_target_` with its arguments, or several
 Location = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
-BackendName = Literal["auto", "fused", "batched", "reference"]
+BackendName = Literal["auto", "fused", "triton", "batched", "reference"]
 ModelName = Literal["diffraction", "coupled"]
 
 # The settings that release 0.1.0 did not have, with the values that its runs had in effect.

@@ -80,11 +80,12 @@ def ascend(
     optimizers = adam_optimizers(problem, candidates, schedule.sizes)
     freezer = Freezer(candidates, [block for block in discrete_blocks(problem) if block in schedule.freezes])
     delays, block_pace = schedule.delays or {}, schedule.block_pace or {}
+    observe = problem.observer(candidates)
     for step in range(schedule.steps):
         progress = step / schedule.steps
         if freezer and step % _FREEZE_EVERY == 0:
             freezer.grow(_ramp(schedule.frozen, progress))
-        reception, sharpness = problem.observe(candidates), _ramp(schedule.sharpness, progress)
+        reception, sharpness = observe(), _ramp(schedule.sharpness, progress)
         share = lenient_share(sharpness, schedule.lenient_until)
         merit = problem.merit(
             reception,

@@ -1,58 +1,77 @@
 """Adam for one block, followed by that block's projection."""
 
+from array import array
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, _foreach_add_, _foreach_div, _foreach_mul, _foreach_mul_, _foreach_sqrt, nn
 from torch.optim import Optimizer
 
 from ..model.variables import Block
+from ..physics.backends import choose
 from .candidates import Candidates
 from .problem import Problem
 
 _BETAS = (0.9, 0.95)
 _EPSILON = 1e-12
 _OFF_AMPLITUDE = 1e-6
+_CONSTANTS = array("d", [*_BETAS, _EPSILON, _OFF_AMPLITUDE])
 _LEVEL_PACE = 5  # the step of the total amplitude's logarithm, over that of the split
+
+Tensors = list[Tensor] | tuple[Tensor, ...]
 
 
 class BlockAdam(Optimizer):
     """Adam that ascends, on parameters [D, ...], and then calls `project`.
 
     `torch.optim.Adam` rounds the last elements of a tensor differently from the others, which would make
-    a drop depend on its place in the batch. This one uses only exactly rounded operations.
+    a drop depend on its place in the batch. This one uses only exactly rounded operations, or, if it is
+    `fused`, a CPU kernel that treats all elements alike.
     """
 
-    def __init__(self, parameters: list[nn.Parameter], step: float, project: Callable[[], None]) -> None:
+    def __init__(self, parameters: list[nn.Parameter], step: float, project: Callable[[], None], fused: bool) -> None:
         super().__init__(parameters, {"lr": step})
-        self._project = project
+        self._project, self._fused = project, fused
 
-    def _move(self, grad: Tensor, square: Tensor, name: str = "moments") -> Tensor:
-        """Adam's move for `grad` and its `square`; both are overwritten. Each `name` has its own moments."""
+    def _moments(self, name: str, grads: Tensors, squares: Tensors) -> tuple[Tensors, Tensors, float]:
+        """The two moments called `name`, in the shapes of these tensors, and the size of their next step."""
         group = self.param_groups[0]
         state = self.state[group["params"][0]].setdefault(name, {})
         if not state:
-            state.update(step=0, mean=torch.zeros_like(grad), square=torch.zeros_like(square))
+            state.update(
+                step=0, mean=[x.new_zeros(x.shape) for x in grads], square=[x.new_zeros(x.shape) for x in squares]
+            )
         state["step"] += 1
         # Running sums stand for the running means; their factors (1 − β) are part of the bias corrections.
         first, second = ((1 - beta) / (1 - beta ** state["step"]) for beta in _BETAS)
-        state["mean"].mul_(_BETAS[0]).add_(grad)
-        state["square"].mul_(_BETAS[1]).add_(square)
-        root = torch.sqrt(state["square"], out=square).add_(_EPSILON)
-        return torch.div(state["mean"], root, out=grad).mul_(group["lr"] * first / second**0.5)
+        return state["mean"], state["square"], group["lr"] * first / second**0.5
 
-    def _update(self, parameters: list[Tensor], grad: Tensor) -> None:
-        moves = self._move(grad, grad * grad).split([parameter.shape[1] for parameter in parameters], 1)
-        for parameter, move in zip(parameters, moves, strict=True):
-            parameter.add_(move)
+    def _moves(self, grads: Tensors, squares: Tensors, name: str = "moments") -> Tensors:
+        """Adam's moves for `grads` and their `squares`."""
+        means, spreads, size = self._moments(name, grads, squares)
+        for moment, beta, latest in zip((means, spreads), _BETAS, (grads, squares), strict=True):
+            _foreach_mul_(moment, beta)
+            _foreach_add_(moment, latest)
+        roots = _foreach_sqrt(spreads)
+        _foreach_add_(roots, _EPSILON)
+        return _foreach_mul(_foreach_div(means, roots), size)
 
-    @torch.no_grad()
+    def _update(self, parameters: Tensors, grads: Tensors) -> None:
+        _foreach_add_(parameters, self._moves(grads, _foreach_mul(grads, grads)))
+
+    def _update_fused(self, parameters: Tensors, grads: Tensors) -> None:
+        from ..physics.fused.updates import adam_update
+
+        adam_update(parameters, grads, *self._moments("moments", grads, grads), _CONSTANTS)
+
     def step(self, closure: Any = None) -> Any:
-        result = closure() if closure else None
-        parameters = self.param_groups[0]["params"]
-        self._update(parameters, torch.cat([parameter.grad.flatten(1) for parameter in parameters], 1))
-        self._project()
+        with torch.no_grad():
+            result = closure() if closure else None
+            parameters = self.param_groups[0]["params"]
+            (self._update_fused if self._fused else self._update)(parameters, [x.grad for x in parameters])
+            self._project()
         return result
 
 
@@ -64,17 +83,23 @@ class PowerAdam(BlockAdam):
     gradient and could never return.
     """
 
-    def __init__(self, weights: nn.Parameter, step: float, *, signed: bool) -> None:
-        super().__init__([weights], step, lambda: None)
+    def __init__(self, weights: nn.Parameter, step: float, *, signed: bool, fused: bool = False) -> None:
+        super().__init__([weights], step, lambda: None, fused)
         self._signed = signed
 
-    def _update(self, parameters: list[Tensor], grad: Tensor) -> None:
-        weights = parameters[0].view_as(grad)
-        weights.copy_(self._turned(weights, grad))
+    def _update_fused(self, parameters: Tensors, grads: Tensors) -> None:
+        from ..physics.fused.updates import sphere_update
+
+        (means,), (squares,), size = self._moments("moments", grads, [grads[0].flatten(1)[:, :1]])
+        sphere_update(parameters[0], grads[0], means, squares, size, _CONSTANTS, self._signed)
+
+    def _update(self, parameters: Tensors, grads: Tensors) -> None:
+        weights = parameters[0].flatten(1)
+        weights.copy_(self._turned(weights, grads[0].flatten(1)))
 
     def _turned(self, weights: Tensor, grad: Tensor) -> Tensor:
         grad = grad - weights * (grad * weights).sum(1, keepdim=True)
-        moved = weights + self._move(grad, grad.square().mean(1, keepdim=True))
+        moved = weights + self._moves([grad], [grad.square().mean(1, keepdim=True)])[0]
         if not self._signed:
             moved = torch.maximum(moved, weights / 2)
         moved = torch.nn.functional.hardshrink(moved, _OFF_AMPLITUDE)
@@ -87,10 +112,10 @@ class LevelAdam(PowerAdam):
     Its steps are relative, so it finds a best level that lies far below the budget.
     """
 
-    def _update(self, parameters: list[Tensor], grad: Tensor) -> None:
-        weights = parameters[0].view_as(grad)
+    def _update(self, parameters: Tensors, grads: Tensors) -> None:
+        weights, grad = parameters[0].flatten(1), grads[0].flatten(1)
         level, rise = _norm(weights), (grad * weights).sum(1, keepdim=True)
-        move = _LEVEL_PACE * self._move(rise, rise * rise, "level")
+        move = _LEVEL_PACE * self._moves([rise], [rise * rise], "level")[0]
         growth = torch.where(move > 0, 1 + move, 1 / (1 - move))
         weights.copy_(self._turned(weights / level, grad * level) * (level * growth).clamp(max=1))
 
@@ -101,11 +126,13 @@ def _norm(weights: Tensor) -> Tensor:
 
 def adam_optimizers(problem: Problem, candidates: Candidates, steps: Mapping[Block, float]) -> dict[Block, Optimizer]:
     """An Adam for each free block, with the given `steps` in wavelengths, √(budget) and radians."""
-    blocks, power = candidates.blocks, PowerAdam if problem.fills_budget else LevelAdam
+    blocks = candidates.blocks
+    fused = choose(problem.model.stack.backend, blocks["power"][0]) == "fused"
+    power = partial(PowerAdam, fused=fused) if problem.fills_budget else LevelAdam
     tones = len(problem.model.subcarrier_hz)  # each has its share of the amplitude, and of the step
     makers: dict[Block, Callable[[float], Optimizer]] = {
-        "offsets": lambda step: BlockAdam(blocks["offsets"], step, lambda: candidates.project_("offsets")),
+        "offsets": lambda step: BlockAdam(blocks["offsets"], step, lambda: candidates.project_("offsets"), fused),
         "power": lambda step: power(blocks["power"][0], step / tones**0.5, signed=problem.model.transmitter.signed),
-        "phases": lambda step: BlockAdam(blocks["phases"], step, lambda: None),  # angles keep |φ| = 1
+        "phases": lambda step: BlockAdam(blocks["phases"], step, lambda: None, fused),  # angles keep |φ| = 1
     }
     return {block: makers[block](steps[block]) for block in problem.blocks}

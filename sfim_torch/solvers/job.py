@@ -74,7 +74,7 @@ class Job:
     def problem(self, drops: Drops, start: Variables, blocks: Collection[Block], driver: Driver | None) -> Problem:
         model, first = self.model, self.model.prepare(drops[0])
         with model.holding(model.split(start.take(slice(1)))):  # a subclass or hook may have its own rate formula
-            own_rates = not model(first).allclose(model.reception(first).rates(), atol=0, equal_nan=True)
+            own_rates = not model(first).allclose(model.reception(first).rates(), atol=1e-30, equal_nan=True)
         settings = {"errors": self.impairments, "seed": self.seed, "warm": self.warm is not None, "driver": driver}
         return Problem(model, drops, self.objective, start, blocks=blocks, own_rates=own_rates, **settings)  # type: ignore[arg-type]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..exceptions import require
 from ..model.downlink import Downlink
 from ..model.impairments import Impairments
 from ..model.reception import Reception
+from ..model.replay import Replay
 from ..model.variables import BLOCKS, Block, Variables, by_row
 from ..objectives import Objective
 from ..physics.channel import UserChannel
@@ -113,6 +115,14 @@ class Problem:
             variables = variables._replace(power=variables.power * by_row(only, variables.power))
         return self._observe(variables, self._random if self.errors else None, only)
 
+    def observer(self, candidates: Candidates) -> Callable[[], Reception]:
+        """`observe` for each step of one ascent on `projected` candidates, with the limits of a `Replay`."""
+        if self.fills_budget and not (self.errors or self._own_rates):
+            with candidates.held():
+                if replay := Replay.of(self.model, self._repeated(len(candidates))):
+                    return replay
+        return partial(self.observe, candidates)
+
     def merit(
         self, reception: Reception, sharpness: float = 1.0, *, price_share: float | Tensor = 1.0, **easing: Any
     ) -> Tensor:
@@ -156,9 +166,10 @@ class Problem:
         if copies > 1:
             total, best = total.view(-1, copies).max(1)
             rows = best + torch.arange(0, len(rates), copies, device=best.device)
+            rates = rates[rows]
         self.history.append(total)
         progress = min(1.0, len(self.history) / self.planned) if self.planned else 0.0
-        self._driver.watch(progress, rates[rows], lambda: reception.power_w[rows])
+        self._driver.watch(progress, rates, lambda: reception.power_w[rows])
 
     def _held(self, variables: Variables) -> Variables:
         require(isinstance(variables, Variables), f"expected Variables, not a {type(variables).__name__}")

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..drops.sampling import Stream, generator
 from ..exceptions import require
 from ..model.variables import Variables
+from ..transfers import sent
 from .ascent import Schedule, ascend, discrete_blocks
 from .goal import misses_floor
 from .population import best_of, fittest, interleave, without_last
@@ -68,7 +69,7 @@ class _Run:
         self.length *= _GAIN_FLOOR_LENGTH if problem.model.sensing.floors_db else 1
         self.chooses_users = "power" in problem.blocks and not problem.objective.serves_all
         self.scouts = self.chooses_users and 2**problem.model.users - 1 > _SETS
-        self.equal_split = problem.model.transmitter.equal_split().to(start.power).expand_as(start.power)
+        self.equal_split = sent(problem.model.transmitter.equal_split(), start.power).expand_as(start.power)
         self.promise = start.phases.new_ones(self.drops, problem.model.users)
         # Serving more users can pay only after a long climb, so one start with all users is never pruned.
         self.stayer = self._fresh(LENS_STRENGTH)
@@ -135,7 +136,7 @@ class _Run:
         return self.problem.observe(population).rates()
 
     def _noise(self, deviation: float, like: Tensor) -> Tensor:
-        return torch.from_numpy(self.random.normal(0, deviation, like.shape[1:])).to(like).expand_as(like)
+        return sent(self.random.normal(0, deviation, like.shape[1:]), like).expand_as(like)
 
     def _fresh(self, lens: float, users: Tensor | None = None, spread: float = LENS_SCATTER) -> Variables:
         """A start with all free blocks reset: flat, lens-shaped but for a random `spread`, serving `users`."""
@@ -144,7 +145,7 @@ class _Run:
             start = start._replace(offsets=torch.zeros_like(start.offsets))
         if "phases" in blocks:
             scatter = self._noise(spread, start.phases)
-            start = start._replace(phases=self.problem.model.stack.guiding_phases(lens).to(scatter) + scatter)
+            start = start._replace(phases=sent(self.problem.model.stack.guiding_phases(lens), scatter) + scatter)
         if "power" in blocks:
             start = start._replace(power=self.equal_split if users is None else serve(self.equal_split, users))
         return start
@@ -158,7 +159,7 @@ class _Run:
             extras.append(self._ascend(early, self.plan.scout))
             sets = list(ranked_sets(self.promise + self._rates(extras[-1]), _SETS * self.width, self.random))
         elif self.chooses_users:
-            table = every_set(self.problem.model.users).to(self.start.phases.device)
+            table = sent(every_set(self.problem.model.users), self.start.phases, torch.bool)
             sets = list(table[:, None].expand(-1, self.drops, -1))
         count = min(max(len(sets), 5), _SETS) * self.width
         lenses = [self.plan.lens if i < len(sets) else self.random.uniform(0.6, 1.6) for i in range(count)]
@@ -185,7 +186,7 @@ class _Run:
             if "phases" in blocks:
                 child = child._replace(phases=child.phases + self._noise(shake, child.phases))
             if add or drop:
-                luck = torch.from_numpy(self.random.uniform(0.5, 1, rates.shape[1])).to(rates)
+                luck = sent(self.random.uniform(0.5, 1, rates.shape[1]), rates)
                 power = change_users(
                     child.power, streams, promise * luck if add else None, rates * luck if drop else None
                 )

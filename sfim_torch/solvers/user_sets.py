@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..model.variables import by_row
 from ..physics.rates import power_of
+from ..transfers import sent
 
 _SERVED_SHARE = 1e-3
 
@@ -47,7 +48,7 @@ def ranked_sets(merit: Tensor, count: int, random: np.random.Generator) -> Tenso
     sets = [rank < int(size) for size in ladder]
     while len(sets) < count:
         size = round(2 * (users / 2) ** random.random() ** 1.5)
-        noisy = rank + torch.from_numpy(random.normal(0, size / 2, users)).to(merit)
+        noisy = rank + sent(random.normal(0, size / 2, users), merit)
         sets.append(noisy.argsort(dim=1, stable=True).argsort(1) < size)
     return torch.stack(sets)
 

@@ -21,6 +21,7 @@ from ..model.sensing import Sensing
 from ..model.variables import BLOCKS
 from ..objectives import NAMED_OBJECTIVES, Objective, WeightedSumRate, as_objective
 from ..optimizing import warm_variables
+from ..physics.backends import check_backend
 from ..settings.schema import (
     DropSource,
     FadingSettings,
@@ -189,6 +190,7 @@ def _default_count(model: Downlink) -> int:
 def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -> Plan:
     """Build and check everything that a run needs, reading its input files; nothing is written."""
     users = settings.link.users
+    check_backend(settings.physics.backend, device)
     require_file(settings.drops, settings.training.file)
     drops = file_drops(settings.drops, _geometry(settings, users), users, settings.seed)
     if drops is not None:
@@ -202,7 +204,7 @@ def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -
     count = len(drops) if drops is not None else settings.drops.count or _default_count(job.model)
     paths = drops.paths if drops is not None else getattr(settings.fading, "paths", 0)
     batch_size = min(settings.drops.batch_size or default_batch_size(job.model, device, paths), -(-count // processes))
-    check_memory(settings, job, count, batch_size * processes, paths)
+    check_memory(settings, job, count, batch_size * processes, paths, device)
     if drops is None:
         geometry = job.model.stack.geometry
         law = build_fading(settings.fading, geometry, settings.physics.near_field)

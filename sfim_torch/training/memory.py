@@ -1,32 +1,19 @@
 """Refusing a job that cannot fit in memory, before it starts."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
-import psutil
 import torch
 
 from ..exceptions import require
+from ..machine import usable_bytes
 from ..settings.schema import TrainSettings
 from ..solvers.job import Job
-from ..solvers.sizing import passes, rows_per_drop
-
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-def _usable_bytes() -> int:
-    limits = [psutil.virtual_memory().available]
-    for path in map(Path, _CGROUP_LIMITS):
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    if hasattr(psutil, "RLIMIT_AS") and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        limits.append(cap)
-    return min(limits)
+from ..solvers.sizing import candidate_bytes, rows_per_drop
 
 
 def require_memory(needs: Mapping[str, float]) -> None:
     """`needs` holds bytes under the advice that would lower them; the advice for the largest is given."""
-    total, usable = sum(needs.values()), _usable_bytes()
+    total, usable = sum(needs.values()), usable_bytes()
     advice = max(needs, key=lambda key: needs[key])
     require(
         total <= usable,
@@ -34,21 +21,14 @@ def require_memory(needs: Mapping[str, float]) -> None:
     )
 
 
-def check_memory(settings: TrainSettings, job: Job, count: int, at_once: int, paths: int) -> None:
-    """Estimate the peak for `count` drops, `at_once` at a time. The factors are rounded up from measured peaks."""
+def check_memory(settings: TrainSettings, job: Job, count: int, at_once: int, paths: int, device: str) -> None:
+    """Estimate the host's peak for `count` drops, `at_once` at a time. The factors are measured, rounded up."""
     geometry, users = job.model.stack.geometry, job.model.users
     atoms, variables = geometry.atoms, geometry.layers * geometry.atoms
     real = job.model.transmitter.weights.element_size()
-    candidate = real * (variables * (6 * users + 30) + 12 * users * geometry.antennas)
     unknowns, backend = job.model.stack.unknowns, settings.physics.backend
-    candidate += 24 * real * users * unknowns
-    if backend == "reference":
-        candidate += 24 * real * (unknowns**2 or variables * atoms)
-    tones, receivers, feeds = len(job.model.subcarrier_hz), users + len(job.model.sensing), users * geometry.antennas
-    candidate += real * (receivers - users) * (12 * paths + 16 * users + 6 * unknowns)
-    if job.model.band:
-        candidate *= passes(job.model) * geometry.antennas // users
-        candidate += real * tones * (receivers * (8 * paths + 16 * users) + 24 * feeds)
+    tones, feeds = len(job.model.subcarrier_hz), users * geometry.antennas
+    candidate = candidate_bytes(job.model, paths) * (device == "cpu")
     factors = unknowns**2 * (24 + 8 * torch.get_num_threads() if backend in ("auto", "fused") else 100)
     rayleigh = settings.fading.name == "rayleigh" and not settings.drops.file
     channel = 100 * users * (atoms if rayleigh else getattr(settings.fading, "paths", 0))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 import torch
 from lightning.fabric.loggers import Logger
@@ -12,6 +13,7 @@ from ..designs.design import Design
 from ..exceptions import one_line, warn
 from ..settings.overrides import flattened
 from ..settings.schema import TrainSettings
+from ..transfers import Mailbox
 
 _MAX_CURVE_POINTS = 1000
 _MAX_USER_CURVES = 16
@@ -23,6 +25,7 @@ class Monitor:
 
     def __init__(self, settings: TrainSettings, loggers: Sequence[Logger]) -> None:
         self._settings, self._loggers, self._iterations = settings, list(loggers), 0
+        self._mailbox = Mailbox()
 
     @contextmanager
     def _guarded(self, logger: Logger) -> Iterator[None]:
@@ -40,18 +43,22 @@ class Monitor:
     def watch(self, rates: Tensor, power_w: Callable[[], Tensor]) -> None:
         """Called in each iteration with the rates [D, K], and a function that gives the powers [D, K]."""
         if self._loggers and self._iterations % self._settings.trainer.log_every_n_steps == 0:
-            scalars = {"live/sum_rate": float(rates.sum(1).nanmean())}
-            for name, values in (("live_user_rate", rates), ("live_power_w", power_w())):
-                means = values.nanmean(0)[:_MAX_USER_CURVES].tolist()
-                scalars |= {f"{name}/user_{user}": mean for user, mean in enumerate(means)}
-            self._log(scalars, self._iterations)
+            means = [values.nanmean(0)[:_MAX_USER_CURVES] for values in (rates, power_w())]
+            live = torch.cat([rates.sum(1).nanmean()[None], *means])
+            self._mailbox.post(live, partial(self._log_live, self._iterations))
         self._iterations += 1
+
+    def _log_live(self, step: int, values: list[float]) -> None:
+        users = range(len(values) // 2)
+        names = [f"{name}/user_{user}" for name in ("live_user_rate", "live_power_w") for user in users]
+        self._log(dict(zip(["live/sum_rate", *names], values, strict=True)), step)
 
     def validated(self, round_: int, score: float) -> None:
         self._log({"validation/objective": score}, round_)
 
     def finished(self, design: Design, history: Tensor, summary: Mapping[str, float]) -> None:
         """Log the mean over all drops against the iteration, the results, the settings and some pictures."""
+        self._mailbox.deliver(wait=True)
         curve, last = history.nanmean(0).tolist(), history.shape[1] - 1
         for iteration in torch.linspace(0, last, min(last + 1, _MAX_CURVE_POINTS)).round().long().tolist():
             self._log({"all_drops/sum_rate": curve[iteration]}, iteration)

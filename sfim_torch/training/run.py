@@ -46,7 +46,7 @@ def prepare(settings: TrainSettings, **pieces: Any) -> tuple[Plan, Trainer]:
     folder.keep_feed(settings)
     with quiet_lightning():
         trainer = make_trainer(settings.trainer, folder.path, **pieces)
-    device = "cpu" if type(trainer.accelerator).__name__ == "CPUAccelerator" else "accelerator"
+    device = type(trainer.accelerator).__name__.removesuffix("Accelerator").lower()
     plan = assemble(settings, device, trainer.num_devices * trainer.num_nodes)
     if _leads(trainer):
         folder.check(settings)

@@ -9,6 +9,7 @@ from typing import Any, cast
 import psutil
 import torch
 from lightning.pytorch.core.optimizer import LightningOptimizer
+from lightning.pytorch.profilers import PassThroughProfiler
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -16,9 +17,11 @@ from ..designs.capture import design_of
 from ..designs.summary import sound_drops, summarize, write_rates
 from ..files.arrays import write_arrays
 from ..files.atomic import write_json
-from ..model.variables import Block
+from ..model.variables import BLOCKS, Block
 from ..objectives import SumRate
 from ..progress import Progress
+from ..solvers.ascent import Schedule, ascend
+from ..solvers.fitting import solve_in_parts
 from ..solvers.problem import Driver
 from .assembly import Plan
 from .folder import RunFolder
@@ -79,7 +82,8 @@ class RunModule(SfimModule):
         settings, leads = self._plan.resolved(), self.trainer.is_global_zero
         self._progress = Progress(len(self._work) - 1, shown=leads and settings.trainer.enable_progress_bar)
         self._monitor = Monitor(settings, self.loggers if leads else [])
-        self.model(self._plan.drops[0]).sum().backward()  # compile the kernels outside the timed work
+        job = self._plan.job  # one step compiles the kernels outside the timed work
+        ascend(job.problem(self._plan.drops[0], start := job.start([0]), BLOCKS, None), start, Schedule(1))
 
     def training_step(self, step: int) -> dict[str, Any]:
         if not psutil.pid_exists(self._owner):  # a spawned process must not outlive a killed run
@@ -93,17 +97,25 @@ class RunModule(SfimModule):
         return outputs
 
     def _driver(self) -> Driver:
+        """Lightning's hooks are called only if a callback or a profiler would hear them; its steps always count."""
         wrapped = dict(zip(self.model.blocks(), cast(list[LightningOptimizer], self.optimizers()), strict=True))
+
+        heard = bool(self.trainer.callbacks) or not isinstance(self.trainer.profiler, PassThroughProfiler)  # type: ignore[attr-defined]
+        steps = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
 
         def step(block: Block, optimizer: Optimizer, **arguments: Any) -> Any:
             cast(_BlockOptimizer, wrapped[block].optimizer).take(optimizer)
-            return wrapped[block].step(**arguments)
+            if heard:
+                return wrapped[block].step(**arguments)
+            steps.increment_ready()
+            steps.increment_completed()
+            return optimizer.step(**arguments)
 
         def watch(progress: float, rates: Tensor, power_w: Callable[[], Tensor]) -> None:
             self._progress.watch(progress, rates)
             self._monitor.watch(rates, power_w)
 
-        return Driver(self.manual_backward, step, watch)
+        return Driver(self.manual_backward if heard else Tensor.backward, step, watch)
 
     def _train_shared(self, step: int, round_: int) -> dict[str, Any]:
         training, trainer = self._plan.training, self.trainer
@@ -127,7 +139,7 @@ class RunModule(SfimModule):
             return {}
         self._progress.begin_drops(step, indices, len(self._plan.drops))
         drops, began = self._plan.drops[indices], time.perf_counter()
-        outcome = self._plan.job.solve(drops, indices, self._driver())
+        outcome = solve_in_parts(self._plan.job, drops, indices, self._driver())
         self._folder.save_batch(indices, outcome, (time.perf_counter() - began) / self.trainer.world_size)
         self.model.assign(outcome.variables)
         return {"indices": indices, "drops": drops, "mean_sum_rate": float(outcome.history[:, -1].nanmean())}

@@ -5,24 +5,15 @@ from typing import Any
 
 import numba
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
 
+from ..series import COSINE, SINE
 from .simd import VECTOR_BYTES, lanes, pointer, polynomial, rint
 
 TAU = 2 * math.pi
 inline = numba.njit(forceinline=True, error_model="numpy")
 
 
-def _economized(first_power: int, terms: int) -> list[float]:
-    """Coefficients in r² of cos(2πr) (`first_power` 0) or sin(2πr)/r (1), near-minimax for |r| ≤ 1/2."""
-    powers = range(first_power, 40, 2)
-    taylor = Polynomial([(-1) ** (p // 2) * TAU**p / math.factorial(p) for p in powers])
-    series = taylor.convert(kind=Chebyshev, domain=[0, 0.25]).truncate(terms)
-    return [float(c) for c in series.convert(kind=Polynomial).coef]
-
-
-_cosine = polynomial(_economized(0, 7), _economized(0, 12))
-_sine = polynomial(_economized(1, 6), _economized(1, 11))
+_cosine, _sine = polynomial(*COSINE), polynomial(*SINE)
 
 
 @inline

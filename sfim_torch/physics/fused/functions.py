@@ -8,26 +8,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import channel_kernels, hop_kernels, network_kernels, tone_kernels
+from ..kernels import dense
+from . import channel_kernels, hop_kernels, network_kernels, rate_kernels, tone_kernels
 from .simd import VECTOR_BYTES
-from .threads import launch
+from .threads import Job, address, launch
 
 _ATOMS_A_PART = 512  # larger layers are split, so that a single drop keeps several threads busy
-
-
-def _dense(tensor: Tensor | None) -> Any:
-    if tensor is None or (tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg())):
-        return tensor
-    return tensor.resolve_conj().resolve_neg().contiguous()
 
 
 def _launch(
     loop: Any, items: int, work: int, sizes: Sequence[int], tensors: Sequence[Tensor | None], *scalars: float
 ) -> None:
     """Run `loop` on the `sizes` and the addresses of the `tensors`, of which the first gives the precision."""
-    dense = [_dense(tensor) for tensor in tensors]
-    addresses = [0 if tensor is None else tensor.data_ptr() for tensor in dense]
-    launch(loop, dense[0].dtype == torch.float32, items, work, [*sizes, *addresses], scalars or (0.0, 0.0))
+    held = list(map(dense, tensors))
+    launch((loop, work, [*sizes, *map(address, held)], scalars or (0.0, 0.0)), held[0].dtype, items)
+
+
+def _parts(sources: int, targets: int) -> int:
+    return min(16, -(-min(sources, targets) // _ATOMS_A_PART))
 
 
 def tiled(matrix: Tensor) -> Tensor:
@@ -49,34 +47,41 @@ class FusedHop:
     target_xz: Tensor
     gap: float
     area: float
-    tiles: tuple[Tensor, Tensor] | tuple[None, None] = (None, None)
+    tiles: tuple[Tensor, Tensor] | None = None
 
-    def _parts(self) -> int:
-        return min(16, -(-min(self.source_xz.shape[0], self.target_xz.shape[0]) // _ATOMS_A_PART))
+    def job(self, loop: Any, streams: int, *addresses: int) -> Job:
+        """For one of the two `hop_kernels`, given the addresses of its tensors from the field on."""
+        sources, targets, back = self.source_xz.shape[0], self.target_xz.shape[0], loop is hop_kernels.backward
+        places = (
+            self.source_xz.data_ptr(),
+            self.target_xz.data_ptr(),
+            self.tiles[back].data_ptr() if self.tiles else 0,
+        )
+        integers = (streams, sources, targets, _parts(sources, targets), *places, *addresses)
+        return loop, (2 + 2 * back) * sources * targets, integers, (self.gap, self.area)
 
-    def _run(self, loop: Any, cost: int, tiles: Tensor | None, field: Tensor, *tensors: Tensor | None) -> None:
-        (drops, streams, sources), targets, parts = field.shape, self.target_xz.shape[0], self._parts()
-        sizes, arrays = (streams, sources, targets, parts), (self.source_xz, self.target_xz, tiles, field, *tensors)
-        _launch(loop, drops * parts, cost * sources * targets, sizes, arrays, self.gap, self.area)
+    def _run(self, loop: Any, *tensors: Tensor | None) -> None:
+        field, phase, *_ = held = list(map(dense, tensors))
+        items = field.shape[0] * _parts(field.shape[2], phase.shape[1])
+        launch(self.job(loop, field.shape[1], *map(address, held)), phase.dtype, items)
 
     def forward(self, field: Tensor, phase: Tensor, *offsets: Tensor | None) -> Tensor:
         out = field.new_empty(*field.shape[:2], phase.shape[1])
-        self._run(hop_kernels.forward, 2, self.tiles[0], field, phase, *offsets, out)
+        self._run(hop_kernels.forward, field, phase, *offsets, out)
         return out
 
     def backward(
         self, needs: Sequence[bool], grad: Tensor, out: Tensor, field: Tensor, phase: Tensor, *offsets: Tensor | None
     ) -> tuple[Tensor | None, ...]:
         drops, _, sources = field.shape
-        parts = self._parts()
-        field = _dense(field)
-        by_field = torch.empty_like(field)
+        parts = _parts(sources, phase.shape[1])
+        by_field = field.new_empty(field.shape)
         by_phase = phase.new_empty(phase.shape if parts == 1 else (drops, parts, phase.shape[1]))
         by_source = by_target = None
         if any(needs[2:]):
             by_source, by_target = phase.new_empty(drops, sources), torch.empty_like(by_phase)
         results = (by_field, by_phase, by_source, by_target)
-        self._run(hop_kernels.backward, 4, self.tiles[1], field, phase, *offsets, out, grad, *results)
+        self._run(hop_kernels.backward, field, phase, *offsets, out, grad, *results, None)
         if parts == 1:
             return results
         if by_target is not None:
@@ -94,12 +99,15 @@ class FusedReception:
 
     frequency_ratio: float = 1.0
 
-    def _run(
-        self, loop: Any, atom_xz: Tensor, paths: Tensor, fixed: Tensor | None, field: Tensor, *tensors: Tensor | None
-    ) -> None:
-        (drops, streams, atoms), (_, users, count, width) = field.shape, paths.shape
-        sizes, arrays = (streams, users, count, atoms), (atom_xz.select(0, 0), paths, fixed, field, *tensors)
-        _launch(loop, drops, 2 * users * atoms * (count + streams), sizes, arrays, self.frequency_ratio, width - 5)
+    def job(self, loop: Any, streams: int, atom_xz: Tensor, paths: Tensor, *addresses: int) -> Job:
+        """For one of the `channel_kernels`, given the addresses of its tensors from `fixed` on."""
+        (_, users, count, width), atoms = paths.shape, atom_xz.shape[0]
+        integers = (streams, users, count, atoms, atom_xz.data_ptr(), paths.data_ptr(), *addresses)
+        return loop, 2 * users * atoms * (count + streams), integers, (self.frequency_ratio, width - 5)
+
+    def _run(self, loop: Any, atom_xz: Tensor, *tensors: Tensor | None) -> None:
+        xz, paths, *held = map(dense, (atom_xz[0], *tensors))
+        launch(self.job(loop, held[1].shape[1], xz, paths, *map(address, held)), paths.dtype, paths.shape[0])
 
     def forward(self, *inputs: Any) -> Tensor:
         _, paths, _, field, _ = inputs
@@ -114,7 +122,7 @@ class FusedReception:
         return None, None, None, by_field, by_offset
 
 
-def channel_matrix(atom_xz: Tensor, paths: Tensor, fixed: Tensor | None, offset: Tensor) -> Tensor:
+def fused_matrix(atom_xz: Tensor, paths: Tensor, fixed: Tensor | None, offset: Tensor) -> Tensor:
     """The H of `FusedReception`."""
     (drops, users, count, width), atoms = paths.shape, offset.shape[1]
     out = paths.new_empty(drops, users, atoms, dtype=paths.dtype.to_complex())
@@ -145,6 +153,29 @@ class FusedTones:
         by_responses, by_excitation = (value.new_empty(value.shape) for value in (responses, excitation))
         self._run(tone_kernels.backward, responses, gains, excitation, grad, by_responses, by_excitation)
         return by_responses, None, by_excitation
+
+
+@dataclass(slots=True)
+class FusedRates:
+    """received [D, K, K] or [D, K, K, F] → [D, K]; see `rate_kernels`."""
+
+    noise: float
+    easing: float
+
+    def _run(self, loop: Any, received: Tensor, *tensors: Tensor) -> None:
+        (drops, users, _, *band), held = received.shape, [dense(received), *map(dense, tensors)]
+        integers = (users, tones := math.prod(band), *map(address, held))
+        launch((loop, 16 * users**2 * tones, integers, (self.noise, self.easing)), held[1].dtype, drops)
+
+    def forward(self, received: Tensor) -> Tensor:
+        rates = received.new_empty(received.shape[:2], dtype=received.dtype.to_real())
+        self._run(rate_kernels.forward, received, rates)
+        return rates
+
+    def backward(self, needs: Sequence[bool], grad: Tensor, out: Tensor, received: Tensor) -> tuple[Tensor]:
+        by_received = received.new_empty(received.shape)
+        self._run(rate_kernels.backward, received, grad, by_received)
+        return (by_received,)
 
 
 def network_solutions(xz: Tensor, y: Tensor, loads: Tensor, sides: Tensor) -> tuple[Tensor, Tensor]:

@@ -118,8 +118,10 @@ def forward(job: Any) -> None:
     field, phase, source_y, target_y, out = a[7], a[8], a[9], a[10], a[11]
     width = lanes(gap)
     blocks = (targets + width - 1) // width
-    owner, built = scratch(2 * _TILE + 2 * streams, gap)
+    owner, built = scratch(2 * _TILE + 2 * streams + sources // width + 1, gap)
     sums = advance(built, 2 * _TILE * width)
+    flat = advance(sums, 2 * streams * width)
+    _clear(flat, sources // width + 1, gap)
     live = np.empty(streams, np.intp)
     sxz, txz = pointer(source_xz, gap), pointer(target_xz, gap)
     while True:
@@ -128,14 +130,14 @@ def forward(job: Any) -> None:
             break
         drop, part = item // parts, item % parts
         x = advance(pointer(field, gap), 2 * drop * streams * sources)
-        sy = advance(pointer(source_y, gap), drop * sources)
+        sy = advance(pointer(source_y, gap), drop * sources) if source_y else flat
         active = _live_streams(x, streams, sources, live)
         for block in range(part * blocks // parts, (part + 1) * blocks // parts):
             n = block * width
             left = targets - n
             tx, tz = load_complex(txz, 2 * n, left)
             ty = zeros(gap) + gap
-            if not matrix:
+            if target_y:
                 ty = ty + load_real(pointer(target_y, gap), drop * targets + n, left)
             _clear(sums, 2 * streams, gap)
             for start in range(0, sources if active else 0, _TILE):
@@ -177,20 +179,25 @@ def _through_phase(
 
 
 def backward(job: Any) -> None:
-    """The gradients of `forward`. Those by phase and by target offset are [drop, part, atom]."""
+    """The gradients of `forward`. Those by phase and by target offset are [drop, part, atom].
+
+    With `adds`, that by target offset is added to what is there.
+    """
     gap, area, a = job[0], job[1], integers(job)
     streams, sources, targets, parts = a[0], a[1], a[2], a[3]
     source_xz, target_xz, matrix = a[4], a[5], a[6]
     field, phase, source_y, target_y, out = a[7], a[8], a[9], a[10], a[11]
-    grad, by_field, by_phase, by_source_y, by_target_y = a[12], a[13], a[14], a[15], a[16]
-    width = lanes(gap)
+    grad, by_field, by_phase, by_source_y, by_target_y, adds = a[12], a[13], a[14], a[15], a[16], a[17]
+    width, moves = lanes(gap), by_source_y | by_target_y
     blocks = (sources + width - 1) // width
-    owner, built = scratch(4 * _TILE + 4 * streams + 2 + targets + 2 * streams * (targets // width + 1), gap)
+    owner, built = scratch(4 * _TILE + 4 * streams + 2 + targets + (2 * streams + 1) * (targets // width + 1), gap)
     slopes = advance(built, 2 * _TILE * width)
     sums = advance(slopes, 2 * _TILE * width)
     inputs = advance(sums, 2 * streams * width)
     rises = advance(inputs, 2 * (streams + 1) * width)
-    g = advance(rises, targets * width)
+    flat = advance(rises, targets * width)
+    g = advance(flat, (targets // width + 1) * width)
+    _clear(flat, targets // width + 1, gap)
     live = np.empty(streams, np.intp)
     sxz, txz = pointer(source_xz, gap), pointer(target_xz, gap)
     while True:
@@ -210,15 +217,15 @@ def backward(job: Any) -> None:
             advance(pointer(by_phase, gap), item * targets),
         )
         active = _live_streams(g, streams, targets, live)
-        ty = advance(pointer(target_y, gap), drop * targets)
-        if by_target_y:
+        ty = advance(pointer(target_y, gap), drop * targets) if target_y else flat
+        if moves:
             _clear(rises, targets, gap)
         for block in range(part * blocks // parts, (part + 1) * blocks // parts):
             m = block * width
             left = sources - m
             sx, sz = load_complex(sxz, 2 * m, left)
             sy = zeros(gap) - gap
-            if not matrix:
+            if source_y:
                 sy = sy + load_real(pointer(source_y, gap), drop * sources + m, left)
             for j in range(active):
                 at = 2 * ((drop * streams + live[j]) * sources + m)
@@ -238,7 +245,7 @@ def backward(job: Any) -> None:
                 for j in range(active):
                     values = advance(g, 2 * (live[j] * targets + start))
                     _accumulate(advance(sums, 2 * width * live[j]), tile, values, count, -1.0, gap)
-                for j in range(0, active if by_target_y else 0, 2):
+                for j in range(0, active if moves else 0, 2):
                     first = advance(g, 2 * (live[j] * targets + start))
                     second = advance(g, 2 * (live[min(j + 1, active - 1)] * targets + start))
                     pair = advance(inputs, 2 * width * j)
@@ -247,9 +254,11 @@ def backward(job: Any) -> None:
                 re, im = load(sums, 2 * width * stream), load(sums, 2 * width * stream + width)
                 at = 2 * ((drop * streams + stream) * sources + m)
                 store_complex(pointer(by_field, gap), at, left, re, im)
-            if by_target_y:
+            if by_source_y:
                 store_real(pointer(by_source_y, gap), drop * sources + m, left, fall)
         if by_target_y:
+            row = advance(pointer(by_target_y, gap), item * targets)
             for n in range(targets):
-                pointer(by_target_y, gap)[item * targets + n] = total(load(rises, width * n))
+                rise = total(load(rises, width * n))
+                row[n] = row[n] + rise if adds else rise
     release(owner)

@@ -6,7 +6,7 @@ All offsets count real numbers, so a complex number takes two.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -117,6 +117,17 @@ def claim(typing: Any, arguments: Any) -> Any:
         return builder.select(builder.icmp_signed("<", item, builder.load(count)), item, item.type(-1))
 
     return types.int64(arguments), lower
+
+
+@intrinsic
+def call(typing: Any, function: Any, job: Any) -> Any:
+    """Run the kernel at the address `function` on `job`, in this thread."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [args[1].type])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), [args[1]])
+
+    return types.void(types.int64, job), lower
 
 
 @intrinsic
@@ -242,7 +253,7 @@ def store_complex(typing: Any, memory: Any, offset: Any, count: Any, re: Any, im
     return types.void(memory, types.intp, types.intp, re, im), lower
 
 
-def polynomial(single: list[float], double: list[float]) -> Any:
+def polynomial(single: Sequence[float], double: Sequence[float]) -> Any:
     """A function that evaluates a polynomial (lowest power first) with the coefficients of its precision."""
 
     def define(typing: Any, x: Any) -> Any:

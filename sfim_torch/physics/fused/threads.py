@@ -17,14 +17,20 @@ from typing import Any
 
 import numba
 import torch
+from torch import Tensor
+
+from .chain_kernel import chain
 
 _MIN_PARALLEL_WORK = 50_000  # entries of Ω, or their like; less is done before a second thread wakes
+_DROPS_AN_ITEM = 4
 _Kernel = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+Job = tuple[Callable[[Any], None], int, Sequence[int], Sequence[float]]  # kernel, work in an item, arguments, scalars
 
 
 @functools.cache
-def _compiled(function: Callable[[Any], None], single: bool) -> tuple[Any, Any]:
-    """(callable, its owner). The machine code is kept on disk if any folder is writable."""
+def _compiled(function: Callable[[Any], None], single: bool) -> tuple[Any, int, Any]:
+    """(callable, its address, its owner). The machine code is kept on disk if any folder is writable."""
     signature = numba.void(numba.types.CPointer(numba.float32 if single else numba.float64))
     # Each precision gets its own cache files: processes that write to the same ones at once can mix them up.
     name = f"{function.__name__}_{32 if single else 64}"
@@ -34,7 +40,7 @@ def _compiled(function: Callable[[Any], None], single: bool) -> tuple[Any, Any]:
         owner = numba.cfunc(signature, error_model="numpy", cache=True)(function)
     except (RuntimeError, OSError):
         owner = numba.cfunc(signature, error_model="numpy")(function)
-    return _Kernel(owner.address), owner
+    return _Kernel(owner.address), owner.address, owner
 
 
 @functools.cache
@@ -60,24 +66,47 @@ def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="sfim")
 
 
-def launch(
-    function: Callable[[Any], None],
-    single: bool,
-    items: int,
-    work: int,
-    integers: Sequence[int],
-    scalars: Sequence[float],
-) -> None:
-    """Run the kernel `function` over `items` independent items of about `work` operations each."""
-    kernel, _ = _compiled(function, single)
-    job = (ctypes.c_int64 * (4 + len(integers)))(0, 0, 0, items, *integers)
-    struct.pack_into("2f" if single else "2d", job, 0, *scalars)
-    threads = torch.get_num_threads()
-    if min(threads, items) < 2 or items * work < _MIN_PARALLEL_WORK:
+def address(tensor: Tensor | None) -> int:
+    return 0 if tensor is None else tensor.data_ptr()
+
+
+def _packed(single: bool, items: int, integers: Sequence[int], scalars: Sequence[float]) -> bytes:
+    return struct.pack(f"{'2f8x' if single else '2d'}{2 + len(integers)}q", *scalars, 0, items, *integers)
+
+
+def _start(function: Callable[[Any], None], single: bool, items: int, work: int, packed: bytes) -> None:
+    kernel, job = _compiled(function, single)[0], (ctypes.c_int64 * (len(packed) // 8)).from_buffer_copy(packed)
+    if items < 2 or items * work < _MIN_PARALLEL_WORK or (threads := torch.get_num_threads()) < 2:
         kernel(job)
     elif start := _openmp():
         start(kernel, job, threads, 0)
     else:
         list(_pool(os.getpid(), threads).map(kernel, [job] * threads))
-    if job[2] < items:
+    if not job[2] >= job[3] == items:
         raise MemoryError("the fused kernel could not allocate its scratch memory")
+
+
+def launch(job: Job, dtype: torch.dtype, items: int) -> None:
+    """Run `job` over `items` independent items, in the real precision `dtype`."""
+    (function, work, integers, scalars), single = job, dtype == torch.float32
+    _start(function, single, items, work, _packed(single, items, integers, scalars))
+
+
+class Chain:
+    """A call is `launch` for each of `jobs` in turn, whose items are the same drops, but wakes the threads only once.
+
+    It keeps alive the `owners` of the memory that the jobs point to.
+    """
+
+    def __init__(self, jobs: Sequence[Job], dtype: torch.dtype, drops: int, owners: object) -> None:
+        single, stages = dtype == torch.float32, b""
+        for function, _, integers, scalars in jobs:
+            stages += struct.pack("2q", _compiled(function, single)[1], 4 + len(integers))
+            stages += _packed(single, 0, integers, scalars)
+        size = min(_DROPS_AN_ITEM, -(-drops // (8 * torch.get_num_threads())))
+        items, work = -(-drops // size), size * sum([job[1] for job in jobs])
+        head = _packed(single, items, (drops, size, len(stages) // 8), (0, 0))
+        self._arguments, self._owners = (single, items, work, head + stages), owners
+
+    def __call__(self) -> None:
+        _start(chain, *self._arguments)

@@ -1,0 +1,48 @@
+"""How much of the machine this process may use. Importing it loads neither torch nor NumPy."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def _limits(controller: str, *names: str) -> Iterator[list[int]]:
+    """The numbers in the files `names` of each control group that holds this process, where they set a limit.
+
+    `controller` is that of cgroup v1; "" stands for v2.
+    """
+    with suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            for folder in (Path(group), *Path(group).parents) if controller in controllers.split(",") else ():
+                with suppress(OSError):
+                    place = _CGROUPS / controller / folder.relative_to("/")
+                    words = " ".join((place / name).read_text() for name in names).split()
+                    if words and all(map(str.isdigit, words)):
+                        yield list(map(int, words))
+
+
+def usable_bytes() -> int:
+    limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
+    if hasattr(psutil, "RLIMIT_AS") and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append([cap])
+    return min([psutil.virtual_memory().available, *(limit[0] for limit in limits)])
+
+
+def share_processors(*, within_quota: bool) -> None:
+    """Make idle OpenMP threads sleep, not spin, and start no more of them than a container's CPU quota pays for.
+
+    It works only before torch is imported, and leaves a user's own settings alone. `torch.set_num_threads` would work
+    later, but MKL can hang after it.
+    """
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+    quotas = [*_limits("", "cpu.max"), *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
+    if within_quota and quotas:
+        threads = min(math.ceil(quota / period) for quota, period in quotas)
+        if threads < min(len(os.sched_getaffinity(0)), psutil.cpu_count(logical=False) or math.inf):
+            os.environ.setdefault("OMP_NUM_THREADS", str(threads))

@@ -1,0 +1,30 @@
+"""Several kernels in one launch: a thread takes a few drops through all of them, while their data are in its cache."""
+
+from typing import Any
+
+import numpy as np
+
+from .common import release
+from .simd import advance, call, claim, integers, pointer
+
+
+def chain(job: Any) -> None:
+    """The arguments are (drops, drops in an item, words that follow), then (function, words, job) for each kernel."""
+    a = integers(job)
+    drops, size, words = a[0], a[1], a[2]
+    owner = np.empty(words, np.int64)
+    own = pointer(np.intp(owner.ctypes.data), words)
+    for i in range(words):
+        own[i] = a[3 + i]
+    while True:
+        item = claim(a)
+        if item < 0:
+            break
+        at, last = 0, min(drops, (item + 1) * size)
+        while at < words:
+            own[at + 4], own[at + 5] = item * size, last
+            call(own[at], advance(own, at + 2))
+            if own[at + 4] < last:  # it failed: no more items are handed out, and `launch` sees why
+                a[-1] = -1
+            at += 2 + own[at + 1]
+    release(owner)

@@ -1,0 +1,82 @@
+"""What the Triton kernels share: their tiles, complex memory, and the sine and cosine.
+
+A tile is [streams, others, own points]. Threads lie along the last axis, so sums over the first two stay in registers.
+Every output element is written by one program, so no atomics are needed and every run gives the same bits.
+Complex tensors arrive as pairs of reals, and all are contiguous.
+"""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import triton
+import triton.language as tl
+
+from ..series import COSINE, SINE
+
+# Without a limit on the registers, ptxas may spill some to meet a lower one of its own.
+OPTIONS = {"num_warps": 2, "maxnreg": 255, "enable_fp_fusion": True}
+STREAMS, OTHERS, POINTS = tl.constexpr(4), tl.constexpr(4), tl.constexpr(32 * OPTIONS["num_warps"])
+TAU = tl.constexpr(math.tau)
+_COSINE_32, _COSINE_64 = map(tl.constexpr, COSINE)
+_SINE_32, _SINE_64 = map(tl.constexpr, SINE)
+_TERMS_32, _TERMS_64 = (tl.constexpr(len(terms)) for terms in COSINE)
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """One compiled form for all sizes and addresses: the one that was tried on the device is the one that runs."""
+    names = [name for name in inspect.signature(function).parameters if name.islower()]
+    return triton.jit(function, do_not_specialize=names)
+
+
+@triton.jit
+def _polynomial(x: tl.tensor, TERMS: tl.constexpr, COUNT: tl.constexpr) -> tl.tensor:
+    value = x * TERMS[COUNT - 1] + TERMS[COUNT - 2]
+    for i in tl.static_range(COUNT - 3, -1, -1):
+        value = value * x + TERMS[i]
+    return value
+
+
+@triton.jit
+def cis(turns: tl.tensor) -> tuple:
+    """(cos, sin) of 2π·turns. `tl.sin` would bring a slow general range reduction, with a stack frame."""
+    r = turns - tl.floor(turns + 0.5)
+    if turns.dtype == tl.float32:
+        c, s = _polynomial(r * r, _COSINE_32, _TERMS_32), _polynomial(r * r, _SINE_32, _TERMS_32 - 1)
+    else:
+        c, s = _polynomial(r * r, _COSINE_64, _TERMS_64), _polynomial(r * r, _SINE_64, _TERMS_64 - 1)
+    return c, s * r
+
+
+@triton.jit
+def load_pair(memory: tl.tensor, index: tl.tensor, mask: tl.tensor) -> tuple:
+    return tl.load(memory + 2 * index, mask, 0.0), tl.load(memory + 2 * index + 1, mask, 0.0)
+
+
+@triton.jit
+def store_pair(memory: tl.tensor, index: tl.tensor, re: tl.tensor, im: tl.tensor, mask: tl.tensor) -> None:
+    tl.store(memory + 2 * index, re, mask)
+    tl.store(memory + 2 * index + 1, im, mask)
+
+
+@triton.jit
+def own_points(count: tl.tensor) -> tuple:
+    """(drop, indices [1, 1, POINTS]) of this program, where each drop's `count` points are shared out in blocks."""
+    program, blocks = tl.program_id(0), (count + POINTS - 1) // POINTS
+    return (program // blocks).to(tl.int64), program % blocks * POINTS + tl.arange(0, POINTS)[None, None, :]
+
+
+@triton.jit
+def streams_from(first: tl.tensor) -> tuple:
+    return first + tl.arange(0, STREAMS)[:, None, None]
+
+
+@triton.jit
+def others_from(first: tl.tensor) -> tl.tensor:
+    return first + tl.arange(0, OTHERS)[None, :, None]
+
+
+@triton.jit
+def summed(tile: tl.tensor, AXIS: tl.constexpr) -> tl.tensor:
+    return tl.sum(tile, AXIS, keep_dims=True)

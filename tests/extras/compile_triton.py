@@ -1,0 +1,60 @@
+"""Compile every form of the Triton kernels for the architecture in argv, and print what each uses, as JSON.
+
+The launches are the package's own. Only the driver, which would name a GPU, is replaced.
+"""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from types import SimpleNamespace
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+
+import sfim_torch as sfim
+from sfim_torch.physics import backends, trial
+from sfim_torch.physics.gpu import functions
+
+
+class CompileOnly:
+    def __init__(self, program):
+        self.program = program
+
+    def __getitem__(self, grid):
+        return partial(self.compile, grid=grid)
+
+    def compile(self, *arguments, **options):
+        kernel = self.program.warmup(*arguments, **options)
+        name = f"{self.program.fn.__module__.rpartition('.')[2]}.{self.program.fn.__name__}"
+        compiled[kernel.hash] = (name, kernel)
+
+
+def usage(name, kernel):
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(kernel.asm["cubin"])
+        file.flush()
+        tool = triton.knobs.nvidia.cuobjdump.path
+        report = subprocess.check_output([tool, "--dump-resource-usage", file.name], text=True)
+    figures = {key.lower(): int(value) for key, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", report)}
+    return {"name": name, "ir": kernel.asm["ttir"], "ptx": kernel.asm["ptx"], **figures}
+
+
+if __name__ == "__main__":
+    target, compiled, launch = GPUTarget("cuda", int(sys.argv[1]), 32), {}, functions.launch
+    driver = {"get_current_target": lambda: target, "get_current_device": lambda: 0, "get_current_stream": lambda _: 0}
+    triton.runtime.driver.set_active(SimpleNamespace(**driver))
+    functions.launch = lambda program, *rest: launch(CompileOnly(program), *rest)
+    for dtype in (torch.float32, torch.float64):
+        for _, ours, _, inputs, free in trial._cases(torch.device("cpu"), dtype):
+            trial._results(ours, inputs, [value.requires_grad_() for value in free])
+    in_trial = len(compiled)
+    backends.check_backend = lambda *_: None
+    for architecture, side in (("sfim", 1), ("hsim", 4)):  # sizes of 1 and of 16 are what Triton would specialize
+        geometry = sfim.Geometry.regular(nx=side, nz=side, antennas=1)
+        model = sfim.Downlink(sfim.Stack(geometry, architecture, backend="triton"))
+        model.reception(model.prepare(sfim.sample_drops(1, geometry, users=1))).rates().sum().backward()
+    print(json.dumps({"in_trial": in_trial, "kernels": [usage(*entry) for entry in compiled.values()]}))

@@ -1,0 +1,156 @@
+"""The CPU's one-launch cascade, its replay, and the fused rates and updates, each against the long way round."""
+
+import numpy as np
+import pytest
+import torch
+from conftest import TINY, drops_for, randomized, small_geometry, small_link
+from lightning.pytorch import Callback
+from test_physics import assert_agree, value_and_gradients
+
+import sfim_torch as sfim
+from sfim_torch.model.replay import Replay
+from sfim_torch.physics.fused import threads
+from sfim_torch.physics.rates import eased_rates
+from sfim_torch.solvers.block_adam import PowerAdam
+
+HOOKS = ["forward_hook", "forward_pre_hook", "full_backward_hook", "full_backward_pre_hook"]
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    names, start = [], threads._start
+    monkeypatch.setattr(threads, "_start", lambda kernel, *rest: names.append(kernel.__name__) or start(kernel, *rest))
+    return names
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_one_launch_gives_the_bits_of_the_layers(seed, launches):
+    random = np.random.default_rng(seed)
+    motions, count = random.choice(["rigid", "shift", "morph"], 3).tolist(), int(random.integers(1, 40))
+    model = randomized(small_link(motions, precoder=["power", "digital"][seed % 2], drops=count), seed)
+    drops = drops_for(model, count)
+    together = value_and_gradients(model, drops)
+    assert launches == ["chain", "chain"]
+    model.stack.layers[1].register_forward_hook(lambda *_: None)
+    assert_agree(together, value_and_gradients(model, drops), 0)
+    assert launches[2:] == ["forward"] * 4 + ["backward"] * 4
+
+
+@pytest.mark.parametrize("frozen", ["offset", "phase", "layers.1.offset", "layers.2.offset"])
+def test_parameters_without_a_gradient_leave_the_others_right(frozen):
+    results = []
+    for backend in ("fused", "reference"):
+        model = randomized(small_link(drops=2, backend=backend)).double()
+        free = [x for name, x in model.named_parameters() if x.requires_grad_(not name.endswith(frozen)).requires_grad]
+        results.append(torch.autograd.grad(model(drops_for(model, 2)).sum(), free))
+    assert_agree(*results, 1e-10)
+
+
+def problem_for(model, objective=None):
+    start = model.variables()
+    problem = sfim.Problem(model, drops_for(model, len(start.phases)), objective or sfim.SumRate(), start)
+    return problem, problem.candidates(start, projected=True)
+
+
+@pytest.mark.parametrize("architecture", ["sfim", "hsim", "rsim", ["morph", "rigid", "rigid"]], ids=str)
+@pytest.mark.parametrize("precoder", ["power", "digital"])
+def test_a_replay_follows_its_tensors_and_gives_autograds_bits(architecture, precoder):
+    hardware = sfim.Hardware(insertion_loss_db=[0.1, 0.7, 0.3])
+    model = randomized(small_link(architecture, precoder=precoder, drops=5, hardware=hardware))
+    problem, candidates = problem_for(model, sfim.MaxMin())
+    replay = problem.observer(candidates)
+    assert isinstance(replay, Replay)
+    for _ in range(2):
+        results = []
+        for observe in (replay, lambda: problem.observe(candidates)):
+            candidates.zero_grad()
+            problem.backward(problem.merit(reception := observe(), 0.5, easing_db=-10))
+            results.append([reception.rates(), reception.power_w, *(x.grad.clone() for x in candidates.parameters())])
+        assert_agree(*results, 0)
+        for parameter in candidates.parameters():
+            parameter.data *= 0.9
+
+
+@pytest.mark.filterwarnings("ignore:.*backward hook.*")
+@pytest.mark.parametrize("kind", HOOKS)
+@pytest.mark.parametrize("place", ["stack", "transmitter", "stack.layers.1", "every module"])
+def test_no_shortcut_passes_a_hook_by(kind, place):
+    model, calls = small_link(), []
+    owner = torch.nn.modules.module if place == "every module" else model.get_submodule(place)
+    register = getattr(owner, f"register_{'module_' * (place == 'every module')}{kind}")
+    problem, candidates = problem_for(model)
+    with register(lambda module, *_: calls.append(module)):
+        observe = problem.observer(candidates)
+        calls.clear()
+        problem.backward(problem.merit(observe()))
+    assert (model.stack.layers[1] if place == "every module" else owner) in calls
+
+
+@pytest.mark.parametrize("where", ["class", "instance"])
+def test_no_shortcut_passes_a_replaced_method_by(monkeypatch, where):
+    model, stock = small_link(), sfim.Layer.forward
+    problem, candidates = problem_for(model)
+    before = problem.observer(candidates)().received.clone()
+
+    def doubled(layer, wave):
+        return stock(layer, wave._replace(field=2 * wave.field))
+
+    for layer in model.stack:
+        monkeypatch.setattr(
+            *(sfim.Layer, "forward", doubled) if where == "class" else (layer, "forward", doubled.__get__(layer))
+        )
+    torch.testing.assert_close(problem.observer(candidates)().received, 8 * before)
+
+
+@pytest.mark.parametrize("shape", [(2, 3, 3), (2, 5, 3, 3), (1, 1, 1)])
+def test_the_fused_rates(shape):
+    received = 3 * torch.randn(shape, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+    assert torch.autograd.gradcheck(lambda x: eased_rates(x, 1.3, 0, "fused"), received.requires_grad_())
+    rates = [eased_rates(received, 1.3, 0.2, backend) for backend in ("fused", "reference")]
+    assert_agree(*([x, *torch.autograd.grad(x.square().sum(), received)] for x in rates), 1e-13)
+
+
+def test_a_stack_in_plain_torch_keeps_its_second_derivatives():
+    class Plain(sfim.Stack):
+        def transfer(self, channel, excitation, error=None):
+            return (channel.matrix()[..., :2] * self.layers[0].phase[:, None, :2].cos()) @ excitation.mT
+
+    problem, candidates = problem_for(randomized(sfim.Downlink(Plain(small_geometry()), power_dbm=40)))
+    phase = candidates.blocks["phases"][0]
+    (slope,) = torch.autograd.grad(problem.value(candidates).sum(), phase, create_graph=True)
+    assert torch.autograd.grad(slope.sum(), phase)[0].any()
+
+
+@pytest.mark.parametrize(("shape", "signed"), [((5, 3), False), ((2, 7, 3), False), ((3, 2, 4, 2), True)])
+def test_the_fused_update_on_the_sphere_is_the_plain_one(shape, signed):
+    random = torch.Generator().manual_seed(0)
+    start, slopes = (torch.rand(shape, generator=random, dtype=torch.float64) for _ in range(2))
+    results = [
+        torch.nn.Parameter(start / start.flatten(1).norm(dim=1).view(-1, *[1] * len(shape[1:]))) for _ in range(2)
+    ]
+    for weights, fused in zip(results, (True, False), strict=True):
+        optimizer = PowerAdam(weights, 0.1, signed=signed, fused=fused)
+        for _ in range(40):
+            weights.grad = slopes - 0.5
+            optimizer.step()
+    torch.testing.assert_close(*results, rtol=0, atol=1e-9)
+    assert (results[0] < 0).any() if signed else (results[0] == 0).any()
+
+
+def test_a_callback_hears_every_step_and_changes_no_result(train, tmp_path):
+    class Listener(Callback):
+        seen = ()
+
+        def on_after_backward(self, *_):
+            self.seen += ("backward",)
+
+        def on_before_optimizer_step(self, trainer, module, optimizer):
+            self.seen += (all(x.grad is not None for x in optimizer.param_groups[0]["params"]),)
+
+    runs = [
+        train("solver=adam"),
+        sfim.train([*TINY, "solver=adam", f"out='{tmp_path}/b'"], callbacks=(one := Listener())),
+    ]
+    assert one.seen == ("backward", True, True, True) * 20
+    assert torch.equal(*(run.design["phase_rad"] for run in runs))
+    assert [torch.load(run.folder / "checkpoints/last.ckpt")["global_step"] for run in runs] == [60, 60]
