@@ -8,6 +8,7 @@ from pathlib import Path
 
 import psutil
 
+_SPINS = 1000  # before a thread sleeps: microseconds, which bridge the gap between two of torch's operations
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -40,7 +41,9 @@ def share_processors(*, within_quota: bool) -> None:
     It works only before torch is imported, and leaves a user's own settings alone. `torch.set_num_threads` would work
     later, but MKL can hang after it.
     """
-    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ["OMP_WAIT_POLICY"] = "passive"
+        os.environ.setdefault("GOMP_SPINCOUNT", str(_SPINS))
     quotas = [*_limits("", "cpu.max"), *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
     if within_quota and quotas:
         threads = min(math.ceil(quota / period) for quota, period in quotas)

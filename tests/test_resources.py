@@ -240,10 +240,10 @@ def test_a_cpu_quota_limits_the_threads(tmp_path, monkeypatch, membership, files
 @pytest.mark.parametrize(
     ("program", "own", "spins"), [("train", None, False), ("evaluate", None, False), ("train", "active", True)]
 )
-def test_the_commands_idle_threads_do_not_spin(tmp_path, program, own, spins):
-    environment = {name: value for name, value in os.environ.items() if name != "OMP_WAIT_POLICY"}
+def test_the_commands_idle_threads_soon_sleep(tmp_path, program, own, spins):
+    environment = {name: value for name, value in os.environ.items() if "OMP_" not in name}
     environment |= {"OMP_DISPLAY_ENV": "verbose"} | ({"OMP_WAIT_POLICY": own} if own else {})
     arguments = TINY if program == "train" else [f"design='{oracle.DATA}/small_design.npz'", "plots=false"]
     line = [sys.executable, "-m", f"sfim_torch.commands.{program}", *arguments, "out=a"]
     report = subprocess.run(line, env=environment, cwd=tmp_path, capture_output=True, text=True, check=True).stderr
-    assert "GOMP_SPINCOUNT" in report and ("GOMP_SPINCOUNT = '0'" in report) != spins
+    assert "GOMP_SPINCOUNT" in report and ("GOMP_SPINCOUNT = '1000'" in report) != spins
