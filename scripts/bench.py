@@ -163,8 +163,7 @@ def links() -> None:
 
 
 def growth() -> None:
-    print("Time of an Adam step, relative to the default size")
-    unit = step_seconds()
+    print("Time of an Adam step, relative to the default size; medians of three")
     for change in (
         "stack.nx=4 stack.nz=4",
         "stack.nx=16 stack.nz=16",
@@ -177,8 +176,9 @@ def growth() -> None:
         "physics.conserve_energy=true",
         "physics.backend=batched",
     ):
-        steps = 4 if "32" in change else 20
-        print(f"  {change}: {step_seconds(*change.split(), steps=steps) / unit:.2f}")
+        steps = 2 if "32" in change else 10 if "16" in change or "batched" in change else 50
+        ratios = [step_seconds(*change.split(), steps=steps) / step_seconds(steps=50) for _ in range(3)]
+        print(f"  {change}: {statistics.median(ratios):.2f}")
 
 
 def memory() -> None:

@@ -24,16 +24,16 @@ def row(name: str, *values: float) -> None:
 
 
 def solvers() -> None:
-    """Settings | RSIM | HSIM | SFIM | users served (SFIM) | seconds (SFIM)"""
+    """Settings | RSIM | HSIM | SFIM | users served (SFIM)"""
     for settings in ("solver=paper", "solver=adam", "solver=search", "solver.effort=10"):
         results = [run(settings, PAPER_DROPS, f"architecture={name}") for name in ("rsim", "hsim", "sfim")]
         last = results[-1]
-        row(settings, *(r["mean_sum_rate"] for r in results), last["mean_users_served"], last["solve_seconds"])
+        row(settings, *(r["mean_sum_rate"] for r in results), last["mean_users_served"])
     row("scenario=icc2023", run("scenario=icc2023", f"drops.file='{DATA / 'icc2023_channels.mat'}'")["mean_sum_rate"])
 
 
 def range_() -> None:
-    """Settings | adam | search | time of search over that of adam"""
+    """Settings | adam | search"""
     for settings in (
         "link.power_dbm=0",
         "link.power_dbm=45",
@@ -47,7 +47,7 @@ def range_() -> None:
         "scenario=broadside",
     ):
         adam, search = (run(settings, "drops.count=16", "seed=7", f"solver={name}") for name in ("adam", "search"))
-        row(settings, adam["mean_sum_rate"], search["mean_sum_rate"], search["solve_seconds"] / adam["solve_seconds"])
+        row(settings, adam["mean_sum_rate"], search["mean_sum_rate"])
 
 
 def hardware() -> None:
@@ -94,7 +94,7 @@ def coupled() -> None:
 
 def effort() -> None:
     """Settings | RSIM | SFIM | gain in percent, in the coupled model on 8 drops"""
-    for settings in (f"stack.layers={layers} solver.effort={level}" for layers in (2, 4, 6) for level in (1, 4)):
+    for settings in (f"stack.layers={layers} solver.effort={level}" for layers in (2, 4) for level in (1, 4)):
         results = (run(settings, *COUPLED, "drops.count=8", f"architecture={name}") for name in ("rsim", "sfim"))
         rigid, morphing = (result["mean_sum_rate"] for result in results)
         row(settings, rigid, morphing, 100 * (morphing / rigid - 1))
