@@ -12,6 +12,7 @@ hydra:
     header: |
       sfim-figures runs sweeps of sfim-train and draws them as PDF and PNG, with their data as CSV.
       Finished points are kept in `out`, so the same command goes on after an interruption.
+      Unlike sfim-train, it uses solver=paper, the paper's Algorithm 1, unless you choose another.
 
         sfim-figures out=figures                the paper's figures and claims.csv, 256 drops a point
         sfim-figures out=look quick=true        a rough look in about a minute

@@ -169,15 +169,17 @@ def test_what_the_layers_would_never_do_is_refused():
     with pytest.raises(sfim.SfimError, match="use currents"):
         model.stack.waves(model.transmitter())
     model.stack.layers[1].register_forward_hook(lambda *_: None)
-    with pytest.raises(sfim.SfimError, match="layer 1 has a hook"):
+    with pytest.raises(sfim.SfimError, match=r"stack.layers\[1\] has a hook"):
         model(users_of(model))
 
 
 def test_the_pattern_is_the_far_field_of_the_currents():
     design = random_design(1)
     f, axis = oracle.fields_of(design), sfim.plot_pattern(design).axes[0]
-    level, stream = np.asarray(axis.images[0].get_array()), int(axis.get_title().split()[3])
+    level, stream = np.asarray(axis.images[0].get_array()), int(axis.get_title().split()[1].rstrip(":")) - 1
     row, column = np.unravel_index(level.argmax(), level.shape)
-    probe = {"gain": np.ones((1, 1, 1)), "azimuth": np.radians([1.5 * column - 180]), "zenith": np.radians([1.5 * row])}
+    x, z = np.array([column, row]) / 80 - 1
+    x, y, z = -np.array([x, np.sqrt(max(0, 1 - x * x - z * z)), z]) / max(1, np.hypot(x, z))  # as drops store it
+    probe = {"gain": np.ones((1, 1, 1)), "azimuth": np.arctan2([y], x), "zenith": np.arccos([z])}
     gain = abs(oracle.coupled_received(f | probe, 0)[0, stream]) ** 2 / f["power_w"].sum()
     assert level.max() == pytest.approx(10 * np.log10(gain), abs=1e-6)

@@ -99,20 +99,6 @@ def test_the_model_survives_every_format_and_has_no_effect_in_version_1(tmp_path
         sfim.Design({**design, "model": "fdtd"})
 
 
-def test_every_panels_curves_lie_within_its_axes():
-    from sfim_torch.plots.curves import Row, plot_curves
-
-    rows = [
-        Row(panel, curve, x, panel * (x + curve), None, 1, False, (-9) ** panel if curve else None)
-        for panel in (1, 2, 3)
-        for curve in (0, 1)
-        for x in (1, 2)
-    ]
-    for axis in plot_curves(rows, x=["x"], metric="mean_sum_rate", curve=["c"], panel=["p"], baseline=0).axes:
-        (low, high), values = axis.get_ylim(), np.concatenate([line.get_ydata() for line in axis.lines])
-        assert low <= values.min() and values.max() <= high
-
-
 def test_the_interval_on_a_paired_gain_is_that_of_the_bootstrap():
     random = np.random.default_rng(0)
     baseline = random.uniform(5, 15, 300)

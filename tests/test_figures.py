@@ -1,12 +1,12 @@
 import itertools
 
 import numpy as np
-import oracle
 import pytest
 import torch
 from conftest import table
 
 import sfim_torch as sfim
+from sfim_torch.figures import drawing
 from sfim_torch.figures.claims import measure_claims
 from sfim_torch.figures.references import wmmse, zero_forcing
 from sfim_torch.plots.curves import Row
@@ -80,15 +80,46 @@ def test_wmmse_is_never_below_zero_forcing_on_any_set_of_users(users, antennas, 
         assert (reached >= zero_forcing(channel[:, chosen]).sum(1) - 1e-6).all(), chosen
 
 
-def test_the_pattern_peaks_at_the_marked_user():
-    geometry = sfim.Geometry.regular(layers=2, antennas=1, thickness=5)
-    law = sfim.Multipath(paths=1, azimuth_deg=(60, 60), zenith_deg=(-70, -70))
-    model, drops = sfim.Downlink(sfim.Stack(geometry)), sfim.sample_drops(1, geometry, fading=law)
-    design = sfim.optimize(model, drops, solver=sfim.Adam(iterations=200))
-    axis = sfim.plot_pattern(design).axes[0]
-    level = np.asarray(axis.images[0].get_array())
-    row, column = np.unravel_index(level.argmax(), level.shape)
-    assert axis.lines[0].get_xydata()[0] == pytest.approx([-120, 70])
-    assert [1.5 * column - 180, 1.5 * row] == pytest.approx([-120, 70], abs=3)
-    snr = 10 * np.log10(2 ** oracle.rates(design)[0, 0] - 1)
-    assert level.max() == pytest.approx(snr - 129 - 20 * np.log10(drops.gain.abs().item()), abs=0.3)
+@pytest.mark.parametrize(("sfim_rate", "verdict"), [(14.67, "NOT reproduced"), (15, "NOT reproduced"), (15.1, "holds")])
+def test_a_one_sided_claim_has_no_tolerance(sfim_rate, verdict):
+    rows = [Row(4, name, 0.5, rate, 0, 9, False) for name, rate in (("rsim", 10), ("sfim", sfim_rate))]
+    claims = {claim.claim: claim.verdict for claim in measure_claims({"morphing": rows})}
+    assert claims["SFIM over RSIM, L = 4"] == verdict
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    pictures = {}
+    monkeypatch.setattr(drawing, "save", lambda figure, stem: pictures.update({stem.name: figure}))
+    return pictures
+
+
+ONE_POINT = [*FAST, "figure=custom", "figure.custom.values=[25]", "figure.custom.curves=[rsim]"]
+
+
+def test_a_figure_says_which_solver_it_uses_and_names_its_points(command, drawn, tmp_path):
+    assert "uses solver=paper" in command("figures", *ONE_POINT).err
+    assert drawn["custom"].get_suptitle() == "Solver paper, the paper's model"
+    (point,) = tmp_path.glob("f/points/*")
+    assert point.name.startswith("solver-paper_architecture-rsim_stack.nx-3_stack.nz-2_")
+    point.rename(old := point.with_name(point.name[-16:]))  # as earlier releases named it
+    assert not command("figures", *ONE_POINT).status and list(tmp_path.glob("f/points/*")) == [old]
+    result = command("figures", *ONE_POINT, "solver=adam", "physics.model=coupled", "scenario=broadside")
+    assert "solver=paper" not in result.err
+    assert drawn["custom"].get_suptitle() == "Solver adam, the coupled model, scenario broadside"
+
+
+def test_a_figures_words_can_be_set_as_typed(command, drawn):
+    words = {"x_label": r"$P_\mathrm{max}$ (dBm), total", "y_label": "User's rate [bit/s/Hz]", "title": ""}
+    words |= {"legend": "[Rigid layers]", "panel_titles": "['K = 4']"}
+    assert not command("figures", *ONE_POINT, *(f"figure.custom.{key}={text}" for key, text in words.items())).status
+    (axis,), (legend,) = drawn["custom"].axes, drawn["custom"].legends
+    assert (axis.get_xlabel(), axis.get_ylabel(), axis.get_title()) == (words["x_label"], words["y_label"], "K = 4")
+    assert [text.get_text() for text in legend.texts] == ["Rigid layers"] and not drawn["custom"].get_suptitle()
+
+
+@pytest.mark.parametrize(
+    ("word", "message"), [("legend=[a,b]", "2 texts for 1 curve"), (r"x_label=$\nosuch$", "cannot read the formula")]
+)
+def test_words_that_do_not_fit_are_refused_before_any_work(command, tmp_path, word, message):
+    assert message in command("figures", *ONE_POINT, f"figure.custom.{word}").status and not (tmp_path / "f").exists()

@@ -29,7 +29,7 @@ def test_a_histogram_of_equal_powers_is_drawn(train):
     assert (
         EventAccumulator(str(run.folder / "tensorboard"))
         .Reload()
-        .Histograms("final_power_w/user_0")[0]
+        .Histograms("final_power_w/user_1_of_1")[0]
         .histogram_value.num
         == 16
     )
@@ -49,7 +49,7 @@ def test_a_failing_plot_costs_no_result(command, tmp_path, monkeypatch):
         raise RuntimeError("no fonts")
 
     stored = []
-    monkeypatch.setattr(design_plots, "plot_layers", fail)
+    monkeypatch.setattr(design_plots, "_heat_map", fail)
     for result in (
         command("train", *TINY, "trainer.logger=true", "out=a"),
         command("evaluate", "design=a", "plots=true", "out=b"),

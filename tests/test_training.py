@@ -47,8 +47,8 @@ def test_a_run_folder_is_complete(train):
 
     events = EventAccumulator(str(run.folder / "tensorboard")).Reload()
     assert [event.value for event in events.Scalars("all_drops/sum_rate")] == pytest.approx(history.mean(0))
-    assert {"live_user_rate/user_2", "live_power_w/user_0"} <= set(events.Tags()["scalars"])
-    assert set(events.Tags()["images"]) == {"drop_0/offsets", "drop_0/phases"}
+    assert {"live_user_rate/user_3_of_3", "live_power_w/user_1_of_3"} <= set(events.Tags()["scalars"])
+    assert set(events.Tags()["images"]) == {f"drop_0/{q}_layer_{i}" for q in ("offsets", "phases") for i in (1, 2)}
     assert events.PluginTagToContent("hparams")
 
 

@@ -10,3 +10,8 @@ panels: []
 references: false
 baseline: null
 rerate: null
+title: null
+x_label: null
+y_label: null
+legend: []
+panel_titles: []

@@ -1,8 +1,6 @@
-"""The points of a `-m` sweep, and where their results go."""
+"""The points of a `-m` sweep."""
 
-import hashlib
 import itertools
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,10 +30,3 @@ def sweep_points(overrides: Sequence[str], *, grid: bool) -> list[list[str]]:
     if not grid:
         return [[values[end] for values in choices] for end in (0, -1)]
     return [list(point) for point in itertools.product(*choices)]
-
-
-def subfolder(swept: Sequence[str]) -> str:
-    """A name made of a point's `swept` overrides that needs no quoting as a Hydra value."""
-    words = [re.sub(r"[^\w.+-]+", "-", item.lstrip("+")).strip("-") for item in swept]
-    name = "_".join(words).replace("'", "")
-    return name if len(name) <= 120 else f"{name[:100]}_{hashlib.sha256(name.encode()).hexdigest()[:12]}"

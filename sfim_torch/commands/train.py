@@ -7,13 +7,13 @@ from pathlib import Path
 
 from ..exceptions import about
 from ..settings.composing import compose, for_point, searching, sweeper_of, validated
-from ..settings.overrides import key_of
+from ..settings.overrides import key_of, subfolder
 from ..settings.schema import TrainSettings
 from .errors import reporting
 from .report import print_summary
 from .results import add_result, stored_rows
 from .shell import Point, command_line, launch
-from .sweeps import subfolder, sweep_points, swept_keys
+from .sweeps import sweep_points, swept_keys
 
 
 def _check_sweep(config_name: str, overrides: Sequence[str], *, grid: bool) -> Path | None:
@@ -54,7 +54,7 @@ def main() -> None:
                 settings.out = str(out / subfolder(point.swept if grid else [str(point.job), *point.swept]))
             from ..training.run import execute
 
-            if not (run := execute(settings)):
+            if not (run := execute(settings, swept=list(map(key_of, point.swept)))):
                 return None
             if point.job is not None:
                 add_result(above or out, point.job, point.swept, run.summary, run.folder)

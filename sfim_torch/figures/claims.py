@@ -92,7 +92,7 @@ def _claims(results: _Results) -> Iterator[tuple[str, str, str, float, float, Ca
         claim = f"SFIM minus RSIM, L = {layers}, range {reach} wavelengths" + " (assumed)" * (reach == 0.1)
         yield claim, rate, *near(value), partial(results.gain, layers, reach)
     yield "SFIM over RSIM, L = 6", "%", "nearly 100", *percent(100, 100), partial(results.percent_gain, 6)
-    yield "SFIM over RSIM, L = 4", "%", "above 50", *percent(50, np.inf), partial(results.percent_gain, 4)
+    yield "SFIM over RSIM, L = 4", "%", "above 50", 50, np.inf, partial(results.percent_gain, 4)
     for rival in ("rsim", "hsim"):
         claim = f"SFIM N = 64 minus {rival.upper()} N = 100, least over powers"
         yield claim, rate, "above 0", 0, np.inf, partial(results.least_lead, rival)
@@ -107,15 +107,13 @@ def fits_claims(name: str, axes: tuple[list[str], ...], metric: str) -> bool:
 
 
 def measure_claims(tables: Mapping[str, list[Row]]) -> list[Claim]:
-    """A percentage is within tolerance at 10 points from the paper's, any other number at 30%."""
+    """A percentage is within tolerance at 10 points from the paper's, any other number at 30%. A bound has none."""
     claims = []
     for claim, unit, paper, low, high, measure in _claims(_Results(tables)):
         try:
             value = measure()
-            outcome = (
-                f"{value:.{1 if unit == '%' else 2}f}",
-                "within tolerance" if low <= value <= high else "NOT reproduced",
-            )
+            met, praise = (value > low, "holds") if high == np.inf else (low <= value <= high, "within tolerance")
+            outcome = f"{value:.{1 if unit == '%' else 2}f}", praise if met else "NOT reproduced"
         except (KeyError, ZeroDivisionError):
             outcome = "", "not measured"
         claims.append(Claim(claim, unit, paper, *outcome))

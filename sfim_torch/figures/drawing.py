@@ -9,16 +9,17 @@ from tqdm import tqdm
 
 from ..designs.design import Design
 from ..designs.rerating import check_rerating
-from ..exceptions import about, optional, require
+from ..exceptions import about, optional, require, warn
 from ..files.tables import write_table
-from ..plots.curves import Row, plot_curves
+from ..plots.curves import Row, Texts, plot_curves
 from ..plots.design import plot_layers
-from ..plots.style import save
+from ..plots.style import entitle, save
 from ..settings.composing import compose
 from ..settings.overrides import key_of
 from ..settings.schema import FigureSettings, FiguresSettings
 from ..training.folder import RunFolder, locked
 from ..training.run import Run, execute, prepare
+from .captions import texts_of
 from .claims import Claim, fits_claims, measure_claims
 from .sweep import Point, keys_of, points_of
 from .table import check_table, rows_of
@@ -37,6 +38,20 @@ def _defaults(figure: FigureSettings, base: DictConfig, quick: bool) -> dict[str
     if base.drops.file or own.get("drops.file"):
         del defaults["drops.count"]
     return defaults
+
+
+def _remark_on_solver(figure: FigureSettings, overrides: Sequence[str]) -> None:
+    chosen = {
+        *map(key_of, (*overrides, *figure.settings)),
+        *keys_of(figure.x),
+        *keys_of(figure.curve),
+        *keys_of(figure.panel),
+    }
+    if not chosen & {"solver", "solver._target_"}:
+        warn(
+            "sfim-figures uses solver=paper, the paper's Algorithm 1, unless you choose one. "
+            "solver=search, the default of sfim-train, reaches far higher rates"
+        )
 
 
 def _without_cap(figure: FigureSettings) -> FigureSettings:
@@ -58,17 +73,18 @@ def _finished(point: Point) -> Run:
     return Run(folder.path, folder.read_summary())
 
 
-def _draw_shapes(stem: Path, design: Design, drop: int) -> None:
+def _draw_shapes(stem: Path, design: Design, drop: int, texts: Texts) -> None:
     geometry = design.geometry
     xz = (geometry.atom_xz - geometry.atom_xz[0]).tolist()
     offsets = (design["offset_m"][drop] / geometry.wavelength_m).tolist()
     rows = ((layer + 1, *xz[atom], y) for layer, heights in enumerate(offsets) for atom, y in enumerate(heights))
     write_table(stem.with_suffix(".csv"), ["layer", "x_wavelengths", "z_wavelengths", "offset_wavelengths"], rows)
     with optional(f"drawing {stem}"):
-        save(plot_layers(design, drop, ["offsets"]), stem)
+        entitle(picture := plot_layers(design, drop, ["offsets"]), texts.title)
+        save(picture, stem)
 
 
-def _draw_curves(stem: Path, figure: FigureSettings, rows: list[Row]) -> None:
+def _draw_curves(stem: Path, figure: FigureSettings, rows: list[Row], texts: Texts) -> None:
     x = ["iteration"] if figure.kind == "convergence" else keys_of(figure.x)
     panel, curve = keys_of(figure.panel), keys_of(figure.curve)
     header = [
@@ -84,7 +100,12 @@ def _draw_curves(stem: Path, figure: FigureSettings, rows: list[Row]) -> None:
     cells = ((*row[:6], *(getattr(row, name) for name in more.values())) for row in rows)
     write_table(stem.with_suffix(".csv"), [*header, *more], cells)
     with optional(f"drawing {stem}"):
-        save(plot_curves(rows, x=x, metric=figure.metric, curve=curve, panel=panel, baseline=figure.baseline), stem)
+        save(
+            plot_curves(
+                rows, x=x, metric=figure.metric, curve=curve, panel=panel, baseline=figure.baseline, texts=texts
+            ),
+            stem,
+        )
 
 
 def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[list[Claim], list[str]]:
@@ -97,6 +118,7 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[l
     points = {
         name: points_of(name, f, overrides, _defaults(f, base, settings.quick), out) for name, f in figures.items()
     }
+    texts = {name: texts_of(name, figure, points[name]) for name, figure in figures.items()}
     reports: dict[str | None, None] = {}
     for name, group in points.items():
         check_table(name, figures[name], group)
@@ -114,6 +136,8 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[l
 
     for report in filter(None, reports):
         print(report, file=sys.stderr)
+    for figure in figures.values():
+        _remark_on_solver(figure, overrides)
     tables, notes = {}, []
     with locked(out), tqdm(total=sum(map(len, points.values())), unit="point", leave=False) as bar:
         for name, figure in figures.items():
@@ -123,10 +147,10 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[l
                 runs.append(_finished(point))
                 bar.update()
             if figure.kind == "shapes":
-                _draw_shapes(out / name, runs[0].design, figure.drop)
+                _draw_shapes(out / name, runs[0].design, figure.drop, texts[name])
             else:
                 rows = rows_of(figure, points[name], runs)
-                _draw_curves(out / name, figure, rows)
+                _draw_curves(out / name, figure, rows, texts[name])
                 axes = tuple(map(keys_of, (figure.panel, figure.curve, figure.x)))
                 if not coupled and fits_claims(name, axes, figure.metric):
                     tables[name] = rows

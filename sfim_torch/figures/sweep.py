@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..exceptions import require
+from ..settings.changes import as_overrides, changed_settings
 from ..settings.composing import for_point, train_settings
-from ..settings.overrides import key_of, opened, spelt
+from ..settings.overrides import PATHS, key_of, opened, spelt, subfolder
 from ..settings.schema import FigureSettings, TrainSettings
 from ..training.identity import identity
 from ..training.targets import source_digest
@@ -29,13 +30,20 @@ def keys_of(axis: str | list[str] | None) -> list[str]:
 
 
 def _place(settings: TrainSettings, out: Path) -> TrainSettings:
-    """Name the folder by a digest of what defines the run, so that figures share points and redo changed ones."""
+    """Name the folder after its settings and a digest, by which figures share points and redo changed ones."""
     leaves = identity(settings)
     for key in ("solver", "objective"):
         if target := leaves.get(f"{key}._target_"):
             leaves[f"{key} source"] = source_digest(key, target)
-    digest = hashlib.sha256(json.dumps(leaves, sort_keys=True).encode()).hexdigest()
-    return settings.model_copy(update={"out": str(out / "points" / digest[:16]), "resume": True, "overwrite": False})
+    digest = hashlib.sha256(json.dumps(leaves, sort_keys=True).encode()).hexdigest()[:16]
+    changes = {
+        key: Path(value).name if key in PATHS else value
+        for key, value in changed_settings(settings).items()
+        if value is not None or key not in PATHS
+    }
+    named = out / "points" / f"{subfolder(as_overrides(changes)) or 'defaults'}_{digest}"
+    folder = min(named.parent.glob(f"*{digest}"), default=named)  # a file may have been renamed, or a release older
+    return settings.model_copy(update={"out": str(folder), "resume": True, "overwrite": False})
 
 
 def with_defaults(overrides: Sequence[str], defaults: Mapping[str, object]) -> TrainSettings:

@@ -101,7 +101,7 @@ class CoupledStack(Stack):
             )
             require(
                 layer.is_stock(),
-                f"layer {index} has a hook or a forward of its own, which {_NAME} would never call; "
+                f"stack.layers[{index}] has a hook or a forward of its own, which {_NAME} would never call; "
                 "override CoupledStack.loads instead",
             )
 

@@ -9,8 +9,7 @@ from ..designs.evaluation import tone_rates
 from ..exceptions import require
 from ..physics.rates import SERVED_RATE
 from .curves import CURVES
-from .design import row_of
-from .style import COLUMN, canvas
+from .style import COLUMN, canvas, row_of
 
 _MAX_MARKERS = 32
 
@@ -34,7 +33,9 @@ def plot_band(design: Design, drop: int = 0) -> Figure:
         top.set(title=f"All {len(sums)} drops" if len(sums) > 1 else "All users", ylabel="Sum rate (bit/s/Hz)")
         served = sorted(user for user in best if rates[drop, :, user].max() > SERVED_RATE)
         for user, (colour, marker, dashes) in zip(served, CURVES, strict=False):
-            bottom.plot(ghz, rates[drop, :, user], color=colour, ls=dashes, marker=marker * few, label=f"User {user}")
+            bottom.plot(
+                ghz, rates[drop, :, user], color=colour, ls=dashes, marker=marker * few, label=f"User {user + 1}"
+            )
         bottom.set(title=f"Drop {drop}", xlabel="Frequency (GHz)", ylabel="Rate (bit/s/Hz)")
         for axis in (top, bottom):
             axis.set_ylim(0, 1.05 * axis.get_ylim()[1])

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .style import COLUMN, PAGE, canvas
+from .style import COLUMN, PAGE, canvas, entitle, model_name
 
 _LABELS = {
     "iteration": "Iteration",
@@ -24,6 +25,8 @@ _LABELS = {
     "link.bandwidth_mhz": "Bandwidth (MHz)",
     "link.subcarriers": "Subcarriers",
     "solve_seconds": "Solve time (s)",
+    "hardware.cell": "Unit cell",
+    "link.antennas": "Antennas M",
     "stack.max_offset": "Morphing range (λ)",
     "stack.thickness": "Thickness (λ)",
     "stack.layers": "Layers L",
@@ -41,6 +44,7 @@ _LABELS = {
 }
 _NAMES = {
     "architecture": lambda value: value.upper() if isinstance(value, str) else "/".join(value),
+    "hardware.cell": lambda path: "Ideal cell" if path is None else PurePath(path).name,
     "solver": str,
     "solver._target_": str,
     "link.users": "K = {}".format,
@@ -58,7 +62,6 @@ CURVES = (
     ("#56B4E9", "P", "--"),
     ("#000000", "*", "-."),
 )
-_HEADROOM = 1.5
 _REFERENCES = (("0.55", "x", ":"), ("0.55", "+", "-"), ("0.15", "x", ":"), ("0.15", "+", "-"))
 
 
@@ -88,12 +91,23 @@ class Rerated:
         return f"{self.panel}, " * (self.panel is not None) + f"rated {self.model}"
 
 
+@dataclass(frozen=True)
+class Texts:
+    """A figure's own words; None and () leave the usual ones. `legend` and `panel_titles` follow the rows' order."""
+
+    title: str | None = None
+    x_label: str | None = None
+    y_label: str | None = None
+    legend: Sequence[str] = ()
+    panel_titles: Sequence[str] = ()
+
+
 def _name(keys: Sequence[str], value: Any) -> str:
     key = "+".join(keys)
     if isinstance(value, Rerated):
         made = _name(keys, value.panel)
         made = f"Made in {made.lower()}" if key == "physics.model" else made or "The same designs"
-        return f"{made},\nrated in {'the coupled' if value.model == 'coupled' else 'the paper’s'} model"
+        return f"{made},\nrated in {model_name(value.model)}"
     return _NAMES[key](value) if key in _NAMES else f"{key} = {value}" if key else ""
 
 
@@ -119,7 +133,14 @@ def _mark_x(axis: Axes, places: Sequence[Any], numeric: bool) -> None:
 
 
 def plot_curves(
-    rows: Sequence[Row], *, x: Sequence[str], metric: str, curve: Sequence[str], panel: Sequence[str], baseline: Any
+    rows: Sequence[Row],
+    *,
+    x: Sequence[str],
+    metric: str,
+    curve: Sequence[str],
+    panel: Sequence[str],
+    baseline: Any,
+    texts: Texts,
 ) -> Figure:
     """A panel for each value of `panel`, and below it the gains over the curve `baseline`, unless that is None.
 
@@ -131,11 +152,15 @@ def plot_curves(
     curves = _distinct((row.reference, row.curve) for row in sorted(rows, key=lambda row: row.reference))
     styles = {False: itertools.cycle(CURVES), True: itertools.cycle(_REFERENCES)}
     looks = [next(styles[reference]) for reference, _ in curves]
+    names = [name if reference else _name(curve, name) for reference, name in curves]
+    names[: len(texts.legend)] = texts.legend
+    titles = [*texts.panel_titles, *(_name(panel, value) for value in panels[len(texts.panel_titles) :])]
     missed: list[Any] = []
     columns, tiers = len(panels) if len(panels) <= 3 else 2, 1 if baseline is None else 2
     lines = -(-len(panels) // columns)
     height = 0.35 + (2.5 if curves[-1][0] else 1.95) * lines * tiers + 0.16 * -(-len(curves) // 3)
-    with canvas(PAGE if columns == 3 else COLUMN, height) as figure:
+    with canvas(PAGE if columns == 3 else COLUMN, height + 0.15 * bool(texts.title)) as figure:
+        entitle(figure, texts.title)
         grid = figure.subplots(lines * tiers, columns, squeeze=False).reshape(lines, tiers, columns)
         for index, axes in enumerate(grid.transpose(0, 2, 1).reshape(-1, tiers)):
             if index >= len(panels):
@@ -144,9 +169,9 @@ def plot_curves(
                 continue
             for axis, first in zip(axes, grid[0, :, 0], strict=True):
                 axis.sharey(first)  # before drawing, or the first panel alone sets the limits
-            for (reference, name), look in zip(curves, looks, strict=True):
+            for (reference, name), look, label in zip(curves, looks, names, strict=True):
                 own = [row for row in rows if (row.panel, row.curve) == (panels[index], name)]
-                label, width = (name, 0.7) if reference else (_name(curve, name), 1.1)
+                width = 0.7 if reference else 1.1
                 _draw(axes[0], [(place(row), row.mean, row.ci95) for row in own], look, lw=width, label=label)
                 _draw(axes[-1], [(place(row), row.gain, row.gain_ci95) for row in own if row.gain is not None], look)
             if short_of := [(place(row), row.mean) for row in rows if row.panel == panels[index] and row.missed]:
@@ -154,18 +179,17 @@ def plot_curves(
             for axis in axes:
                 _mark_x(axis, places, numeric)
                 axis.tick_params(labelleft=index % columns == 0)
-            axes[0].set_title(_name(panel, panels[index]))
-            axes[-1].set_xlabel(_LABELS.get("+".join(x), "+".join(x)))
+            axes[0].set_title(titles[index])
+            axes[-1].set_xlabel(_LABELS.get("+".join(x), "+".join(x)) if texts.x_label is None else texts.x_label)
             for axis in axes[1:]:
                 axis.axhline(0, color="0.3", lw=0.6)
         for axes in grid[:, :, 0]:
-            axes[0].set_ylabel(_LABELS[metric])
+            axes[0].set_ylabel(_LABELS[metric] if texts.y_label is None else texts.y_label)
             for axis in axes[1:]:
-                axis.set_ylabel(f"Gain over {_name(curve, baseline)} (%)")
-        # A reference far above the stacks runs off the top, or it would flatten the curves that matter.
-        ceiling, corner = _HEADROOM * max(row.mean + (row.ci95 or 0) for row in rows if not row.reference), grid.flat[0]
+                axis.set_ylabel(f"Gain over {names[curves.index((False, baseline))]} (%)")
+        corner = grid.flat[0]
         if not metric.endswith("_db"):
-            corner.set_ylim(0, min(ceiling, corner.get_ylim()[1]) or None)
+            corner.set_ylim(0, 1.05 * max(row.mean + (row.ci95 or 0) for row in rows) or None)
         handles, labels = corner.get_legend_handles_labels()
         if labels:
             short = all(len(label) < 10 for label, (ref, _) in zip(labels, curves, strict=False) if not ref)

@@ -4,35 +4,16 @@ import math
 
 import torch
 from matplotlib.figure import Figure
-from torch import Tensor
 
 from ..designs.design import Design
-from ..drops.drops import Drops
 from ..exceptions import require
 from ..geometry import direction
-from .design import level_db, row_of, shown_streams
-from .style import COLUMN, PAGE, canvas
+from .probing import level_db, probes_toward, shown_streams, strongest_paths
+from .style import COLUMN, PAGE, canvas, row_of
 
 _PIXELS = 160
 _RANGE_DB = 20
 _NEAREST = 2.0  # wavelengths from the surface
-
-
-def _user_positions(design: Design, drop: int) -> dict[int, Tensor]:
-    """Where each user's strongest path ends, in metres from atom 0, unless it is a plane wave."""
-    paths = {name: value[0] for name, value in design.drops[drop].tensors().items()}
-    places = {}
-    for user, gains in enumerate(paths["gain"]):
-        strongest = user, gains.abs().argmax()
-        if gains.any() and (distance := paths["distance_m"][strongest]):
-            places[user] = -distance * direction(paths["azimuth"][strongest], paths["zenith"][strongest])
-    return places
-
-
-def _probes(points: Tensor) -> Drops:
-    x, y, z = -points.reshape(1, -1, 1, 3).movedim(-1, 0)
-    distance = (x * x + y * y + z * z).sqrt()
-    return Drops(torch.ones_like(x), torch.atan2(y, x), torch.acos(z / distance), distance_m=distance)
 
 
 @torch.no_grad()
@@ -44,7 +25,11 @@ def plot_field(design: Design, drop: int = 0) -> Figure:
     model, geometry = design.model(rows=row_of(design, drop)), design.geometry
     require(design.near_field, "plot_field needs a design with spherical waves, as from physics.near_field=true")
     centre = (geometry.atom_points().mean(0) - geometry.atom_points()[0]) * geometry.wavelength_m
-    users = {user: place - centre for user, place in _user_positions(design, drop).items()}
+    users = {
+        user: -path["distance_m"] * direction(path["azimuth"], path["zenith"]) - centre
+        for user, path in strongest_paths(design, drop).items()
+        if path["distance_m"]  # 0 marks a plane wave
+    }
     near = _NEAREST * geometry.wavelength_m
     far = 2 * max([10 * near, *(float(place.norm()) for place in users.values())])
     half = max([far / 2, *(1.15 * abs(float(place[0])) for place in users.values())])
@@ -54,27 +39,33 @@ def plot_field(design: Design, drop: int = 0) -> Figure:
     for stream in shown_streams(design, drop):
         tilt = math.atan2(users[stream][2], users[stream][1]) if stream in users else 0.0
         points = centre + torch.stack([x, ahead * math.cos(tilt), ahead * math.sin(tilt)], -1)
-        probed, title = level_db(model, _probes(points), stream, float(design["rate_bps_hz"][drop, stream]))
+        rate = float(design["rate_bps_hz"][drop, stream])
+        probed, title = level_db(model, probes_toward(points, near=True), stream, rate)
         panels.append((stream, tilt, probed.view(_PIXELS, _PIXELS).numpy(), title))
     top, columns = max(-100, *(float(level.max()) for *_, level, _ in panels)), min(len(panels), 4)
     rows = -(-len(panels) // columns)
-    with canvas(COLUMN if columns == 1 else PAGE * (columns + 0.6) / 4.6 + 0.6, 0.5 + 2.1 * rows) as figure:
-        axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
+    with canvas(COLUMN if columns == 1 else PAGE * (columns + 0.6) / 4.6 + 0.6, 0.7 + 2.1 * rows) as figure:
+        axes, marks = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False), {}
         for axis, (stream, tilt, level, title) in zip(axes.flat, panels, strict=False):
             low = top - _RANGE_DB
             image = axis.imshow(level.clip(low), "viridis", origin="lower", extent=(-half, half, near, far))
             image.set_clim(low, top)
-            title = f"{title.replace(' (', chr(10) + '(')}\nplane tilted {round(math.degrees(tilt))}°"
+            title = f"{title}\nplane tilted {round(math.degrees(tilt))}°"
             axis.set(title=title.replace("-", "−"), xlabel="x (m)", aspect="auto", xlim=(-half, half), ylim=(0, far))
             for user, place in users.items():
                 depth = float(place[1] * math.cos(tilt) + place[2] * math.sin(tilt))
                 if abs(math.atan2(place[2], place[1]) - tilt) < math.radians(3):
-                    colour, spot = "r" if user == stream else "w", (float(place[0]), depth)
-                    axis.plot(*spot, "o", ms=7, mfc="none", mec=colour, mew=0.9)
-                    axis.annotate(str(user), spot, (6, 3), textcoords="offset points", color="w", size=7)
+                    colour, spot = "r" if user == stream else "orange", (float(place[0]), depth)
+                    (marks[user == stream],) = axis.plot(
+                        *spot, "s" if user != stream else "o", ms=7, mfc="none", mec=colour, mew=0.9
+                    )
+                    axis.annotate(str(user + 1), spot, (6, 3), textcoords="offset points", color="w", size=7)
         for axis in axes.flat[len(panels) :]:
             axis.set_visible(False)
         for axis in axes[:, 0]:
             axis.set_ylabel("Distance from the surface (m)")
         figure.colorbar(image, ax=axes, label="Gain over an isotropic source (dB)", extend="min", aspect=15 * rows)
+        if marks:
+            names = ["This stream's user" if own else "Other users in this plane" for own in marks]
+            figure.legend(marks.values(), names, loc="outside lower center", ncols=2, handletextpad=0.1)
     return figure

@@ -1,6 +1,7 @@
 """Figures for a journal column, drawn without pyplot so that a user's own plots are left alone."""
 
 import io
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,11 +10,15 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 
+from ..designs.design import Design
+from ..exceptions import require, require_type
 from ..files.atomic import atomic_file
 
 COLUMN, PAGE = 3.5, 7.16  # inches
+PHASE_COLOURS = "twilight"  # cyclic
 _STYLE: Any = {
     "font.size": 8,
     "axes.titlesize": 8,
@@ -46,6 +51,25 @@ def canvas(width: float, height: float) -> Iterator[Figure]:
         yield _ShownFigure(figsize=(width, height), layout="constrained")
 
 
+def row_of(design: Design, drop: int) -> slice:
+    require_type("design", design, Design)
+    require(0 <= drop < len(design.drops), f"drop must be from 0 to {len(design.drops) - 1}, not {drop}")
+    return slice(drop, drop + 1)
+
+
+def model_name(physics: str) -> str:
+    return "the coupled model" if physics == "coupled" else "the paper's model"
+
+
+def entitle(figure: Figure, title: str | None) -> None:
+    if title:
+        figure.suptitle(title, fontsize=7, color="0.3", wrap=True)
+
+
+def mark_turn(bar: Colorbar) -> None:
+    bar.set_ticks([0, math.pi, math.tau], labels=["0", "π", "2π"])
+
+
 def save(figure: Figure, stem: Path) -> None:
     """Write `stem`.pdf and `stem`.png."""
     with mpl.rc_context(_STYLE):
@@ -56,7 +80,7 @@ def save(figure: Figure, stem: Path) -> None:
 
 def rasterized(figure: Figure) -> np.ndarray:
     """[height, width, 3] bytes."""
-    figure.set_dpi(130)
+    figure.set_dpi(200)
     surface = FigureCanvasAgg(figure)
     with mpl.rc_context(_STYLE):
         surface.draw()

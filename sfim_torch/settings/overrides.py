@@ -1,5 +1,6 @@
 """Overrides as text: reading them, writing them, and the shorthands that Hydra does not know."""
 
+import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,6 +12,7 @@ GROUPS = ("solver", "objective", "fading")
 PATHS = ("out", "design", "to", "config", "warm_start", "drops.file", "training.file", "hardware.cell")
 # Their keys depend on a choice, or cannot be listed in advance. The schema, not Hydra, refuses the unknown ones.
 _OPEN = tuple(f"{section}." for section in (*GROUPS, "trainer"))
+_FIGURE_TEXT = r"figure\.\w+\.(title|x_label|y_label|legend|panel_titles)="
 
 
 def flattened(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -46,8 +48,10 @@ def spelt(value: Any) -> str:
 
 
 def _as_typed(item: str, sweep: bool) -> str:
-    """An override of a path, quoted so that Hydra reads no number, list or second `=` into it."""
+    """An override of a path or a label, quoted so that Hydra reads no number, list or second `=` into it."""
     key, _, value = item.partition("=")
+    if re.match(_FIGURE_TEXT, item) and key.endswith(("title", "label")) and value != "null":
+        return item if value[:1] in ("'", '"') and value.endswith(value[0]) else f"{key}={_quoted(value)}"
     if (
         key.lstrip("+") not in PATHS
         or value in ("", "null")
@@ -73,4 +77,11 @@ def opened(overrides: Sequence[str], *, sweep: bool = False) -> list[str]:
     own = [item for item in overrides if key_of(item) == "solver._target_" and not item.endswith("=null")]
     if own and "solver" not in map(key_of, overrides):
         overrides.insert(overrides.index(own[0]), "solver=custom")
-    return [f"++{item}" if item.startswith(_OPEN) else item for item in overrides]
+    return [f"++{item}" if item.startswith(_OPEN) or re.match(_FIGURE_TEXT, item) else item for item in overrides]
+
+
+def subfolder(swept: Sequence[str]) -> str:
+    """A name made of a point's `swept` overrides that needs no quoting as a Hydra value."""
+    words = [re.sub(r"[^\w.+-]+", "-", item.lstrip("+")).strip("-") for item in swept]
+    name = "_".join(words).replace("'", "")
+    return name if len(name) <= 120 else f"{name[:100]}_{hashlib.sha256(name.encode()).hexdigest()[:12]}"

@@ -273,6 +273,9 @@ class ExportSettings(Section):
     overwrite: bool
 
 
+Wording = str | int | float  # Hydra reads `legend=[1,2]` as numbers
+
+
 class FigureSettings(Section):
     """A sweep. `x`, `curve` and `panel` each name a setting of sfim-train, or several that move together."""
 
@@ -297,6 +300,11 @@ class FigureSettings(Section):
     rerate: ModelName | None = None
     settings: list[Annotated[str, Field(pattern="=")]] = []
     drop: Annotated[int, Field(ge=0)] = 0
+    title: Wording | None = None
+    x_label: Wording | None = None
+    y_label: Wording | None = None
+    legend: list[Wording] = []
+    panel_titles: list[Wording] = []
 
 
 class FiguresSettings(Section):

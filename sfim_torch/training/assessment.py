@@ -22,7 +22,7 @@ from .assembly import build_fading, build_objective, build_solver, file_drops, r
 from .folder import RunFolder, locked
 from .memory import require_memory
 
-_PLOTS = ("layers", "gains", "pattern", "band", "field", "robustness")
+_PLOTS = ("stack", "layers", "gains", "pattern", "band", "field", "robustness")
 _AS_DESIGNED = ("model", "subcarriers", "bandwidth_mhz", "near_field", "mean_sum_rate", "ci95")
 _OUTPUTS = (
     "summary.json",
@@ -134,5 +134,5 @@ def assess(settings: EvalSettings) -> tuple[dict[str, Any], Path]:
             from ..plots.saving import save_plots
 
             with optional("drawing the plots"):
-                save_plots(out, design, settings.plot_drop, samples)
+                save_plots(out, design, settings.plot_drop, samples, errors)
     return summary, out

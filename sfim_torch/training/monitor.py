@@ -11,21 +11,24 @@ from torch import Tensor
 
 from ..designs.design import Design
 from ..exceptions import one_line, warn
-from ..settings.overrides import flattened
+from ..settings.changes import as_overrides, changed_settings
+from ..settings.overrides import GROUPS, flattened
 from ..settings.schema import TrainSettings
 from ..transfers import Mailbox
+from .board import MAX_USERS_SHOWN, add_pictures, add_settings, user_tags
 
 _MAX_CURVE_POINTS = 1000
-_MAX_USER_CURVES = 16
-_BINS = 20
 
 
 class Monitor:
-    """Logs the batch in progress, and at the end the whole run."""
+    """Logs the batch in progress, and at the end the whole run. TensorBoard sorts by name, so `best_` comes first."""
 
-    def __init__(self, settings: TrainSettings, loggers: Sequence[Logger]) -> None:
-        self._settings, self._loggers, self._iterations = settings, list(loggers), 0
-        self._mailbox = Mailbox()
+    def __init__(
+        self, settings: TrainSettings, resolved: TrainSettings, loggers: Sequence[Logger], swept: Sequence[str]
+    ) -> None:
+        self._settings, self._resolved, self._loggers, self._iterations = settings, resolved, list(loggers), 0
+        self._mailbox, self._swept = Mailbox(), [key if key not in GROUPS else f"{key}.name" for key in swept]
+        self._best: Tensor | None = None
 
     @contextmanager
     def _guarded(self, logger: Logger) -> Iterator[None]:
@@ -40,18 +43,28 @@ class Monitor:
             with self._guarded(logger):
                 logger.log_metrics(dict(scalars), step)
 
+    def begin(self) -> None:
+        """Other drops are now in hand."""
+        self._best = None
+
     def watch(self, rates: Tensor, power_w: Callable[[], Tensor]) -> None:
         """Called in each iteration with the rates [D, K], and a function that gives the powers [D, K]."""
         if self._loggers and self._iterations % self._settings.trainer.log_every_n_steps == 0:
-            means = [values.nanmean(0)[:_MAX_USER_CURVES] for values in (rates, power_w())]
-            live = torch.cat([rates.sum(1).nanmean()[None], *means])
-            self._mailbox.post(live, partial(self._log_live, self._iterations))
+            sums = rates.sum(1)
+            self._best = sums if self._best is None or len(self._best) != len(sums) else self._best.fmax(sums)
+            means = [values.nanmean(0)[:MAX_USERS_SHOWN] for values in (rates, power_w())]
+            live = torch.cat([torch.stack([self._best, sums]).nanmean(1), *means])
+            self._mailbox.post(live, partial(self._log_live, self._iterations, rates.shape[1]))
         self._iterations += 1
 
-    def _log_live(self, step: int, values: list[float]) -> None:
-        users = range(len(values) // 2)
-        names = [f"{name}/user_{user}" for name in ("live_user_rate", "live_power_w") for user in users]
-        self._log(dict(zip(["live/sum_rate", *names], values, strict=True)), step)
+    def _log_live(self, step: int, users: int, values: list[float]) -> None:
+        names = [
+            "live/best_sum_rate",
+            "live/sum_rate",
+            *user_tags("live_user_rate", users),
+            *user_tags("live_power_w", users),
+        ]
+        self._log(dict(zip(names, values, strict=True)), step)
 
     def validated(self, round_: int, score: float) -> None:
         self._log({"validation/objective": score}, round_)
@@ -59,32 +72,24 @@ class Monitor:
     def finished(self, design: Design, history: Tensor, summary: Mapping[str, float]) -> None:
         """Log the mean over all drops against the iteration, the results, the settings and some pictures."""
         self._mailbox.deliver(wait=True)
-        curve, last = history.nanmean(0).tolist(), history.shape[1] - 1
+        # A candidate that breaks a limit or a floor can have a higher rate than the design that is kept.
+        best, last = history.cummax(1).values.clamp(max=history[:, -1:]), history.shape[1] - 1
+        curves = {
+            "all_drops/best_sum_rate": best.nanmean(0).tolist(),
+            "all_drops/sum_rate": history.nanmean(0).tolist(),
+        }
         for iteration in torch.linspace(0, last, min(last + 1, _MAX_CURVE_POINTS)).round().long().tolist():
-            self._log({"all_drops/sum_rate": curve[iteration]}, iteration)
-        leaves = flattened(self._settings.model_dump())
+            self._log({tag: curve[iteration] for tag, curve in curves.items()}, iteration)
+        leaves = flattened(self._resolved.model_dump())
         settings = {key: value if isinstance(value, int | float) else str(value) for key, value in leaves.items()}
         results = {f"result/{key}": summary[key] for key in ("mean_sum_rate", "output_power_ratio", "solve_seconds")}
         for logger in list(self._loggers):
             with self._guarded(logger):
-                if isinstance(logger, TensorBoardLogger):
-                    logger.log_hyperparams(settings, results)
-                    _draw(logger, design)
-                else:
+                logger.log_metrics(results, last)
+                if not isinstance(logger, TensorBoardLogger):
                     logger.log_hyperparams(settings)
-                    logger.log_metrics(results, last)
-
-
-def _draw(logger: TensorBoardLogger, design: Design) -> None:
-    from ..plots.design import plot_layers
-    from ..plots.style import rasterized
-
-    writer = logger.experiment
-    for quantity in ("offsets", "phases"):
-        writer.add_image(f"drop_0/{quantity}", rasterized(plot_layers(design, 0, [quantity])), dataformats="HWC")
-    for name, key in (("rate", "rate_bps_hz"), ("power_w", "power_w")):
-        # Bins from 0 to the largest value: those fitted to values that differ by rounding alone would have no width.
-        edges = torch.linspace(0, 1.001 * float(design[key].max()) or 1.0, _BINS + 1, dtype=torch.float64)
-        for user, values in enumerate(design[key].T[:_MAX_USER_CURVES]):
-            writer.add_histogram(f"final_{name}/user_{user}", values, bins=edges.tolist())
-    writer.flush()
+                    continue
+                changes = changed_settings(self._settings)
+                overview = {"(changed)": " ".join(as_overrides(changes)) or "nothing"}
+                add_settings(logger.experiment, overview | settings, [*overview, *self._swept, *changes], results)
+                add_pictures(logger.experiment, design)

@@ -77,10 +77,10 @@ def _fit(trainer: Trainer, module: RunModule, folder: RunFolder) -> None:
             process.kill()
 
 
-def execute(settings: TrainSettings, *, announce: bool = True, **pieces: Any) -> Run | None:
+def execute(settings: TrainSettings, *, announce: bool = True, swept: Sequence[str] = (), **pieces: Any) -> Run | None:
     """Do the run, or what is left of it. Of several processes only the first returns it.
 
-    With `announce`, it first says what was read from a drops file.
+    With `announce`, it first says what was read from a drops file. `swept` are the keys that a sweep varies.
     """
     plan, trainer = prepare(settings, **pieces)
     folder, leads = RunFolder(settings.out), _leads(trainer)
@@ -90,7 +90,7 @@ def execute(settings: TrainSettings, *, announce: bool = True, **pieces: Any) ->
             if plan.drops.report and announce:
                 print(plan.drops.report, file=sys.stderr)
         if not (settings.resume and folder.summary.exists()):
-            _fit(trainer, RunModule(plan, folder), folder)
+            _fit(trainer, RunModule(plan, folder, swept), folder)
     if not leads:
         return None
     require(folder.summary.exists(), f"the run stopped early; continue it with resume=true out={folder.path}")

@@ -3,7 +3,7 @@
 import os
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import psutil
@@ -52,10 +52,10 @@ class RunModule(SfimModule):
     Every process takes the same number of steps; in a step of drops each has its own batch, or none.
     """
 
-    def __init__(self, plan: Plan, folder: RunFolder) -> None:
+    def __init__(self, plan: Plan, folder: RunFolder, swept: Sequence[str]) -> None:
         super().__init__(plan.job.model)
         self.automatic_optimization = False
-        self._plan, self._folder = plan, folder
+        self._plan, self._folder, self._swept = plan, folder, swept
         self._initial = self.model.variables()
         self._owner, self._shared_seconds = os.getpid(), 0.0
         self._work: list[tuple[Callable[..., dict[str, Any]], Any]] = []
@@ -79,9 +79,9 @@ class RunModule(SfimModule):
         return range(len(self._work))
 
     def on_train_start(self) -> None:
-        settings, leads = self._plan.resolved(), self.trainer.is_global_zero
+        settings, leads = self._plan.settings, self.trainer.is_global_zero
         self._progress = Progress(len(self._work) - 1, shown=leads and settings.trainer.enable_progress_bar)
-        self._monitor = Monitor(settings, self.loggers if leads else [])
+        self._monitor = Monitor(settings, self._plan.resolved(), self.loggers if leads else [], self._swept)
         job = self._plan.job  # one step compiles the kernels outside the timed work
         ascend(job.problem(self._plan.drops[0], start := job.start([0]), BLOCKS, None), start, Schedule(1))
 
@@ -89,6 +89,7 @@ class RunModule(SfimModule):
         if not psutil.pid_exists(self._owner):  # a spawned process must not outlive a killed run
             sys.exit(1)
         method, argument = self._work[step]
+        self._monitor.begin()
         outputs = method(step, argument)
         if method != self._finish:
             self.trainer.save_checkpoint(self._folder.checkpoint, weights_only=False)

@@ -1,0 +1,41 @@
+"""The words on a figure."""
+
+from collections.abc import Sequence
+
+from matplotlib.mathtext import MathTextParser
+
+from ..exceptions import SfimError, require
+from ..plots.curves import Texts
+from ..plots.style import model_name
+from ..settings.schema import FigureSettings
+from .sweep import Point, keys_of
+
+
+def _caption(points: Sequence[Point]) -> str:
+    """The solver, the model and the scenario, where all points have the same; the figure's axes name the others."""
+    every = [point.settings for point in points]
+    parts = (
+        {f"solver {s.solver.model_dump().get('_target_') or s.solver.name}" for s in every},
+        {model_name(s.physics.model) for s in every},
+        {"energy capped" * s.physics.conserve_energy for s in every},
+        {f"scenario {s.scenario}" * (s.scenario != "paper" and not s.drops.file) for s in every},
+    )
+    caption = ", ".join(text for part in parts if len(part) == 1 and (text := min(part)))
+    return caption[:1].upper() + caption[1:]
+
+
+def texts_of(name: str, figure: FigureSettings, points: Sequence[Point]) -> Texts:
+    """Refuses, before any work, words that do not fit the figure or cannot be drawn."""
+    for key, axis, values in (("legend", "curve", figure.curves), ("panel_titles", "panel", figure.panels)):
+        given, count = len(getattr(figure, key)), len(values) if keys_of(getattr(figure, axis)) else 1
+        most = 2 * count if figure.rerate and axis == "panel" else count
+        require(not given or count <= given <= most, f"figure.{name}.{key} has {given} texts for {count} {axis}s")
+    title, *labels = (None if text is None else str(text) for text in (figure.title, figure.x_label, figure.y_label))
+    legend, titles = (list(map(str, texts)) for texts in (figure.legend, figure.panel_titles))
+    for text in filter(None, (title, *labels, *legend, *titles)):
+        try:
+            for line in (line for line in text.splitlines() if line.count("$") > 1):
+                MathTextParser("path").parse(line)
+        except ValueError:
+            raise SfimError(f"figure.{name}: Matplotlib cannot read the formula in {text!r}") from None
+    return Texts(_caption(points) if title is None else title, labels[0], labels[1], legend, titles)

@@ -1,0 +1,101 @@
+"""What the pictures and TensorBoard show."""
+
+import math
+
+import numpy as np
+import oracle
+import pytest
+import torch
+from conftest import TINY, drops_for, randomized, small_link
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
+
+import sfim_torch as sfim
+from sfim_torch.plots.curves import Row, Texts, plot_curves
+from sfim_torch.plots.design import plot_robustness
+
+
+@pytest.mark.parametrize(("azimuth", "panel"), [(60, 0), (-60, 1)])
+def test_the_pattern_peaks_at_the_marked_user_in_its_true_direction(azimuth, panel):
+    geometry = sfim.Geometry.regular(layers=2, antennas=1, thickness=5)
+    law = sfim.Multipath(paths=1, azimuth_deg=(azimuth, azimuth), zenith_deg=(70, 70), physical_signs=True)
+    sensing = sfim.Sensing(azimuth_deg=[120], zenith_deg=[90])
+    model, drops = sfim.Downlink(sfim.Stack(geometry), sensing=sensing), sfim.sample_drops(1, geometry, fading=law)
+    design = sfim.optimize(model, drops, solver=sfim.Adam(iterations=200))
+    figure, true = sfim.plot_pattern(design), [math.sin(math.radians(70)) / 2, math.cos(math.radians(70))]
+    axis = figure.axes[panel]
+    level = np.asarray(axis.images[0].get_array())
+    assert axis.lines[0].get_xydata()[0] == pytest.approx(true) and axis.get_title().startswith("User 1")
+    assert figure.axes[0].lines[-1].get_xydata()[0] == pytest.approx([-0.5, 0])
+    assert np.array(np.unravel_index(level.argmax(), level.shape))[::-1] / 80 - 1 == pytest.approx(true, abs=0.04)
+    snr = 10 * np.log10(2 ** oracle.rates(design)[0, 0] - 1)
+    assert level.max() == pytest.approx(snr - 129 - 20 * np.log10(drops.gain.abs().item()), abs=0.3)
+    assert {"This stream's user", "Targets"} < {text.get_text() for text in figure.legends[0].texts}
+
+
+@pytest.fixture
+def design():
+    model = randomized(small_link(drops=2))
+    return sfim.capture(model, drops_for(model, 2))
+
+
+def test_the_stack_is_drawn_from_the_designs_offsets_and_phases(design):
+    axis = sfim.plot_stack(design, 1).axes[0]
+    rate, user = design["rate_bps_hz"][1].max(0)
+    stems, atoms = axis.collections
+    lengths = [end[0] - start[0] for start, end in stems.get_segments()]
+    np.testing.assert_allclose(lengths, design["offset_m"][1].flatten() / design.geometry.wavelength_m, atol=1e-12)
+    tips = {
+        tuple(end.round(6)): phase
+        for (_, end), phase in zip(stems.get_segments(), design["phase_rad"][1].flatten(), strict=True)
+    }
+    for path, phase in zip(atoms.get_paths(), atoms.get_array(), strict=True):
+        assert tips[tuple(path.vertices[:4].mean(0).round(6))] == phase
+    assert {"Layer 1", "Layer 3", f"User {user + 1}\n{rate:.1f} bit/s/Hz"} <= {t.get_text() for t in axis.texts}
+
+
+def test_phases_a_turn_apart_have_one_colour_and_users_count_from_one(design):
+    image = sfim.plot_layers(design, 0, ["phases"]).axes[0].images[0]
+    np.testing.assert_allclose(image.to_rgba(0.0), image.to_rgba(math.tau), atol=0.01)
+    assert list(sfim.plot_gains(design).axes[0].images[0].get_extent()) == [0.5, 3.5, 3.5, 0.5]
+
+
+def test_the_robustness_plot_is_a_cdf_that_states_its_errors():
+    samples = torch.arange(12.0).view(2, 6, 1)
+    axis = plot_robustness(samples[:, 0], samples, sfim.Impairments(phase_deg=10, channel_nmse=0.01)).axes[0]
+    assert "CDF" in axis.get_ylabel() and axis.get_title().endswith("phases 10°, channel NMSE 0.01")
+    rates, shares = axis.lines[1].get_data()
+    assert shares[rates == 2].max() == pytest.approx(3 / 12)
+
+
+def test_every_curve_lies_within_its_axes():
+    rows = [
+        Row(panel, curve, x, panel * (x + curve), None, 1, False, (-9) ** panel if curve else None)
+        for panel in (1, 2, 3)
+        for curve in (0, 1)
+        for x in (1, 2)
+    ]
+    rows.append(Row(2, "Far above", 1, 90, 1, 1, True))
+    keys = {"x": ["x"], "curve": ["c"], "panel": ["p"]}
+    for axis in plot_curves(rows, metric="mean_sum_rate", baseline=0, texts=Texts(), **keys).axes:
+        (low, high), values = axis.get_ylim(), np.concatenate([line.get_ydata() for line in axis.lines])
+        assert low <= values.min() and values.max() <= high
+
+
+def test_tensorboards_first_chart_rises_to_the_result(train):
+    run = train("trainer.logger=true", "trainer.log_every_n_steps=1", "solver.iterations=80", "hardware.phase_bits=1")
+    events = EventAccumulator(str(run.folder / "tensorboard")).Reload()
+    tags = sorted(events.Tags()["scalars"])
+    best, plain, live = ([event.value for event in events.Scalars(tag)] for tag in tags[:3])
+    assert tags[2] == "live/best_sum_rate" and best == sorted(best) and live == sorted(live) and plain != sorted(plain)
+    assert best[-1] == pytest.approx(run.summary["mean_sum_rate"], abs=1e-4)
+
+
+def test_hparams_opens_on_what_was_swept_or_changed(command, tmp_path):
+    quiet = [item for item in TINY if item.startswith(("trainer.acc", "trainer.enable"))]
+    changed = ["scenario=broadside", "drops.count=1", "solver.iterations=1"]
+    assert not command("train", "-m", "seed=choice(0)", *changed, *quiet, "out=a").status
+    (folder,) = tmp_path.glob("a/*/tensorboard")
+    content = EventAccumulator(str(folder)).Reload().PluginTagToContent("hparams")["_hparams_/experiment"]
+    shown = {column.name for column in HParamsPluginData.FromString(content).experiment.hparam_infos if column.differs}
+    assert shown == {"(changed)", "seed", "scenario", "drops.count", "solver.iterations"}
