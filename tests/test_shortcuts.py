@@ -154,3 +154,13 @@ def test_a_callback_hears_every_step_and_changes_no_result(train, tmp_path):
     assert one.seen == ("backward", True, True, True) * 20
     assert torch.equal(*(run.design["phase_rad"] for run in runs))
     assert [torch.load(run.folder / "checkpoints/last.ckpt")["global_step"] for run in runs] == [60, 60]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_torch_compile_steps_round_the_kernels():
+    model = randomized(small_link(drops=2))
+    drops = drops_for(model, 2)
+    assert_agree(
+        value_and_gradients(torch.compile(model, backend="aot_eager"), drops), value_and_gradients(model, drops), 1e-5
+    )

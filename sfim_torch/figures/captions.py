@@ -15,13 +15,12 @@ def _caption(points: Sequence[Point]) -> str:
     """The solver, the model and the scenario, where all points have the same; the figure's axes name the others."""
     every = [point.settings for point in points]
     parts = (
-        {f"solver {s.solver.model_dump().get('_target_') or s.solver.name}" for s in every},
+        {f"solver={s.solver.model_dump().get('_target_') or s.solver.name}" for s in every},
         {model_name(s.physics.model) for s in every},
         {"energy capped" * s.physics.conserve_energy for s in every},
-        {f"scenario {s.scenario}" * (s.scenario != "paper" and not s.drops.file) for s in every},
+        {f"scenario={s.scenario}" * (s.scenario != "paper" and not s.drops.file) for s in every},
     )
-    caption = ", ".join(text for part in parts if len(part) == 1 and (text := min(part)))
-    return caption[:1].upper() + caption[1:]
+    return ", ".join(text for part in parts if len(part) == 1 and (text := min(part)))
 
 
 def texts_of(name: str, figure: FigureSettings, points: Sequence[Point]) -> Texts:

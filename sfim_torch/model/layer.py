@@ -104,7 +104,7 @@ class Layer(nn.Module):
         """Whether no hook or subclass changes what the layer does to a wave."""
         return is_unchanged(self, Layer, "forward", "arriving")
 
-    def stage(self, phase_error: Tensor | None = None, offset_error: Tensor | None = None) -> Stage | None:
+    def as_cascade_stage(self, phase_error: Tensor | None = None, offset_error: Tensor | None = None) -> Stage | None:
         """All that a call would do; None if it would do more, or a hook would see it."""
         own = (getattr(method, "__func__", None) for method in (self.__call__, self.forward, self.arriving))
         if self.cell or self.conserve_energy or tuple(own) != _STOCK_METHODS or is_hooked(self):

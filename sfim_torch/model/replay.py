@@ -37,7 +37,7 @@ class Replay:
         """For the tensors that `model` holds within their limits; None if the link needs more than one CPU kernel."""
         if model.band or model.sensing or not all(map(_is_stock, model.modules())):
             return None
-        cascade = model.stack.cascade(channel, model.transmitter().detach().clone())
+        cascade = model.stack.as_fused_cascade(channel, model.transmitter().detach().clone())
         changing = () if cascade is None else (x for x in cascade.inputs[4:] if x is not None)
         if cascade is None or not all(isinstance(x, nn.Parameter) and x.is_contiguous() for x in changing):
             return None

@@ -137,18 +137,20 @@ class Stack(nn.Module):
         """`forward`, once its arguments are checked and complete."""
         if error is not None and error.channel is not None:
             channel = channel.with_error(error.channel)
-        if cascade := self.cascade(channel, excitation, error):
+        if cascade := self.as_fused_cascade(channel, excitation, error):
             return run(cascade.kernel, *cascade.inputs)
         return channel.receive(*self.waves(excitation, error)[-1], self.backend, self.frequency_ratio)
 
-    def cascade(self, channel: UserChannel, excitation: Tensor, error: Perturbation | None = None) -> Cascade | None:
+    def as_fused_cascade(
+        self, channel: UserChannel, excitation: Tensor, error: Perturbation | None = None
+    ) -> Cascade | None:
         """The layers and `channel` as one CPU kernel; None unless that is sure to do what calling the layers would."""
         if getattr(self.waves, "__func__", None) is not Stack.waves or choose(self.backend, excitation) != "fused":
             return None
         stages, ratio = [], self.frequency_ratio
         for index, layer in enumerate(self):
             alike = isinstance(layer, Layer) and (layer.backend, layer.frequency_ratio) == (self.backend, ratio)
-            if not (stage := alike and layer.stage(**({} if error is None else error.of_layer(index)))):
+            if not (stage := alike and layer.as_cascade_stage(**({} if error is None else error.of_layer(index)))):
                 return None
             stages.append(stage)
         return cascade_of(stages, channel, excitation, ratio)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..exceptions import SfimError
+from ..transfers import sent
 
 Kept = TypeVar("Kept")
 
@@ -133,6 +134,12 @@ _transforming = getattr(vars(torch)["_C"], "_are_functorch_transforms_active", l
 
 def run(kernel: Kernel, *inputs: Tensor | None) -> Tensor:
     """The output of `kernel`, differentiable once."""
+    if torch.compiler.is_compiling():  # a tracer must not follow raw addresses
+        return torch.compiler.disable(_applied)(kernel, *inputs)
+    return _applied(kernel, *inputs)
+
+
+def _applied(kernel: Kernel, *inputs: Tensor | None) -> Tensor:
     out = (_Differentiable if _transforming() else _Eager).apply(kernel, *inputs)
     return out[0] if isinstance(out, tuple) else out
 
@@ -171,5 +178,4 @@ class Constants:
         self._memo: Memo[Tensor] = Memo()
 
     def get(self, name: str, like: Tensor, build: Callable[[], Tensor]) -> Tensor:
-        place = like.device, like.dtype
-        return self._memo.get((name, place), lambda: build().to(*place).contiguous())
+        return self._memo.get((name, like.device, like.dtype), lambda: sent(build(), like).contiguous())

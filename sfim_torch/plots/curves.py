@@ -50,7 +50,7 @@ _NAMES = {
     "link.users": "K = {}".format,
     "stack.layers": "L = {}".format,
     "stack.nx+stack.nz": lambda side: f"N = {side**2}",
-    "physics.conserve_energy": lambda on: "Energy capped" if on else "The paper's model",
+    "physics.conserve_energy": lambda on: "Energy capped" if on else "Energy not capped",
     "physics.model": lambda model: "Coupled model" if model == "coupled" else "The paper's model",
 }
 CURVES = (
