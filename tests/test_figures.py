@@ -123,3 +123,21 @@ def test_a_figures_words_can_be_set_as_typed(command, drawn):
 )
 def test_words_that_do_not_fit_are_refused_before_any_work(command, tmp_path, word, message):
     assert message in command("figures", *ONE_POINT, f"figure.custom.{word}").status and not (tmp_path / "f").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["figure=custom", "figure.custom.xlabel=P"], "did you mean figure.custom.x_label?"),
+        (["figure.custom.x=link.users"], "needs figure=custom"),
+        (["figure.custom.title=Mine"], "needs figure=custom"),
+        (["figure=custom", "figure.custom.legend=[a (1),b,c]"], "read 'figure.custom.legend=[a (1),b,c]'"),
+    ],
+)
+def test_slips_in_a_figures_keys_are_named(command, arguments, message):
+    assert message in command("figures", *FAST, *arguments).status
+
+
+def test_another_x_without_its_values_gets_a_note(command):
+    result = command("figures", *FAST, "figure=custom", "figure.custom.x=hardware.phase_bits")
+    assert "hardware.phase_bits takes the values [15, 25, 35]" in result.err

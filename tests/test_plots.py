@@ -99,3 +99,19 @@ def test_hparams_opens_on_what_was_swept_or_changed(command, tmp_path):
     content = EventAccumulator(str(folder)).Reload().PluginTagToContent("hparams")["_hparams_/experiment"]
     shown = {column.name for column in HParamsPluginData.FromString(content).experiment.hparam_infos if column.differs}
     assert shown == {"(changed)", "seed", "scenario", "drops.count", "solver.iterations"}
+
+
+def test_an_architecture_has_one_colour_in_every_figure():
+    def colour_of_last(*names):
+        rows, keys = (
+            [Row(None, name, 1, 1, 0, 1, False) for name in names],
+            {"x": ["x"], "curve": ["architecture"], "panel": []},
+        )
+        return (
+            plot_curves(rows, metric="mean_sum_rate", baseline=None, texts=Texts(), **keys)
+            .axes[0]
+            .lines[-1]
+            .get_color()
+        )
+
+    assert colour_of_last("rsim", "hsim", "sfim") == colour_of_last("sfim") != colour_of_last("hsim")

@@ -2,7 +2,7 @@
 
 import sys
 
-from ..exceptions import require
+from ..exceptions import require, warn
 from ..settings.composing import validated
 from ..settings.overrides import key_of
 from ..settings.schema import FiguresSettings
@@ -14,6 +14,10 @@ def _task(point: Point) -> None:
     config, own = point.config, FiguresSettings.model_fields
     require(point.job is None, "sfim-figures is a sweep already; use figure=custom, not -m")
     settings = validated(FiguresSettings, config, without=[str(key) for key in config if key not in own])
+    given = set(map(key_of, point.overrides))
+    for name, figure in settings.figure.items():
+        if f"figure.{name}.x" in given and f"figure.{name}.values" not in given:
+            warn(f"figure.{name}.x is set but not figure.{name}.values, so {figure.x} takes the values {figure.values}")
     from ..figures.drawing import draw_figures
 
     overrides = [item for item in point.overrides if key_of(item).split(".")[0] not in own]

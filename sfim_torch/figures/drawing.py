@@ -156,7 +156,9 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[l
                     tables[name] = rows
             if warned := [run for run in runs if run.summary["warnings"]]:
                 example = " ".join(warned[-1].summary["warnings"])
-                notes.append(f"{len(warned)} of {len(runs)} points of the figure {name} warn. The last: {example}")
+                notes.append(
+                    f"{len(warned)} of {len(runs)} points of {name} warn, such as {warned[-1].folder}: {example}"
+                )
         claims = measure_claims(tables) if tables else []
         if claims:
             write_table(out / "claims.csv", Claim._fields, claims)

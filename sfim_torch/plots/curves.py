@@ -62,6 +62,7 @@ CURVES = (
     ("#56B4E9", "P", "--"),
     ("#000000", "*", "-."),
 )
+_ARCHITECTURES = ("rsim", "hsim", "sfim", "dsim")
 _REFERENCES = (("0.55", "x", ":"), ("0.55", "+", "-"), ("0.15", "x", ":"), ("0.15", "+", "-"))
 
 
@@ -152,6 +153,10 @@ def plot_curves(
     curves = _distinct((row.reference, row.curve) for row in sorted(rows, key=lambda row: row.reference))
     styles = {False: itertools.cycle(CURVES), True: itertools.cycle(_REFERENCES)}
     looks = [next(styles[reference]) for reference, _ in curves]
+    if all(reference or name in _ARCHITECTURES for reference, name in curves):  # the same look in every figure
+        looks = [
+            look if ref else CURVES[_ARCHITECTURES.index(name)] for (ref, name), look in zip(curves, looks, strict=True)
+        ]
     names = [name if reference else _name(curve, name) for reference, name in curves]
     names[: len(texts.legend)] = texts.legend
     titles = [*texts.panel_titles, *(_name(panel, value) for value in panels[len(texts.panel_titles) :])]
@@ -189,7 +194,8 @@ def plot_curves(
                 axis.set_ylabel(f"Gain over {names[curves.index((False, baseline))]} (%)")
         corner = grid.flat[0]
         if not metric.endswith("_db"):
-            corner.set_ylim(0, 1.05 * max(row.mean + (row.ci95 or 0) for row in rows) or None)
+            top = max(row.mean + (row.ci95 or 0) for row in rows) or 1
+            corner.set_ylim(-0.02 * top, 1.05 * top)
         handles, labels = corner.get_legend_handles_labels()
         if labels:
             short = all(len(label) < 10 for label, (ref, _) in zip(labels, curves, strict=False) if not ref)

@@ -106,7 +106,7 @@ def plot_robustness(nominal: Tensor, samples: Tensor, errors: Impairments) -> Fi
         for label, rates, style in (("Without errors", nominal, "k--"), ("Under errors", samples, "C0-")):
             quantiles = np.nanquantile(rates.sum(-1).numpy(), shares, method="inverted_cdf")
             axis.plot(quantiles, shares, style, label=label)
-        title = f"{len(samples)} drops × {samples.shape[1]} draws of Gaussian errors:\n{sizes}"
+        title = f"{samples.shape[1]} draws of Gaussian errors for each drop:\n{sizes}"
         axis.set(xlabel="Sum rate (bit/s/Hz)", ylabel="Empirical CDF", ylim=(-0.02, 1.02), title=title)
         axis.grid()
         figure.legend(loc="outside lower center", ncols=2)

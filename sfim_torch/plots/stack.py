@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from ..designs.design import Design
 from ..geometry import find_grid
 from ..physics.rates import SERVED_RATE
-from .probing import user_directions
 from .style import PAGE, PHASE_COLOURS, canvas, entitle, mark_turn, model_name, row_of
 
 _VIEW = np.array(
@@ -51,13 +50,12 @@ def _label(axis: Axes, text: str, x: float, above: float) -> None:
 
 
 def _draw_users(axis: Axes, design: Design, drop: int) -> None:
-    """At the right, in the order in which they are seen, but not to scale."""
-    rates, seen = design["rate_bps_hz"][drop], user_directions(design, drop)
+    """In a column at the right, wherever they are."""
+    rates = design["rate_bps_hz"][drop]
     users = sorted(rates.argsort(descending=True)[:_MAX_USERS].tolist())
-    users.sort(key=lambda user: float(seen[user].numpy() @ _VIEW[:, 1]) if user in seen else 0)
     (left, bottom), (right, top) = axis.dataLim.get_points()
     start, x = (right + 0.02 * (right - left), (bottom + top) / 2), right + 0.12 * (right - left)
-    for user, y in zip(users, np.linspace(bottom, top, 2 * len(users) + 1)[1::2], strict=True):
+    for user, y in zip(users, np.linspace(top, bottom, 2 * len(users) + 1)[1::2], strict=True):
         served = rates[user] > SERVED_RATE
         colour, outcome = ("k", f"{rates[user]:.1f} bit/s/Hz") if served else ("0.5", "not served")
         axis.plot(x, y, "o", color=colour, mfc=colour if served else "w", ms=4)
@@ -78,7 +76,8 @@ def plot_stack(design: Design, drop: int = 0) -> Figure:
         _label(axis, "Antennas", feed[:, 0].mean(), feed[:, 1].min() - 0.2)
         _draw_users(axis, design, drop)
         entitle(
-            figure, f"Drop {drop}, in {model_name(design.physics)}. Dashes mark flat layers; gaps are not to scale."
+            figure,
+            f"Drop {drop}, in {model_name(design.physics)}. Dashes: rest positions. Gaps and users not to scale.",
         )
         axis.set_aspect("equal")
         figure.get_layout_engine().set(w_pad=0.12)  # type: ignore[union-attr, call-arg]

@@ -17,7 +17,7 @@ from pydantic import BaseModel, ValidationError
 
 from ..exceptions import SfimError, about, require
 from .overrides import GROUPS, flattened, key_of, opened, spelt, value_of
-from .schema import TrainSettings
+from .schema import FigureSettings, TrainSettings
 
 CONFIG_MODULE = "sfim_torch.conf"
 _SEARCHED: ContextVar[tuple[str, ...]] = ContextVar("searched", default=())
@@ -51,7 +51,17 @@ def _leaves(config_name: str, *overrides: str) -> dict[str, Any]:
         return flattened(OmegaConf.to_container(_composed(config_name, overrides)))  # type: ignore[arg-type]
 
 
+def _unknown_figure_key(name: str, leaf: str) -> str:
+    if leaf in (keys := list(FigureSettings.model_fields)):
+        return f"figure.{name}.{leaf} needs figure={name}; if that is chosen already, put a + before the key"
+    close = difflib.get_close_matches(leaf, keys, 1)
+    advice = f"did you mean figure.{name}.{close[0]}?" if close else f"a figure has {', '.join(keys)}"
+    return f"unknown setting figure.{name}.{leaf}; {advice}"
+
+
 def _unknown_key(key: str, config_name: str) -> str:
+    if found := re.fullmatch(r"figure\.(\w+)\.(\w+)", key):
+        return _unknown_figure_key(*found.groups())
     group, known = key.partition(".")[0], _leaves(config_name)
     with _hydra():
         options = GlobalHydra.instance().config_loader().get_group_options(group) if group in GROUPS else []
@@ -83,10 +93,10 @@ def plain_errors(config_name: str) -> Iterator[None]:
         choices = ", ".join(error.options or ())
         raise SfimError(f"unknown {group or 'config'} '{name}'" + f"; choose from {choices}" * bool(choices)) from None
     except OverrideParseException as error:
-        raise SfimError(
-            f"cannot read '{error.override}': write key=value, and quote a value that has special characters, "
-            "as in \"out='my run (2)'\""
-        ) from None
+        given = str(error.override).removeprefix("++")
+        example = 'each item, as in \'key=["a (1)","b"]\'' if "=[" in given else "as in \"out='my run (2)'\""
+        advice = f"write key=value, and quote a value that has special characters, {example}"
+        raise SfimError(f"cannot read '{given}': {advice}") from None
     except (HydraException, OmegaConfBaseException) as error:
         if found := re.match(r"Could not override '([^']+)'", str(error)):
             raise SfimError(_unknown_key(found[1], config_name)) from None
@@ -116,6 +126,8 @@ def validated(schema: type[Checked], config: DictConfig, without: Sequence[str] 
         raise SfimError(_unknown_key(key, "train"))
     if fault["type"] == "model_type":
         raise SfimError(f"{key} is a group of settings; give them one by one, as {key}.name=value")
+    if fault["type"] == "missing" and path[0] == "figure":
+        raise SfimError(f"figure.{path[1]}.* needs figure={path[1]}")
     if node is None:
         raise SfimError(f"{key} must be given, as {key}=...")
     if fault["type"] in ("int_type", "float_type") and isinstance(node, str):
