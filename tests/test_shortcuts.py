@@ -8,7 +8,6 @@ from lightning.pytorch import Callback
 from test_physics import assert_agree, value_and_gradients
 
 import sfim_torch as sfim
-from sfim_torch.model.replay import Replay
 from sfim_torch.physics.fused import threads
 from sfim_torch.physics.rates import eased_rates
 from sfim_torch.solvers.block_adam import PowerAdam
@@ -59,7 +58,7 @@ def test_a_replay_follows_its_tensors_and_gives_autograds_bits(architecture, pre
     model = randomized(small_link(architecture, precoder=precoder, drops=5, hardware=hardware))
     problem, candidates = problem_for(model, sfim.MaxMin())
     replay = problem.observer(candidates)
-    assert isinstance(replay, Replay)
+    assert replay().received.is_leaf
     for _ in range(2):
         results = []
         for observe in (replay, lambda: problem.observe(candidates)):
@@ -69,6 +68,13 @@ def test_a_replay_follows_its_tensors_and_gives_autograds_bits(architecture, pre
         assert_agree(*results, 0)
         for parameter in candidates.parameters():
             parameter.data *= 0.9
+
+
+def test_a_replay_gives_way_when_a_parameter_gets_other_memory():
+    problem, candidates = problem_for(randomized(small_link(drops=2)))
+    observe, phase = problem.observer(candidates), candidates.blocks["phases"][1]
+    phase.data = phase.data.flip(1)
+    assert torch.equal(observe().received, problem.observe(candidates).received)
 
 
 @pytest.mark.filterwarnings("ignore:.*backward hook.*")

@@ -54,6 +54,12 @@ class Replay:
         self._last = (grads[-1], grads[4]) if needs[4] else None  # those offsets move a hop and the users' channel
         pairs = [(weights, transmitter.weights_in(grads[3])), *zip(inputs[5:], grads[5:], strict=True)]
         self._grads = [(x, grad) for x, grad in pairs if x is not None and x.requires_grad]
+        # These aliases keep the memory alive, and its address taken, if a callback gives a parameter other memory.
+        self._aliases = [(x, x.detach()) for x, _ in pairs if x is not None]
+
+    def is_current(self) -> bool:
+        """Whether the tensors are still where they were."""
+        return all(x.data_ptr() == alias.data_ptr() for x, alias in self._aliases)
 
     def __call__(self) -> Reception:
         self._fed.copy_(self._weights)

@@ -70,7 +70,8 @@ class BlockAdam(Optimizer):
         with torch.no_grad():
             result = closure() if closure else None
             parameters = self.param_groups[0]["params"]
-            (self._update_fused if self._fused else self._update)(parameters, [x.grad for x in parameters])
+            fused = self._fused and all(map(Tensor.is_contiguous, parameters))
+            (self._update_fused if fused else self._update)(parameters, [x.grad for x in parameters])
             self._project()
         return result
 
@@ -90,7 +91,7 @@ class PowerAdam(BlockAdam):
     def _update_fused(self, parameters: Tensors, grads: Tensors) -> None:
         from ..physics.fused.updates import sphere_update
 
-        (means,), (squares,), size = self._moments("moments", grads, [grads[0].flatten(1)[:, :1]])
+        (means,), (squares,), size = self._moments("moments", [grad := grads[0].flatten(1)], [grad[:, :1]])
         sphere_update(parameters[0], grads[0], means, squares, size, _CONSTANTS, self._signed)
 
     def _update(self, parameters: Tensors, grads: Tensors) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -117,11 +116,11 @@ class Problem:
 
     def observer(self, candidates: Candidates) -> Callable[[], Reception]:
         """`observe` for each step of one ascent on `projected` candidates, with the limits of a `Replay`."""
+        replay = None
         if self.fills_budget and not (self.errors or self._own_rates):
             with candidates.held():
-                if replay := Replay.of(self.model, self._repeated(len(candidates))):
-                    return replay
-        return partial(self.observe, candidates)
+                replay = Replay.of(self.model, self._repeated(len(candidates)))
+        return lambda: replay() if replay and replay.is_current() else self.observe(candidates)
 
     def merit(
         self, reception: Reception, sharpness: float = 1.0, *, price_share: float | Tensor = 1.0, **easing: Any
