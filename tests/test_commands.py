@@ -47,7 +47,7 @@ def test_eval_with_errors_and_plots(command, tmp_path):
     samples = np.load(tmp_path / "e/robustness.npz")["rate_bps_hz"]
     assert samples.shape == (2, 30, 2)
     assert summary_in(tmp_path / "e")["robustness"]["outage_all_users"] == (samples < 1).mean()
-    assert {path.stem for path in tmp_path.glob("e/*.png")} == {"layers", "gains", "pattern", "robustness"}
+    assert {path.stem for path in tmp_path.glob("e/*.png")} == {"stack", "layers", "gains", "pattern", "robustness"}
 
 
 def test_eval_applies_a_shared_design_to_new_drops(command, tmp_path):

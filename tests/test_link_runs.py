@@ -241,7 +241,7 @@ def test_two_processes_and_a_resumed_run_give_the_design_of_one(train, command, 
     for other in (train(*settings, "resume=true", out="resumed"), train(*settings, "trainer.devices=2", out="two")):
         assert all(torch.equal(one[name], other.design[name]) for name in ("phase_rad", "subcarrier_power_w"))
     assert not command("evaluate", "design=run", "out=e", "plots=true").status
-    assert {path.stem for path in tmp_path.glob("e/*.png")} == {"layers", "gains", "pattern", "band", "field"}
+    assert {path.stem for path in tmp_path.glob("e/*.png")} == {"stack", "layers", "gains", "pattern", "band", "field"}
 
 
 @pytest.mark.slow
