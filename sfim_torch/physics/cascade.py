@@ -46,9 +46,11 @@ def cascade_of(stages: Sequence[Stage], channel: UserChannel, field: Tensor, fre
         sources, flat = atoms, offset is None
     given = [stage.phase for stage in stages] + [stage.offset for stage in stages]
     for index, x in enumerate(given):
-        if x is not None and (x.shape != (drops, atoms) or x.dtype != real or not x.is_cpu):
-            if x.shape != (1, atoms) or x.dtype != real or not x.is_cpu:
-                return None
+        if x is None:
+            continue
+        if x.shape not in ((drops, atoms), (1, atoms)) or x.dtype != real or not x.is_cpu:
+            return None
+        if x.shape[0] != drops:
             given[index] = x.expand(drops, -1)
     if frequency_ratio != 1:
         given[len(stages) :] = [None if y is None else y * frequency_ratio for y in given[len(stages) :]]

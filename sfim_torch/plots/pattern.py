@@ -55,10 +55,9 @@ def plot_pattern(design: Design, drop: int = 0) -> Figure:
     users, streams = user_directions(design, drop), shown_streams(design, drop)
     targets = list(-direction(*design.sensing.stored_angles())) if design.sensing else []
     sides = (1, -1) if any(place[1] < -1e-9 for place in (*users.values(), *targets)) else (1,)
+    probes = {side: probes_toward(_hemisphere(side)) for side in sides}
     panels = [
-        (stream, side, *level_db(model, probes_toward(_hemisphere(side)), stream, rates[stream]))
-        for side in sides
-        for stream in streams
+        (stream, side, *level_db(model, probes[side], stream, rates[stream])) for side in sides for stream in streams
     ]
     top, columns = max(-100, *(float(level.max()) for _, _, level, _ in panels)), min(len(streams), 4)
     lines = -(-len(streams) // columns)

@@ -8,11 +8,7 @@ from .composing import train_settings
 from .overrides import flattened
 from .schema import TrainSettings
 
-_CHOICES = {
-    "scenario": "scenario",
-    "solver.name": "solver",
-    "objective.name": "objective",
-}  # each brings its own defaults
+_CHOICES = ("scenario", "solver.name", "objective.name")  # each brings its own defaults
 
 
 def _leaves(settings: TrainSettings) -> dict[str, Any]:
@@ -37,7 +33,7 @@ def changed_settings(settings: TrainSettings) -> dict[str, Any]:
     """Those that bear on the result and differ from the defaults, less those that a chosen scenario or solver sets."""
     leaves = _leaves(settings)
     chosen = {key: leaves[key] for key in _CHOICES if leaves[key] != _defaults()[key]}
-    defaults = _defaults(*(f"{_CHOICES[key]}={value}" for key, value in chosen.items()))
+    defaults = _defaults(*as_overrides(chosen))
     return chosen | {key: value for key, value in leaves.items() if value != defaults.get(key)}
 
 

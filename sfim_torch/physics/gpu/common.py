@@ -68,7 +68,7 @@ def own_points(count: tl.tensor) -> tuple:
 
 
 @triton.jit
-def streams_from(first: tl.tensor) -> tuple:
+def streams_from(first: tl.tensor) -> tl.tensor:
     return first + tl.arange(0, STREAMS)[:, None, None]
 
 
