@@ -1,5 +1,7 @@
+# eval_defaults are those of sfim_torch/settings/schema.py.
 defaults:
   - runtime
+  - eval_defaults
   - _self_
   - fading: multipath
   - solver: search
@@ -8,38 +10,6 @@ defaults:
 
 design: null
 out: runs/eval_${now:%Y-%m-%d_%H-%M-%S}
-overwrite: false
-plots: false
-plot_drop: 0
-physics:
-  model: null
-  near_field: null
-  backend: auto
-link:
-  subcarriers: null
-  bandwidth_mhz: null
-sensing:
-  azimuth_deg: []
-  zenith_deg: []
-  min_gain_db: null
-errors:
-  phase_deg: 0.0
-  offset: 0.0
-  channel_nmse: 0.0
-  samples: 200
-  outage_rate: 1.0
-drops:
-  count: null
-  file: null
-  axes: null
-  variable: null
-  transmitter: null
-  tx_power_dbm: null
-  boresight_azimuth_deg: 0.0
-  downtilt_deg: 0.0
-  shuffle: false
-  skip_unreached: false
-seed: 0
 
 hydra:
   help:

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from torch.utils._pytree import tree_leaves
 
 import sfim_torch as sfim
-from sfim_torch.physics.gpu import functions
+from sfim_torch.kernels.gpu import functions
 from sfim_torch.solvers.problem import Driver
 from sfim_torch.solvers.starts import random_start
 

@@ -1,7 +1,7 @@
 from .designs.capture import capture as capture
+from .designs.cautions import evaluate as evaluate
 from .designs.design import Design as Design
 from .designs.design import load_design as load_design
-from .designs.evaluation import evaluate as evaluate
 from .designs.evaluation import rates_under_errors as rates_under_errors
 from .designs.rerating import rerate as rerate
 from .drops.drops import Drops as Drops
@@ -30,10 +30,10 @@ from .objectives import Objective as Objective
 from .objectives import ProportionalFair as ProportionalFair
 from .objectives import SumRate as SumRate
 from .objectives import WeightedSumRate as WeightedSumRate
+from .operators.hop import Hop as Hop
 from .optimizing import apply_shared as apply_shared
 from .optimizing import optimize as optimize
 from .physics.cell import Cell as Cell
-from .physics.hop import Hop as Hop
 from .physics.rates import user_rates as user_rates
 from .plots.band import plot_band as plot_band
 from .plots.design import plot_gains as plot_gains

@@ -3,14 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .exceptions import require
+from .arguments import count_of, number_of, numbers_of, tensor_of
+from .exceptions import require, warn
+from .shortcuts import stock
 
 SPEED_OF_LIGHT = 299_792_458.0
+_THICKNESS = 10.0
 
 
 class Grid(NamedTuple):
@@ -34,6 +37,7 @@ def width_of(xz: Tensor) -> float:
 
 def find_grid(xz: Tensor) -> Grid | None:
     """The lattice that the positions `xz` [N, 2] form, or None if they form none."""
+    xz = xz.detach().to("cpu", torch.float64)
     relative = xz - xz[0]
     nx = int((relative[:, 1].abs() < 1e-5).sum())
     nz = len(xz) // nx
@@ -53,47 +57,50 @@ def direction(azimuth: Tensor, zenith: Tensor) -> Tensor:
     return torch.stack([azimuth.cos() * zenith.sin(), azimuth.sin() * zenith.sin(), zenith.cos()], -1)
 
 
-def steered(
-    gain: Tensor,
-    directions: Tensor,
-    xz: Tensor,
-    offset: Tensor | None = None,
-    curvature: Tensor | None = None,
-    frequency_ratio: float = 1.0,
-) -> Tensor:
-    """[D, K, N]: Σ_paths gain · exp(j2π r·u), for `gain` [D, K, I] and r from `xz` [N, 2] and `offset` [D, N].
-
-    With a `curvature` [D, K, I] of 1/R, each is the spherical wave (R/d) · exp(j2π(d − R)), where d = |r + R·u|.
-    """
-    ux, uy, uz = directions[..., None].unbind(-2)
-    turns, gain, y = ux * xz[:, 0] + uz * xz[:, 1], gain[..., None], 0 if offset is None else offset[:, None, None, :]
-    if offset is not None:
-        turns = turns + uy * y
-    if curvature is not None:
-        excess = 2 * turns + curvature[..., None] * (xz.square().sum(1) + y * y)  # (d² − R²)/R, which does not cancel
-        stretch = (1 + curvature[..., None] * excess).sqrt()
-        turns, gain = excess / (1 + stretch), gain / stretch
-    angle = 2 * math.pi * frequency_ratio * turns
-    return (gain * torch.complex(angle.cos(), angle.sin())).sum(2)
+def followed_points(name: str, given: Any, axes: str) -> Tensor:
+    """Points [count, len(axes)] in float64 on the CPU. A tensor that an optimizer may move is kept as it is."""
+    converted = tensor_of(name, given)
+    usable = converted.ndim == 2 and converted.shape[1] == len(axes) and len(converted)
+    shapes = f"[count, {len(axes)}], with ({', '.join(axes)}) in wavelengths, not {list(converted.shape)}"
+    require(usable, f"{name} must have shape {shapes}")
+    require(converted.isfinite().all(), f"{name} must be finite")
+    if isinstance(given, nn.Parameter) or getattr(given, "requires_grad", False):
+        return given
+    return converted.cpu().contiguous()
 
 
 def _in_plane(xz: Tensor, y: float) -> Tensor:
+    xz = xz.to("cpu", torch.float64)
     return torch.stack([xz[:, 0], torch.full_like(xz[:, 0], y), xz[:, 1]], 1)
 
 
 def _pair(name: str, given: float | Sequence[float]) -> tuple[float, ...]:
-    pair = tuple(torch.as_tensor(given, dtype=torch.float64).flatten().tolist())
+    pair = numbers_of(name, given)
     require(len(pair) in (1, 2) and min(pair) > 0, f"{name} must be positive: one number, or two for x and z")
-    return (pair * 2)[:2]
+    return pair[0], pair[-1]
 
 
+def _gaps(layers: int | None, thickness: float, given: Sequence[float] | None) -> tuple[float, ...]:
+    if given is None:
+        layers = count_of("layers", 4 if layers is None else layers)
+        return (thickness / layers,) * layers
+    gaps = numbers_of("gaps", given)
+    require(layers in (None, len(gaps)), f"gaps lists {len(gaps)} gaps for {layers} layers; each layer needs one")
+    if thickness != _THICKNESS and not math.isclose(thickness, sum(gaps)):
+        warn(f"stack.gaps takes the place of stack.thickness={thickness:g}: the stack is {sum(gaps):g} thick")
+    return gaps
+
+
+@stock
 @dataclass(frozen=True, eq=False, repr=False)
 class Geometry:
     """The rigid positions of a stack. `Geometry.regular` builds the usual one.
 
+    The positions may be tensors that require a gradient. A model gives that gradient, and follows them as they move.
+
     Attributes:
-        atom_xz: [N, 2] float64, the atoms of every layer, in wavelengths.
-        antenna_xz: [M, 2] float64, in wavelengths.
+        atom_xz: [N, 2], the atoms of every layer, in wavelengths.
+        antenna_xz: [M, 2], in wavelengths.
         gaps: L distances along y, the first from the antennas, in wavelengths.
         max_offset: how far an atom may move either way along y, in wavelengths.
         atom_area, antenna_area: in square wavelengths.
@@ -110,15 +117,15 @@ class Geometry:
 
     def __post_init__(self) -> None:
         for name in ("atom_xz", "antenna_xz"):
-            xz = torch.as_tensor(getattr(self, name), dtype=torch.float64, device="cpu")
-            require(xz.ndim == 2 and xz.shape[1] == 2 and len(xz), f"{name} must have shape [count, 2]")
-            require(xz.isfinite().all(), f"{name} must be finite")
-            object.__setattr__(self, name, xz)
-        require(len(self.gaps), "a stack needs at least one layer")
-        require(all(0 < gap < math.inf for gap in self.gaps), f"gaps must be positive, not {self.gaps}")
-        require(0 <= self.max_offset < math.inf, f"max_offset must be 0 or more, not {self.max_offset}")
+            object.__setattr__(self, name, followed_points(name, getattr(self, name), "xz"))
+        object.__setattr__(self, "gaps", numbers_of("gaps", self.gaps))
+        for name in ("max_offset", "atom_area", "antenna_area", "frequency_hz"):
+            object.__setattr__(self, name, number_of(name, getattr(self, name)))
+        require(self.gaps, "a stack needs at least one layer")
+        require(min(self.gaps) > 0, f"gaps must be positive, not {self.gaps}")
+        require(self.max_offset >= 0, f"max_offset must be 0 or more, not {self.max_offset}")
         for name in ("atom_area", "antenna_area", "frequency_hz"):
-            require(0 < getattr(self, name) < math.inf, f"{name} must be positive, not {getattr(self, name)}")
+            require(getattr(self, name) > 0, f"{name} must be positive, not {getattr(self, name)}")
         require(self.frequency_hz >= 1e3, f"frequency_hz is {self.frequency_hz:g}, which looks like GHz; use Hz")
 
     def __repr__(self) -> str:
@@ -137,7 +144,7 @@ class Geometry:
         nx: int = 8,
         nz: int = 8,
         antennas: int | None = None,
-        thickness: float = 10.0,
+        thickness: float = _THICKNESS,
         max_offset: float = 0.5,
         atom_spacing: float | Sequence[float] = 0.5,
         antenna_spacing: float | Sequence[float] = 0.5,
@@ -154,18 +161,14 @@ class Geometry:
             gaps: one for each layer, in place of equal shares of `thickness`.
             antenna_grid: (mx, mz) antennas in a plane, counted along x first as the atoms are.
         """
-        mx, mz = (
-            (1, 4 if antennas is None else antennas) if antenna_grid is None else _pair("antenna_grid", antenna_grid)
-        )
-        layers = layers if layers is not None else 4 if gaps is None else len(gaps)
-        counts = {"layers": layers, "nx": nx, "nz": nz, "antenna_grid": mx, "antennas": mz}
-        for name, count in counts.items():
-            require(count >= 1 and count == int(count), f"{name} must be a whole number from 1, not {count}")
-        require(antennas in (None, mx * mz), f"antenna_grid has {mx * mz:g} antennas, but antennas is {antennas}")
-        gaps = (thickness / layers,) * layers if gaps is None else tuple(map(float, gaps))
-        require(len(gaps) == layers, f"gaps lists {len(gaps)} gaps for {layers} layers; each layer needs one")
-        atoms = _lattice(Grid(nx, nz, *_pair("atom_spacing", atom_spacing)))
-        feed = _lattice(Grid(int(mx), int(mz), *_pair("antenna_spacing", antenna_spacing)))
+        if antenna_grid is None:
+            mx, mz = 1, count_of("antennas", 4 if antennas is None else antennas)
+        else:
+            mx, mz = (count_of("antenna_grid", count) for count in _pair("antenna_grid", antenna_grid))
+        require(antennas in (None, mx * mz), f"antenna_grid has {mx * mz} antennas, but antennas is {antennas}")
+        gaps = _gaps(layers, number_of("thickness", thickness), gaps)
+        atoms = _lattice(Grid(count_of("nx", nx), count_of("nz", nz), *_pair("atom_spacing", atom_spacing)))
+        feed = _lattice(Grid(mx, mz, *_pair("antenna_spacing", antenna_spacing)))
         atoms += feed.mean(0) - atoms.mean(0)
         return cls(atoms, feed, gaps, max_offset, atom_area, antenna_area, frequency_hz)
 
@@ -176,6 +179,11 @@ class Geometry:
     def antenna_points(self, y: float = 0.0) -> Tensor:
         """[M, 3]: the antennas in the plane `y`."""
         return _in_plane(self.antenna_xz, y)
+
+    def atoms_from_first(self) -> Tensor:
+        """[N, 2] float64: the atoms' x and z from atom 0, to which all paths are referred."""
+        xz = self.atom_xz.to("cpu", torch.float64)
+        return xz - xz[0]
 
     @property
     def layers(self) -> int:

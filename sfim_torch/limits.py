@@ -10,8 +10,6 @@ MAX_PATHS = 10_000
 MAX_SUBCARRIERS = 4_096
 MAX_TARGETS = 256
 MAX_DROPS = 10_000_000
-MAX_COUPLED_POINTS = 4_096  # atoms and antennas; their matrix takes 1 GB in float64
-MAX_COUPLED_SPAN = 500  # wavelengths; the directions that sample the far field grow with its square
 MAX_FILE_BYTES = 4 * 2**30
 
 

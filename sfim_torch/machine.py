@@ -2,11 +2,13 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
+
+from .exceptions import require
 
 _SPINS = 1000  # before a thread sleeps: microseconds, which bridge the gap between two of torch's operations
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -49,3 +51,10 @@ def share_processors(*, within_quota: bool) -> None:
         threads = min(math.ceil(quota / period) for quota, period in quotas)
         if threads < min(len(os.sched_getaffinity(0)), psutil.cpu_count(logical=False) or math.inf):
             os.environ.setdefault("OMP_NUM_THREADS", str(threads))
+
+
+def require_memory(needs: Mapping[str, float]) -> None:
+    """`needs` holds bytes under the advice that would lower them; the advice for the largest is given."""
+    total, usable = sum(needs.values()), usable_bytes()
+    advice = max(needs, key=lambda key: needs[key])
+    require(total <= usable, f"this job needs about {total / 1e9:.3g} GB and {usable / 1e9:.3g} GB is free; {advice}")

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from .arguments import number_of, numbers_of
 from .exceptions import require
-from .model.reception import Reception
+from .model.reception import QUANTITIES
 from .transfers import sent
 
 _TINY_RATE = 1e-12
@@ -19,12 +20,12 @@ def _asked_by(function: Callable[..., Tensor]) -> tuple[str, ...]:
         first, *rest = inspect.signature(getattr(function, "forward", function)).parameters.values()
     except (TypeError, ValueError):  # torch's built-in functions have no signature
         return ()
-    require(first.name not in Reception.QUANTITIES, f"an objective takes the rates first, as in f(rates, {first.name})")
+    require(first.name not in QUANTITIES, f"an objective takes the rates first, as in f(rates, {first.name})")
     rest = [p for p in rest if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-    names = [p.name for p in rest if p.default is p.empty or (p.default is None and p.name in Reception.QUANTITIES)]
+    names = [p.name for p in rest if p.default is p.empty or (p.default is None and p.name in QUANTITIES)]
     for name in names:
-        known = ", ".join(Reception.QUANTITIES)
-        require(name in Reception.QUANTITIES, f"the objective's argument {name} has no value; it may ask for {known}")
+        known = ", ".join(QUANTITIES)
+        require(name in QUANTITIES, f"the objective's argument {name} has no value; it may ask for {known}")
     return tuple(names)
 
 
@@ -45,6 +46,7 @@ class Objective:
     min_rate: float = 0.0
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "min_rate", number_of("objective.min_rate", self.min_rate))
         require(self.min_rate >= 0, f"objective.min_rate must be 0 or more, not {self.min_rate}")
 
     def value(self, rates: Tensor) -> Tensor:
@@ -82,8 +84,10 @@ class WeightedSumRate(Objective):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        usable = len(self.weights) and min(self.weights) >= 0 and max(self.weights) > 0
-        require(usable, f"objective.weights must be 0 or more and not all 0, not {list(self.weights)}")
+        weights = list(numbers_of("objective.weights", self.weights))
+        usable = weights and min(weights) >= 0 and max(weights) > 0
+        require(usable, f"objective.weights must be 0 or more and not all 0, not {weights}")
+        object.__setattr__(self, "weights", weights)
 
     def value(self, rates: Tensor) -> Tensor:
         users = rates.shape[-1]

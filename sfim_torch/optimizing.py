@@ -7,13 +7,14 @@ from contextlib import closing
 import torch
 from torch import Tensor
 
+from .batches import slices
 from .designs.capture import design_of
-from .designs.describing import is_digital
+from .designs.cautions import warn_of_result
 from .designs.design import Design
-from .designs.summary import missed_gains
+from .designs.evaluation import Evaluation
 from .drops.drops import Drops
 from .exceptions import require, require_type, warn
-from .model.band import retuned
+from .model.cost import Cost
 from .model.downlink import Downlink
 from .model.impairments import Impairments
 from .model.variables import Block, Variables
@@ -21,11 +22,10 @@ from .objectives import NAMED_OBJECTIVES, Objective, SumRate, as_objective
 from .progress import Progress, is_watched
 from .solvers.fitting import solve_in_parts
 from .solvers.job import Job
-from .solvers.outcome import Stop, joined
+from .solvers.outcome import joined
 from .solvers.problem import Driver, Solver
 from .solvers.search import Search
 from .solvers.shared import SharedTraining
-from .solvers.sizing import batch_size
 
 
 def warm_variables(design: Design, model: Downlink, count: int) -> Variables:
@@ -43,13 +43,13 @@ def warm_variables(design: Design, model: Downlink, count: int) -> Variables:
         rows == 1 or rows >= count,
         f"the warm start has {rows} drops; it needs 1, or at least this job's {count}",
     )
+    described = design.described_model()
     require(
-        not is_digital(design) or model.precoder == "digital",
+        described.precoder == "power" or model.precoder == "digital",
         "the warm start has a digital precoder; set link.precoder=digital",
     )
     variables = design.variables(slice(count))
-    power = retuned(variables.power, design.subcarrier_hz, model.subcarrier_hz)
-    return variables._replace(power=power if model.band else power[:, 0])
+    return variables._replace(power=model.as_link().excitation_from(described.as_link(), variables.power))
 
 
 def _plain(name: str, drops: Drops) -> Drops:
@@ -57,33 +57,33 @@ def _plain(name: str, drops: Drops) -> Drops:
     return drops.detach().to("cpu")
 
 
-@torch.enable_grad()
-def _solved(job: Job, drops: Drops, training: SharedTraining | None, progress: bool | None) -> Design:
+def _solved(
+    job: Job, drops: Drops, training: SharedTraining | None, progress: bool | None
+) -> tuple[Design, Evaluation]:
     job.check(drops)
-    job.model.remark_on(drops)
+    link = job.model.as_link()
+    link.remark_on(drops)
     if not all(parameter.requires_grad for group in job.model.blocks().values() for parameter in group):
         warn("the solvers do not honour requires_grad=False: they change every phase, offset and power")
-    step = batch_size(job.model, job.model.transmitter.weights.device.type, drops.paths)
     rounds = training.rounds if training else 0
-    batches = [range(first, min(first + step, len(drops))) for first in range(0, len(drops), step)]
+    batches = slices(len(drops), Cost(link, drops.paths).solved_at_once(link.like.device.type))
     with closing(Progress(rounds + len(batches), shown=is_watched() if progress is None else progress)) as bar:
         driver, outcomes = Driver(watch=bar.watch), []
-        while training and (done := len(training.scores)) < rounds:
-            bar.begin_round(done, done, rounds)
-            training.train_round(driver)
-        for task, batch in enumerate(batches, rounds):
-            bar.begin_drops(task, batch, len(drops))
-            outcomes.append(solve_in_parts(job, drops[batch], batch, driver))
+        if training:
+            for round_ in range(rounds):
+                bar.begin_round(round_, round_, rounds)
+                training.train_round(driver)
+            job = training.trained_job()
+        for task, rows in enumerate(batches, rounds):
+            indices = range(len(drops))[rows]
+            bar.begin_drops(task, indices, len(drops))
+            outcomes.append(solve_in_parts(job, drops[rows], indices, driver))
     outcome = joined(outcomes)
-    if failed := (outcome.stop == Stop.NON_FINITE).nonzero().flatten().tolist():
-        warn(f"{len(failed)} of {len(drops)} drops went non-finite, the first being {failed[0]}; they keep their start")
     job.model.assign(outcome.variables)
-    design, evaluation = design_of(job, drops, outcome)
-    for message in missed_gains(design, evaluation)[1]:
-        warn(message)
-    return design
+    return design_of(job, drops, outcome)
 
 
+@torch.inference_mode(False)
 def optimize(
     model: Downlink,
     drops: Drops,
@@ -99,6 +99,8 @@ def optimize(
 ) -> Design:
     """Optimize `model` for each of `drops`, on its device and in its precision. It is left holding the result.
 
+    It gives the same notes and warnings as `sfim-train`.
+
     Args:
         solver: `Search()` by default; or a function `solve(problem, start) -> Variables`.
         objective: `SumRate()` by default; or a function from rates [D, K] to values [D].
@@ -109,19 +111,18 @@ def optimize(
     require_type("model", model, Downlink)
     drops = _plain("drops", drops)
     require_type("shared", shared, list, tuple)
-    job = Job(
-        model,
-        solver or Search(),
-        as_objective(objective or SumRate()),
-        errors or Impairments(),
-        seed,
-        tuple(shared),
-    )
-    if warm_start is not None:
-        job.warm = warm_variables(warm_start, model, len(drops))
     require(bool(shared) == (training_drops is not None), "shared and training_drops go together")
-    pool = None if training_drops is None else _plain("training_drops", training_drops)
-    return _solved(job, drops, None if pool is None else SharedTraining.on_pool(job, pool, drops), progress)
+    warm = None if warm_start is None else warm_variables(warm_start, model, len(drops))
+    solver, objective = solver or Search(), as_objective(objective or SumRate())
+    job = Job(model, solver, objective, errors or Impairments(), seed, tuple(shared), warm=warm)
+    training = None
+    if training_drops is not None:
+        pool = _plain("training_drops", training_drops)
+        job.check(pool)
+        training = SharedTraining.on_pool(job, pool, drops)
+    design, evaluation = _solved(job, drops, training, progress)
+    warn_of_result(design, evaluation)
+    return design
 
 
 def stored_objective(design: Design) -> Objective | None:
@@ -152,8 +153,25 @@ def apply_shared(
 
     The training errors are the design's own, and so is the objective unless `objective` is given.
     """
+    result, evaluation = solve_with_shared(design, drops, solver, objective, seed, progress)
+    warn_of_result(result, evaluation)
+    return result
+
+
+@torch.inference_mode(False)
+def solve_with_shared(
+    design: Design,
+    drops: Drops,
+    solver: Solver | None,
+    objective: Objective | Callable[..., Tensor] | None,
+    seed: int,
+    progress: bool | None = None,
+) -> tuple[Design, Evaluation]:
+    """`apply_shared`, which leaves the warnings on the result to the caller."""
     require_shared(design)
     drops = _plain("drops", drops)
+    if drops.overlaps(design.drops):
+        warn("some of these drops are the design's own; another seed or file gives new ones")
     chosen = objective or stored_objective(design)
     model = design.model(rows=slice(1))
     model.max_power_w = float(design["max_power_w"])
@@ -167,6 +185,6 @@ def apply_shared(
     errors = Impairments(
         phase_deg=math.degrees(phase), offset=offset / design.geometry.wavelength_m, channel_nmse=channel
     )
-    job = Job(model.float(), solver or Search(), as_objective(chosen), errors, seed, design.shared)
-    job.common = design.variables(slice(1))
+    common = design.variables(slice(1))
+    job = Job(model.float(), solver or Search(), as_objective(chosen), errors, seed, design.shared, common=common)
     return _solved(job, drops, None, progress)

@@ -17,8 +17,8 @@ from torch.utils._pytree import tree_leaves
 
 import sfim_torch as sfim
 from sfim_torch import machine, transfers
-from sfim_torch.physics import backends, pieces, trial
-from sfim_torch.physics.kernels import Memo
+from sfim_torch.kernels import backends, pieces, trial
+from sfim_torch.shortcuts import Memo
 from sfim_torch.solvers import sizing
 from sfim_torch.solvers.problem import Driver
 from sfim_torch.solvers.starts import random_start
@@ -200,7 +200,7 @@ def test_triton_is_refused_on_the_cpu_before_anything_is_written(command, tmp_pa
 
 def test_auto_falls_back_with_a_note_where_triton_is_missing(monkeypatch):
     monkeypatch.setitem(backends._AUTOMATIC, "cpu", "triton")
-    monkeypatch.setitem(sys.modules, "sfim_torch.physics.gpu.functions", None)
+    monkeypatch.setitem(sys.modules, "sfim_torch.kernels.gpu.functions", None)
     monkeypatch.setattr(trial, "_faults", Memo())
     with pytest.warns(sfim.SfimWarning, match="ModuleNotFoundError.*batched backend takes their place"):
         rates = small_link()(drops := drops_for(small_link()))

@@ -8,7 +8,7 @@ from lightning.pytorch import Callback
 from test_physics import assert_agree, value_and_gradients
 
 import sfim_torch as sfim
-from sfim_torch.physics.fused import threads
+from sfim_torch.kernels.fused import threads
 from sfim_torch.physics.rates import eased_rates
 from sfim_torch.solvers.block_adam import PowerAdam
 

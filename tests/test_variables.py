@@ -11,7 +11,7 @@ import torch
 from conftest import drops_for, randomized, small_geometry, small_link
 
 import sfim_torch as sfim
-from sfim_torch.physics.fused import functions
+from sfim_torch.kernels.fused import functions
 
 MIXED = ["shift", "rigid", "morph"]
 CELL = sfim.Cell([0.3, 2.0, 2.5, 5.0], [0.4, 1.0, 0.9, 0.6])

@@ -1,3 +1,3 @@
 # @package _global_
-# The defaults of train.yaml and fading/multipath.yaml.
+# The settings' defaults, with fading/multipath.yaml.
 scenario: paper

@@ -56,8 +56,8 @@ def reporting(config_name: str, after_interrupt: str = "") -> Iterator[None]:
         with plain_errors(config_name):
             yield
     except (SfimError, OSError) as error:
-        full = os.strerror(errno.ENOSPC) in str(error)
-        sys.exit(f"Error: {error}" + f". {after_interrupt}" * full)
+        disk_full = os.strerror(errno.ENOSPC) in str(error)
+        sys.exit(f"Error: {error}. {after_interrupt}" if disk_full else f"Error: {error}")
     except KeyboardInterrupt:
         print(f"\nInterrupted. {after_interrupt}", file=sys.stderr)
         sys.exit(130)

@@ -7,40 +7,36 @@ from omegaconf import open_dict
 from ..exceptions import require
 from ..settings.composing import validated
 from ..settings.overrides import key_of
-from ..settings.schema import EvalSettings
+from ..settings.schema import RERATING_KEYS, EvalSettings
 from .errors import reporting
-from .report import print_summary
 from .results import add_result, stored_rows
 from .shell import Point, launch
 
 _FROM_THE_DESIGN = ("architecture", "stack")  # a scenario sets these too
-_RERATING = (
-    *("link.subcarriers", "link.bandwidth_mhz", "physics.near_field"),
-    *("sensing.azimuth_deg", "sensing.zenith_deg", "sensing.min_gain_db"),
-)
 _FOR_NEW_DROPS = ("scenario", "fading", "solver", "objective")
 
 
 def _task(point: Point) -> None:
     given = list(map(key_of, point.overrides))
     for key in given:
-        fixed = key.split(".")[0] in (*_FROM_THE_DESIGN, "link") and key not in _RERATING
+        fixed = key.split(".")[0] in (*_FROM_THE_DESIGN, "link") and key not in RERATING_KEYS
         require(not fixed, f"{key} cannot be set here: it comes from the design")
     with open_dict(point.config):
-        for key in _RERATING:  # a scenario, given for its drops, must not change the link
+        for key in RERATING_KEYS:  # a scenario, given for its drops, must not change the link
             group, name = key.split(".")
             if key not in given and group not in given:
                 del point.config[group][name]
     settings = validated(EvalSettings, point.config, without=_FROM_THE_DESIGN)
     if not (settings.drops.count or settings.drops.file):
         idle = [key for key in given if key.split(".")[0] in _FOR_NEW_DROPS]
-        hint = ". To rate the design in another link, set link.*, physics.* or sensing.*" * ("scenario" in idle)
+        hint = f". To rate the design in another link, set {', '.join(RERATING_KEYS)}" if "scenario" in idle else ""
         require(not idle, f"{', '.join(idle)} applies only to new drops; give drops.count or drops.file{hint}")
     out = Path(settings.out).expanduser()
     if point.job is not None:
         stored_rows(out)
         settings.out += f"/{point.job}"
     from ..training.assessment import assess
+    from .report import print_summary
 
     summary, folder = assess(settings)
     if point.job is not None:

@@ -4,6 +4,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from ..designs.features import FEATURES
+
 
 def _mean(summary: dict[str, Any]) -> str:
     interval = "" if summary["ci95"] is None else f" ± {summary['ci95']:.3f}"
@@ -12,16 +14,12 @@ def _mean(summary: dict[str, Any]) -> str:
 
 def _link(summary: dict[str, Any], other: dict[str, Any]) -> str:
     """What a rate holds for, where it or the `other` one is not for the paper's link."""
-    tones = summary.get("subcarriers", 1)
-    band = f" on {tones} subcarriers over {summary['bandwidth_mhz']:g} MHz" if tones > 1 else " on the carrier"
-    parts = {
-        "model": ("diffraction", f" in the {summary.get('model')} model"),
-        "subcarriers": (1, band),
-        "near_field": (False, f" with {'spherical' if summary.get('near_field') else 'plane'} waves"),
-    }
-    return "".join(
-        text for key, (usual, text) in parts.items() if {summary.get(key, usual), other.get(key, usual)} != {usual}
-    )
+    words = ""
+    for feature in FEATURES:
+        own, others = ({key: each.get(key, usual) for key, usual in feature.plain.items()} for each in (summary, other))
+        if own != feature.plain or others != feature.plain:
+            words += feature.words(own)
+    return words
 
 
 def print_summary(summary: dict[str, Any], folder: Path) -> None:
@@ -34,19 +32,8 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
         "Users served": f"{summary['mean_users_served']:.2f} of {len(summary['mean_user_rates'])}",
         "Worst user": f"{summary['mean_min_rate']:.3f} bit/s/Hz",
     }
-    if gains := summary.get("mean_target_gain_db"):
-        rows["Target gains"] = " ".join(f"{gain:.2f}" for gain in gains) + " dB"
-        rows["Target gains"] += " without errors" * ("robustness" in summary)
-        if (missed := summary.get("drops_below_min_gain")) is not None:
-            rows["Target gains"] += (
-                f" (the floor is met in {summary['drops'] - len(missed)} of {summary['drops']} drops)"
-            )
-    if budget := summary.get("power_budget"):
-        rows["Power"] = ", ".join(f"{share:.1%} {name.replace('_', ' ')}" for name, share in budget.items())
-        rows["Power"] += " to the antennas"
-    else:
-        gains = " ".join(f"{gain:.2f}" for gain in summary["hop_gain"])
-        rows["Power out/in"] = f"{summary['output_power_ratio']:.3f} (hop gains {gains})"
+    for feature in reversed(FEATURES):  # the power comes last
+        rows |= feature.report(summary)
     if errors := summary.get("robustness"):
         rows["Under errors"] = f"{_mean(errors)}, 5th percentile {errors['sum_rate_percentiles']['5']:.3f}"
         rows["Outage"] = f"{errors['outage'] or 0:.1%} of served users below {errors['outage_rate']:g} bit/s/Hz"

@@ -10,7 +10,6 @@ from ..settings.composing import compose, for_point, searching, sweeper_of, vali
 from ..settings.overrides import key_of, subfolder
 from ..settings.schema import TrainSettings
 from .errors import reporting
-from .report import print_summary
 from .results import add_result, stored_rows
 from .shell import Point, command_line, launch
 from .sweeps import sweep_points, swept_keys
@@ -53,6 +52,7 @@ def main() -> None:
             if point.job is not None and not above:  # a sweeper that samples may draw one point twice
                 settings.out = str(out / subfolder(point.swept if grid else [str(point.job), *point.swept]))
             from ..training.run import execute
+            from .report import print_summary
 
             if not (run := execute(settings, swept=list(map(key_of, point.swept)))):
                 return None

@@ -7,17 +7,20 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
+from ..batches import slices
 from ..drops.drops import Drops
-from ..exceptions import SfimError, require, require_type, warn
+from ..exceptions import SfimError, is_out_of_memory, require, require_type, warn
 from ..model.downlink import Downlink
 from ..model.variables import BLOCKS, Variables
 from ..objectives import NAMED_OBJECTIVES, WeightedSumRate
 from ..solvers.job import Job
 from ..solvers.outcome import Outcome
-from .describing import model_fields, power_fields, target_fields
+from .cautions import warn_of_result
 from .design import Design
-from .evaluation import Evaluation, evaluate, evaluate_model, model_rates, store_results
-from .fields import version_for
+from .evaluation import Evaluation, evaluate_model, model_rates, recomputed, with_results
+from .layout import version_for
+from .storing import model_fields
+from .subcarriers import excitation_fields
 
 _WORKING_NUMBERS = 2**17
 _UNDER_BUDGET = 1 - 1e-14  # so that rounding never takes the stored total above the budget
@@ -30,13 +33,11 @@ T = TypeVar("T")
 def _buildable(model: Downlink, variables: Variables) -> Variables:
     """`variables` projected again in float64, where the constraints must hold, with phases in [0, 2π)."""
     result = Variables(*(torch.empty(v.shape, dtype=torch.promote_types(v.dtype, torch.float64)) for v in variables))
-    at_once = max(1, _WORKING_NUMBERS // max(value[0].numel() for value in variables))
-    for first in range(0, len(variables.phases), at_once):
-        rows = slice(first, first + at_once)
+    space, at_once = model.as_space(), _WORKING_NUMBERS // max(value[0].numel() for value in variables)
+    for rows in slices(len(variables.phases), at_once):
         exact = model.project(variables.take(rows)._replace(phases=variables.phases[rows].double()), snap=True)
-        for whole, part in zip(
-            result, exact._replace(phases=model.stack.hardware.stored_phase(exact.phases)), strict=True
-        ):
+        exact = exact._replace(phases=space.stored_phases(exact.phases))
+        for whole, part in zip(result, exact, strict=True):
             whole[rows] = part
     return result
 
@@ -46,12 +47,11 @@ def unrated_design(model: Downlink, variables: Variables, drops: Drops, extras: 
     offsets, power, phases = (value.contiguous() for value in _buildable(model, variables).expand(len(drops)))
     excitation = power * math.sqrt(model.max_power_w * _UNDER_BUDGET)
     fields = {
-        **model_fields(model),
+        **model_fields(model, len(drops)),
         "phase_rad": phases,
         "offset_m": offsets.mul_(model.stack.geometry.wavelength_m),
-        **power_fields(excitation, model.precoder == "digital"),
+        **excitation_fields(excitation, model.precoder == "digital"),
         "rate_bps_hz": np.zeros((len(drops), model.users)),
-        **target_fields(model.sensing, len(drops)),
         "user_label": drops.labels,
         **drops.tensors(),
         **extras,
@@ -63,23 +63,22 @@ def unrated_design(model: Downlink, variables: Variables, drops: Drops, extras: 
 def _own(measure: Callable[..., T], model: Downlink, drops: Drops, variables: Variables) -> T:
     try:
         return measure(model, drops, variables, torch.float64)
-    except torch.OutOfMemoryError:
-        raise
-    except (RuntimeError, SfimError):  # a user's code may be tied to the model's own precision
+    except (RuntimeError, SfimError) as error:  # a user's code may be tied to the model's own precision
+        if is_out_of_memory(error):
+            raise
         return measure(model, drops, variables, model.transmitter.weights.dtype)
 
 
 def _rated(model: Downlink, design: Design) -> tuple[Design, Evaluation]:
     """`design` with the rates that `model` gives it, and marked if its own fields would give others."""
-    evaluation, own = evaluate(design), (model, design.drops, design.variables())
+    evaluation, own = recomputed(design), (model, design.drops, design.variables())
     if not _own(model_rates, *own).allclose(evaluation.rates, rtol=0, atol=_SAME_RATE, equal_nan=True):
         warn(
             "the model has a hook, subclass or change of yours that a file cannot hold. The design has the rates of "
             "your model, but cannot be recomputed from the file: evaluate and sfim-eval will refuse it"
         )
         design, evaluation = Design({**design, "custom_model": 1}), _own(evaluate_model, *own)
-    store_results(design, evaluation)
-    return design, evaluation
+    return with_results(design, evaluation), evaluation
 
 
 @torch.no_grad()
@@ -90,9 +89,11 @@ def capture(model: Downlink, drops: Drops, *, variables: Variables | None = None
     """
     require_type("model", model, Downlink)
     require_type("drops", drops, Drops)
-    variables = model.variables() if variables is None else model.join(model.split(variables))
+    space = model.as_space()
+    variables = model.variables() if variables is None else space.join(space.split(variables))
     rows, drops = len(variables.phases), drops.detach().to("cpu")
     require(rows in (1, len(drops)), f"the model holds {rows} drops, but {len(drops)} were given")
+    model.prepare(drops[0])  # the design's own drops will pass for ones of its carrier
     design, evaluation = _rated(model, unrated_design(model, variables, drops, {}))
     before, after = _own(model_rates, model, drops, variables).sum(1), evaluation.rates.sum(1)
     if (before - after).abs().max() > _NOTICEABLE_RATE:
@@ -101,6 +102,8 @@ def capture(model: Downlink, drops: Drops, *, variables: Variables | None = None
             f"give a mean sum rate of {after.mean():.3g} bit/s/Hz, not {before.mean():.3g}. project_(snap=True) shows "
             "this while you train, and optimize works for discrete values"
         )
+    model.as_link().remark_on(drops)
+    warn_of_result(design, evaluation)
     return design
 
 

@@ -10,40 +10,50 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..drops.drops import Drops
 from ..exceptions import about, require
-from ..files.arrays import WRITABLE, as_tensors, read_arrays, unnested, write_arrays
+from ..files.arrays import WRITABLE, Arrays, as_tensors, read_arrays, unnested, write_arrays
+from ..geometry import Geometry
+from ..kernels.backends import Backend
 from ..model.downlink import Downlink
+from ..model.hardware import Hardware
+from ..model.part import FixedSettings
+from ..model.sensing import Sensing
 from ..model.variables import BLOCKS, Block, Variables
-from ..physics.backends import Backend
 from ..physics.rates import energy_of
 from .atom_table import write_atom_table
-from .describing import stored_excitation, stored_geometry, stored_hardware, stored_link, stored_physics
-from .fields import canonical, effective
+from .layout import canonical, effective
+from .models import stored_physics
+from .storing import stored_arguments, stored_model
+from .subcarriers import stored_excitation
 
 
-class Design(Mapping[str, Any]):
+def _own_copy(value: Any) -> np.ndarray:
+    return np.array(value.numpy(force=True) if isinstance(value, Tensor) else value, order="C")
+
+
+class Design(FixedSettings, Mapping[str, Any]):
     """The fields of a design file, by name, as tensors. Get one from `load_design`, `optimize` or `train`.
+
+    It has its own copy of the fields. Its attributes follow from those, so editing a field in place takes full effect.
 
     Attributes:
         drops: the channels that it was made for.
         geometry, hardware: in wavelengths.
-        physics: the propagation model that its rates are those of, `diffraction` or `coupled`.
+        physics: the name of the propagation model that its rates are those of.
         subcarrier_hz, near_field, sensing: as in `Downlink` and `Stack`.
     """
 
+    _FIXED = ("drops", "geometry", "hardware", "physics", "subcarrier_hz", "near_field", "sensing", "shared")
+
     def __init__(self, fields: Mapping[str, Any]) -> None:
-        self._arrays, self.drops = canonical({name: np.asarray(value) for name, value in fields.items()})
-        self._effective = effective(self._arrays)
-        self.physics, self.geometry = stored_physics(self._effective), stored_geometry(self._effective)
-        self.hardware = stored_hardware(self._effective, self.geometry.wavelength_m)
+        self._arrays, self._drops = canonical({name: _own_copy(value) for name, value in fields.items()})
         require(self.clearance_m() > 0, "offset_m makes layers touch or cross; are the offsets in metres?")
         require(
             self.drops.channel is None or not self._arrays["offset_m"][:, -1].any(),
             "the last layer has offsets, but an explicit channel serves only a last layer that cannot move",
         )
-        model = self._model(rows=slice(1))
-        self.subcarrier_hz, self.near_field, self.sensing = model.subcarrier_hz, model.stack.near_field, model.sensing
-        model.check(self.drops)
+        self.described_model().as_link().check_drops(self.drops)
 
     def __getitem__(self, name: str) -> Any:
         return as_tensors({name: self._arrays[name]})[name]
@@ -58,6 +68,39 @@ class Design(Mapping[str, Any]):
         drops, layers, atoms = self._arrays["phase_rad"].shape
         return f"Design(drops={drops}, users={self.drops.users}, layers={layers}, atoms={atoms})"
 
+    def effective_arrays(self) -> Arrays:
+        """The fields that its format version knows, and any of a user's own."""
+        return effective(self._arrays)
+
+    @property
+    def drops(self) -> Drops:
+        """They share their memory with the fields."""
+        return replace(self._drops, frequency_hz=float(self._arrays["frequency_hz"]))
+
+    @property
+    def geometry(self) -> Geometry:
+        return Geometry(**stored_arguments(self.effective_arrays())["geometry"])
+
+    @property
+    def hardware(self) -> Hardware:
+        return Hardware(**stored_arguments(self.effective_arrays())["hardware"])
+
+    @property
+    def physics(self) -> str:
+        return stored_physics(self.effective_arrays())
+
+    @property
+    def subcarrier_hz(self) -> tuple[float, ...]:
+        return self.described_model().subcarrier_hz
+
+    @property
+    def near_field(self) -> bool:
+        return self.described_model().stack.near_field
+
+    @property
+    def sensing(self) -> Sensing:
+        return self.described_model().sensing
+
     @property
     def shared(self) -> tuple[Block, ...]:
         """The blocks that were trained in common for all drops."""
@@ -71,7 +114,7 @@ class Design(Mapping[str, Any]):
 
     def variables(self, rows: slice = slice(None)) -> Variables:
         """The stored variables in the model's units, in float64."""
-        excitation = stored_excitation(self._effective, rows)
+        excitation = stored_excitation(self.effective_arrays(), rows)
         offsets = self["offset_m"][rows] / self.geometry.wavelength_m
         return Variables(offsets, excitation / self["max_power_w"].sqrt(), self["phase_rad"][rows].clone())
 
@@ -83,16 +126,16 @@ class Design(Mapping[str, Any]):
             "hold. Its stored rates are that model's; rate it there, with "
             "model(design.drops, variables=design.variables())",
         )
-        return self._model(backend=backend, rows=rows)
+        return self.described_model(backend=backend, rows=rows)
 
-    def _model(self, *, backend: Backend = "auto", rows: slice = slice(None)) -> Downlink:
+    def described_model(self, *, backend: Backend = "auto", rows: slice = slice(1)) -> Downlink:
         """The model that the fields describe. Limits that the stored variables break are widened to fit them."""
         variables = self.variables(rows)
         offset: Tensor = variables.offsets
         needed = (offset != 0).any(2).any(0).long() + (offset != offset[..., :1]).any(2).any(0).long()
         motions = torch.maximum(needed, self.get("motion", needed)).tolist()
-        geometry = replace(self.geometry, max_offset=max(self.geometry.max_offset, float(offset.abs().max())))
-        model = stored_link(self._effective, geometry, self.hardware, motions, backend)
+        max_offset = max(self.geometry.max_offset, float(offset.abs().max()))
+        model = stored_model(self.effective_arrays(), motions, max_offset, backend)
         excess = max(1.0, float(energy_of(variables.power).max()))
         model.max_power_w *= excess
         model.assign(variables._replace(power=variables.power / excess**0.5))

@@ -1,39 +1,83 @@
 """A design moved, unchanged, into another propagation model or link."""
 
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from ..drops.drops import Drops
 from ..exceptions import require, require_type, warn
-from ..model.band import Band, bandwidth_mhz_of, retuned
-from ..model.downlink import Downlink
-from ..model.propagation import stack_class
+from ..machine import require_memory
+from ..model.band import regular_band
+from ..model.cost import excitation_bytes
+from ..model.propagation import propagation_of
 from ..model.sensing import Sensing
-from .describing import power_fields, target_fields
+from ..settings.schema import EvalSettings
+from .cautions import warn_of_result
 from .design import Design
-from .evaluation import evaluate, store_results
-from .fields import effective, version_for
+from .evaluation import recomputed, with_results
+from .layout import version_for
+from .models import physics_fields
+from .subcarriers import excitation_fields
+from .targets import target_fields
 
 
-def check_rerating(model: Downlink, drops: Drops, physics: str) -> None:
-    """Refuse now what `rerate` would refuse of a design that `model` is going to make."""
-    stack = model.stack
-    other = stack_class(physics)(stack.geometry, stack.motions, hardware=stack.hardware, near_field=stack.near_field)
-    other.check(model.prepare(drops[0]))
-
-
-def _band_fields(design: Design, subcarriers: int | None, bandwidth_mhz: float | None) -> dict[str, Any]:
-    """What is not given stays the design's own."""
-    old, digital = design.subcarrier_hz, design.model(rows=slice(1)).precoder == "digital"
-    require(subcarriers is not None or len(old) > 1, "link.bandwidth_mhz needs link.subcarriers")
-    bandwidth_mhz = bandwidth_mhz_of(old) if bandwidth_mhz is None else bandwidth_mhz
-    band = Band.regular(len(old) if subcarriers is None else subcarriers, bandwidth_mhz, design.geometry)
-    new = band.hz if band else (design.geometry.frequency_hz,)
-    if len(new) == len(old) and np.allclose(new, old, rtol=1e-12, atol=0):
+def _physics_changes(design: Design, physics: str | None) -> dict[str, Any]:
+    if physics is None or propagation_of(physics).name == design.physics:
         return {}
-    excitation = retuned(design.variables().power, old, new) * design["max_power_w"].sqrt()
-    return {"subcarrier_hz": band and band.hz, **power_fields(excitation if band else excitation[:, 0], digital)}
+    if design.get("conserve_energy", False):
+        warn(f"the design's energy cap is left out, since it has no meaning in the {physics} model")
+    return physics_fields(physics) | {"conserve_energy": False}
+
+
+def _band_changes(design: Design, subcarriers: int | None, bandwidth_mhz: float | None) -> dict[str, Any]:
+    """What is not given stays the design's own."""
+    if subcarriers is None and bandwidth_mhz is None:
+        return {}
+    model = design.described_model()
+    old = model.as_link().band
+    require(subcarriers is not None or len(old) > 1, "link.bandwidth_mhz needs link.subcarriers")
+    subcarriers = len(old) if subcarriers is None else subcarriers
+    new = regular_band(subcarriers, old.bandwidth_mhz if bandwidth_mhz is None else bandwidth_mhz, design.geometry)
+    if new.has_tones(old.hz):
+        return {}
+    each = excitation_bytes(model.users, design.geometry.antennas, len(new))
+    require_memory({"lower link.subcarriers": len(design.drops) * each})
+    excitation = new.excitation_from(design.variables().power, old.hz) * design["max_power_w"].sqrt()
+    return {"subcarrier_hz": new.hz if new.axis else None, **excitation_fields(excitation, model.precoder == "digital")}
+
+
+def moved(
+    design: Design,
+    physics: str | None = None,
+    subcarriers: int | None = None,
+    bandwidth_mhz: float | None = None,
+    near_field: bool | None = None,
+    sensing: Sensing | None = None,
+) -> Design | None:
+    """`rerate`, with the old rates still in it; None if nothing would change."""
+    changes = _physics_changes(design, physics) | _band_changes(design, subcarriers, bandwidth_mhz)
+    if near_field not in (None, design.near_field):
+        changes["near_field"] = near_field or None
+    if sensing is not None and sensing != design.sensing:
+        require_type("sensing", sensing, Sensing)
+        changes |= target_fields(sensing, len(design.drops))
+    if not changes:
+        return None
+    design.model(rows=slice(1))  # refuses one that was made by a user's own code
+    fields = {name: value for name, value in (design.effective_arrays() | changes).items() if value is not None}
+    result = Design(fields | {"format_version": version_for(fields)})
+    result.described_model().as_link().remark_on(result.drops)
+    return result
+
+
+def moved_as_set(design: Design, settings: EvalSettings) -> Design | None:
+    """`moved`, into the link that the settings of `sfim-eval` ask for."""
+    sensing = None
+    if given := settings.sensing.model_dump(exclude_unset=True):
+        floors = () if given.get("azimuth_deg") == [] else design.sensing.floors_db
+        common = len(set(floors)) == 1  # such a floor also holds for other targets
+        kept: dict[str, Any] = {"min_gain_db": floors[0] if common else floors or None}
+        sensing = replace(design.sensing, **kept | given)
+    physics = settings.physics
+    return moved(design, physics.model, near_field=physics.near_field, sensing=sensing, **settings.link.model_dump())
 
 
 def rerate(
@@ -45,32 +89,18 @@ def rerate(
     near_field: bool | None = None,
     sensing: Sensing | None = None,
 ) -> Design:
-    """`design`'s variables with the rates that they get elsewhere. What is not given stays as it is.
+    """A new design: `design`'s variables with the rates that they get elsewhere. What is not given stays as it is.
 
     Args:
-        physics: `coupled` or `diffraction`.
+        physics: the name of a propagation model.
         subcarriers, bandwidth_mhz: each new tone takes the powers or precoder of the nearest old one, and the total
             power stays the same.
     """
     require_type("design", design, Design)
-    changes: dict[str, Any] = {}
-    if physics is not None and stack_class(physics).physics != design.physics:
-        changes |= {"model": None if physics == "diffraction" else physics, "conserve_energy": False}
-        if design.get("conserve_energy", False):
-            warn(f"the design's energy cap is left out, since it has no meaning in the {physics} model")
-    if subcarriers is not None or bandwidth_mhz is not None:
-        changes |= _band_fields(design, subcarriers, bandwidth_mhz)
-    if near_field not in (None, design.near_field):
-        changes["near_field"] = near_field or None
-    if sensing is not None and sensing is not design.sensing:
-        require_type("sensing", sensing, Sensing)
-        changes |= target_fields(sensing, len(design.drops))
-    if not changes:
-        return design
-    design.model(rows=slice(1))  # refuses one that was made by a user's own code
-    fields = {name: value for name, value in (effective(design) | changes).items() if value is not None}
-    fields |= {name: fields[name].clone() for name in ("rate_bps_hz", "target_gain_db") if name in fields}
-    moved = Design(fields | {"format_version": version_for(fields)})
-    store_results(moved, evaluate(moved))
-    moved.model(rows=slice(1)).remark_on(moved.drops)
-    return moved
+    result = moved(design, physics, subcarriers, bandwidth_mhz, near_field, sensing)
+    if result is None:
+        return Design(design)
+    evaluation = recomputed(result)
+    result = with_results(result, evaluation)
+    warn_of_result(result, evaluation)
+    return result

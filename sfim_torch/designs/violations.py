@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from ..batches import slices
 from ..geometry import find_grid
-from ..solvers.user_sets import shares
+from ..model.variables import user_shares
 from .design import Design
 
 _WORKING_NUMBERS = 2**18
@@ -15,27 +16,24 @@ _TOLERANCE = 1e-6  # leaves room for a design that was saved in single precision
 
 def violations(design: Design) -> list[str]:
     """The stored limits that the stored variables break."""
-    step = max(1, _WORKING_NUMBERS // max(value.numel() for value in design.variables(slice(1))))
+    at_once = _WORKING_NUMBERS // max(value.numel() for value in design.variables(slice(1)))
     broken: dict[str, bool] = {}
-    for first in range(0, len(design.drops), step):
-        excess = _excess(design, slice(first, first + step))
-        broken |= {message: True for message, amount in excess.items() if (amount > _TOLERANCE).any()}
+    for rows in slices(len(design.drops), at_once):
+        broken |= {message: True for message, amount in _excess(design, rows).items() if (amount > _TOLERANCE).any()}
     clearance = design.clearance_m() / design.geometry.wavelength_m
-    too_close = clearance < (design.hardware.min_clearance or 0) - _TOLERANCE
-    return [*broken, *["layers are closer than min_clearance_m"] * too_close]
+    if clearance < (design.hardware.min_clearance or 0) - _TOLERANCE:
+        broken["layers are closer than min_clearance_m"] = True
+    return list(broken)
 
 
 def _excess(design: Design, rows: slice) -> dict[str, Tensor]:
     hardware, geometry = design.hardware, design.geometry
     offset, phase = design["offset_m"][rows] / geometry.wavelength_m, design["phase_rad"][rows]
-    stated = design["power_w"][rows]
-    spent = shares(design.variables(rows).power) * design["max_power_w"]
+    stated = design["power_w"][rows] / design["max_power_w"]
+    spent = user_shares(design.variables(rows).power)
     excess = {
-        "the power exceeds max_power_w": spent.sum(1) / design["max_power_w"] - 1,
-        f"power_w is not the power of the {'subcarriers' if len(design.subcarrier_hz) > 1 else 'precoder'}": (
-            spent - stated
-        ).abs()
-        / design["max_power_w"],
+        "the power exceeds max_power_w": spent.sum(1) - 1,
+        "power_w is not the power of the stored streams": (spent - stated).abs(),
         "an offset exceeds max_offset_m": offset.abs() - geometry.max_offset,
     }
     allowed = "the grid of phase_bits" if hardware.phase_bits else "the cell's rows"

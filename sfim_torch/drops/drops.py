@@ -1,5 +1,6 @@
 """The users' channels for a set of drops."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -8,14 +9,17 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from ..exceptions import SfimError, require, require_type
-from ..geometry import Geometry, direction, steered
+from ..arguments import tensor_of
+from ..exceptions import SfimError, require, require_type, warn
+from ..geometry import Geometry, direction
+from ..physics.steering import steered
 
 OPTIONAL_FIELDS = ("delay_s", "distance_m")
+_TENSOR_FIELDS = ("gain", "azimuth", "zenith", "channel", *OPTIONAL_FIELDS)
 LONGEST_DELAY_S = 0.01
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(eq=False, repr=False)
 class Drops:
     """D drops of K users, as paths or as explicit channels. Arrays are stored in double precision.
 
@@ -27,6 +31,7 @@ class Drops:
         paths_behind: how many ray-traced paths were left out because they leave behind the surface.
         delay_s, distance_m: [D, K, I], each path's delay and length from atom 0, if they are known.
         report: the line that says what was read, for drops from a file.
+        frequency_hz: the carrier that the gains are for, if it is known. A model at another one gives a note.
     """
 
     gain: Tensor | None = None
@@ -38,6 +43,7 @@ class Drops:
     delay_s: Tensor | None = None
     distance_m: Tensor | None = None
     report: str | None = None
+    frequency_hz: float | None = None
 
     def __post_init__(self) -> None:
         names = list(self.arrays())
@@ -47,14 +53,19 @@ class Drops:
         )
         for name, given in self.tensors().items():
             dtype = torch.complex128 if name in ("gain", "channel") else torch.float64
-            value = torch.as_tensor(given, dtype=dtype)
-            object.__setattr__(self, name, value)
+            vars(self)[name] = value = tensor_of(name, given, dtype)
             shape, expected = list(value.shape), list(getattr(self, names[0]).shape)
             require(value.ndim == 3 and value.numel(), f"{name} must have three non-empty axes, not {shape}")
             require(shape == expected, f"{name} has shape {shape} but {names[0]} has {expected}")
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """An array that is assigned later, as Lightning does to change the precision, is converted and checked too."""
+        if name in _TENSOR_FIELDS and name in vars(self):
+            value = getattr(replace(self, **{name: value}), name)
+        super().__setattr__(name, value)
+
     def arrays(self) -> dict[str, Tensor]:
-        """The arrays that make the narrowband channel, by their names in files."""
+        """The arrays that make the channel at the carrier, by their names in files."""
         names = ("gain", "azimuth", "zenith", "channel")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
@@ -109,6 +120,17 @@ class Drops:
         """The same drops, cut off from autograd."""
         return self._mapped(Tensor.detach)
 
+    def clone(self) -> Self:
+        """The same drops in memory of their own."""
+        return self._mapped(Tensor.clone)
+
+    def remark_on_carrier(self, geometry: Geometry) -> None:
+        if self.frequency_hz and not math.isclose(self.frequency_hz, geometry.frequency_hz, rel_tol=1e-6):
+            warn(
+                f"the drops' gains are for {self.frequency_hz / 1e9:g} GHz, and are not rescaled to the model's "
+                f"{geometry.frequency_hz / 1e9:g} GHz; sample or load them with the model's own geometry"
+            )
+
     def explicit(self, atoms: int) -> Tensor:
         """`channel`, which must be that of a layer of `atoms` atoms."""
         channel = self.arrays()["channel"]
@@ -126,7 +148,7 @@ class Drops:
         return (distance > 0) * (geometry.wavelength_m / torch.where(distance > 0, distance, 1))
 
     def delays(self) -> Tensor | None:
-        """`delay_s`, checked, for subcarriers."""
+        """`delay_s`, checked."""
         if self.delay_s is None or self.channel is not None:
             return None
         longest = float(self.delay_s.detach().abs().max())
@@ -136,10 +158,11 @@ class Drops:
     def matrix(self, geometry: Geometry, *, near_field: bool = False) -> Tensor:
         """H, [D, K, N] complex128: the channel from each atom of a flat last layer to each user, at the carrier."""
         require_type("geometry", geometry, Geometry)
+        self.remark_on_carrier(geometry)
         curvature = self.curvature(geometry) if near_field else None
         if self.gain is None or self.azimuth is None or self.zenith is None:
             return self.explicit(geometry.atoms)
-        xz = (geometry.atom_xz - geometry.atom_xz[0]).to(self.gain.device)
+        xz = geometry.atoms_from_first().to(self.gain.device)
         return steered(self.gain, direction(self.azimuth, self.zenith), xz, curvature=curvature)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..arguments import count_of
 from ..exceptions import SfimError, about, require, require_type, warn
 from ..files.arrays import READABLE, Arrays, read_arrays, unnested
 from ..files.versions import check_format_version
@@ -136,7 +137,7 @@ def read_drops(source: Any, geometry: Geometry, users: int, reading: Reading, pl
                 "and drops.skip_unreached do not apply",
             )
             drops = _native(content, geometry, users, reading.axes)
-    return replace(drops, report=f"Read {name}: {drops.report}")
+    return replace(drops, report=f"Read {name}: {drops.report}", frequency_hz=geometry.frequency_hz)
 
 
 def load_drops(
@@ -166,7 +167,7 @@ def load_drops(
     """
     require_type("geometry", geometry, Geometry)
     reading = Reading(axes=axes, variable=variable, transmitter=transmitter, tx_power_dbm=tx_power_dbm)
-    users = geometry.antennas if users is None else users
+    users = count_of("users", geometry.antennas if users is None else users)
     drops = read_drops(source, geometry, users, reading, placement or Placement(), seed)
     if not quiet:
         print(drops.report, file=sys.stderr)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..arguments import tensor_of
 from ..exceptions import require, require_type, warn
 from ..geometry import SPEED_OF_LIGHT, Geometry
 from .drops import Drops
@@ -20,11 +21,11 @@ def drops_at(
             with +y straight ahead.
         path_loss_exponent: a path's power is (λ/4π)² · d^−exponent; 2 is free space.
         plane_waves: the far-field approximation to compare with: each user's direction and distance from the centre.
-            A stack without `near_field` would take the direction from atom 0, a corner, and so tell apart users
-            who stand in one line from the centre.
+            A stack with plane waves would otherwise take the direction from atom 0, a corner, and so tell apart
+            users who stand in one line from the centre.
     """
     require_type("geometry", geometry, Geometry)
-    points = torch.as_tensor(positions_m, dtype=torch.float64)
+    points = tensor_of("positions_m", positions_m)
     usable = points.ndim in (2, 3) and points.shape[-1] == 3 and points.numel()
     require(usable, f"positions_m must have shape [drops, users, 3] or [users, 3], not {list(points.shape)}")
     require(points.isfinite().all(), "positions_m must be finite")
@@ -36,7 +37,7 @@ def drops_at(
     if (points[..., 1] < 2 * wavelength).any():
         warn("some users are within two wavelengths of the surface, where a spherical wave is a poor model")
     first = (geometry.atom_points()[0] - geometry.atom_points().mean(0)).to(points) * wavelength
-    apart = (points if plane_waves else points - first).view(-1, points.shape[-2], 1, 3)
+    apart = (points if plane_waves else points - first).reshape(-1, points.shape[-2], 1, 3)
     distance, (x, y, z) = apart.norm(dim=-1), (-apart).unbind(-1)
     amplitude = wavelength / (4 * math.pi) * distance ** (-path_loss_exponent / 2)
     way = distance - (apart @ first) / distance if plane_waves else distance  # from atom 0
@@ -46,4 +47,5 @@ def drops_at(
         torch.atan2(torch.hypot(x, y), z),
         delay_s=way / SPEED_OF_LIGHT,
         distance_m=torch.zeros_like(distance) if plane_waves else distance,
+        frequency_hz=geometry.frequency_hz,
     )

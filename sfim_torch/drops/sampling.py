@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Protocol
 
 import numpy as np
 import torch
 
-from ..exceptions import require, warn
+from ..arguments import count_of, numbers_of
+from ..exceptions import require, require_type, warn
 from ..geometry import SPEED_OF_LIGHT, Geometry, width_of
 from .drops import Drops
 
@@ -28,7 +29,7 @@ class Stream(IntEnum):
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
-    require(seed >= 0, f"seed must be 0 or more, not {seed}")
+    seed = count_of("seed", seed, least=0)
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(stream), index)))
 
 
@@ -78,11 +79,12 @@ class Multipath:
     physical_signs: bool = False
 
     def __post_init__(self) -> None:
-        require(self.paths >= 1, f"fading.paths must be 1 or more, not {self.paths}")
+        object.__setattr__(self, "paths", count_of("fading.paths", self.paths))
         for name, value in vars(self).items():
             if name.endswith(("_m", "_deg")):
-                require(value[0] <= value[1], f"fading.{name} must be [low, high], not {list(value)}")
-                require(value[0] > 0 or name.endswith("_deg"), f"fading.{name} must be positive")
+                span = numbers_of(f"fading.{name}", value)
+                require(len(span) == 2 and span[0] <= span[1], f"fading.{name} must be [low, high], not {list(span)}")
+                require(span[0] > 0 or name.endswith("_deg"), f"fading.{name} must be positive")
 
     def remark_on(self, geometry: Geometry, near_field: bool) -> None:
         plane = None if near_field else "the paths are still plane waves, unless you set physics.near_field=true"
@@ -131,13 +133,19 @@ class CorrelatedRayleigh:
         _remark_on_range("the users' distance", nearest, self.path_loss_exponent, geometry, plane)
 
     def draw(self, randoms: Iterable[np.random.Generator], users: int, geometry: Geometry) -> Drops:
-        xz = geometry.atom_xz.numpy()
+        xz = geometry.atom_points().detach()[:, ::2].numpy()
         values, vectors = np.linalg.eigh(np.sinc(2 * np.linalg.norm(xz[:, None] - xz, axis=-1)))
         root = (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
         distance = np.hypot(math.sqrt(2) * self.user_spacing_m * np.arange(1, users + 1), self.height_m)
         scale = _amplitude(distance, self.path_loss_exponent, geometry)[:, None] / math.sqrt(2)
         parts = np.stack([random.standard_normal((users, 2, len(xz))) @ root for random in randoms])
         return Drops(channel=torch.from_numpy(scale * (parts[:, :, 0] + 1j * parts[:, :, 1])))
+
+
+def sampled(law: Fading, geometry: Geometry, users: int, seed: int, stream: Stream, indices: range) -> Drops:
+    """The drops with these `indices` in one of the seed's streams."""
+    drops = law.draw((generator(seed, stream, index) for index in indices), users, geometry)
+    return replace(drops, frequency_hz=geometry.frequency_hz)
 
 
 def sample_drops(
@@ -153,10 +161,10 @@ def sample_drops(
 
     `near_field` says that they are for a stack with spherical waves, so that near users need no note.
     """
-    users = geometry.antennas if users is None else users
-    require(min(count, users) >= 1, f"count and users must be 1 or more, not {count} and {users}")
-    randoms = (generator(seed, Stream.DROPS, index) for index in range(count))
+    require_type("geometry", geometry, Geometry)
+    users = count_of("users", geometry.antennas if users is None else users)
+    indices = range(count_of("count", count))
     law = fading or Multipath()
     if remark_on := getattr(law, "remark_on", None):
         remark_on(geometry, near_field)
-    return law.draw(randoms, users, geometry)
+    return sampled(law, geometry, users, seed, Stream.DROPS, indices)

@@ -140,7 +140,7 @@ def traced_drops(paths: TracedPaths, geometry: Geometry, users: int, placement: 
     x, y, z = np.moveaxis(scene @ placement.frame(), -1, 0)
     behind = _behind(scene, y, present)
     kept = present & ~behind
-    centre_x, centre_z = (geometry.atom_xz.mean(0) - geometry.atom_xz[0]).tolist()
+    centre_x, _, centre_z = (geometry.atom_points().mean(0) - geometry.atom_points()[0]).tolist()
     detour = centre_x * x + centre_z * z  # wavelengths by which a path from atom 0 is longer than from the centre
     fields = {
         "gain": paths.gain.conj() * np.exp(2j * math.pi * detour),

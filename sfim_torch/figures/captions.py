@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from matplotlib.mathtext import MathTextParser
 
 from ..exceptions import SfimError, require
+from ..model.propagation import propagation_of
 from ..plots.curves import Texts
-from ..plots.style import model_name
 from ..settings.schema import FigureSettings
 from .sweep import Point, keys_of
 
@@ -16,9 +16,9 @@ def _caption(points: Sequence[Point]) -> str:
     every = [point.settings for point in points]
     parts = (
         {f"solver={s.solver.model_dump().get('_target_') or s.solver.name}" for s in every},
-        {model_name(s.physics.model) for s in every},
-        {"energy capped" * s.physics.conserve_energy for s in every},
-        {f"scenario={s.scenario}" * (s.scenario != "paper" and not s.drops.file) for s in every},
+        {propagation_of(s.physics.model).label for s in every},
+        {"energy capped" if s.physics.conserve_energy else "" for s in every},
+        {"" if s.scenario == "paper" or s.drops.file else f"scenario={s.scenario}" for s in every},
     )
     return ", ".join(text for part in parts if len(part) == 1 and (text := min(part)))
 

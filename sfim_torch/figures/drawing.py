@@ -8,9 +8,9 @@ from omegaconf import DictConfig
 from tqdm import tqdm
 
 from ..designs.design import Design
-from ..designs.rerating import check_rerating
 from ..exceptions import about, optional, require, warn
 from ..files.tables import write_table
+from ..model.propagation import PAPERS_MODEL, STACKS, propagation_of
 from ..plots.curves import Row, Texts, plot_curves
 from ..plots.design import plot_layers
 from ..plots.style import entitle, save
@@ -22,9 +22,9 @@ from ..training.run import Run, execute, prepare
 from .captions import texts_of
 from .claims import Claim, fits_claims, measure_claims
 from .sweep import Point, keys_of, points_of
-from .table import check_table, rows_of
+from .table import check_point, check_table, rows_of
 
-_DROPS, _COUPLED_DROPS, _QUICK_DROPS, _QUICK_ITERATIONS = 256, 24, 12, 25
+_QUICK_DROPS, _QUICK_ITERATIONS = 12, 25
 
 
 def _defaults(figure: FigureSettings, base: DictConfig, quick: bool) -> dict[str, object]:
@@ -32,7 +32,8 @@ def _defaults(figure: FigureSettings, base: DictConfig, quick: bool) -> dict[str
     own = {key_of(item): item.partition("=")[2] for item in figure.settings}
     models = [base.physics.model, own.get("physics.model"), *figure.values, *figure.curves, *figure.panels]
     defaults: dict[str, object] = {"solver": "paper", "trainer.logger": "false", "trainer.enable_progress_bar": "false"}
-    defaults |= {"drops.count": _COUPLED_DROPS if "coupled" in models else _DROPS} | own
+    drops = min(kind.PROPAGATION.figure_drops for name, kind in STACKS.items() if name in models)
+    defaults |= {"drops.count": drops} | own
     if quick:
         defaults |= {"solver.iterations": _QUICK_ITERATIONS, "drops.count": _QUICK_DROPS}
     if base.drops.file or own.get("drops.file"):
@@ -55,7 +56,7 @@ def _remark_on_solver(figure: FigureSettings, overrides: Sequence[str]) -> None:
 
 
 def _without_cap(figure: FigureSettings) -> FigureSettings:
-    """The coupled model needs no panel for the energy cap."""
+    """A model without hops needs no panel for the energy cap."""
     return (
         figure.model_copy(update={"panel": None, "panels": []}) if figure.panel == "physics.conserve_energy" else figure
     )
@@ -97,7 +98,8 @@ def _draw_curves(stem: Path, figure: FigureSettings, rows: list[Row], texts: Tex
     ]
     more = {"gain_percent": "gain", "gain_ci95": "gain_ci95"} if figure.baseline is not None else {}
     more |= {"drops_below_floor": "missed"} if any(row.missed is not None for row in rows) else {}
-    cells = ((*row[:6], *(getattr(row, name) for name in more.values())) for row in rows)
+    names = ("panel", "curve", "x", "mean", "ci95", "drops", *more.values())
+    cells = ([getattr(row, name) for name in names] for row in rows)
     write_table(stem.with_suffix(".csv"), [*header, *more], cells)
     with optional(f"drawing {stem}"):
         save(
@@ -113,7 +115,7 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[l
     out, base = Path(settings.out).expanduser(), compose("train", overrides)
     figures = {name: _thinned(f) if settings.quick and f.values else f for name, f in settings.figure.items()}
     require(figures, "figure=[] leaves nothing to draw")
-    if coupled := base.physics.model == "coupled":
+    if not propagation_of(base.physics.model).has_hops:
         figures = {name: _without_cap(figure) for name, figure in figures.items()}
     points = {
         name: points_of(name, f, overrides, _defaults(f, base, settings.quick), out) for name, f in figures.items()
@@ -121,12 +123,11 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[l
     texts = {name: texts_of(name, figure, points[name]) for name, figure in figures.items()}
     reports: dict[str | None, None] = {}
     for name, group in points.items():
-        check_table(name, figures[name], group)
+        check_table(name, figures[name])
         for point in group:
             with about(f"figure {name}"):
-                plan = prepare(point.settings)[0]
-                if model := figures[name].rerate:
-                    check_rerating(plan.job.model, plan.drops, model)
+                plan, _ = prepare(point.settings)
+                check_point(name, figures[name], plan)
                 drops = plan.drops
                 count, reports[drops.report] = len(drops), None
                 require(figures[name].drop < count, f"drop={figures[name].drop}, but there are {count} drops")
@@ -152,7 +153,7 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[l
                 rows = rows_of(figure, points[name], runs)
                 _draw_curves(out / name, figure, rows, texts[name])
                 axes = tuple(map(keys_of, (figure.panel, figure.curve, figure.x)))
-                if not coupled and fits_claims(name, axes, figure.metric):
+                if base.physics.model == PAPERS_MODEL and fits_claims(name, axes, figure.metric):
                     tables[name] = rows
             if warned := [run for run in runs if run.summary["warnings"]]:
                 example = " ".join(warned[-1].summary["warnings"])

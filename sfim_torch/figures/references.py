@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ..designs.design import Design
+from ..designs.features import FEATURES
 from ..exceptions import warn
-from ..physics.channel import UserChannel
+from ..operators.channel import UserChannel
 from ..physics.rates import energy_of, power_of, rate_of, signal_and_interference, user_rates
 from ..solvers.user_sets import every_set
 
@@ -81,7 +82,8 @@ def wmmse(channel: Tensor) -> Tensor:
 
 def reference_rates(design: Design) -> dict[str, Tensor]:
     """[D] sum rates of the bare antennas, and of an array with an antenna in place of each atom."""
-    if design.physics != "diffraction" or design.near_field or design.sensing or len(design.subcarrier_hz) > 1:
+    model = design.described_model()
+    if any(feature.is_used(model) for feature in FEATURES):
         warn(
             "the reference curves are left out: they are for isotropic elements and plane waves on one carrier, "
             "without targets"

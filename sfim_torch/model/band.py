@@ -1,126 +1,259 @@
-"""Subcarriers: the same stack at several frequencies."""
+"""The frequencies of a link: the carrier alone, or subcarriers.
 
+Inside a link every signal has an axis of F tones, and F is 1 on the carrier. Users see that axis only where there
+are subcarriers, in `received`, in the excitation and in the variables.
+"""
+
+import math
 from collections.abc import Sequence
-from typing import Self
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..exceptions import require
+from ..arguments import count_of, number_of, numbers_of
+from ..drops.drops import Drops
+from ..exceptions import require, warn
 from ..geometry import Geometry
 from ..limits import MAX_SUBCARRIERS, check_limit
-from ..physics.channel import UserChannel
-from ..physics.interpolation import chebyshev_nodes, node_weights, on_tones, ray_lengths
-from ..physics.kernels import Constants
+from ..operators.channel import UserChannel
+from ..operators.tones import interpolated
+from ..physics.interpolation import chebyshev_nodes, node_weights, ray_lengths
+from ..shortcuts import Constants, Derived
 from .impairments import Perturbation
 from .stack import Stack
+from .tuning import tuned
 from .variables import by_row
 
 _TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-15}  # the second is below rounding, so stored rates are exact
 _HOP_COST = 8  # building a hop costs as much as sending this many streams through it
 _MAX_NODES = 128
+_MANY_TONES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class BandChannel:
+    """The users' channel at the carrier, and `gains` [D, K, I, F] of its paths on the subcarriers, if there are any."""
+
+    channel: UserChannel
+    gains: Tensor | None = None
+
+    def repeated(self, copies: int) -> Self:
+        """With each drop in `copies` consecutive rows."""
+        if copies == 1:
+            return self
+        rows = torch.arange(len(self.channel), device=self.channel.paths.device).repeat_interleave(copies)
+        return type(self)(self.channel.take(rows), None if self.gains is None else self.gains[rows])
 
 
 class Band:
-    """Tones at `frequencies_hz`, for a stack of `geometry`. `Band.regular` spaces them evenly about the carrier."""
+    """The carrier alone.
 
-    def __init__(self, frequencies_hz: Sequence[float], geometry: Geometry) -> None:
-        self.hz, carrier = tuple(map(float, frequencies_hz)), geometry.frequency_hz
-        check_limit("the number of subcarriers", len(self.hz), MAX_SUBCARRIERS)
-        require(
-            self.hz and all(0 < tone < 2 * carrier for tone in self.hz),
-            f"subcarrier_hz must list frequencies between 0 and twice the carrier's {carrier:g} Hz",
-        )
-        require(min(self.hz) > 1e-6 * carrier, "subcarrier_hz is far below the carrier, which looks like GHz; use Hz")
-        self.ratios, self._carrier = [tone / carrier for tone in self.hz], carrier
-        self._lengths, self._constants = ray_lengths(geometry), Constants()
-        self._nodes = {
-            dtype: chebyshev_nodes(self.ratios, self._lengths, tolerance, _MAX_NODES)
-            for dtype, tolerance in _TOLERANCE.items()
-        }
+    Attributes:
+        hz: the frequency of each tone.
+        axis: the shape that the tones add to what users see: () here, and (F,) with subcarriers.
+    """
 
-    @classmethod
-    def regular(cls, subcarriers: int, bandwidth_mhz: float | None, geometry: Geometry) -> Self | None:
-        """None for a single tone, which is the carrier."""
-        require(
-            subcarriers >= 1 and subcarriers == int(subcarriers),
-            f"link.subcarriers must be a whole number from 1, not {subcarriers}",
-        )
-        check_limit("link.subcarriers", subcarriers, MAX_SUBCARRIERS)
-        carrier_mhz = geometry.frequency_hz / 1e6
-        require(bandwidth_mhz or subcarriers == 1, f"link.subcarriers={subcarriers} needs link.bandwidth_mhz")
-        require(
-            bandwidth_mhz is None or 0 < bandwidth_mhz < 2 * carrier_mhz,
-            f"link.bandwidth_mhz={bandwidth_mhz} must be positive, and less than twice the carrier's {carrier_mhz:g} "
-            "MHz. It is in MHz, so 400 MHz is 400",
-        )
-        if subcarriers == 1 or not bandwidth_mhz:
-            return None
-        spacing = bandwidth_mhz * 1e6 / subcarriers
-        places = (index - (subcarriers - 1) / 2 for index in range(int(subcarriers)))
-        return cls([geometry.frequency_hz + place * spacing for place in places], geometry)
+    axis: tuple[int, ...] = ()
+
+    def __init__(self, carrier_hz: float) -> None:
+        self.hz: tuple[float, ...] = (carrier_hz,)
 
     def __len__(self) -> int:
         return len(self.hz)
 
-    def detuning_hz(self) -> Tensor:
-        return torch.tensor(self.hz, dtype=torch.float64, device="cpu") - self._carrier
+    def with_axis(self, values: Tensor) -> Tensor:
+        """[D, F, ...], from the form that users see."""
+        return values if self.axis else values.unsqueeze(1)
 
-    def nodes(self, stack: Stack, streams: int, dtype: torch.dtype) -> list[float]:
-        """The frequency ratios that stand for the tones; none where that is not known to hold, or would not pay."""
-        nodes = self._nodes.get(dtype, [])
-        pays = len(nodes) * (_HOP_COST + stack.geometry.antennas) < len(self) * (_HOP_COST + streams)
-        return nodes if pays and stack.backend != "reference" and stack.is_plain_cascade() else []
+    def as_users_see(self, values: Tensor) -> Tensor:
+        """The inverse of `with_axis`."""
+        return values if self.axis else values.squeeze(1)
 
-    def transfer(self, stack: Stack, channel: UserChannel, excitation: Tensor, error: Perturbation | None) -> Tensor:
-        """[D, F, K, S]: `stack` called on each tone, with `excitation` [D, F, S, M]."""
-        require(
-            channel.tones is not None and channel.tones.shape[3] == len(self),
-            "these drops were prepared for other subcarriers; use this model's prepare",
-        )
-        parts = []
-        if not (nodes := self.nodes(stack, excitation.shape[2], excitation.dtype.to_real())):
-            for index, (ratio, own) in enumerate(zip(self.ratios, excitation.unbind(1), strict=True)):
-                with stack.tuned(ratio):
-                    parts.append(stack(channel.on_tone(index), own, error))
-            return torch.stack(parts, 1)
-        if error is not None and error.channel is not None:
-            channel, error = channel.with_error(error.channel), error._replace(channel=None)
-        paths, gains = channel.by_path()
-        for ratio in nodes:
-            with stack.tuned(ratio):
-                parts.append(stack(paths, None, error))
-        weights = self._constants.get("weights", excitation, lambda: node_weights(nodes, self.ratios, self._lengths))
-        responses = torch.stack(parts, -1).unflatten(1, gains.shape[1:3])
-        return on_tones(responses, weights, gains, excitation, stack.backend)
+    def check_drops(self, drops: Drops) -> None:
+        """Refuse, before any work, drops that `converted` would refuse."""
+
+    def remark_on(self, passes: int) -> None:
+        """Note what is allowed, but probably not meant."""
+
+    def converted(self, channel: UserChannel, drops: Drops) -> BandChannel:
+        """For the `channel` of `drops`, which may have further receivers after the users."""
+        return BandChannel(channel)
+
+    def passes(self, stack: Stack, streams: int, dtype: torch.dtype) -> int:
+        """How many times `transfer` calls the stack."""
+        return 1
+
+    def transfer(self, stack: Stack, users: BandChannel, excitation: Tensor, error: Perturbation | None) -> Tensor:
+        """[D, F, K, S]: what the receivers get on each tone, for an `excitation` as users see it."""
+        return stack(users.channel, excitation, error).unsqueeze(1)
 
     def power_flow(self, stack: Stack, excitation: Tensor, served: Tensor) -> dict[str, Tensor]:
-        """`stack.power_flow` over the tones: means weighted by the power sent, and the largest stream gain."""
-        sent = torch.view_as_real(excitation).flatten(2).square().sum(2)
+        """`stack.power_flow` for such an `excitation`, and `served` [D, F, S]."""
+        return stack.power_flow(excitation, served.squeeze(1))
+
+    def excitation_from(self, power: Tensor, old_hz: Sequence[float]) -> Tensor:
+        """A block `power` that is for the tones `old_hz`, moved to this band.
+
+        Each new tone takes the excitation of the nearest old one, and the total power stays the same.
+        """
+        power = power.reshape(len(power), len(old_hz), *power.shape[-2:])
+        if not self.has_tones(old_hz):
+            old, new = (torch.tensor(tones, dtype=torch.float64, device="cpu") for tones in (old_hz, self.hz))
+            chosen = power[:, (new[:, None] - old).abs().argmin(1)]
+            before, after = (torch.linalg.vector_norm(x, dim=(1, 2, 3), keepdim=True) for x in (power, chosen))
+            power = chosen * (before / after).nan_to_num(0, 0)
+        return self.as_users_see(power)
+
+    def has_tones(self, hz: Sequence[float]) -> bool:
+        pairs = zip(self.hz, hz, strict=False)
+        return len(hz) == len(self) and all(math.isclose(own, other, rel_tol=1e-12) for own, other in pairs)
+
+    @property
+    def bandwidth_mhz(self) -> float | None:
+        """The band that the tones would fill if they were evenly spaced; None for a single one."""
+        count = len(self)
+        return round((max(self.hz) - min(self.hz)) / 1e6 * count / (count - 1), 9) if count > 1 else None
+
+
+class _Nodes(NamedTuple):
+    """Frequency `ratios` that stand for all tones, for rays with the least and most `lengths`."""
+
+    ratios: list[float]
+    lengths: tuple[float, float]
+    constants: Constants
+
+
+class Subcarriers(Band):
+    """Tones at `frequencies_hz`. They share the power budget and the noise."""
+
+    def __init__(self, frequencies_hz: Sequence[float], carrier_hz: float) -> None:
+        self.hz = numbers_of("subcarrier_hz", frequencies_hz)
+        check_limit("the number of subcarriers", len(self.hz), MAX_SUBCARRIERS)
+        require(
+            self.hz and min(self.hz) > 0 and max(self.hz) < 2 * carrier_hz,
+            f"subcarrier_hz must list frequencies between 0 and twice the carrier's {carrier_hz:g} Hz",
+        )
+        require(
+            min(self.hz) > 1e-6 * carrier_hz, "subcarrier_hz is far below the carrier, which looks like GHz; use Hz"
+        )
+        self.axis = (len(self.hz),)
+        self._carrier_hz, self._ratios = carrier_hz, [tone / carrier_hz for tone in self.hz]
+        self._nodes_kept: Derived[_Nodes] = Derived()
+
+    def check_drops(self, drops: Drops) -> None:
+        drops.delays()
+
+    def remark_on(self, passes: int) -> None:
+        if len(self) > _MANY_TONES and passes == len(self):
+            warn(
+                f"each of the {len(self)} subcarriers is computed on its own, so a step takes that many times as "
+                "long; they are interpolated only in the paper's model, without the energy cap, code of your own or "
+                "the reference backend"
+            )
+
+    def converted(self, channel: UserChannel, drops: Drops) -> BandChannel:
+        detuning_hz = torch.tensor(self.hz, dtype=torch.float64, device="cpu") - self._carrier_hz
+        delays = drops.delays()
+        if delays is None:
+            warn(
+                "these drops have no delays (delay_s; in a path table also delay_us or delay_ns), so all paths "
+                "arrive together: the subcarriers show the stack's beam squint, but no frequency-selective fading"
+            )
+            turns = torch.zeros_like(detuning_hz)
+        else:  # in float64, until it is reduced to one turn
+            delays = pad(delays, (0, 0, 0, channel.paths.shape[1] - drops.users))
+            turns = delays[..., None] * detuning_hz.to(delays)
+        re, im = channel.paths[..., :2, None].unbind(-2)
+        angle = (2 * math.pi * (turns - turns.round())).to(re)
+        cosine, sine = angle.cos(), angle.sin()
+        return BandChannel(channel, torch.complex(re * cosine - im * sine, re * sine + im * cosine))
+
+    def _nodes(self, stack: Stack, streams: int, dtype: torch.dtype) -> _Nodes | None:
+        """None where interpolation is not known to hold, or would not pay."""
+        if stack.backend == "reference" or dtype not in _TOLERANCE or not stack.is_sum_of_rays():
+            return None
+        geometry = stack.geometry
+
+        def build() -> _Nodes:
+            lengths = ray_lengths(geometry)
+            return _Nodes(chebyshev_nodes(self._ratios, lengths, _TOLERANCE[dtype], _MAX_NODES), lengths, Constants())
+
+        nodes = self._nodes_kept.get(build, (geometry.atom_xz, geometry.antenna_xz), (geometry, dtype))
+        pays = len(nodes.ratios) * (_HOP_COST + geometry.antennas) < len(self) * (_HOP_COST + streams)
+        return nodes if nodes.ratios and pays else None
+
+    def passes(self, stack: Stack, streams: int, dtype: torch.dtype) -> int:
+        nodes = self._nodes(stack, streams, dtype)
+        return len(nodes.ratios) if nodes else len(self)
+
+    def transfer(self, stack: Stack, users: BandChannel, excitation: Tensor, error: Perturbation | None) -> Tensor:
+        assert users.gains is not None
+        if nodes := self._nodes(stack, excitation.shape[2], excitation.dtype.to_real()):
+            return self._interpolated(stack, nodes, users.channel, users.gains, excitation, error)
+        parts = []
+        for ratio, gains, own in zip(self._ratios, users.gains.unbind(3), excitation.unbind(1), strict=True):
+            with tuned(ratio):
+                parts.append(stack(users.channel.with_gains(gains), own, error))
+        return torch.stack(parts, 1)
+
+    def _interpolated(
+        self,
+        stack: Stack,
+        nodes: _Nodes,
+        channel: UserChannel,
+        gains: Tensor,
+        excitation: Tensor,
+        error: Perturbation | None,
+    ) -> Tensor:
+        if error is not None and error.channel is not None:
+            channel, error = channel.with_error(error.channel), error._replace(channel=None)
+        if channel.fixed is not None:  # it counts as one more path, which has no delay
+            gains = pad(gains, (0, 0, 0, 1), value=1)
+        paths, parts = channel.by_path(), []
+        for ratio in nodes.ratios:
+            with tuned(ratio):
+                parts.append(stack(paths, None, error))
+        weights = nodes.constants.get(
+            "weights", excitation, lambda: node_weights(nodes.ratios, self._ratios, nodes.lengths)
+        )
+        responses = torch.stack(parts, -1).unflatten(1, gains.shape[1:3])
+        return interpolated(responses, weights, gains, excitation, stack.backend)
+
+    def power_flow(self, stack: Stack, excitation: Tensor, served: Tensor) -> dict[str, Tensor]:
+        """Means over the tones, weighted by the power that each is sent, and the largest stream gain."""
+        power = torch.view_as_real(excitation).flatten(2).square().sum(2)
         flow: dict[str, Tensor] = {}
-        for index, ratio in enumerate(self.ratios):
-            with stack.tuned(ratio):
+        for index, ratio in enumerate(self._ratios):
+            with tuned(ratio):
                 figures = stack.power_flow(excitation[:, index], served[:, index])
-            share = sent[:, index] / sent.sum(1)
+            share = power[:, index] / power.sum(1)
             for name, value in figures.items():
                 value, before = value.nan_to_num(0), flow.get(name, torch.zeros_like(value))
-                weighted = value * by_row(share, value)
-                flow[name] = torch.maximum(before, value) if name == "stream_gain" else before + weighted
+                if name == "stream_gain":
+                    flow[name] = torch.maximum(before, value)
+                else:
+                    flow[name] = before + value * by_row(share, value)
         return flow
 
 
-def bandwidth_mhz_of(tones_hz: Sequence[float]) -> float | None:
-    """The band that these tones would fill if they were evenly spaced; None for a single one."""
-    count = len(tones_hz)
-    return round((max(tones_hz) - min(tones_hz)) / 1e6 * count / (count - 1), 9) if count > 1 else None
-
-
-def retuned(power: Tensor, old_hz: Sequence[float], new_hz: Sequence[float]) -> Tensor:
-    """[D, F, K, M]: on each new tone the excitation of the nearest old one, with the same total as `power`."""
-    power = power if power.ndim == 4 else power[:, None]
-    old, new = (torch.tensor(tones, dtype=torch.float64, device="cpu") for tones in (old_hz, new_hz))
-    if old.shape == new.shape and old.allclose(new, rtol=1e-12, atol=0):
-        return power
-    chosen = power[:, (new[:, None] - old).abs().argmin(1)]
-    before, after = (torch.linalg.vector_norm(values, dim=(1, 2, 3), keepdim=True) for values in (power, chosen))
-    return chosen * (before / after).nan_to_num(0, 0)
+def regular_band(subcarriers: int, bandwidth_mhz: float | None, geometry: Geometry) -> Band:
+    """That many tones, evenly spaced about the carrier. A single one is the carrier itself."""
+    subcarriers, carrier_hz = count_of("link.subcarriers", subcarriers), geometry.frequency_hz
+    check_limit("link.subcarriers", subcarriers, MAX_SUBCARRIERS)
+    if bandwidth_mhz is None:
+        require(subcarriers == 1, f"link.subcarriers={subcarriers} needs link.bandwidth_mhz")
+        return Band(carrier_hz)
+    bandwidth_hz = number_of("link.bandwidth_mhz", bandwidth_mhz) * 1e6
+    require(
+        0 < bandwidth_hz < 2 * carrier_hz,
+        f"link.bandwidth_mhz={bandwidth_mhz} must be positive, and less than twice the carrier's {carrier_hz / 1e6:g} "
+        "MHz. It is in MHz, so 400 MHz is 400",
+    )
+    if subcarriers == 1:
+        return Band(carrier_hz)
+    spacing_hz = bandwidth_hz / subcarriers
+    places = [index - (subcarriers - 1) / 2 for index in range(subcarriers)]
+    return Subcarriers([carrier_hz + place * spacing_hz for place in places], carrier_hz)

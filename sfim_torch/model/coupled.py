@@ -2,43 +2,61 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..arguments import number_of, require_precision
 from ..drops.drops import Drops
 from ..exceptions import SfimError, require, require_type, warn
 from ..geometry import Geometry, direction
-from ..limits import MAX_COUPLED_POINTS, MAX_COUPLED_SPAN
-from ..physics.backends import Backend
-from ..physics.channel import UserChannel
+from ..kernels.backends import Backend
+from ..operators.channel import UserChannel
+from ..operators.network import Network
 from ..physics.dipoles import FIELD_SCALE, loss_resistance, reactance
-from ..physics.kernels import Memo
-from ..physics.network import Network
 from ..physics.radiation import radiated
 from ..physics.rates import energy_of, largest_gain, power_of, scaled
+from ..shortcuts import Derived, Memo, has_global_hooks, has_own_hooks, is_constant, keeps, stock
 from ..transfers import sent
+from .ends import PassCost, Propagation
 from .hardware import Hardware
 from .impairments import Perturbation
 from .layer import Wave
+from .remarks import remark_on_units, spacings_of
 from .stack import Stack
 
 _NAME = "physics.model=coupled"
+_MAX_POINTS = 4_096  # atoms and antennas; their matrix takes 1 GB in float64
+_MAX_SPAN = 500  # wavelengths; the directions that sample the far field grow with its square
 _SIDEWAYS = math.cos(math.radians(75))  # from the boresight; an element's gain is 4 dB lower there
 _SIDEWAYS_SHARE = 0.25
-_ENTRIES_FOR_TONES = 2**24  # of the rigid systems that are kept
+_KEPT_ENTRIES = 2**24  # of the rigid systems that are kept, one for each frequency
+_DEFAULT_DROPS, _DEFAULT_UNKNOWNS, _DEFAULT_AREA = 64, 520, 0.25
+_LONG_JOB = 512  # drops of the default size
 
 
 def _check_size(geometry: Geometry) -> None:
-    room, points = MAX_COUPLED_POINTS - geometry.antennas, geometry.antennas + geometry.layers * geometry.atoms
+    points = geometry.antennas + geometry.layers * geometry.atoms
+    if points <= _MAX_POINTS:
+        return
+    room = max(0, _MAX_POINTS - geometry.antennas)
     side, layers = math.isqrt(room // geometry.layers), room // geometry.atoms
+    advice = f"With {geometry.layers} layers, {side}×{side} atoms fit"
+    if layers:
+        advice += f"; with {geometry.atoms:,} atoms a layer, stack.layers={layers} fits"
+    raise SfimError(
+        f"{_NAME} solves a dense system for at most {_MAX_POINTS:,} atoms and antennas, and this stack has "
+        f"{points:,}. {advice}"
+    )
+
+
+def _require_paths(given: bool) -> None:
     require(
-        points <= MAX_COUPLED_POINTS,
-        f"{_NAME} solves a dense system for at most {MAX_COUPLED_POINTS:,} atoms and antennas, and this stack has "
-        f"{points:,}. With {geometry.layers} layers, {side}×{side} atoms fit"
-        + f"; with {geometry.atoms:,} atoms a layer, stack.layers={layers} fits"
-        * (layers > 0),
+        given,
+        f"an explicit channel has no meaning with {_NAME}, where users see every layer and the antennas; "
+        "it needs paths with angles, as from scenario=broadside or a ray tracer",
     )
 
 
@@ -46,14 +64,39 @@ def _rest_points(geometry: Geometry) -> Tensor:
     """[P, 3]: the antennas, then each flat layer, from atom 0 of the last."""
     planes = torch.tensor(geometry.gaps, dtype=torch.float64, device="cpu").cumsum(0).tolist()
     points = torch.cat([geometry.antenna_points(), *map(geometry.atom_points, planes)])
-    span = float((points.amax(0) - points.amin(0)).max())
-    require(
-        span <= MAX_COUPLED_SPAN, f"{_NAME} takes a stack up to {MAX_COUPLED_SPAN} wavelengths across, not {span:g}"
-    )
-    require(len(points.unique(dim=0)) == len(points), f"{_NAME} cannot have two atoms or antennas in one place")
+    values = points.detach()
+    span = float((values.amax(0) - values.amin(0)).max())
+    require(span <= _MAX_SPAN, f"{_NAME} takes a stack up to {_MAX_SPAN} wavelengths across, not {span:g}")
+    require(len(values.unique(dim=0)) == len(values), f"{_NAME} cannot have two atoms or antennas in one place")
     return points - points[-geometry.atoms]
 
 
+class _Networks:
+    """The `Network` of one stack at each frequency."""
+
+    def __init__(self, geometry: Geometry, motions: Sequence[str]) -> None:
+        moving = [index for index, motion in enumerate(motions) if motion != "rigid"]
+        first, end = (moving[0], moving[-1] + 1) if moving else (0, 0)
+        self._moving = slice(geometry.antennas + geometry.atoms * first, geometry.antennas + geometry.atoms * end)
+        self._rest = _rest_points(geometry)
+        self._kept: Memo[Network] = Memo(max(2, _KEPT_ENTRIES // (2 * len(self._rest)) ** 2))
+
+    def at(self, ratio: float) -> Network:
+        def build() -> Network:
+            return Network(self._rest * ratio, self._moving)
+
+        return self._kept.get(ratio, build) if is_constant(self._rest) else build()
+
+
+class _State(NamedTuple):
+    """Of all points: `offset` and `loads` [D, P], and `voltages` [D, S, P]."""
+
+    offset: Tensor
+    loads: Tensor
+    voltages: Tensor
+
+
+@stock
 class CoupledStack(Stack):
     """A `Stack` in the coupled model: passive and reciprocal, with mutual coupling and reflections.
 
@@ -61,7 +104,14 @@ class CoupledStack(Stack):
     hook or a `forward` of its own is refused, as are the energy cap, a cell table and explicit channels.
     """
 
-    physics = "coupled"
+    PROPAGATION = Propagation(
+        name="coupled",
+        label="the coupled model",
+        title="Coupled model",
+        has_hops=False,
+        is_passive=True,
+        figure_drops=24,
+    )
 
     def __init__(
         self,
@@ -75,20 +125,23 @@ class CoupledStack(Stack):
         backend: Backend = "auto",
     ) -> None:
         require_type("geometry", geometry, Geometry)
-        require(not near_field, f"physics.near_field cannot be combined with {_NAME}, whose users see the far field")
         _check_size(geometry)
         require(
             geometry.atom_area < 1,
             f"{_NAME} needs stack.atom_area below 1, not {geometry.atom_area:g}: a coarser lattice has grating lobes",
         )
-        super().__init__(
-            geometry, architecture, drops=drops, hardware=hardware, conserve_energy=conserve_energy, backend=backend
-        )
-        self._rest = _rest_points(geometry)
-        self._networks: Memo[Network] = Memo(max(2, _ENTRIES_FOR_TONES // self.unknowns**2))
-        self._check_layers()
+        options: dict[str, Any] = {"hardware": hardware, "conserve_energy": conserve_energy, "near_field": near_field}
+        super().__init__(geometry, architecture, drops=drops, backend=backend, **options)
+        self._networks: Derived[_Networks] = Derived()
+        self._check_settings()
+        self._network()
 
-    def _check_layers(self) -> None:
+    def _check_settings(self) -> None:
+        """Refuse what the solution would ignore. A user may have assigned it since the last pass."""
+        require(
+            not self.near_field, f"physics.near_field cannot be combined with {_NAME}, whose users see the far field"
+        )
+        self.check_layers()
         for index, layer in enumerate(self):
             require(
                 not layer.conserve_energy,
@@ -100,26 +153,26 @@ class CoupledStack(Stack):
                 "hardware.insertion_loss_db sets its loss",
             )
             require(
-                layer.is_stock(),
+                keeps(layer, "__call__", "forward", "arriving") and not has_own_hooks(layer),
                 f"stack.layers[{index}] has a hook or a forward of its own, which {_NAME} would never call; "
                 "override CoupledStack.loads instead",
             )
+            require(
+                layer.stands_at(self.geometry, index),
+                f"stack.layers[{index}] was built for another place, and {_NAME} takes all places from the stack; "
+                f"build it as Layer(stack.geometry, {index})",
+            )
+        if has_global_hooks():
+            warn(f"{_NAME} never calls its layers, so a hook on every module does not see them")
 
     @property
     def radiators(self) -> int:
-        return len(self._rest)
+        return self.geometry.antennas + self.geometry.layers * self.geometry.atoms
 
-    @property
-    def unknowns(self) -> int:
-        return 2 * self.radiators
-
-    @property
     def _network(self) -> Network:
-        """For the layers as they are now: a user may have replaced one."""
-        moving = [index for index, motion in enumerate(self.motions) if motion != "rigid"] or [0, -1]
-        first, last = (self.geometry.antennas + self.geometry.atoms * index for index in (moving[0], moving[-1] + 1))
-        ratio = self.frequency_ratio
-        return self._networks.get((first, last, ratio), lambda: Network(self._rest * ratio, slice(first, last)))
+        geometry, motions = self.geometry, self.motions
+        positions = (geometry.atom_xz, geometry.antenna_xz)
+        return self._networks.get(lambda: _Networks(geometry, motions), positions, motions).at(self.frequency_ratio)
 
     def loads(self, phases: Tensor) -> Tensor:
         """[D, L, N] complex: the load on both dipoles of each atom, over a lone dipole's radiation resistance.
@@ -127,14 +180,15 @@ class CoupledStack(Stack):
         Override it for another kind of atom.
         """
         area = self.geometry.atom_area
-        losses = sent([loss_resistance(area, layer.insertion_loss_db) for layer in self], phases)
+        losses_db = [layer.insertion_loss_db for layer in self]
+        losses_db = [loss if isinstance(loss, float) else number_of("insertion_loss_db", loss) for loss in losses_db]
+        losses = sent([loss_resistance(area, loss) for loss in losses_db], phases)
         return torch.complex(losses[:, None].expand_as(phases), reactance(phases, area))
 
-    def _state(self, excitation: Tensor, error: Perturbation | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        """The offsets, loads and voltages of all points."""
-        self._check_layers()
+    def _state(self, excitation: Tensor, error: Perturbation | None = None) -> _State:
+        self._check_settings()
         antennas, like = self.geometry.antennas, next(iter(self)).phase
-        require(like.dtype in (torch.float32, torch.float64), "the model runs in float32 or float64")
+        require_precision(like.dtype)
         require(excitation.shape[2:] == (antennas,), f"excitation must have shape [drops, streams, {antennas}]")
         phases, offsets = [], []
         for index, layer in enumerate(self):
@@ -143,10 +197,10 @@ class CoupledStack(Stack):
             offset = layer.heights(errors.get("offset_error"))
             offsets.append(like.new_zeros(1, like.shape[1]) if offset is None else offset)
         loads = self.loads(torch.stack(torch.broadcast_tensors(*phases), 1)).flatten(1)
-        return (
-            pad(torch.cat(torch.broadcast_tensors(*offsets), 1) * self.frequency_ratio, (antennas, 0)),
-            pad(loads, (antennas, 0), value=1),
-            pad(math.sqrt(2) * excitation, (0, self.radiators - antennas)),
+        return _State(
+            offset=pad(torch.cat(torch.broadcast_tensors(*offsets), 1) * self.frequency_ratio, (antennas, 0)),
+            loads=pad(loads, (antennas, 0), value=1),
+            voltages=pad(math.sqrt(2) * excitation, (0, self.radiators - antennas)),
         )
 
     def currents(self, excitation: Tensor, error: Perturbation | None = None) -> Tensor:
@@ -154,26 +208,53 @@ class CoupledStack(Stack):
 
         The P points are the antennas, then the atoms of each layer.
         """
-        return self._network.currents(*self._state(excitation, error), self.backend)
+        return self._network().currents(*self._state(excitation, error), self.backend)
 
     def waves(self, excitation: Tensor, error: Perturbation | None = None) -> list[Wave]:
         raise SfimError("in the coupled model no wave passes from layer to layer; use currents(excitation)")
 
     def transfer(self, channel: UserChannel, excitation: Tensor, error: Perturbation | None = None) -> Tensor:
-        self.check(channel)
+        _require_paths(not channel.explicit)
         if error is not None and error.channel is not None:
             require(error.channel.shape[2] == self.radiators, f"the channel's error needs {self.radiators} entries")
             channel = channel.with_error(FIELD_SCALE * error.channel)
-        return self._network.receive(channel, *self._state(excitation, error), self.backend)
+        return self._network().receive(channel, *self._state(excitation, error), self.backend)
 
-    def check(self, channel: UserChannel) -> None:
-        require(
-            not channel.explicit,
-            f"an explicit channel has no meaning with {_NAME}, where users see every layer and the antennas; "
-            "it needs paths with angles, as from scenario=broadside or a ray tracer",
+    def pass_cost(self) -> PassCost:
+        unknowns = 2 * self.radiators
+        bytes_an_entry = 24 + 8 * torch.get_num_threads() if self.backend in ("auto", "fused") else 100
+        return PassCost(
+            matrix_entries=unknowns**2,
+            solved_for=unknowns,
+            workspace_bytes=bytes_an_entry * unknowns**2,
+            default_drops=_DEFAULT_DROPS,
         )
 
+    def check_drops(self, drops: Drops) -> None:
+        self._check_settings()
+        _require_paths(drops.channel is None)
+
     def remark_on(self, drops: Drops) -> None:
+        geometry = self.geometry
+        self._remark_on_directions(drops)
+        remark_on_units(geometry)
+        pitch, spacings = math.sqrt(geometry.atom_area), spacings_of(geometry.atom_xz)
+        if any(abs(spacing / pitch - 1) > 0.005 for spacing in spacings):
+            listed = " by ".join(dict.fromkeys(f"{spacing:g}" for spacing in spacings))
+            warn(
+                f"the atoms' loads are made for a square lattice of pitch √stack.atom_area = {pitch:.3g}, but "
+                f"stack.atom_spacing is {listed}; the rates are exact, but a layer does not transmit its nominal phase"
+            )
+        if not math.isclose(geometry.antenna_area, _DEFAULT_AREA):
+            warn("link.antenna_area has no effect in the coupled model, where each antenna is a Huygens element")
+        slowness = (2 * self.radiators / _DEFAULT_UNKNOWNS) ** 3
+        if slowness > 2 and len(drops) * slowness > _LONG_JOB:
+            warn(
+                f"the coupled model's cost grows with the cube of the number of atoms: each of these {len(drops)} "
+                f"drops takes about {slowness:.0f} times as long as one of the default size"
+            )
+
+    def _remark_on_directions(self, drops: Drops) -> None:
         if drops.gain is None or drops.azimuth is None or drops.zenith is None:
             return
         strongest = drops.gain.abs().argmax(2, keepdim=True)
@@ -187,8 +268,8 @@ class CoupledStack(Stack):
 
     def power_flow(self, excitation: Tensor, served: Tensor) -> dict[str, Tensor]:
         offset, loads, voltages = self._state(excitation)
-        currents, antennas = self._network.currents(offset, loads, voltages, self.backend), self.geometry.antennas
-        points = self._network.points(offset).nan_to_num(0, 0, 0).expand(len(currents), -1, -1)
+        currents, antennas = self._network().currents(offset, loads, voltages, self.backend), self.geometry.antennas
+        points = self._network().points(offset).nan_to_num(0, 0, 0).expand(len(currents), -1, -1)
         grams = torch.stack([radiated(*drop) for drop in zip(points, currents, strict=True)])
         absorbed = (power_of(currents).sum((1, 2)) * loads.real)[:, antennas:].sum(1)
         returned = energy_of(voltages[:, :, None, :antennas] / 2 - currents[..., :antennas])

@@ -1,35 +1,39 @@
-"""The whole link: transmitter, stack, users and noise."""
+"""The paper's link as a module: a base station sends through its stack to users with one antenna each."""
 
-import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
+from ..arguments import count_of, number_of
 from ..drops.drops import Drops
 from ..exceptions import require, require_type, warn
-from ..geometry import direction
-from ..physics.backends import choose
-from ..physics.channel import UserChannel
-from ..physics.rates import SERVED_RATE, dbm_to_watts, gain_db, over_tones, user_rates
-from .band import Band
-from .holding import Holding
-from .hooks import is_unchanged
+from ..operators.receiver import DirectReceiver
+from ..physics.rates import dbm_to_watts, watts_to_dbm
+from ..shortcuts import keeps, stock
+from .band import Band, Subcarriers, regular_band
+from .ends import PointUsers
 from .impairments import Impairments, Perturbation
-from .reception import Reception
-from .sensing import Sensing
+from .link import Link, Signals
+from .part import Part
+from .places import Holding, Place
+from .prepared import PreparedDrops
+from .sensing import GAIN, Sensing
+from .space import Space
 from .stack import Stack
 from .transmitter import DigitalPrecoder, PowerAllocation
-from .variables import BLOCKS, Block, Blocks, Variables
+from .variables import Block, Variables
 
 _TRANSMITTERS = {"power": PowerAllocation, "digital": DigitalPrecoder}
 
 
-class Downlink(nn.Module):
+@stock
+class Downlink(Part):
     """The rates of `users` users served through `stack`.
+
+    `stack`, `sensing`, `power_dbm` and `noise_dbm` (or `max_power_w` and `noise_w`) may be assigned later.
 
     Args:
         users: defaults to the number of antennas.
@@ -39,6 +43,15 @@ class Downlink(nn.Module):
         subcarrier_hz: any tones, in place of those two.
         sensing: targets, and the least gain toward them.
     """
+
+    _FIXED = ("users", "precoder", "subcarriers", "bandwidth_mhz", "subcarrier_hz")
+    users: int
+    precoder: str
+    subcarrier_hz: tuple[float, ...]  # the frequency of each tone; without subcarriers, the carrier's
+    sensing: Sensing
+    max_power_w: float
+    noise_w: float
+    _receiver = DirectReceiver()
 
     def __init__(
         self,
@@ -54,254 +67,149 @@ class Downlink(nn.Module):
         sensing: Sensing | None = None,
     ) -> None:
         super().__init__()
-        require_type("stack", stack, Stack)
-        require(precoder in _TRANSMITTERS, f"precoder must be power or digital, not {precoder!r}")
-        self.stack, self.precoder = stack, precoder
-        self.users = stack.geometry.antennas if users is None else users
-        self.max_power_w, self.noise_w = dbm_to_watts(power_dbm), dbm_to_watts(noise_dbm)
-        self.sensing = Sensing() if sensing is None else sensing
-        require_type("sensing", self.sensing, Sensing)
-        self.band = Band.regular(subcarriers, bandwidth_mhz, stack.geometry)
-        if bandwidth_mhz and not self.band:
+        require(precoder in list(_TRANSMITTERS), f"precoder must be power or digital, not {precoder!r}")
+        self.stack = stack
+        geometry = stack.geometry
+        self._band: Band = regular_band(subcarriers, bandwidth_mhz, geometry)
+        if bandwidth_mhz and subcarriers == 1:
             warn("link.bandwidth_mhz has no effect with one subcarrier; set link.subcarriers")
         if subcarrier_hz is not None:
-            require(self.band is None, "give either subcarriers and bandwidth_mhz, or subcarrier_hz")
-            self.band = Band(subcarrier_hz, stack.geometry)
-        like, tones = next(iter(stack)).phase, (len(self.band),) if self.band else ()
-        self.transmitter = _TRANSMITTERS[precoder](len(like), self.users, stack.geometry.antennas, tones).to(like)
+            require(subcarriers == 1, "give either subcarriers and bandwidth_mhz, or subcarrier_hz")
+            self._band = Subcarriers(subcarrier_hz, geometry.frequency_hz)
+        self._fix(users=count_of("users", geometry.antennas if users is None else users), precoder=precoder)
+        self._fix(subcarriers=len(self._band), bandwidth_mhz=bandwidth_mhz, subcarrier_hz=self._band.hz)
+        self.power_dbm, self.noise_dbm, self.sensing = power_dbm, noise_dbm, sensing  # type: ignore[assignment]
+        like, shape = next(iter(stack)).phase, (*self._band.axis, self.users, geometry.antennas)
+        self.transmitter = _TRANSMITTERS[precoder](len(like), shape).to(like.device, like.dtype)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """The settings that may be assigned are checked here, from `__init__` too."""
+        if name == "stack":
+            require_type("stack", value, Stack)
+            if hasattr(self, "transmitter"):
+                old, new = self.stack.geometry, value.geometry
+                fits = new.antennas == old.antennas and new.frequency_hz == old.frequency_hz
+                require(
+                    fits, "another stack must have this one's carrier and number of antennas; build another Downlink"
+                )
+        elif name == "sensing":
+            value = Sensing() if value is None else value
+            require_type("sensing", value, Sensing)
+        elif name in ("power_dbm", "noise_dbm"):
+            value = number_of(name, value)
+            require(abs(value) <= 3000, f"{name}={value:g} is beyond any power. It is in dBm")
+        elif name in ("max_power_w", "noise_w"):
+            value = number_of(name, value)
+            require(value > 0, f"{name} must be positive, not {value:g}")
+        super().__setattr__(name, value)
 
     @property
-    def subcarrier_hz(self) -> tuple[float, ...]:
-        """The frequency of each tone; without subcarriers, the carrier's."""
-        return self.band.hz if self.band else (self.stack.geometry.frequency_hz,)
+    def power_dbm(self) -> float:
+        return round(watts_to_dbm(self.max_power_w), 12)
+
+    @power_dbm.setter
+    def power_dbm(self, dbm: float) -> None:
+        self.max_power_w = dbm_to_watts(dbm)
+
+    @property
+    def noise_dbm(self) -> float:
+        return round(watts_to_dbm(self.noise_w), 12)
+
+    @noise_dbm.setter
+    def noise_dbm(self, dbm: float) -> None:
+        self.noise_w = dbm_to_watts(dbm)
+
+    def as_link(self) -> Link:
+        return Link(
+            sender=self.transmitter,
+            base=self.stack,
+            users=PointUsers(self.users),
+            band=self._band,
+            receiver=self._receiver,
+            sensing=self.sensing,
+            max_power_w=self.max_power_w,
+            noise_w=self.noise_w,
+        )
+
+    def as_space(self) -> Space:
+        return Space(self.as_link())
+
+    def holding_receiver(self, receiver: DirectReceiver) -> Holding:
+        """A context in which `forward` takes its rates from another receiver."""
+        return Holding([Place(self, "_receiver")], [receiver])
 
     def forward(
-        self, drops: Drops | UserChannel, error: Perturbation | None = None, *, variables: Variables | None = None
+        self, drops: Drops | PreparedDrops, error: Perturbation | None = None, *, variables: Variables | None = None
     ) -> Tensor:
         """[D, K] rates in bit/s/Hz: of the model's parameters, or of `variables` in their place.
 
         Either are held to ±max_offset and the power budget; the hardware's other limits are left to `project`.
         """
         with self._using(variables):
-            return over_tones(user_rates(self.received(drops, error)))
+            return self._receiver.rates(self.as_link().as_arriving(self.received(drops, error)))
 
     def received(
-        self, drops: Drops | UserChannel, error: Perturbation | None = None, *, variables: Variables | None = None
+        self, drops: Drops | PreparedDrops, error: Perturbation | None = None, *, variables: Variables | None = None
     ) -> Tensor:
         """[D, K, K] complex: the amplitude at user k of user i's stream, over that of the noise.
 
         With subcarriers it is [D, F, K, K], over the noise of one tone.
         """
-        with self._using(variables):
-            heard = self._heard(drops, error)
-        return heard[..., : self.users, :] if self.sensing else heard
+        return self.as_link().as_received(self._signals(drops, error, variables).arriving)
 
     def target_gain_db(
-        self, drops: Drops | UserChannel, error: Perturbation | None = None, *, variables: Variables | None = None
+        self, drops: Drops | PreparedDrops, error: Perturbation | None = None, *, variables: Variables | None = None
     ) -> Tensor:
         """[D, T]: the power toward each target of `sensing`, over the power budget."""
-        require(self.sensing, "target_gain_db needs targets, in sensing.azimuth_deg and sensing.zenith_deg")
-        with self._using(variables):
-            return gain_db(self._heard(drops, error)[..., self.users :, :])
+        self.sensing.require_targets(GAIN)
+        return self._signals(drops, error, variables).quantities[GAIN]
+
+    def quantity_names(self) -> tuple[str, ...]:
+        """The methods, called as `received` is, that give what else this link measures."""
+        return (GAIN,) if self.sensing else ()
 
     def _using(self, variables: Variables | None) -> AbstractContextManager[None]:
-        return nullcontext() if variables is None else self.holding(self.split(variables))
+        if variables is None:
+            return nullcontext()
+        space = self.as_space()
+        return space.holding(space.split(variables))
 
-    def _heard(self, drops: Drops | UserChannel, error: Perturbation | None) -> Tensor:
-        """What the users, and after them the targets, get of each stream."""
-        require_type("drops", drops, Drops, UserChannel)
-        channel = self.prepare(drops) if isinstance(drops, Drops) else drops
-        require(
-            channel.paths.shape[1] == self.users + len(self.sensing) and (self.band or channel.tones is None),
-            "these drops were prepared for other users, targets or subcarriers; use this model's prepare",
-        )
-        if self.band:
-            return self.band.transfer(self.stack, channel, self.transmitter(), error)
-        return self.stack(channel, self.transmitter(), error)
+    def _signals(
+        self, drops: Drops | PreparedDrops, error: Perturbation | None, variables: Variables | None
+    ) -> Signals:
+        with self._using(variables):
+            if isinstance(drops, Drops) and not keeps(self, "prepare"):
+                drops = self.prepare(drops)
+            return self.as_link().signals(drops, error)
 
-    def reception(self, channel: UserChannel, error: Perturbation | None = None, *, own: bool = False) -> Reception:
-        """All that an objective may ask for. With `own`, the rates come from calling the model once more."""
-        transmitter, arguments = self.transmitter, (channel,) if error is None else (channel, error)
-        weights, received, gains = transmitter.weights, None, None
-        if self.sensing:
-            received, lit = self._heard(channel, error).split([self.users, len(self.sensing)], -2)
-            gains = gain_db(lit)
-        stock = getattr(self.received, "__func__", None) is Downlink.received
-        if received is None or not stock:
-            received = self.received(*arguments)
-        rates = self(*arguments) if own else None
-        # A rate kernel has no second derivatives, so it must not follow a user's own code, which may have them.
-        stock = stock and is_unchanged(self.stack, Stack, "forward", "transfer")
-        backend = choose(self.stack.backend, received) if stock else "reference"
-        return Reception(
-            received, lambda: self.max_power_w * transmitter.shares(weights), rates, gains, backend=backend
-        )
-
-    def example_reception(self) -> Reception:
-        """Made-up values in the shapes of `reception`, to try an objective on, with more drops than users."""
-        like, users = self.transmitter.weights, self.users
-        power_w = like.new_full((users + 1, users), self.max_power_w / users, requires_grad=True)
-        received = like.new_ones(users + 1, *self.transmitter.tones, users, users, requires_grad=True) * (1 + 1j)
-        gains = like.new_ones(users + 1, len(self.sensing), requires_grad=True) if self.sensing else None
-        return Reception(received, lambda: power_w, None, gains)
-
-    def power_flow(self, drops: Drops) -> dict[str, Tensor]:
-        """Where the power goes; see `Evaluation`."""
-        if self.band:
-            return self.band.power_flow(self.stack, self.transmitter(), user_rates(self.received(drops)) > SERVED_RATE)
-        return self.stack.power_flow(self.transmitter(), self(drops) > SERVED_RATE)
-
-    def prepare(self, drops: Drops) -> UserChannel:
-        """`drops` converted once, for use in their place in a loop."""
-        require(drops.users == self.users, f"the drops have {drops.users} users; the link has {self.users}")
-        scale = math.sqrt(self.max_power_w / self.noise_w * len(self.subcarrier_hz))
-        channel = self.stack.channel(drops, self.transmitter.weights, scale)
-        if self.band:
-            if (delays := drops.delays()) is None:
-                warn(
-                    "these drops have no delays (delay_s; in a path table also delay_us or delay_ns), so all paths "
-                    "arrive together: the subcarriers show the stack's beam squint, but no frequency-selective fading"
-                )
-            channel = channel.with_tones(delays, self.band.detuning_hz())
-        return channel.with_targets(direction(*self.sensing.stored_angles())) if self.sensing else channel
-
-    def check(self, drops: Drops) -> None:
-        """Refuse now the delays and distances that `prepare` would refuse in a later batch."""
-        if self.band:
-            drops.delays()
-        if self.stack.near_field:
-            drops.curvature(self.stack.geometry)
-
-    def remark_on(self, drops: Drops) -> None:
-        """Note what is allowed, but probably not meant."""
-        self.stack.remark_on(drops)
-        self.sensing.remark()
+    def prepare(self, drops: Drops) -> PreparedDrops:
+        """A copy of `drops` that is converted only once, for use in their place in a loop."""
+        require_type("drops", drops, Drops)
+        prepared: PreparedDrops = PreparedDrops(drops)
+        self.as_link().channel(prepared)
+        return prepared
 
     def draw_errors(self, errors: Impairments, random: np.random.Generator, count: int) -> Perturbation:
-        return errors.draw(
-            random, count, self.stack.geometry, self.users, self.transmitter.weights, self.stack.radiators
-        )
-
-    def _places(self) -> dict[Block, list[tuple[nn.Module, str]]]:
-        layers = list(self.stack)
-        places: dict[Block, list[tuple[nn.Module, str]]] = {
-            "offsets": [(layer, "offset") for layer in layers if layer.motion != "rigid"],
-            "power": [(self.transmitter, "weights")],
-            "phases": [(layer, "phase") for layer in layers],
-        }
-        return {block: group for block, group in places.items() if group}
+        return self.as_link().draw_errors(errors, random, count)
 
     def blocks(self) -> dict[Block, list[nn.Parameter]]:
         """The parameters of each block that has any."""
-        return {block: [getattr(*place) for place in group] for block, group in self._places().items()}
+        return self.as_space().parameters()
 
-    def holding(self, blocks: Blocks, *, within_limits: bool = False) -> Holding:
-        """A context in which `blocks` stand in for the parameters.
-
-        The modules are then called as always, so a user's subclasses and hooks take part and see these values.
-        They are `clamped` first, unless `within_limits` promises that there is no need.
-        """
-        values, blocks = [], blocks if within_limits else self.clamped(blocks)
-        for block, group in self._places().items():
-            for (module, name), value in zip(group, blocks[block], strict=True):
-                require(not hasattr(type(module), name), "a parametrized layer cannot take other variables")
-                values += [(vars(module), name, value), (vars(module), "within_limits", True)]
-        return Holding(values)
-
-    def split(self, variables: Variables, dtype: torch.dtype | None = None) -> dict[Block, list[Tensor]]:
-        """`variables` in the shapes of the parameters and on their device, differentiably.
-
-        Unless `dtype` is given, the precision is that of the model or the phases, whichever is higher.
-        """
-        offsets, power, phases = self._checked(variables)
-        like = self.transmitter.weights
-        place = like.device, dtype or torch.promote_types(like.dtype, phases.dtype)
-        blocks: dict[Block, list[Tensor]] = {
-            "offsets": [
-                (height if motion == "morph" else _level(height)).to(*place)
-                for motion, height in zip(self.stack.motions, offsets.unbind(1), strict=True)
-                if motion != "rigid"
-            ],
-            "power": [self.transmitter.weights_for(power).to(*place)],
-            "phases": list(phases.to(*place).unbind(1)),
-        }
-        return {block: group for block, group in blocks.items() if group}
-
-    def _checked(self, variables: Variables) -> Variables:
-        """`variables` with the same number of rows in each block."""
-        require_type("variables", variables, Variables)
-        geometry = self.stack.geometry
-        surface = (geometry.layers, geometry.atoms)
-        streams = (*self.transmitter.tones, self.users, geometry.antennas)
-        for name, value, shape in zip(BLOCKS, variables, (surface, streams, surface), strict=True):
-            require_type(f"variables.{name}", value, Tensor)
-            expected = f"[drops, {', '.join(map(str, shape))}]"
-            require(
-                value.shape[1:] in (shape, shape[-2:]),
-                f"variables.{name} has shape {list(value.shape)}; expected {expected}",
-            )
-            usable = value.is_floating_point() or (name == "power" and value.is_complex())
-            require(usable, f"variables.{name} cannot be {value.dtype}")
-        rows = [len(value) for value in variables]
-        require(set(rows) <= {1, max(rows)}, f"the variables' blocks have {rows} rows; each needs the same, or 1")
-        return variables._replace(power=self.transmitter.spread(variables.power)).expand(max(rows))
-
-    def join(self, blocks: Blocks) -> Variables:
-        """The inverse of `split`."""
-        rows = max(len(value) for group in blocks.values() for value in group)  # a layer with one row serves all drops
-        phases = torch.stack([phase.expand(rows, -1) for phase in blocks["phases"]], 1)
-        moving, weights = iter(blocks.get("offsets", ())), blocks["power"][0]
-        flat = torch.zeros_like(phases[:, 0])
-        offsets = [flat if motion == "rigid" else next(moving).expand_as(flat) for motion in self.stack.motions]
-        return Variables(
-            torch.stack(offsets, 1),
-            self.transmitter.excitation_for(weights.expand(rows, *weights.shape[1:]).clone()),
-            phases,
-        )
-
-    def clamped(self, blocks: Blocks) -> Blocks:
-        """What the forward pass makes of `blocks`: they are held to ±max_offset and the power budget.
-
-        The gradient is the true one, as a line search needs; on a limit it is that from inside.
-        """
-        limit, result = self.stack.geometry.max_offset, dict(blocks)
-        result["power"] = [self.transmitter.sent(blocks["power"][0])]
-        if "offsets" in blocks:
-            result["offsets"] = [
-                torch.where(y.abs() > limit, y.detach().clamp(-limit, limit), y) for y in blocks["offsets"]
-            ]
-        return result
-
-    @torch.no_grad()
     def variables(self) -> Variables:
         """A copy of the values that the forward pass uses."""
-        return self.join(self.clamped(self.blocks()))
+        return self.as_space().variables()
 
-    @torch.no_grad()
     def assign(self, variables: Variables) -> None:
         """Copy `variables` into the parameters, for any number of drops.
 
         The parameter objects stay, so optimizers keep them. One with state for another number of drops must be rebuilt.
         """
-        values = self.split(variables, self.transmitter.weights.dtype)
-        for block, parameters in self.blocks().items():
-            for parameter, value in zip(parameters, values[block], strict=True):
-                # Unlike `.data =`, `set_` makes autograd forget the old shape, which a live graph would keep.
-                parameter.set_(value.clone(memory_format=torch.contiguous_format))  # type: ignore[call-overload]
-                parameter.grad = None
-
-    def projected(self, block: Block, values: Sequence[Tensor], *, snap: bool) -> list[Tensor]:
-        """One block, in the shapes of its parameters, moved inside its limits."""
-        if block == "power":
-            return [self.transmitter.projected(values[0])]
-        if block == "offsets":
-            return self.stack.mechanics.project(values, snap=snap)
-        return [self.stack.hardware.nearest_phase(phase) if snap else phase for phase in values]
+        self.as_space().assign(variables)
 
     def project(self, variables: Variables, *, snap: bool = False) -> Variables:
         """`variables` moved inside every constraint, differentiably; with `snap`, also onto discrete values."""
-        blocks = self.split(variables)
-        return self.join({block: self.projected(block, values, snap=snap) for block, values in blocks.items()})
+        return self.as_space().project(variables, snap=snap)
 
     def project_(self, *, snap: bool = False) -> None:
         """`project` for the parameters, in place; call it after each optimizer step."""
@@ -309,13 +217,9 @@ class Downlink(nn.Module):
         self.transmitter.project_()
 
     def extra_repr(self) -> str:
-        power, noise = (10 * math.log10(watts) + 30 for watts in (self.max_power_w, self.noise_w))
-        counts = {"subcarriers": len(self.band or ()), "targets": len(self.sensing)}
-        more = "".join(f", {name}={count}" for name, count in counts.items() if count)
-        return f"users={self.users}, power_dbm={power:.4g}, noise_dbm={noise:.4g}{more}"
-
-
-def _level(height: Tensor) -> Tensor:
-    """[D, 1]: the mean of `height` [D, N], without rounding error where it is flat."""
-    first = height[:, :1].detach()
-    return first + (height - first).mean(1, keepdim=True)
+        text = f"users={self.users}, power_dbm={self.power_dbm:.4g}, noise_dbm={self.noise_dbm:.4g}"
+        if self._band.axis:
+            text += f", subcarriers={len(self._band)}"
+        if self.sensing:
+            text += f", targets={len(self.sensing)}"
+        return text

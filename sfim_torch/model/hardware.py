@@ -1,25 +1,35 @@
 """What the hardware can do."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields
 from os import PathLike
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 from torch import Tensor
 
-from ..exceptions import require, require_type
+from ..exceptions import require, require_type, warn
 from ..physics.cell import Cell
+from ..settings.declaring import check_attributes
+from ..settings.parts import HardwareSettings
 from .cell_table import load_cell
 from .variables import Block
 
 Motion = Literal["rigid", "shift", "morph"]
 MOTIONS: tuple[Motion, ...] = get_args(Motion)
-_ARCHITECTURES: dict[str, tuple[Motion, Motion]] = {  # (all but the last layer, the last layer)
-    "sfim": ("morph", "morph"),
-    "hsim": ("rigid", "morph"),
-    "dsim": ("shift", "shift"),
-    "rsim": ("rigid", "rigid"),
+_WIDE_CELL_GAP = math.radians(60)
+
+
+class _Architecture(NamedTuple):
+    inner_layers: Motion
+    last_layer: Motion
+
+
+_ARCHITECTURES = {
+    "sfim": _Architecture("morph", "morph"),
+    "hsim": _Architecture("rigid", "morph"),
+    "dsim": _Architecture("shift", "shift"),
+    "rsim": _Architecture("rigid", "rigid"),
 }
 
 
@@ -30,13 +40,14 @@ def layer_motions(architecture: str | Sequence[str], layers: int) -> tuple[Motio
         require(architecture in _ARCHITECTURES, f"architecture must be {expected}; got {architecture!r}")
         inner, last = _ARCHITECTURES[architecture]
         return (inner,) * (layers - 1) + (last,)
+    require(isinstance(architecture, Collection), f"architecture must be {expected}; got {architecture!r}")
     known = len(architecture) == layers and set(architecture) <= set(MOTIONS)
     require(known, f"architecture must be {expected}; got {list(architecture)} for {layers} layers")
     return tuple(MOTIONS[MOTIONS.index(motion)] for motion in architecture)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Hardware:
+class Hardware(HardwareSettings):
     """Limits of a buildable stack; None means no limit. Lengths are in wavelengths.
 
     Attributes:
@@ -50,19 +61,10 @@ class Hardware:
         cell_states: phases are those of the cell's rows.
     """
 
-    phase_bits: int | None = None
-    offset_levels: int | None = None
-    max_step: float | None = None
-    min_clearance: float | None = None
-    insertion_loss_db: float | Sequence[float] = 0.0
-    cell: Cell | None = None
-    cell_states: bool = False
+    cell: Cell | None = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
-        require(self.phase_bits in (None, *range(1, 17)), "hardware.phase_bits must be from 1 to 16")
-        require(self.offset_levels is None or self.offset_levels >= 2, "hardware.offset_levels must be 2 or more")
-        require(self.max_step is None or self.max_step >= 0, "hardware.max_step must be 0 or more")
-        require(self.min_clearance is None or self.min_clearance > 0, "hardware.min_clearance must be positive")
+        check_attributes(self, HardwareSettings, "hardware", but=["cell"])
         given: object = self.cell
         if isinstance(given, str | PathLike):
             object.__setattr__(self, "cell", load_cell(given))
@@ -89,8 +91,15 @@ class Hardware:
         given = self.insertion_loss_db
         losses = list(given) if isinstance(given, Sequence) else [given] * layers
         require(len(losses) == layers, f"hardware.insertion_loss_db lists {len(losses)} of {layers} layers")
-        require(min(losses) >= 0, "hardware.insertion_loss_db is a loss: it must be 0 or more")
         return losses
+
+    def remark(self) -> None:
+        """Note what is allowed, but probably not meant."""
+        if self.cell and not self.cell_states and (gap := self.cell.widest_gap()) > _WIDE_CELL_GAP:
+            warn(
+                f"the rows of hardware.cell leave a gap of {math.degrees(gap):.0f}°, and the solver may use "
+                "phases within it; hardware.cell_states=true allows only the rows"
+            )
 
     def nearest_phase(self, phase: Tensor) -> Tensor:
         """The allowed phases that are nearest to `phase`, each within half a turn of it."""

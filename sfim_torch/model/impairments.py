@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..exceptions import require
 from ..geometry import Geometry
+from ..settings.declaring import check_attributes
+from ..settings.parts import ErrorSettings
 from ..transfers import sent
 
 
@@ -26,7 +27,7 @@ class Perturbation(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Impairments:
+class Impairments(ErrorSettings):
     """Independent zero-mean Gaussian errors.
 
     Attributes:
@@ -37,16 +38,8 @@ class Impairments:
             path power (for an explicit channel, its mean power per atom).
     """
 
-    phase_deg: float = 0.0
-    offset: float = 0.0
-    channel_nmse: float = 0.0
-
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            require(
-                0 <= value < math.inf,
-                f"errors.{name} must be 0 or more, not {value}" + "; it is a ratio, not dB" * (name == "channel_nmse"),
-            )
+        check_attributes(self, ErrorSettings, "errors")
 
     def __bool__(self) -> bool:
         return any(vars(self).values())

@@ -5,15 +5,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..exceptions import require
+from ..arguments import count_of
+from ..exceptions import require, require_type
 from ..geometry import Geometry
-from ..physics.backends import Backend
-from ..physics.cascade import Stage
+from ..kernels.backends import Backend
+from ..operators.cascade import Stage
+from ..operators.hop import LayerHop
 from ..physics.cell import Cell
-from ..physics.hop import Hop
 from ..physics.rates import cap_energy, scaled
+from ..shortcuts import is_stock, stock
 from .hardware import MOTIONS, Motion
-from .hooks import is_hooked, is_unchanged
+from .part import Part
+from .places import Place
+from .tuning import current_frequency_ratio
 
 
 class Wave(NamedTuple):
@@ -23,12 +27,12 @@ class Wave(NamedTuple):
     offset: Tensor | None = None
 
     def __repr__(self) -> str:
-        return (
-            f"Wave(field={list(self.field.shape)}, offset={None if self.offset is None else list(self.offset.shape)})"
-        )
+        offset = None if self.offset is None else list(self.offset.shape)
+        return f"Wave(field={list(self.field.shape)}, offset={offset})"
 
 
-class Layer(nn.Module):
+@stock
+class Layer(Part):
     """Layer `index` (from 0) of `geometry`, with the hop that leads to it: out = Φ · Ω · in.
 
     Layers take and give a `Wave`, so they chain in `nn.Sequential`. A subclass or a forward hook may
@@ -39,12 +43,15 @@ class Layer(nn.Module):
         offset: parameter in wavelengths, [drops, N] if the layer morphs, [drops, 1] if it shifts,
             None if it is rigid. The forward pass clamps it to ±max_offset and lets the gradient
             through unchanged, so an atom on its bound can leave it again.
-        frequency_ratio: during a call, the tone's frequency over the carrier. With subcarriers a layer is called
-            once for each, and all lengths stay in the carrier's wavelengths.
+        insertion_loss_db, conserve_energy, cell, backend: as given. They may be assigned; the other settings not.
     """
 
-    frequency_ratio = 1.0
-    within_limits = False  # set while `Downlink.holding` puts in offsets that are clamped already
+    _FIXED = ("geometry", "motion", "max_offset", "frequency_ratio")
+    _BY_DROP = ("phase", "offset")
+    geometry: Geometry
+    motion: Motion
+    max_offset: float
+    _modulus: Tensor | None = None  # see `modulus_place`
 
     def __init__(
         self,
@@ -59,17 +66,21 @@ class Layer(nn.Module):
         cell: Cell | None = None,
     ) -> None:
         super().__init__()
-        require(0 <= index < geometry.layers, f"index must be from 0 to {geometry.layers - 1}, not {index}")
+        require_type("geometry", geometry, Geometry)
+        index, drops = count_of("index", index, least=0), count_of("drops", drops)
+        require(index < geometry.layers, f"index must be from 0 to {geometry.layers - 1}, not {index}")
         require(motion in MOTIONS, f"motion must be one of {', '.join(MOTIONS)}, not {motion!r}")
-        require(drops >= 1, f"drops must be 1 or more, not {drops}")
-        source = geometry.atom_points() if index else geometry.antenna_points()
-        area = geometry.atom_area if index else geometry.antenna_area
-        self._hop = Hop(source, geometry.atom_points(geometry.gaps[index]), area)
-        self.motion, self.max_offset, self.backend = motion, geometry.max_offset, backend
+        self._fix(geometry=geometry, motion=motion, max_offset=geometry.max_offset)
+        self._index, self._hop, self.backend = index, LayerHop(geometry, index), backend
         self.insertion_loss_db, self.conserve_energy, self.cell = insertion_loss_db, conserve_energy, cell
         self.phase = nn.Parameter(torch.zeros(drops, geometry.atoms))
         width = geometry.atoms if motion == "morph" else 1
         self.offset = None if motion == "rigid" else nn.Parameter(torch.zeros(drops, width))
+
+    @property
+    def frequency_ratio(self) -> float:
+        """During a call, the frequency over the carrier. A link calls the layer once for each of its frequencies."""
+        return current_frequency_ratio()
 
     def forward(self, wave: Wave, *, phase_error: Tensor | None = None, offset_error: Tensor | None = None) -> Wave:
         """The wave behind this layer. Errors are [D, N]; a shifting layer takes its first atom's."""
@@ -77,7 +88,9 @@ class Layer(nn.Module):
         field, offset = self.arriving(wave, phase, offset_error)
         if self.cell:
             field = scaled(field, self.cell.amplitude_at(phase)[:, None])
-        if self.insertion_loss_db:
+        if self._modulus is not None:
+            field = scaled(field, self._modulus[:, None])
+        if isinstance(self.insertion_loss_db, Tensor) or self.insertion_loss_db:
             field = field * 10 ** (-self.insertion_loss_db / 20)
         return Wave(field, offset)
 
@@ -94,26 +107,35 @@ class Layer(nn.Module):
         if (free := self.offset) is None:
             return None
         offset: Tensor = free
-        if not self.within_limits:
+        if not Place(self, "offset").is_held():  # those that are held are clamped already
             offset = (free - free.detach()) + free.detach().clamp(-self.max_offset, self.max_offset)
         if error is not None:
             offset = offset + error[:, : offset.shape[1]]
         return offset.expand(-1, self.phase.shape[1]) if self.motion == "shift" else offset
 
-    def is_stock(self) -> bool:
-        """Whether no hook or subclass changes what the layer does to a wave."""
-        return is_unchanged(self, Layer, "forward", "arriving")
+    def modulus_place(self) -> Place:
+        """Where to hold a factor [D, N] on the atoms' coefficients, for the gradient by their moduli."""
+        return Place(self, "_modulus")
+
+    def stands_at(self, geometry: Geometry, index: int) -> bool:
+        """Whether it was built as layer `index` of `geometry`."""
+        return self._index == index and self.geometry is geometry
+
+    def is_linear(self) -> bool:
+        """Whether it is known to be a hop, followed by a factor that is the same at every frequency."""
+        parts = (self, self._hop, self.cell) if self.cell else (self, self._hop)
+        return is_stock(*parts) and not self.conserve_energy
 
     def as_cascade_stage(self, phase_error: Tensor | None = None, offset_error: Tensor | None = None) -> Stage | None:
-        """All that a call would do; None if it would do more, or a hook would see it."""
-        own = (getattr(method, "__func__", None) for method in (self.__call__, self.forward, self.arriving))
-        if self.cell or self.conserve_energy or tuple(own) != _STOCK_METHODS or is_hooked(self):
+        """All that a call would do; None unless that is known to be a hop, a phase shift and a constant loss."""
+        plain = self.cell is None and self._modulus is None and isinstance(self.insertion_loss_db, int | float)
+        if not (plain and self.is_linear()):
+            return None
+        hop = self._hop.placed(self.frequency_ratio)
+        if not hop.is_constant:
             return None
         phase = self.phase if phase_error is None else self.phase + phase_error
-        return Stage(self._hop, 10 ** (-self.insertion_loss_db / 20), phase, self.heights(offset_error))
+        return Stage(hop, 10 ** (-self.insertion_loss_db / 20), phase, self.heights(offset_error))
 
     def extra_repr(self) -> str:
         return f"motion={self.motion}, drops={self.phase.shape[0]}, atoms={self.phase.shape[1]}"
-
-
-_STOCK_METHODS = (Layer.__call__, Layer.forward, Layer.arriving)

@@ -1,40 +1,43 @@
-"""What one pass through the link yields: all that objectives and solvers may know of it."""
+"""What one pass through a model yields: all that objectives and solvers may know of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from functools import cache, partial
 
+import torch
 from torch import Tensor
 
-from ..physics.rates import eased_rates
+from ..operators.receiver import DirectReceiver
+from ..shortcuts import has_global_hooks, has_own_hooks, is_stock, keeps
+from .downlink import Downlink
+from .impairments import Perturbation
+from .prepared import PreparedDrops
+from .sensing import GAIN, TARGETS
+
+# What an objective may ask for beside the rates, and what a link needs in order to give it.
+QUANTITIES = {"received": "any link", "power_w": "any link", GAIN: TARGETS}
+_TRUE_RECEIVER = DirectReceiver()
 
 
 class Reception:
-    """The outcome of one set of variables on D drops.
+    """The outcome of one set of variables on D drops. Read what you need of it before the variables change.
 
     Attributes:
-        received: [D, K, K] complex, the amplitude at user k of user i's stream, over that of the noise.
-            With subcarriers it is [D, F, K, K], over the noise of one tone.
-        target_gain_db: [D, T], the gain toward each target; None if there are none.
+        received, power_w and the other `QUANTITIES`: as `Objective` describes them; None for one that the link lacks.
     """
 
-    QUANTITIES = ("received", "power_w", "target_gain_db")  # what an objective may ask for beside the rates
-
     def __init__(
-        self,
-        received: Tensor,
-        power_w: Callable[[], Tensor],
-        own_rates: Tensor | None = None,
-        target_gain_db: Tensor | None = None,
-        *,
-        backend: str = "reference",
+        self, rates: Callable[[DirectReceiver], Tensor], quantities: Mapping[str, Callable[[], Tensor]]
     ) -> None:
-        """`own_rates` replace those that follow from `received`; `backend` computes those."""
-        self.received, self._power_w, self._rates, self._own = received, power_w, own_rates, own_rates is not None
-        self.target_gain_db, self._backend = target_gain_db, backend
+        """`rates` gives the rates from a receiver, and each of `quantities` the quantity of that name."""
+        self._rates_from, self._quantities = rates, quantities
+        self._true_rates: Tensor | None = None
+        self._differentiable = torch.is_grad_enabled()
 
-    @property
-    def power_w(self) -> Tensor:
-        """[D, K]: the transmit power of each user's stream, in watts."""
-        return self._power_w()
+    def __getattr__(self, name: str) -> Tensor:
+        if name not in QUANTITIES:
+            raise AttributeError(f"a Reception has no {name}")
+        return self._quantities[name]() if name in self._quantities else None  # type: ignore[return-value]
 
     def rates(self, *, easing_db: float | None = None, backoff_db: float = 0.0) -> Tensor:
         """[D, K] bit/s/Hz. The two arguments give an easier landscape to climb, and no longer the true rates.
@@ -45,11 +48,71 @@ class Reception:
                 the true worth of serving one more user.
             backoff_db: add this much noise.
         """
-        true = easing_db is None and not backoff_db
-        if self._rates is not None and (true or self._own):
-            return self._rates
-        easing = 0.0 if easing_db is None else 10 ** (-easing_db / 10)
-        rates = eased_rates(self.received, 10 ** (backoff_db / 10), easing, self._backend)
-        if true and rates.requires_grad == self.received.requires_grad:
-            self._rates = rates
+        if easing_db is not None or backoff_db:
+            easing = 0.0 if easing_db is None else 10 ** (-easing_db / 10)
+            return self._rates_from(DirectReceiver(noise=10 ** (backoff_db / 10), easing=easing))
+        if self._true_rates is not None:
+            return self._true_rates
+        rates = self._rates_from(_TRUE_RECEIVER)
+        if torch.is_grad_enabled() or not self._differentiable:  # or a later call would get them without a gradient
+            self._true_rates = rates
         return rates
+
+
+def observe(
+    model: Downlink, drops: PreparedDrops, error: Perturbation | None, holding: AbstractContextManager[None]
+) -> Reception:
+    """One pass through `model`, with the variables that `holding` puts in it."""
+    with holding:
+        link = model.as_link()
+        weights = link.sender.weights
+        quantities = {"power_w": lambda: link.max_power_w * link.sender.shares(weights)}
+        methods = ("received", *model.quantity_names())
+        if not keeps(model, "__call__", "forward", *methods) or has_own_hooks(model) or has_global_hooks():
+            return _by_calling(model, (drops,) if error is None else (drops, error), holding, methods, quantities)
+        arriving, measured = link.signals(drops, error)
+    quantities["received"] = partial(link.as_received, arriving)
+    for name in measured:
+        quantities[name] = partial(measured.__getitem__, name)
+    # A kernel for the rates has no second derivatives, so it must not follow a user's own stack, which may have them.
+    backend = link.base.backend if is_stock(link.base) else "reference"
+    return Reception(lambda receiver: receiver.rates(arriving, backend), quantities)
+
+
+def _by_calling(
+    model: Downlink,
+    arguments: tuple[object, ...],
+    holding: AbstractContextManager[None],
+    methods: tuple[str, ...],
+    quantities: Mapping[str, Callable[[], Tensor]],
+) -> Reception:
+    """The long way, for a model with a user's own code: everything comes from the method that gives it."""
+    differentiable = torch.is_grad_enabled()
+
+    def called(method: Callable[..., Tensor]) -> Tensor:
+        with holding, torch.set_grad_enabled(differentiable):
+            return method(*arguments)
+
+    def rates_from(receiver: DirectReceiver) -> Tensor:
+        if receiver is _TRUE_RECEIVER:
+            return true_rates
+        with model.holding_receiver(receiver):
+            return called(model)
+
+    true_rates = called(model)
+    own = {name: cache(partial(called, getattr(model, name))) for name in methods}
+    return Reception(rates_from, {**quantities, **own})
+
+
+def example_reception(model: Downlink) -> Reception:
+    """Made-up values in the shapes of `observe`, to try an objective on. It has more drops than users."""
+    link = model.as_link()
+    users, like = link.users.count, link.like
+    drops = users + 1
+    power_w = like.new_full((drops, users), link.max_power_w / users, requires_grad=True)
+    amplitudes = like.new_ones(drops, len(link.band), link.receivers, users, requires_grad=True) * (1 + 1j)
+    arriving, measured = link.signals_from(amplitudes)
+    values = {"power_w": power_w, "received": link.as_received(arriving), **measured}
+    return Reception(
+        lambda receiver: receiver.rates(arriving), {name: partial(values.__getitem__, name) for name in values}
+    )

@@ -1,4 +1,4 @@
-"""A pass through a link that its user has not changed, prepared once and repeated on the same tensors.
+"""A pass through a stock model, prepared once and repeated on the same tensors.
 
 For a few drops, Python's calls and autograd's nodes cost several times what the physics does.
 """
@@ -8,70 +8,75 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from ..physics.cascade import Cascade
-from ..physics.channel import UserChannel
+from ..operators.cascade import Cascade
+from ..shortcuts import is_stock
 from .downlink import Downlink
-from .hooks import is_hooked
-from .layer import Layer
+from .link import Link
+from .prepared import PreparedDrops
 from .reception import Reception
-from .stack import Stack
-from .transmitter import DigitalPrecoder, PowerAllocation, Transmitter
-
-_STOCK = {Downlink, Stack, Layer, nn.ModuleList, PowerAllocation, DigitalPrecoder}
-
-
-def _is_stock(module: nn.Module) -> bool:
-    replaced = any(callable(value) for name, value in vars(module).items() if hasattr(type(module), name))
-    return type(module) in _STOCK and not replaced and not is_hooked(module)
 
 
 class Replay:
-    """Called in place of `model.reception`, it gives the same values, and a backward pass the same gradients.
+    """Called in place of `observe`, it gives the same values, and a backward pass the same gradients.
 
     They replace the `grad` of the tensors that the model held, and do not add to it. A `Reception` and those
-    gradients are good until the next call, which overwrites them. `power_w` has no gradient.
+    gradients are good until the next call, which overwrites them. `power_w` has no gradient. Between two calls
+    nothing may change but the values in those tensors, so no code of a user's that can reach the model may run there.
     """
 
     @classmethod
-    def of(cls, model: Downlink, channel: UserChannel) -> Self | None:
-        """For the tensors that `model` holds within their limits; None if the link needs more than one CPU kernel."""
-        if model.band or model.sensing or not all(map(_is_stock, model.modules())):
+    def of(cls, model: Downlink, drops: PreparedDrops) -> Self | None:
+        """For the tensors that `model` holds; None if the link needs more than one CPU kernel."""
+        if not is_stock(model):
             return None
-        cascade = model.stack.as_fused_cascade(channel, model.transmitter().detach().clone())
-        changing = () if cascade is None else (x for x in cascade.inputs[4:] if x is not None)
-        if cascade is None or not all(isinstance(x, nn.Parameter) and x.is_contiguous() for x in changing):
+        link = model.as_link()
+        if (cascade := link.as_cascade(drops)) is None:
             return None
-        return cls(cascade, model.transmitter, model.max_power_w)
+        inputs = cascade.inputs
+        for values in (inputs.outer_offset, *inputs.phases, *inputs.offsets):
+            # One that was computed from a parameter, as a shifting layer's is, would not follow the steps.
+            if values is not None and not (isinstance(values, nn.Parameter) and values.is_contiguous()):
+                return None
+        return cls(cascade, link)
 
     @torch.no_grad()
-    def __init__(self, cascade: Cascade, transmitter: Transmitter, max_power_w: float) -> None:
-        (kernel, inputs), weights = cascade, transmitter.weights
-        self._weights, self._fed = weights.detach(), transmitter.weights_in(inputs[3])
-        self._power_w = lambda: max_power_w * transmitter.shares(weights.detach())
-        self._forward, (self._received, fields) = kernel.forward_chain(*inputs)
-        self._by_received, needs = torch.empty_like(self._received), [x is not None and x.requires_grad for x in inputs]
-        self._backward, grads = kernel.backward_chain(needs, self._by_received, fields, *inputs)
-        self._last = (grads[-1], grads[4]) if needs[4] else None  # those offsets move a hop and the users' channel
-        pairs = [(weights, transmitter.weights_in(grads[3])), *zip(inputs[5:], grads[5:], strict=True)]
+    def __init__(self, cascade: Cascade, link: Link) -> None:
+        (kernel, inputs), sender = cascade, link.sender
+        self._link, self._weights = link, sender.weights.detach()
+        self._fed_weights = sender.weights_in(inputs.excitation)
+        self._forward = kernel.forward_launch(inputs)
+        self._arriving = link.as_arriving(self._forward.received)
+        by_received = torch.empty_like(self._forward.received)
+        self._by_arriving = link.as_arriving(by_received)
+        needs = inputs.from_flat([x is not None and x.requires_grad for x in inputs.flat()])
+        self._backward = kernel.backward_launch(inputs, needs, by_received, self._forward.fields)
+        grads = self._backward.grads
+        tensors = (sender.weights, *inputs.phases, *inputs.offsets)
+        pairs = zip(tensors, (sender.weights_in(grads.excitation), *grads.phases, *grads.offsets), strict=True)
         self._grads = [(x, grad) for x, grad in pairs if x is not None and x.requires_grad]
-        # These aliases keep the memory alive, and its address taken, if a callback gives a parameter other memory.
-        self._aliases = [(x, x.detach()) for x, _ in pairs if x is not None]
+        # These aliases keep the memory alive, and its address taken, if a parameter is given other memory.
+        self._aliases = [(x, x.detach()) for x in tensors if x is not None]
 
     def is_current(self) -> bool:
         """Whether the tensors are still where they were."""
         return all(x.data_ptr() == alias.data_ptr() for x, alias in self._aliases)
 
     def __call__(self) -> Reception:
-        self._fed.copy_(self._weights)
-        self._forward()
-        received = self._received.detach().requires_grad_()
-        received.register_hook(self._pull)
-        return Reception(received, self._power_w, backend="fused")
+        self._fed_weights.copy_(self._weights)
+        self._forward.chain()
+        arriving = self._arriving.detach().requires_grad_()
+        arriving.register_hook(self._pull)
+        quantities = {"received": lambda: self._link.as_received(arriving), "power_w": self._power_w}
+        return Reception(lambda receiver: receiver.rates(arriving, "auto"), quantities)
 
-    def _pull(self, by_received: Tensor) -> None:
-        self._by_received.copy_(by_received)
-        self._backward()
-        if self._last:
-            self._last[0].add_(self._last[1])
+    def _power_w(self) -> Tensor:
+        return self._link.max_power_w * self._link.sender.shares(self._weights)
+
+    def _pull(self, by_arriving: Tensor) -> None:
+        self._by_arriving.copy_(by_arriving)
+        self._backward.chain()
+        grads = self._backward.grads
+        if grads.outer_offset is not None:  # the last layer's offsets move a hop and the users' channel
+            grads.offsets[-1].add_(grads.outer_offset)
         for parameter, grad in self._grads:
             parameter.grad = grad

@@ -2,31 +2,38 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import cast
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor, nn
 
 from ..drops.drops import Drops
-from ..exceptions import require, require_type, warn
-from ..geometry import Geometry, width_of
-from ..physics.backends import Backend, choose
-from ..physics.cascade import Cascade, cascade_of
-from ..physics.channel import UserChannel
-from ..physics.kernels import run
+from ..exceptions import require, require_type
+from ..geometry import Geometry
+from ..kernels.backends import Backend, check_backend
+from ..operators.cascade import Cascade, cascade_of
+from ..operators.channel import UserChannel
 from ..physics.rates import energy_of, largest_gain
+from ..shortcuts import Derived, is_stock, keeps, stock
+from .ends import End, PassCost, Propagation
 from .hardware import Hardware, Motion, layer_motions
-from .holding import Holding
-from .hooks import is_unchanged
 from .impairments import Perturbation
 from .layer import Layer, Wave
 from .mechanics import Mechanics
+from .part import Part
+from .places import Place, update_
+from .prepared import PreparedDrops
+from .remarks import remark_on_area, remark_on_near_users, remark_on_units
+from .tuning import current_frequency_ratio
 
-_PARALLAX_WIDTHS = 10  # from nearer, the centre and atom 0 are seen more than 3° apart
+_DEFAULT_DROPS = 512
 
 
-class Stack(nn.Module):
+@stock
+class Stack(Part, End):
     """A stack of layers, with its own phases and offsets for each of `drops` drops. It starts flat, at phase 0.
+
+    `hardware`, `conserve_energy`, `near_field` and `backend` may be assigned later, and then hold for every layer.
 
     Args:
         architecture: `sfim`, `hsim`, `dsim`, `rsim`, or one of `rigid`, `shift`, `morph` for each layer.
@@ -35,8 +42,19 @@ class Stack(nn.Module):
         backend: `fused` (CPU), `triton` (CUDA), `batched` (any device), `reference` (plain autograd) or `auto`.
     """
 
-    physics = "diffraction"  # the propagation model's name in settings and designs
-    frequency_ratio = 1.0  # as in `Layer`
+    PROPAGATION: ClassVar[Propagation] = Propagation(
+        name="diffraction",
+        label="the paper's model",
+        title="The paper's model",
+        has_hops=True,
+        is_passive=False,
+        figure_drops=256,
+    )
+    _FIXED = ("geometry", "architecture", "motions", "physics", "frequency_ratio")
+    geometry: Geometry
+    hardware: Hardware
+    conserve_energy: bool
+    backend: Backend
 
     def __init__(
         self,
@@ -51,30 +69,44 @@ class Stack(nn.Module):
     ) -> None:
         super().__init__()
         require_type("geometry", geometry, Geometry)
-        require_type("hardware", hardware or Hardware(), Hardware)
-        self.geometry, self.hardware = geometry, hardware or Hardware()
-        self.conserve_energy, self.near_field, self.backend = conserve_energy, near_field, backend
+        self._fix(geometry=geometry, architecture=architecture)
         motions = layer_motions(architecture, geometry.layers)
         if geometry.max_offset == 0:
             motions = layer_motions("rsim", geometry.layers)
-        self._mechanics = Mechanics(geometry, motions, self.hardware)
-        losses = self.hardware.losses_db(geometry.layers)
+        self._mechanics: Derived[Mechanics] = Derived()
         self.layers = nn.ModuleList(
-            Layer(
-                geometry,
-                index,
-                motion=motion,
-                drops=drops,
-                insertion_loss_db=losses[index],
-                conserve_energy=conserve_energy,
-                backend=backend,
-                cell=self.hardware.cell,
-            )
-            for index, motion in enumerate(motions)
+            Layer(geometry, index, motion=motion, drops=drops) for index, motion in enumerate(motions)
         )
+        self.hardware = Hardware() if hardware is None else hardware
+        self.conserve_energy, self.near_field, self.backend = conserve_energy, near_field, backend
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A setting that the layers have too is checked, and then handed on to them."""
+        if "layers" not in vars(self).get("_modules", ()):  # it is still being built
+            pass
+        elif name == "hardware":
+            require_type("hardware", value, Hardware)
+            Mechanics(self.geometry, self.motions, value)
+            for layer, loss_db in zip(self, value.losses_db(self.geometry.layers), strict=True):
+                layer.insertion_loss_db, layer.cell = loss_db, value.cell
+        elif name in ("conserve_energy", "backend"):
+            if name == "backend":
+                check_backend(value)
+            for layer in self:
+                setattr(layer, name, value)
+        super().__setattr__(name, value)
 
     def __iter__(self) -> Iterator[Layer]:
         return cast(Iterator[Layer], iter(self.layers))
+
+    @property
+    def physics(self) -> str:
+        return self.PROPAGATION.name
+
+    @property
+    def frequency_ratio(self) -> float:
+        """As in `Layer`."""
+        return current_frequency_ratio()
 
     @property
     def motions(self) -> tuple[Motion, ...]:
@@ -86,38 +118,31 @@ class Stack(nn.Module):
         return self.geometry.atoms
 
     @property
-    def unknowns(self) -> int:
-        """The size of the dense system that a pass solves; 0 if it calls one layer after another instead."""
-        return 0
-
-    @property
     def mechanics(self) -> Mechanics:
         """The limits on the offsets, of the layers as they are now: a user may have replaced one."""
-        if self._mechanics.motions != self.motions:
-            self._mechanics = Mechanics(self.geometry, self.motions, self.hardware)
-        return self._mechanics
+        self.check_layers()
+        geometry, motions, hardware = self.geometry, self.motions, self.hardware
+        positions = [] if hardware.max_step is None else [geometry.atom_xz]  # which tell the neighbours
+        return self._mechanics.get(lambda: Mechanics(geometry, motions, hardware), positions, (motions, hardware))
 
-    def tuned(self, frequency_ratio: float) -> Holding:
-        """A context in which the stack works at this multiple of the carrier."""
-        return Holding([(vars(module), "frequency_ratio", frequency_ratio) for module in (self, *self)])
-
-    def is_plain_cascade(self) -> bool:
-        """Whether it is known to be linear, and to send each ray through each layer once."""
-        stock = all(isinstance(layer, Layer) and layer.is_stock() and not layer.conserve_energy for layer in self)
-        return stock and is_unchanged(self, Stack, "forward", "transfer", "waves")
-
-    def channel(self, drops: Drops, like: Tensor, scale: float = 1.0) -> UserChannel:
-        return UserChannel.of(drops, self.geometry, like, scale, self.near_field)
-
-    def waves(self, excitation: Tensor, error: Perturbation | None = None) -> list[Wave]:
-        """The wave behind each layer, for `excitation` [D, S, M] complex: S streams on M antennas."""
-        waves = [Wave(excitation)]
+    def check_layers(self) -> None:
+        """Refuse layers, put in by a user, that the stack's limits and variables do not describe."""
+        geometry = self.geometry
+        require(
+            len(self.layers) == geometry.layers,
+            f"the stack has {len(self.layers)} layers, but its geometry has gaps for {geometry.layers}",
+        )
         for index, layer in enumerate(self):
-            waves.append(layer(waves[-1], **({} if error is None else error.of_layer(index))))
-        return waves[1:]
+            require(
+                layer.motion == "rigid" or layer.max_offset == geometry.max_offset,
+                f"stack.layers[{index}] has another max_offset than the stack; build it from the stack's geometry",
+            )
 
     def forward(
-        self, drops: Drops | UserChannel, excitation: Tensor | None = None, error: Perturbation | None = None
+        self,
+        drops: Drops | PreparedDrops | UserChannel,
+        excitation: Tensor | None = None,
+        error: Perturbation | None = None,
     ) -> Tensor:
         """The cascaded channel G = H Φ_L Ω_L … Φ_1 Ω_1, [D, K, M] complex.
 
@@ -125,51 +150,65 @@ class Stack(nn.Module):
         excitation, which is one unit stream from each antenna if none is given.
         """
         like = next(iter(self)).phase
-        require_type("drops", drops, Drops, UserChannel)
+        require_type("drops", drops, Drops, PreparedDrops, UserChannel)
         held, given = like.shape[0], len(drops)
         require(held == given or 1 in (held, given), f"the variables in use are for {held} drops, but got {given}")
+        if isinstance(drops, PreparedDrops):
+            drops = drops.as_drops()
         channel = self.channel(drops, like) if isinstance(drops, Drops) else drops
         if excitation is None:
-            excitation = torch.eye(self.geometry.antennas, dtype=like.dtype.to_complex(), device=like.device)[None]
+            excitation = torch.eye(self.geometry.antennas, dtype=channel.paths.dtype.to_complex(), device=like.device)
+            excitation = excitation[None]
+        require_type("excitation", excitation, Tensor)
         return self.transfer(channel, excitation, error)
+
+    def channel(self, drops: Drops, like: Tensor, scale: float = 1.0) -> UserChannel:
+        curvature = drops.curvature(self.geometry) if self.near_field else None
+        return UserChannel.of(drops, self.geometry, like, scale, curvature)
+
+    def channel_settings(self) -> object:
+        """All that `channel` depends on, beside its arguments and the atoms' positions."""
+        return type(self), bool(self.near_field), self.geometry.frequency_hz
 
     def transfer(self, channel: UserChannel, excitation: Tensor, error: Perturbation | None = None) -> Tensor:
         """`forward`, once its arguments are checked and complete."""
         if error is not None and error.channel is not None:
             channel = channel.with_error(error.channel)
-        if cascade := self.as_fused_cascade(channel, excitation, error):
-            return run(cascade.kernel, *cascade.inputs)
-        return channel.receive(*self.waves(excitation, error)[-1], self.backend, self.frequency_ratio)
+        if cascade := self.as_cascade(channel, excitation, error):
+            return cascade.received()
+        field, offset = self.waves(excitation, error)[-1]
+        return channel.receive(field, offset, self.backend, self.frequency_ratio)
 
-    def as_fused_cascade(
-        self, channel: UserChannel, excitation: Tensor, error: Perturbation | None = None
-    ) -> Cascade | None:
-        """The layers and `channel` as one CPU kernel; None unless that is sure to do what calling the layers would."""
-        if getattr(self.waves, "__func__", None) is not Stack.waves or choose(self.backend, excitation) != "fused":
-            return None
-        stages, ratio = [], self.frequency_ratio
+    def waves(self, excitation: Tensor, error: Perturbation | None = None) -> list[Wave]:
+        """The wave behind each layer, for `excitation` [D, S, M] complex: S streams on M antennas."""
+        waves = [Wave(excitation)]
         for index, layer in enumerate(self):
-            alike = isinstance(layer, Layer) and (layer.backend, layer.frequency_ratio) == (self.backend, ratio)
-            if not (stage := alike and layer.as_cascade_stage(**({} if error is None else error.of_layer(index)))):
+            errors = {} if error is None else error.of_layer(index)
+            waves.append(layer(waves[-1], **errors))
+        return waves[1:]
+
+    def as_cascade(self, channel: UserChannel, excitation: Tensor, error: Perturbation | None = None) -> Cascade | None:
+        """`waves` and `channel` as one CPU kernel; None unless that is known to do the same."""
+        if not (self.backend in ("auto", "fused") and excitation.is_cpu and keeps(self, "waves")):
+            return None
+        stages = []
+        for index, layer in enumerate(self):
+            if not keeps(layer, "as_cascade_stage") or layer.backend != self.backend:
+                return None
+            errors = {} if error is None else error.of_layer(index)
+            if (stage := layer.as_cascade_stage(**errors)) is None:
                 return None
             stages.append(stage)
-        return cascade_of(stages, channel, excitation, ratio)
+        return cascade_of(stages, channel, excitation, self.backend, self.frequency_ratio)
 
-    def check(self, channel: UserChannel) -> None:
-        """Refuse, before any work, a channel that `forward` would refuse."""
-        if self.motions[-1] != "rigid":
-            channel.require_paths()
-
-    def remark_on(self, drops: Drops) -> None:
-        """Note what is allowed in `drops`, but probably not meant."""
-        if self.near_field or drops.distance_m is None:
-            return
-        width_m = width_of(self.geometry.atom_xz) * self.geometry.wavelength_m
-        if ((drops.distance_m > 0) & (drops.distance_m < _PARALLAX_WIDTHS * width_m)).any():
-            warn(
-                "without physics.near_field, near users get plane waves in their directions from atom 0, which differ "
-                "from those from the surface's centre; drops_at(..., plane_waves=True) gives the latter"
-            )
+    def is_sum_of_rays(self) -> bool:
+        """Whether it is known to be linear, and to send each ray once through each layer of its geometry."""
+        if not is_stock(self, self.geometry) or not self.PROPAGATION.has_hops:
+            return False
+        for index, layer in enumerate(self):
+            if not (keeps(layer, "is_linear") and layer.is_linear() and layer.stands_at(self.geometry, index)):
+                return False
+        return len(self.layers) == self.geometry.layers
 
     def power_flow(self, excitation: Tensor, served: Tensor) -> dict[str, Tensor]:
         """The figures of `Evaluation` on where the power goes. `served` [D, S] marks the streams that are in use."""
@@ -184,13 +223,34 @@ class Stack(nn.Module):
             "stream_gain": largest_gain(waves[-1].field, excitation * served[..., None]),
         }
 
+    def pass_cost(self) -> PassCost:
+        drops = _DEFAULT_DROPS // 4 if self.near_field else _DEFAULT_DROPS  # focusing needs a large surface
+        return PassCost(matrix_entries=self.geometry.layers * self.geometry.atoms**2, default_drops=drops)
+
+    def check_drops(self, drops: Drops) -> None:
+        if self.near_field:
+            drops.curvature(self.geometry)
+        if self.motions[-1] != "rigid":
+            self.channel(drops[0], torch.zeros(0, dtype=torch.float64, device="cpu")).require_paths()
+
+    def remark_on(self, drops: Drops) -> None:
+        remark_on_units(self.geometry)
+        remark_on_area(self.geometry)
+        self.hardware.remark()
+        if not self.near_field:
+            remark_on_near_users(self.geometry, drops)
+
+    def remark_on_fading(self, law: Any) -> None:
+        """Note where one of our laws of fading does not hold for this stack."""
+        law.remark_on(self.geometry, self.near_field)
+
     def guiding_phases(self, strength: float) -> Tensor:
         """[L, N] float64 phases that carry the power through the stack, for a solver to start from.
 
         Each layer is a lens focused one gap away, times `strength`. Random phases would spill the power over
         the edges and leave vortices that gradients cannot undo.
         """
-        xz = self.geometry.atom_xz
+        xz = self.geometry.atom_xz.detach().to("cpu", torch.float64)
         radius2, gaps = (xz - xz.mean(0)).square().sum(1), xz.new_tensor(self.geometry.gaps)[:, None]
         return -2 * math.pi * strength * ((radius2 + gaps**2).sqrt() - gaps)
 
@@ -200,6 +260,9 @@ class Stack(nn.Module):
 
         With `snap`, also round phases and offsets to the hardware's discrete values.
         """
-        self.mechanics.project_([layer.offset for layer in self if layer.offset is not None], snap=snap)
-        for layer in self if snap else ():
-            layer.phase.copy_(self.hardware.nearest_phase(layer.phase))
+        places = [Place(layer, "offset") for layer in self if layer.motion != "rigid"]
+        values = self.mechanics.project([place.value for place in places], snap=snap)
+        if snap:
+            places += [Place(layer, "phase") for layer in self]
+            values += [self.hardware.nearest_phase(layer.phase) for layer in self]
+        update_(places, values)

@@ -5,16 +5,28 @@ from typing import Literal, NamedTuple, get_args
 
 from torch import Tensor
 
+from ..physics.rates import power_of
+
 Block = Literal["offsets", "power", "phases"]
 BLOCKS: tuple[Block, ...] = get_args(Block)  # in the order of the paper's Algorithm 1
 
-# Real tensors in the shapes of a model's parameters, grouped as `Downlink.blocks` groups those.
+# Real tensors in the shapes of a model's parameters, grouped as `Space.parameters` groups those.
 Blocks = Mapping[Block, Sequence[Tensor]]
 
 
 def by_row(values: Tensor, like: Tensor) -> Tensor:
     """`values` [D], shaped to broadcast over `like` [D, ...]."""
     return values.view(-1, *[1] * (like.ndim - 1))
+
+
+def by_user(values: Tensor, power: Tensor) -> Tensor:
+    """`values` [D, K], shaped to broadcast over a block `power`."""
+    return values.reshape(len(values), *[1] * (power.ndim - 3), -1, 1)
+
+
+def user_shares(power: Tensor) -> Tensor:
+    """[D, K]: each user's share of the budget in a block `power`."""
+    return power_of(power).sum(-1).reshape(len(power), -1, power.shape[-2]).sum(1)
 
 
 class Variables(NamedTuple):
@@ -24,7 +36,7 @@ class Variables(NamedTuple):
         offsets: [D, L, N] wavelengths. A rigid layer ignores its own, and a shifting layer moves by their mean.
         power: [D, K, M] complex, user k's stream on antenna m in units of √(power budget). With
             `precoder="power"` only the magnitudes on the diagonal count. With subcarriers it is [D, F, K, M], and a
-            block without that axis is shared equally among the tones.
+            block without that axis is shared equally among them.
         phases: [D, L, N] radians.
     """
 

@@ -1,1 +1,1 @@
-"""Geometry, hops, user channels and rates, as plain functions of tensors."""
+"""The equations, as plain functions of tensors."""

@@ -1,15 +1,11 @@
-"""The Rayleigh–Sommerfeld hop in PyTorch: the plain formula, and its bounded-memory and FFT forms."""
+"""The Rayleigh–Sommerfeld hop, and its form as a convolution between two flat grids."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..geometry import Grid
-from .kernels import run
-from .pieces import piece_entries
 
 TAU = 2 * math.pi
 
@@ -27,7 +23,7 @@ def coupling(lateral: Tensor, axial: Tensor | float) -> Tensor:
     return torch.complex(far / (TAU * distance), -far) * wave
 
 
-def _coupling_slope(lateral: Tensor, axial: Tensor) -> Tensor:
+def coupling_slope(lateral: Tensor, axial: Tensor) -> Tensor:
     """The derivative of `coupling` by Δy."""
     square = lateral + axial**2
     distance, cosine2 = square.sqrt(), axial**2 / square
@@ -36,59 +32,9 @@ def _coupling_slope(lateral: Tensor, axial: Tensor) -> Tensor:
     return torch.complex((TAU * cosine2 - im / TAU) / distance, im) * wave
 
 
-def _chunks(
-    source_y: Tensor, target_y: Tensor, source_xz: Tensor, target_xz: Tensor
-) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
-    """Cover [drops, targets, sources] with pieces of bounded size: (drops, targets, lateral, axial)."""
-    entries = piece_entries(source_y.device)
-    rows = max(1, min(len(target_xz), entries // len(source_xz)))
-    batch = max(1, entries // (rows * len(source_xz)))
-    for row in range(0, len(target_xz), rows):
-        n = slice(row, row + rows)
-        lateral = squared_distances(source_xz, target_xz[n])
-        for drop in range(0, len(source_y), batch):
-            d = slice(drop, drop + batch)
-            yield d, n, lateral, target_y[d, n, None] - source_y[d, None, :]
-
-
-@dataclass(slots=True)
-class _BatchedHop:
-    """The kernel (field, source y, target y) → (Ω/A) · field on any device; the targets' y includes the gap.
-
-    Ω is rebuilt piece by piece in the backward pass, never stored.
-    """
-
-    source_xz: Tensor
-    target_xz: Tensor
-
-    def forward(self, field: Tensor, source_y: Tensor, target_y: Tensor) -> Tensor:
-        out = field.new_empty(*field.shape[:2], len(self.target_xz))
-        for d, n, lateral, axial in _chunks(source_y, target_y, self.source_xz, self.target_xz):
-            out[d, :, n] = field[d] @ coupling(lateral, axial).mT
-        return out
-
-    def backward(
-        self, needs: Sequence[bool], grad: Tensor, out: Tensor, field: Tensor, source_y: Tensor, target_y: Tensor
-    ) -> tuple[Tensor, ...]:
-        by_field, by_source, by_target = (t.new_zeros(t.shape) for t in (field, source_y, target_y))
-        for d, n, lateral, axial in _chunks(source_y, target_y, self.source_xz, self.target_xz):
-            by_field[d] += grad[d, :, n] @ coupling(lateral, axial).conj()
-            if any(needs[1:]):
-                rise = (_coupling_slope(lateral, axial) * (grad[d, :, n].mH @ field[d])).real
-                by_target[d, n] = rise.sum(2)
-                by_source[d] -= rise.sum(1)
-        return by_field, by_source, by_target
-
-
 def shifted(field: Tensor, phase: Tensor, area: float) -> Tensor:
     """area · exp(j·phase) · field."""
     return field * torch.complex(area * phase.cos(), area * phase.sin())[:, None]
-
-
-def batched_hop(source_xz: Tensor, target_xz: Tensor, gap: float, area: float, *inputs: Tensor) -> Tensor:
-    """exp(j·phase) · Ω · field in bounded memory, for the inputs (field, phase, source offsets, target offsets)."""
-    field, phase, source_y, target_y = inputs
-    return shifted(run(_BatchedHop(source_xz, target_xz), field, source_y, gap + target_y), phase, area)
 
 
 def toeplitz_spectrum(grid: Grid, gap: float) -> Tensor:

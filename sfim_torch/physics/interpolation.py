@@ -12,17 +12,14 @@ import torch
 from torch import Tensor
 
 from ..geometry import Geometry, width_of
-from .backends import Backend, choose, conform
 from .diffraction import TAU
-from .kernels import run
-from .pieces import in_pieces
 
 
 def ray_lengths(geometry: Geometry) -> tuple[float, float]:
     """The least and the most wavelengths that a ray can gain, from an antenna to a path's wavefront at atom 0."""
-    atoms, reach = geometry.atom_xz.detach(), geometry.max_offset
+    atoms, reach = geometry.atom_points().detach()[:, ::2], geometry.max_offset
     low, high = atoms.amin(0), atoms.amax(0)
-    antennas = geometry.antenna_xz.detach()
+    antennas = geometry.antenna_points().detach()[:, ::2]
     across, feed = width_of(atoms), float(torch.maximum(antennas - low, high - antennas).norm(dim=1).max())
     first, *others = geometry.gaps
     longest = math.hypot(first + reach, feed) + sum(math.hypot(gap + 2 * reach, across) for gap in others)
@@ -52,31 +49,15 @@ def node_weights(nodes: Sequence[float], ratios: Sequence[float], lengths: tuple
     return torch.complex(lagrange * angle.cos(), lagrange * angle.sin())
 
 
-def _on_tones(gains: Tensor, weights: Tensor, responses: Tensor, excitation: Tensor) -> Tensor:
-    shares = (gains[:, :, :, None] * weights[0]).flatten(2, 3)
-    channel = responses.transpose(2, 3).flatten(3) @ shares
-    return channel.permute(0, 3, 1, 2) @ excitation.permute(0, 3, 2, 1)
-
-
-def on_tones(responses: Tensor, weights: Tensor, gains: Tensor, excitation: Tensor, backend: Backend) -> Tensor:
+def on_tones(gains: Tensor, weights: Tensor, responses: Tensor, excitation: Tensor) -> Tensor:
     """[D, F, K, S]: what each receiver gets of each stream.
 
     Args:
-        responses: [D, K, I, M, Q], from each antenna along each path, at each node.
-        weights: [Q, F], from `node_weights`.
         gains: [D, K, I, F], of the paths on each tone.
-        excitation: [D, F, S, M].
+        weights: [D, Q, F], from `node_weights`, the same in each drop.
+        responses: [D, K, I, M, Q], from each antenna along each path, at each node.
+        excitation: [D, S, M, F].
     """
-    inputs = {"responses": responses, "the drops' paths": gains, "excitation": excitation.permute(0, 2, 3, 1)}
-    drops = max(map(len, inputs.values()))
-    responses, gains, excitation = (
-        conform(name, value, (drops, *value.shape[1:]), weights.dtype, weights) for name, value in inputs.items()
-    )
-    if choose(backend, responses) != "fused" or gains.requires_grad:
-        _, receivers, paths, antennas, nodes = responses.shape
-        entries = receivers * (paths * nodes + antennas + excitation.shape[1])
-        given = (gains, weights.expand(drops, -1, -1), responses, excitation)
-        return in_pieces(_on_tones, given, (3, 2, None, 3), 1, entries)
-    from .fused.functions import FusedTones
-
-    return run(FusedTones(weights), responses, gains, excitation).permute(0, 3, 1, 2)
+    shares = (gains[:, :, :, None] * weights[0]).flatten(2, 3)
+    channel = responses.transpose(2, 3).flatten(3) @ shares
+    return channel.permute(0, 3, 1, 2) @ excitation.permute(0, 3, 2, 1)

@@ -5,14 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from .kernels import run
-
 SERVED_RATE = 0.01  # bit/s/Hz
-_LEAST_GAIN = 1e-30
 
 
 def dbm_to_watts(dbm: float) -> float:
     return 10 ** (dbm / 10 - 3)
+
+
+def watts_to_dbm(watts: float) -> float:
+    return 10 * math.log10(watts) + 30
 
 
 def power_of(values: Tensor) -> Tensor:
@@ -57,46 +58,25 @@ def rate_of(sinr: Tensor) -> Tensor:
     return sinr.log1p() * (1 / math.log(2))
 
 
-def over_tones(rates: Tensor) -> Tensor:
-    """[D, K]: the mean of `rates` [D, F, K], or `rates` themselves if they have no axis of tones."""
-    return rates if rates.ndim == 2 else rates.sum(1) * (1 / rates.shape[1])
+def eased_rates(received: Tensor, noise: float, easing: float) -> Tensor:
+    """`user_rates`, with a user's interference divided by max(1, `easing` · its signal).
 
-
-def eased_rates(received: Tensor, noise: float, easing: float, backend: str) -> Tensor:
-    """[D, K]: `user_rates` over the tones, with a user's interference divided by max(1, `easing` · its signal).
-
-    That divisor takes no part in the gradient. The backends `fused` and `triton` have a kernel for this.
+    That divisor takes no part in the gradient.
     """
-    if backend == "triton":
-        from .gpu.functions import TritonRates
-
-        return over_tones(run(TritonRates(noise, easing), received))
-    if backend == "fused":
-        from .fused.functions import FusedRates
-
-        return run(FusedRates(noise, easing), received if received.ndim == 3 else received.permute(0, 2, 3, 1))
     signal, interference = signal_and_interference(received)
     if easing:
         interference = interference / (signal.detach() * easing).clamp(min=1)
-    return over_tones(rate_of(signal / (interference + noise)))
-
-
-def gain_db(heard: Tensor) -> Tensor:
-    """[D, T]: the power of all streams and tones in `heard`, [D, T, S] or [D, F, T, S]."""
-    power = power_of(heard).sum(-1)
-    return 10 * ((power if power.ndim == 2 else power.sum(1)) + _LEAST_GAIN).log10()
+    return rate_of(signal / (interference + noise))
 
 
 def user_rates(received: Tensor, noise: float = 1.0) -> Tensor:
     """log2(1 + SINR) in bit/s/Hz, with SINR_k = |R_kk|² / (Σ_{i≠k} |R_ki|² + noise).
 
     Args:
-        received: [D, K, K] complex, the amplitude at user k of the stream meant for user i. More leading axes, such
-            as one for subcarriers, are kept.
+        received: [D, K, K] complex, the amplitude at user k of the stream meant for user i. More leading axes are kept.
         noise: noise power in the units of |received|².
 
     Returns:
         [D, K].
     """
-    signal, interference = signal_and_interference(received)
-    return rate_of(signal / (interference + noise))
+    return eased_rates(received, noise, 0.0)

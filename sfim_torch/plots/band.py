@@ -5,7 +5,7 @@ import torch
 from matplotlib.figure import Figure
 
 from ..designs.design import Design
-from ..designs.evaluation import tone_rates
+from ..designs.evaluation import rates_by_frequency
 from ..exceptions import require
 from ..physics.rates import SERVED_RATE
 from .curves import CURVES
@@ -14,18 +14,22 @@ from .style import COLUMN, canvas, row_of
 _MAX_MARKERS = 32
 
 
+def has_band(design: Design) -> bool:
+    return len(design.subcarrier_hz) > 1
+
+
 @torch.no_grad()
 def plot_band(design: Design, drop: int = 0) -> Figure:
     """Rate against frequency: the sum rate over all drops, and below it each served user's rate in `drop`."""
     row_of(design, drop)
-    require(len(design.subcarrier_hz) > 1, "this design has no subcarriers; rerate(design, subcarriers=...) adds them")
+    require(has_band(design), "this design has no subcarriers; rerate(design, subcarriers=...) adds them")
     order = np.argsort(design.subcarrier_hz)
-    ghz, rates = np.array(design.subcarrier_hz)[order] / 1e9, tone_rates(design).numpy()[:, order]
+    ghz, rates = np.array(design.subcarrier_hz)[order] / 1e9, rates_by_frequency(design).numpy()[:, order]
     sums, few = rates.sum(2), len(ghz) <= _MAX_MARKERS
     best = rates[drop].mean(0).argsort()[::-1][: len(CURVES)].tolist()
     with canvas(COLUMN, 3.9) as figure:
         top, bottom = figure.subplots(2, sharex=True)
-        top.plot(ghz, np.nanmean(sums, 0), "k", marker="o" * few, label="Mean")
+        top.plot(ghz, np.nanmean(sums, 0), "k", marker="o" if few else "", label="Mean")
         if len(sums) > 1:
             low, high = np.nanquantile(sums, [0.1, 0.9], 0)
             top.fill_between(ghz, low, high, color="0.85", lw=0, label="10th to 90th percentile")
@@ -34,7 +38,12 @@ def plot_band(design: Design, drop: int = 0) -> Figure:
         served = sorted(user for user in best if rates[drop, :, user].max() > SERVED_RATE)
         for user, (colour, marker, dashes) in zip(served, CURVES, strict=False):
             bottom.plot(
-                ghz, rates[drop, :, user], color=colour, ls=dashes, marker=marker * few, label=f"User {user + 1}"
+                ghz,
+                rates[drop, :, user],
+                color=colour,
+                ls=dashes,
+                marker=marker if few else "",
+                label=f"User {user + 1}",
             )
         bottom.set(title=f"Drop {drop}", xlabel="Frequency (GHz)", ylabel="Rate (bit/s/Hz)")
         for axis in (top, bottom):

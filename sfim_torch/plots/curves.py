@@ -11,37 +11,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .style import COLUMN, PAGE, canvas, entitle, model_name
+from ..designs.summary import METRICS
+from ..model.propagation import propagation_of
+from ..settings.schema import TRAIN_SETTINGS
+from .style import COLUMN, PAGE, canvas, entitle
 
-_LABELS = {
-    "iteration": "Iteration",
-    "mean_sum_rate": "Mean sum rate (bit/s/Hz)",
-    "mean_min_rate": "Worst user's rate (bit/s/Hz)",
-    "mean_users_served": "Users served",
-    "output_power_ratio": "Power out / power in",
-    "max_hop_gain": "Largest hop gain",
-    "mean_min_target_gain_db": "Gain toward the weakest target (dB)",
-    "sensing.min_gain_db": "Least gain toward each target (dB)",
-    "link.bandwidth_mhz": "Bandwidth (MHz)",
-    "link.subcarriers": "Subcarriers",
-    "solve_seconds": "Solve time (s)",
-    "hardware.cell": "Unit cell",
-    "link.antennas": "Antennas M",
-    "stack.max_offset": "Morphing range (λ)",
-    "stack.thickness": "Thickness (λ)",
-    "stack.layers": "Layers L",
-    "stack.nx+stack.nz": "Atoms along each side",
-    "link.users": "Users K",
-    "link.power_dbm": "Transmit power (dBm)",
-    "link.noise_dbm": "Noise power (dBm)",
-    "link.frequency_ghz": "Frequency (GHz)",
-    "hardware.phase_bits": "Phase bits",
-    "hardware.max_step": "Largest step (λ)",
-    "hardware.min_clearance": "Clearance (λ)",
-    "hardware.insertion_loss_db": "Loss per layer (dB)",
-    "errors.phase_deg": "Phase error (°)",
-    "errors.offset": "Actuator error (λ)",
-}
+_LABELS = {"iteration": "Iteration", "stack.nx+stack.nz": "Atoms along each side"}
+_LABELS |= {key: setting.about.label for key, setting in TRAIN_SETTINGS.items() if setting.about.label}
+_LABELS |= {name: metric.label for name, metric in METRICS.items()}
 _NAMES = {
     "architecture": lambda value: value.upper() if isinstance(value, str) else "/".join(value),
     "hardware.cell": lambda path: "Ideal cell" if path is None else PurePath(path).name,
@@ -51,7 +28,7 @@ _NAMES = {
     "stack.layers": "L = {}".format,
     "stack.nx+stack.nz": lambda side: f"N = {side**2}",
     "physics.conserve_energy": lambda on: "Energy capped" if on else "Energy not capped",
-    "physics.model": lambda model: "Coupled model" if model == "coupled" else "The paper's model",
+    "physics.model": lambda model: propagation_of(model).title,
 }
 CURVES = (
     ("#E69F00", "s", "-."),
@@ -78,7 +55,7 @@ class Row(NamedTuple):
     reference: bool
     gain: float | None = None  # over the baseline curve, in percent
     gain_ci95: float | None = None
-    missed: int | None = None  # drops below a floor on the rates or the targets' gains, if there is one
+    missed: int | None = None  # drops below a floor, if there is one
 
 
 @dataclass(frozen=True)
@@ -89,7 +66,7 @@ class Rerated:
     model: str
 
     def __str__(self) -> str:
-        return f"{self.panel}, " * (self.panel is not None) + f"rated {self.model}"
+        return f"rated {self.model}" if self.panel is None else f"{self.panel}, rated {self.model}"
 
 
 @dataclass(frozen=True)
@@ -108,7 +85,7 @@ def _name(keys: Sequence[str], value: Any) -> str:
     if isinstance(value, Rerated):
         made = _name(keys, value.panel)
         made = f"Made in {made.lower()}" if key == "physics.model" else made or "The same designs"
-        return f"{made},\nrated in {model_name(value.model)}"
+        return f"{made},\nrated in {propagation_of(value.model).label}"
     return _NAMES[key](value) if key in _NAMES else f"{key} = {value}" if key else ""
 
 
@@ -164,7 +141,7 @@ def plot_curves(
     columns, tiers = len(panels) if len(panels) <= 3 else 2, 1 if baseline is None else 2
     lines = -(-len(panels) // columns)
     height = 0.35 + (2.5 if curves[-1][0] else 1.95) * lines * tiers + 0.16 * -(-len(curves) // 3)
-    with canvas(PAGE if columns == 3 else COLUMN, height + 0.15 * bool(texts.title)) as figure:
+    with canvas(PAGE if columns == 3 else COLUMN, height + 0.15 if texts.title else height) as figure:
         entitle(figure, texts.title)
         grid = figure.subplots(lines * tiers, columns, squeeze=False).reshape(lines, tiers, columns)
         for index, axes in enumerate(grid.transpose(0, 2, 1).reshape(-1, tiers)):

@@ -79,7 +79,7 @@ def plot_one_layer(design: Design, layer: int, quantity: str) -> Figure:
 
 @torch.no_grad()
 def plot_gains(design: Design, drop: int = 0) -> Figure:
-    """The power that each user receives of each stream, over the noise; with subcarriers, over the whole band."""
+    """The power that each user receives of each stream, over the noise; on several frequencies, the mean."""
     model = design.model(rows=row_of(design, drop))
     power = power_of(model.received(design.drops[drop])).reshape(-1, model.users, model.users)
     level = 10 * power.mean(0).log10().numpy()

@@ -16,6 +16,10 @@ _RANGE_DB = 20
 _NEAREST = 2.0  # wavelengths from the surface
 
 
+def has_field(design: Design) -> bool:
+    return design.near_field
+
+
 @torch.no_grad()
 def plot_field(design: Design, drop: int = 0) -> Figure:
     """Each served stream's focal spot, in the plane through its user and the surface's horizontal centre line.
@@ -23,7 +27,7 @@ def plot_field(design: Design, drop: int = 0) -> Figure:
     The level is that over an isotropic source at the surface, so the decay with distance is taken out.
     """
     model, geometry = design.model(rows=row_of(design, drop)), design.geometry
-    require(design.near_field, "plot_field needs a design with spherical waves, as from physics.near_field=true")
+    require(has_field(design), "plot_field needs a design with spherical waves, as from physics.near_field=true")
     centre = (geometry.atom_points().mean(0) - geometry.atom_points()[0]) * geometry.wavelength_m
     users = {
         user: -path["distance_m"] * direction(path["azimuth"], path["zenith"]) - centre

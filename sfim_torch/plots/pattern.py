@@ -11,7 +11,6 @@ from matplotlib.patches import Circle
 from torch import Tensor
 
 from ..designs.design import Design
-from ..geometry import direction
 from .probing import level_db, probes_toward, shown_streams, user_directions
 from .style import COLUMN, PAGE, canvas, row_of
 
@@ -53,7 +52,7 @@ def plot_pattern(design: Design, drop: int = 0) -> Figure:
     """
     model, rates = design.model(rows=row_of(design, drop)), design["rate_bps_hz"][drop].tolist()
     users, streams = user_directions(design, drop), shown_streams(design, drop)
-    targets = list(-direction(*design.sensing.stored_angles())) if design.sensing else []
+    targets = list(-model.sensing.stored_directions()) if model.sensing else []
     sides = (1, -1) if any(place[1] < -1e-9 for place in (*users.values(), *targets)) else (1,)
     probes = {side: probes_toward(_hemisphere(side)) for side in sides}
     panels = [
@@ -73,13 +72,16 @@ def plot_pattern(design: Design, drop: int = 0) -> Figure:
             shown, edge = level.view(_PIXELS, _PIXELS).clamp(min=top - _RANGE_DB).numpy(), _PIXELS / (_PIXELS - 1)
             image = axis.imshow(shown, "viridis", origin="lower", extent=(-edge, edge, -edge, edge))
             image.set(clim=(top - _RANGE_DB, top), clip_path=_frame(axis))
-            axis.set_title(title + {1: "\nin front", -1: "\nbehind"}[side] * (len(sides) > 1))
-            marks = [(list(_MARKS)[user != stream], str(user + 1), place) for user, place in users.items()]
+            axis.set_title(title if len(sides) == 1 else f"{title}\n{'in front' if side > 0 else 'behind'}")
+            marks = [
+                ("This stream's user" if user == stream else "Other users", str(user + 1), place)
+                for user, place in users.items()
+            ]
             for kind, name, (x, y, z) in (*marks, *(("Targets", "", place) for place in targets)):
                 if (y < -1e-9) == (side < 0):
                     (legend[kind],) = axis.plot(x, z, ls="", mec="k", mew=0.5, **_MARKS[kind])
                     axis.text(x, z, name, size=5.5, ha="center", va="center_baseline")
-            axis.set(xlabel="Direction cosine $u_x$", ylabel="Direction cosine $u_z$" * (axis in grid[:, 0]))
+            axis.set(xlabel="Direction cosine $u_x$", ylabel="Direction cosine $u_z$" if axis in grid[:, 0] else "")
         for axis in set(grid.flat) - set(used):
             axis.set_visible(False)
         figure.colorbar(image, ax=grid, label="Array gain (dB)", extend="min", shrink=0.9, aspect=14 * len(grid))

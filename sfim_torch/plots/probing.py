@@ -7,6 +7,7 @@ from ..designs.design import Design
 from ..drops.drops import Drops
 from ..geometry import direction
 from ..model.downlink import Downlink
+from ..model.tuning import tuned
 from ..physics.rates import SERVED_RATE, power_of
 
 _MAX_STREAMS = 8
@@ -38,17 +39,20 @@ def probes_toward(places: Tensor, *, near: bool = False) -> Drops:
     """One drop with a receiver in each true direction of `places` [..., 3]; if `near`, at those points in metres."""
     x, y, z = -places.reshape(1, -1, 1, 3).movedim(-1, 0)
     distance = (x * x + y * y + z * z).sqrt()
-    return Drops(torch.ones_like(x), torch.atan2(y, x), torch.acos(z / distance), distance_m=distance * near)
+    distance_m = distance if near else torch.zeros_like(distance)
+    return Drops(torch.ones_like(x), torch.atan2(y, x), torch.acos(z / distance), distance_m=distance_m)
 
 
 def level_db(model: Downlink, probes: Drops, stream: int, rate: float) -> tuple[Tensor, str]:
-    """What `probes` get of `stream` over the power of all streams, on the tone where it has most; and a title."""
-    excitation = model.transmitter()
-    tones = excitation[0].view(len(model.subcarrier_hz), *excitation.shape[-2:])
-    hz = torch.tensor(model.subcarrier_hz, dtype=torch.float64)
-    ratio, sent = hz / model.stack.geometry.frequency_hz, power_of(tones[:, stream]).sum(1)
-    tone = int((sent * (1 - 1e-3 * (ratio - 1).abs())).argmax())  # of equals, the nearest to the carrier
-    with model.stack.tuned(float(ratio[tone])):
-        heard = model.stack(probes, tones[tone, None])[0, :, stream]
-    title = f"User {stream + 1}: {rate:.1f} bit/s/Hz" + f"\nat {hz[tone] / 1e9:.5g} GHz" * (len(hz) > 1)
-    return 10 * (power_of(heard) / power_of(tones[tone]).sum()).nan_to_num(0).log10(), title
+    """What `probes` get of `stream` over the power of all streams, at the frequency where it has most; and a title."""
+    link = model.as_link()
+    excitations = link.excitations()[0]
+    hz = torch.tensor(link.frequencies_hz, dtype=torch.float64)
+    ratios, powers = hz / model.stack.geometry.frequency_hz, power_of(excitations[:, stream]).sum(1)
+    best = int((powers * (1 - 1e-3 * (ratios - 1).abs())).argmax())  # of equals, the nearest to the carrier
+    with tuned(float(ratios[best])):
+        heard = model.stack(probes, excitations[best, None])[0, :, stream]
+    title = f"User {stream + 1}: {rate:.1f} bit/s/Hz"
+    if len(hz) > 1:
+        title += f"\nat {hz[best] / 1e9:.5g} GHz"
+    return 10 * (power_of(heard) / power_of(excitations[best]).sum()).nan_to_num(0).log10(), title

@@ -1,4 +1,4 @@
-"""The pictures that sfim-eval writes."""
+"""The pictures that sfim-eval writes. Matplotlib is loaded only when they are drawn."""
 
 from pathlib import Path
 
@@ -6,24 +6,34 @@ from torch import Tensor
 
 from ..designs.design import Design
 from ..model.impairments import Impairments
-from .band import plot_band
-from .design import plot_gains, plot_layers, plot_robustness
-from .field import plot_field
-from .pattern import plot_pattern
-from .stack import plot_stack
-from .style import entitle, model_name, save
+from ..model.propagation import propagation_of
+
+_PICTURES = ("stack", "layers", "gains", "pattern", "band", "field", "robustness")
+PICTURE_FILES = tuple(f"{name}.{kind}" for name in _PICTURES for kind in ("pdf", "png"))
 
 
 def save_plots(folder: Path, design: Design, drop: int, samples: Tensor | None, errors: Impairments) -> None:
     """Write the pictures of `drop`, and the distribution of `samples` [D, samples, K] under `errors`, if any."""
+    from .band import has_band, plot_band
+    from .design import plot_gains, plot_layers, plot_robustness
+    from .field import has_field, plot_field
+    from .pattern import plot_pattern
+    from .stack import plot_stack
+    from .style import entitle, save
+
+    model = propagation_of(design.physics).label
     plots = {"stack": plot_stack, "layers": plot_layers, "gains": plot_gains, "pattern": plot_pattern}
-    plots |= {"band": plot_band} if len(design.subcarrier_hz) > 1 else {}
-    plots |= {"field": plot_field} if design.near_field else {}
-    model = model_name(design.physics)
+    if has_field(design):
+        plots["field"] = plot_field
     for name, plot in plots.items():
         figure = plot(design, drop)
-        entitle(figure, figure.get_suptitle() or f"{'In' if name == 'band' else f'Drop {drop}, in'} {model}")
+        entitle(figure, figure.get_suptitle() or f"Drop {drop}, in {model}")
         save(figure, folder / name)
+    of_all_drops = {}
+    if has_band(design):
+        of_all_drops["band"] = plot_band(design, drop)
     if samples is not None:
-        entitle(figure := plot_robustness(design["rate_bps_hz"], samples, errors), f"In {model}")
-        save(figure, folder / "robustness")
+        of_all_drops["robustness"] = plot_robustness(design["rate_bps_hz"], samples, errors)
+    for name, figure in of_all_drops.items():
+        entitle(figure, f"In {model}")
+        save(figure, folder / name)

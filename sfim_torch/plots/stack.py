@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from ..designs.design import Design
 from ..geometry import find_grid
+from ..model.propagation import propagation_of
 from ..physics.rates import SERVED_RATE
-from .style import PAGE, PHASE_COLOURS, canvas, entitle, mark_turn, model_name, row_of
+from .style import PAGE, PHASE_COLOURS, canvas, entitle, mark_turn, row_of
 
 _VIEW = np.array(
     [[-0.55, -0.3], [1, 0], [0, 1]]
@@ -75,10 +76,8 @@ def plot_stack(design: Design, drop: int = 0) -> Figure:
         axis.plot(*feed.T, "k<", ms=5)
         _label(axis, "Antennas", feed[:, 0].mean(), feed[:, 1].min() - 0.2)
         _draw_users(axis, design, drop)
-        entitle(
-            figure,
-            f"Drop {drop}, in {model_name(design.physics)}. Dashes: rest positions. Gaps and users not to scale.",
-        )
+        model = propagation_of(design.physics).label
+        entitle(figure, f"Drop {drop}, in {model}. Dashes: rest positions. Gaps and users not to scale.")
         axis.set_aspect("equal")
         figure.get_layout_engine().set(w_pad=0.12)  # type: ignore[union-attr, call-arg]
         axis.set_axis_off()

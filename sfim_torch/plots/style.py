@@ -57,10 +57,6 @@ def row_of(design: Design, drop: int) -> slice:
     return slice(drop, drop + 1)
 
 
-def model_name(physics: str) -> str:
-    return "the coupled model" if physics == "coupled" else "the paper's model"
-
-
 def entitle(figure: Figure, title: str | None) -> None:
     if title:
         figure.suptitle(title, fontsize=7, color="0.3", wrap=True)

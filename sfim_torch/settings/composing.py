@@ -1,6 +1,7 @@
 """From Hydra overrides to checked settings, with one clear message for each way that can fail."""
 
 import difflib
+import importlib
 import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -16,18 +17,13 @@ from omegaconf.errors import OmegaConfBaseException
 from pydantic import BaseModel, ValidationError
 
 from ..exceptions import SfimError, about, require
+from .declaring import clearest, refusal
 from .overrides import GROUPS, flattened, key_of, opened, spelt, value_of
-from .schema import FigureSettings, TrainSettings
+from .schema import TRAIN_SETTINGS, FigureSettings, TrainSettings
 
 CONFIG_MODULE = "sfim_torch.conf"
+importlib.import_module(CONFIG_MODULE)  # for its defaults, also if --config-path names another folder
 _SEARCHED: ContextVar[tuple[str, ...]] = ContextVar("searched", default=())
-_UNITS = {
-    "link.frequency_ghz": "It is in GHz, so 28 GHz is 28",
-    "link.bandwidth_mhz": "It is in MHz, so 400 MHz is 400",
-    "link.power_dbm": "It is in dBm",
-    "link.noise_dbm": "It is in dBm",
-    "errors.channel_nmse": "It is a ratio, not dB, so −20 dB is 0.01",
-}
 Checked = TypeVar("Checked", bound=BaseModel)
 
 
@@ -42,8 +38,9 @@ def searching(places: Sequence[str]) -> Iterator[None]:
 
 
 def _composed(config_name: str, overrides: Sequence[str], **options: Any) -> DictConfig:
-    places = list(_SEARCHED.get())
-    return hydra.compose(config_name, [*overrides, *[f"hydra.searchpath={spelt(places)}"] * bool(places)], **options)
+    if places := list(_SEARCHED.get()):
+        overrides = [*overrides, f"hydra.searchpath={spelt(places)}"]
+    return hydra.compose(config_name, list(overrides), **options)
 
 
 def _leaves(config_name: str, *overrides: str) -> dict[str, Any]:
@@ -90,8 +87,8 @@ def plain_errors(config_name: str) -> Iterator[None]:
         yield
     except MissingConfigException as error:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
-        choices = ", ".join(error.options or ())
-        raise SfimError(f"unknown {group or 'config'} '{name}'" + f"; choose from {choices}" * bool(choices)) from None
+        advice = f"; choose from {', '.join(error.options)}" if error.options else ""
+        raise SfimError(f"unknown {group or 'config'} '{name}'{advice}") from None
     except OverrideParseException as error:
         given = str(error.override).removeprefix("++")
         example = 'each item, as in \'key=["a (1)","b"]\'' if "=[" in given else "as in \"out='my run (2)'\""
@@ -113,9 +110,7 @@ def validated(schema: type[Checked], config: DictConfig, without: Sequence[str] 
         return schema.model_validate({key: value for key, value in tree.items() if key not in ("config", *without)})
     except ValidationError as error:
         faults = error.errors()
-    # Of a union's members, the one of the right type knows best what is wrong.
-    rivals = [fault for fault in faults if fault["loc"][:2] == faults[0]["loc"][:2]]
-    fault = next((fault for fault in rivals if not fault["type"].endswith("_type")), faults[0])
+    fault = clearest([fault for fault in faults if fault["loc"][:2] == faults[0]["loc"][:2]])
     path, node = [], tree
     for part in fault["loc"]:  # pydantic's path also names the members of unions
         if isinstance(node, dict) and (part in node or (fault["type"] == "missing" and part == fault["loc"][-1])):
@@ -134,10 +129,7 @@ def validated(schema: type[Checked], config: DictConfig, without: Sequence[str] 
         raise SfimError(f"{key}={node!r} is text: it should be a number, without quotes or units")
     if fault["type"] == "list_type":
         raise SfimError(f"{key}={node}: it should be a list, as in '{key}=[a,b]'")
-    raise SfimError(
-        f"{key}={node}: {re.sub('^(Input|List|String) should', 'it should', fault['msg'])}"
-        + f". {_UNITS.get(key)}" * (key in _UNITS)
-    )
+    raise refusal(key, node, fault, TRAIN_SETTINGS[key].about if key in TRAIN_SETTINGS else None)
 
 
 def _hydra() -> Any:

@@ -11,9 +11,9 @@ from omegaconf.errors import OmegaConfBaseException
 from ..exceptions import SfimError, one_line, require
 from ..files.text import read_text
 from .overrides import GROUPS, PATHS, flattened, spelt
-from .schema import ADDED_SETTINGS
+from .schema import ADDED_SETTINGS, TRAIN_SETTINGS
 
-_SECTIONS = ("stack", "link", "drops", "hardware", "physics", "sensing", "errors", "training", "trainer")
+_SECTIONS = dict.fromkeys(key.partition(".")[0] for key in TRAIN_SETTINGS if "." in key)
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -63,7 +63,8 @@ def file_overrides(path: Path, given: Mapping[str, Any], scenario: Callable[[str
         stale |= {key for key, value in leaves.items() if key in before and value == before[key]}
         if leaves.get("fading", before["fading.name"]) == before["fading.name"]:
             stale.add("fading")
-            replaced += ["fading"] * (before["fading.name"] != after["fading.name"])
+            if before["fading.name"] != after["fading.name"]:
+                replaced.append("fading")
     for group in replaced:
         stale |= {key for key in leaves if key.startswith(f"{group}.") and key != "objective.min_rate"}
     return [f"{key}={spelt(value)}" for key, value in leaves.items() if key not in stale and key not in given]

@@ -1,262 +1,192 @@
-"""The type and range of every setting. The defaults are in conf/."""
+"""Every command's settings: their types, ranges and defaults. See `declaring` for how to add one."""
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import ConfigDict
+from pydantic import Field as Range
 
-from ..limits import MAX_ANTENNAS, MAX_DROPS, MAX_LAYERS, MAX_PATHS, MAX_SUBCARRIERS, MAX_USERS
+from ..files.fields import Field
+from ..limits import MAX_ANTENNAS, MAX_DROPS, MAX_LAYERS, MAX_SUBCARRIERS, MAX_USERS
+from . import parts
+from .choices import FadingSettings, ObjectiveSettings, SolverSettings
+from .declaring import (
+    ADDED,
+    About,
+    Count,
+    Decibels,
+    Index,
+    Location,
+    NonNegative,
+    Positive,
+    Section,
+    section_of,
+    settings_of,
+)
 
-
-def _as_text(value: Any) -> Any:
-    return str(value) if type(value) in (int, float) else value
-
-
-Positive = Annotated[float, Field(gt=0, le=1e6)]
-NonNegative = Annotated[float, Field(ge=0, le=1e6)]
-Count = Annotated[int, Field(ge=1)]
-Iterations = Annotated[int, Field(ge=0, le=10**8)]
-Seed = Annotated[int, Field(ge=0)]
-Decibels = Annotated[float, Field(ge=-300, le=300)]
-Angle = Annotated[float, Field(ge=-360, le=360)]
-Subcarriers = Annotated[Count, Field(le=MAX_SUBCARRIERS)]
-Range = Annotated[list[float], Field(min_length=2, max_length=2)]
-Pitch = Positive | Annotated[list[Positive], Field(min_length=2, max_length=2)]
+Subcarriers = Annotated[Count, Range(le=MAX_SUBCARRIERS)]
+Pitch = Positive | Annotated[list[Positive], Range(min_length=2, max_length=2)]
 Targets = dict[str, Any] | list[dict[str, Any]]  # one `_target_` with its arguments, or several
-Location = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
 BackendName = Literal["auto", "fused", "triton", "batched", "reference"]
-ModelName = Literal["diffraction", "coupled"]
 
-# The settings that release 0.1.0 did not have, with the values that its runs had in effect.
-ADDED_SETTINGS: dict[str, Any] = {
-    **dict.fromkeys(["stack.gaps", "link.antenna_grid", "hardware.cell"]),
-    **dict.fromkeys(["drops.variable", "drops.transmitter", "drops.tx_power_dbm"]),
-    "link.antenna_axis": "z",
-    "hardware.cell_states": False,
-    "physics.model": "diffraction",
-    "physics.near_field": False,
-    "link.subcarriers": 1,
-    **dict.fromkeys(["link.bandwidth_mhz", "sensing.min_gain_db"]),
-    "sensing.azimuth_deg": [],
-    "sensing.zenith_deg": [],
-}
+HardwareSettings: Any = section_of(parts.HardwareSettings)
+ErrorSettings: Any = section_of(parts.ErrorSettings)
+SensingSettings: Any = section_of(parts.SensingSettings)
 
 
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+def _length(name: str, source: str, axes: str = "", **options: Any) -> Field:
+    return Field(name, axes, required=True, source=source, wavelengths=1, **options)
+
+
+def _area(name: str, source: str) -> Field:
+    return Field(name, required=True, positive=True, source=source, wavelengths=2)
 
 
 class StackSettings(Section):
-    layers: Annotated[Count, Field(le=MAX_LAYERS)]
-    nx: Count
-    nz: Count
-    thickness: Positive
-    max_offset: NonNegative
-    gaps: list[Positive] | None
-    atom_spacing: Pitch
-    atom_area: Positive
+    layers: Annotated[Count, Range(le=MAX_LAYERS), About("Layers L")] = 4
+    nx: Count = 8
+    nz: Count = 8
+    thickness: Annotated[Positive, About("Thickness (λ)")] = 10.0
+    gaps: Annotated[
+        list[Positive] | None, About(added=True, stored=_length("gap_m", "geometry.gaps", "L", positive=True))
+    ] = None
+    max_offset: Annotated[
+        NonNegative, About("Morphing range (λ)", stored=_length("max_offset_m", "geometry.max_offset"))
+    ] = 0.5
+    atom_spacing: Pitch = 0.5
+    atom_area: Annotated[Positive, About(stored=_area("atom_area_m2", "geometry.atom_area"))] = 0.25
 
 
 class LinkSettings(Section):
-    users: Annotated[Count, Field(le=MAX_USERS)]
-    antennas: Annotated[Count, Field(le=MAX_ANTENNAS)] | None
-    precoder: Literal["power", "digital"]
-    power_dbm: Decibels
-    noise_dbm: Decibels
-    frequency_ghz: Annotated[float, Field(ge=1e-3, le=1e6)]
-    antenna_grid: Annotated[list[Count], Field(min_length=2, max_length=2)] | None
-    antenna_axis: Literal["x", "z"]
-    antenna_spacing: Pitch
-    antenna_area: Positive
-    subcarriers: Subcarriers
-    bandwidth_mhz: Positive | None
-
-
-class BandSettings(Section):
-    """A scenario sets the link's other keys too, which sfim-eval takes from the design."""
-
-    model_config = ConfigDict(extra="ignore")
-    subcarriers: Subcarriers | None = None
-    bandwidth_mhz: Positive | None = None
-
-
-class SensingSettings(Section):
-    """In sfim-eval, one that is left out stays the design's own."""
-
-    azimuth_deg: Angle | list[Angle] = []
-    zenith_deg: Angle | list[Angle] = []
-    min_gain_db: Decibels | list[Decibels] | None = None
-
-
-class DropSource(Section):
-    count: Annotated[Count, Field(le=MAX_DROPS)] | None
-    file: Location | None
-    axes: str | None
-    variable: str | None
-    transmitter: Annotated[int, Field(ge=0)] | None
-    tx_power_dbm: Decibels | None
-    boresight_azimuth_deg: float
-    downtilt_deg: Annotated[float, Field(ge=-90, le=90)]
-    shuffle: bool
-    skip_unreached: bool
-
-
-class DropSettings(DropSource):
-    batch_size: Count | None
-
-
-class MultipathSettings(Section):
-    name: Literal["multipath"]
-    paths: Annotated[Count, Field(le=MAX_PATHS)]
-    path_loss_exponent: NonNegative
-    scatter_loss_db: Decibels
-    distance_m: Range
-    azimuth_deg: Range
-    zenith_deg: Range
-    scatter_distance_m: Range
-    scatter_azimuth_deg: Range
-    scatter_zenith_deg: Range
-    physical_signs: bool
-
-
-class RayleighSettings(Section):
-    name: Literal["rayleigh"]
-    path_loss_exponent: NonNegative
-    user_spacing_m: NonNegative
-    height_m: NonNegative
-
-
-class HardwareSettings(Section):
-    phase_bits: Annotated[Count, Field(le=16)] | None
-    offset_levels: Annotated[int, Field(ge=2, le=1024)] | None
-    max_step: NonNegative | None
-    min_clearance: Positive | None
-    insertion_loss_db: Decibels | list[Decibels]
-    cell: Location | None
-    cell_states: bool
-
-
-class RatingSettings(Section):
-    model: ModelName | None
-    near_field: bool | None = None
-    backend: BackendName
+    users: Annotated[Count, Range(le=MAX_USERS), About("Users K")] = 4
+    antennas: Annotated[Annotated[Count, Range(le=MAX_ANTENNAS)] | None, About("Antennas M")] = None
+    antenna_grid: Annotated[Annotated[list[Count], Range(min_length=2, max_length=2)] | None, ADDED] = None
+    antenna_axis: Annotated[Literal["x", "z"], ADDED] = "z"
+    precoder: Literal["power", "digital"] = "power"
+    power_dbm: Annotated[Decibels, About("Transmit power (dBm)", hint="It is in dBm")] = 25.0
+    noise_dbm: Annotated[Decibels, About("Noise power (dBm)", hint="It is in dBm")] = -104.0
+    frequency_ghz: Annotated[
+        float, Range(ge=1e-3, le=1e6), About("Frequency (GHz)", hint="It is in GHz, so 28 GHz is 28")
+    ] = 28.0
+    antenna_spacing: Pitch = 0.5
+    antenna_area: Annotated[Positive, About(stored=_area("antenna_area_m2", "geometry.antenna_area"))] = 0.25
+    subcarriers: Annotated[Subcarriers, About("Subcarriers", added=True)] = 1
+    bandwidth_mhz: Annotated[
+        Positive | None, About("Bandwidth (MHz)", hint="It is in MHz, so 400 MHz is 400", added=True)
+    ] = None
 
 
 class PhysicsSettings(Section):
-    model: ModelName
-    backend: BackendName
-    conserve_energy: bool
-    near_field: bool
+    model: Annotated[str, ADDED] = "diffraction"  # `model.propagation` has the names
+    conserve_energy: Annotated[
+        bool, About(stored=Field("conserve_energy", kind="flag", source="stack.conserve_energy"))
+    ] = False
+    near_field: Annotated[
+        bool,
+        About(
+            added=True,
+            stored=Field(
+                "near_field", kind="flag", version=2, uses="distance_m", source="stack.near_field", default=False
+            ),
+        ),
+    ] = False
+    backend: BackendName = "auto"
 
 
-class ErrorSettings(Section):
-    phase_deg: NonNegative
-    offset: NonNegative
-    channel_nmse: NonNegative
+class DropSource(Section):
+    count: Annotated[Count, Range(le=MAX_DROPS)] | None = None
+    file: Location | None = None
+    axes: str | None = None
+    variable: Annotated[str | None, ADDED] = None
+    transmitter: Annotated[Index | None, ADDED] = None
+    tx_power_dbm: Annotated[Decibels | None, ADDED] = None
+    boresight_azimuth_deg: float = 0.0
+    downtilt_deg: Annotated[float, Range(ge=-90, le=90)] = 0.0
+    shuffle: bool = False
+    skip_unreached: bool = False
 
 
-class RobustnessSettings(ErrorSettings):
-    samples: Count
-    outage_rate: NonNegative
-
-
-class SearchSettings(Section):
-    name: Literal["search"]
-    effort: Positive
-    iterations: Iterations | None
-
-
-class StepSettings(Section):
-    iterations: Iterations
-    phase_step: Positive
-    offset_step: Positive
-    power_step: Positive
-
-
-class AdamSettings(StepSettings):
-    name: Literal["adam"]
-
-
-class PaperSettings(StepSettings):
-    name: Literal["paper"]
-    tolerance: NonNegative
-    backtracking: bool
-
-
-class CustomSolverSettings(Section):
-    """The other keys are `_target_` and its arguments."""
-
-    model_config = ConfigDict(extra="allow")
-    name: Literal["custom"]
-
-
-class ObjectiveSettings(Section):
-    """Keys beyond these are the arguments of a `_target_`."""
-
-    model_config = ConfigDict(extra="allow")
-    name: Literal["sum_rate", "weighted", "proportional_fair", "max_min", "custom"]
-    min_rate: NonNegative
-    weights: list[NonNegative] | None = None
+class DropSettings(DropSource):
+    batch_size: Count | None = None
 
 
 class SharedTrainingSettings(Section):
-    file: Location | None
-    rounds: Count
-    steps: Count
-    batch_size: Count
-    validation_drops: Count
+    file: Location | None = None
+    rounds: Count = 16
+    steps: Count = 120
+    batch_size: Count = 128
+    validation_drops: Count = 64
 
 
 class TrainerSettings(Section):
     """Keys beyond these go to Lightning's Trainer as they are."""
 
     model_config = ConfigDict(extra="allow")
-    accelerator: str
-    devices: int | str | list[int]
-    num_nodes: Count
-    precision: Literal[32, 64, "32", "64", "32-true", "64-true"]
-    logger: bool | Targets
-    callbacks: Targets | None
-    log_every_n_steps: Count
-    enable_progress_bar: bool
-
-
-FadingSettings = Annotated[MultipathSettings | RayleighSettings, Field(discriminator="name")]
-SolverSettings = Annotated[
-    SearchSettings | AdamSettings | PaperSettings | CustomSolverSettings, Field(discriminator="name")
-]
+    accelerator: str = "auto"
+    devices: int | str | list[int] = 1
+    num_nodes: Count = 1
+    precision: Literal[32, 64, "32", "64", "32-true", "64-true"] = 32
+    logger: bool | Targets = True
+    callbacks: Targets | None = None
+    log_every_n_steps: Count = 20
+    enable_progress_bar: bool = True
 
 
 class TrainSettings(Section):
     scenario: str
-    architecture: str | list[str]
+    architecture: str | list[str] = "sfim"
     stack: StackSettings
     link: LinkSettings
     drops: DropSettings
     fading: FadingSettings
     hardware: HardwareSettings
     physics: PhysicsSettings
-    sensing: SensingSettings
+    sensing: SensingSettings = SensingSettings()  # the config.yaml of release 0.1.0 has no such section
     errors: ErrorSettings
     solver: SolverSettings
     objective: ObjectiveSettings
-    shared: list[Literal["offsets", "phases", "power"]]
+    shared: list[Literal["offsets", "phases", "power"]] = []
     training: SharedTrainingSettings
-    warm_start: Location | None
-    seed: Seed
+    warm_start: Location | None = None
+    seed: Index = 0
     out: Location
-    resume: bool
-    overwrite: bool
+    resume: bool = False
+    overwrite: bool = False
     trainer: TrainerSettings
+
+
+TRAIN_SETTINGS = {setting.key: setting for setting in settings_of(TrainSettings)}
+ADDED_SETTINGS = {key: setting.default for key, setting in TRAIN_SETTINGS.items() if setting.about.added}
+
+
+class RatingSettings(Section):
+    """One that is None stays the design's own."""
+
+    model: str | None = None
+    near_field: bool | None = None
+    backend: BackendName = "auto"
+
+
+class RatedLinkSettings(Section):
+    """Likewise. A scenario sets the link's other keys too, which sfim-eval takes from the design."""
+
+    model_config = ConfigDict(extra="ignore")
+    subcarriers: Subcarriers | None = None
+    bandwidth_mhz: Positive | None = None
+
+
+class RobustnessSettings(ErrorSettings):
+    samples: Count = 200
+    outage_rate: NonNegative = 1.0
 
 
 class EvalSettings(Section):
     design: Location
     out: Location
-    overwrite: bool
-    plots: bool
-    plot_drop: Annotated[int, Field(ge=0)]
+    overwrite: bool = False
+    plots: bool = False
+    plot_drop: Index = 0
     physics: RatingSettings
-    link: BandSettings
+    link: RatedLinkSettings
     sensing: SensingSettings
     errors: RobustnessSettings
     drops: DropSource
@@ -264,7 +194,15 @@ class EvalSettings(Section):
     fading: FadingSettings
     solver: SolverSettings
     objective: ObjectiveSettings | None = None
-    seed: Seed
+    seed: Index = 0
+
+
+# The settings of sfim-eval that rate a design in another link, and that a scenario must therefore not set.
+RERATING_KEYS = (
+    "physics.near_field",
+    *(f"link.{name}" for name in RatedLinkSettings.model_fields),
+    *(f"sensing.{name}" for name in SensingSettings.model_fields),
+)
 
 
 class ExportSettings(Section):
@@ -282,24 +220,16 @@ class FigureSettings(Section):
     kind: Literal["sweep", "convergence", "shapes"]
     x: str | list[str] | None = None
     values: list[Any] = []
-    metric: Literal[
-        "mean_sum_rate",
-        "mean_min_rate",
-        "mean_users_served",
-        "output_power_ratio",
-        "mean_min_target_gain_db",
-        "max_hop_gain",
-        "solve_seconds",
-    ] = "mean_sum_rate"
+    metric: str = "mean_sum_rate"
     curve: str | list[str] | None = None
     curves: list[Any] = []
     panel: str | list[str] | None = None
     panels: list[Any] = []
     references: bool = False
     baseline: Any = None
-    rerate: ModelName | None = None
-    settings: list[Annotated[str, Field(pattern="=")]] = []
-    drop: Annotated[int, Field(ge=0)] = 0
+    rerate: str | None = None
+    settings: list[Annotated[str, Range(pattern="=")]] = []
+    drop: Index = 0
     title: Wording | None = None
     x_label: Wording | None = None
     y_label: Wording | None = None

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ..model.variables import Block, Variables
 from .ascent import LATE_FREEZE, Schedule, ascend, discrete_blocks
-from .population import best_of
+from .population import Scored, best_of
 from .problem import Problem, check_steps
 
 
@@ -21,7 +21,7 @@ class Adam:
     power_step: float = 0.01
 
     def __post_init__(self) -> None:
-        check_steps(self.iterations, self.phase_step, self.offset_step, self.power_step)
+        check_steps(self, self.phase_step, self.offset_step, self.power_step)
 
     def __call__(self, problem: Problem, start: Variables) -> Variables:
         sizes: dict[Block, float] = {"offsets": self.offset_step, "power": self.power_step, "phases": self.phase_step}
@@ -31,4 +31,4 @@ class Adam:
         result = ascend(problem, start, schedule)
         if not problem.warm:
             return result
-        return best_of([(rival, problem.score(rival)) for rival in (result, start)], len(problem.drops))[0]
+        return best_of([Scored(each, problem.score(each)) for each in (result, start)], len(problem.drops)).population

@@ -11,7 +11,7 @@ from .block_adam import adam_optimizers
 from .candidates import Candidates
 from .freezing import Freezer
 from .goal import lenient_share
-from .problem import Problem
+from .problem import Problem, climbing
 
 LATE_FREEZE = (-0.7, 1.3)  # `Schedule.frozen` for a lone ascent: climb, then freeze, then refit
 _STEP_SIZES: dict[Block, float] = {"offsets": 0.05, "power": 0.015, "phases": 0.3}
@@ -41,7 +41,7 @@ class Schedule:
         backoff_db: how much noise is added at first; it fades out before the end.
         easing_db: the SNR above which interference is discounted; see `Reception.rates`.
         sharpness: of the objective's smoothing.
-        lenient_until: the sharpness up to which a missed gain floor costs less than its price.
+        lenient_until: the sharpness up to which a lenient floor asks less than its full price.
         frozen: the share of discrete variables that are frozen; values beyond 0 and 1 saturate.
         freezes: the blocks to which that applies.
     """
@@ -62,9 +62,11 @@ class Schedule:
 
 def discrete_blocks(problem: Problem) -> list[Block]:
     """The free blocks whose values the hardware restricts to a set."""
-    return [block for block in problem.blocks if block in problem.model.stack.hardware.discrete]
+    discrete = problem.space.discrete
+    return [block for block in problem.blocks if block in discrete]
 
 
+@climbing()
 def ascend(
     problem: Problem,
     start: Variables,
@@ -95,8 +97,7 @@ def ascend(
             backoff_db=schedule.backoff_db * max(0.0, 1 - progress / _BACKOFF_SHARE),
         )
         problem.record(reception)
-        candidates.zero_grad()
-        problem.backward(merit)
+        problem.differentiate(merit, candidates)
         if adjust:
             adjust(candidates)
         pace = schedule.pace * cosine_decay(progress, schedule.plateau)

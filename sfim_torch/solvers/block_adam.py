@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, _foreach_add_, _foreach_div, _foreach_mul, _foreach_mul_, _foreach_sqrt, nn
 from torch.optim import Optimizer
 
+from ..kernels.backends import choose
 from ..model.variables import Block
-from ..physics.backends import choose
 from .candidates import Candidates
 from .problem import Problem
 
@@ -62,7 +62,7 @@ class BlockAdam(Optimizer):
         _foreach_add_(parameters, self._moves(grads, _foreach_mul(grads, grads)))
 
     def _update_fused(self, parameters: Tensors, grads: Tensors) -> None:
-        from ..physics.fused.updates import adam_update
+        from ..kernels.fused.updates import adam_update
 
         adam_update(parameters, grads, *self._moments("moments", grads, grads), _CONSTANTS)
 
@@ -89,7 +89,7 @@ class PowerAdam(BlockAdam):
         self._signed = signed
 
     def _update_fused(self, parameters: Tensors, grads: Tensors) -> None:
-        from ..physics.fused.updates import sphere_update
+        from ..kernels.fused.updates import sphere_update
 
         (means,), (squares,), size = self._moments("moments", [grad := grads[0].flatten(1)], [grad[:, :1]])
         sphere_update(parameters[0], grads[0], means, squares, size, _CONSTANTS, self._signed)
@@ -127,13 +127,13 @@ def _norm(weights: Tensor) -> Tensor:
 
 def adam_optimizers(problem: Problem, candidates: Candidates, steps: Mapping[Block, float]) -> dict[Block, Optimizer]:
     """An Adam for each free block, with the given `steps` in wavelengths, √(budget) and radians."""
-    blocks = candidates.blocks
-    fused = choose(problem.model.stack.backend, blocks["power"][0]) == "fused"
+    blocks, space = candidates.blocks, problem.space
+    fused = choose(space.backend, blocks["power"][0]) == "fused"
     power = partial(PowerAdam, fused=fused) if problem.fills_budget else LevelAdam
-    tones = len(problem.model.subcarrier_hz)  # each has its share of the amplitude, and of the step
+    spread = space.power_parts**0.5  # each part has its share of the amplitude, and of the step
     makers: dict[Block, Callable[[float], Optimizer]] = {
         "offsets": lambda step: BlockAdam(blocks["offsets"], step, lambda: candidates.project_("offsets"), fused),
-        "power": lambda step: power(blocks["power"][0], step / tones**0.5, signed=problem.model.transmitter.signed),
+        "power": lambda step: power(blocks["power"][0], step / spread, signed=space.signed_power),
         "phases": lambda step: BlockAdam(blocks["phases"], step, lambda: None, fused),  # angles keep |φ| = 1
     }
     return {block: makers[block](steps[block]) for block in problem.blocks}

@@ -64,12 +64,13 @@ class ProjectedAscent(Optimizer):
 class NormalizedPhaseAscent(ProjectedAscent):
     """φ ← φ + δ·g/|g| for each atom, then φ ← φ/|φ|, carried out on the angles.
 
-    g is the complex ascent direction. `state[phase]["direction"]` must hold conj(φ)·g, whose imaginary
-    part is the derivative by the angle and whose real part is that by the modulus.
+    g is the complex ascent direction. The imaginary part of conj(φ)·g is the derivative by the angle, and its real
+    part that by the modulus, which `state[phase]["by_modulus"]` must hold.
     """
 
     def _move(self, parameter: Tensor, size: Tensor) -> Tensor:
-        radial, tangential = self.state[parameter]["direction"]
+        assert parameter.grad is not None
+        radial, tangential = self.state[parameter]["by_modulus"], parameter.grad
         length = (radial.square() + tangential.square()).sqrt()
         # atan2(y, x) by its half-angle form: torch's atan2 rounds differently at the end of a tensor.
         x, y = length + size * radial, size * tangential

@@ -6,23 +6,25 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ..batches import slices
 from ..drops.drops import Drops
 from ..exceptions import about, require, require_type, warn
+from ..model.cost import Cost
 from ..model.downlink import Downlink
 from ..model.impairments import Impairments
+from ..model.reception import example_reception
 from ..model.variables import BLOCKS, Block, Variables
 from ..objectives import Objective
 from .goal import Goal
 from .outcome import Outcome, Stop
 from .problem import Driver, Problem, Solver
-from .sizing import batch_size
 from .starts import random_start, warm_start, with_blocks
 
 _ROUNDING = 1e-4  # a solver's result counts as feasible if projecting moves no variable further
 _NOTICEABLE_LOSS = 0.01
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Job:
     """A model, a solver and their settings.
 
@@ -50,16 +52,16 @@ class Job:
         )
         if check := getattr(self.solver, "check", None):
             check(self.model, self.impairments)
-        moving = "offsets" in self.model.blocks()
+        space = self.model.as_space()
+        space.check_solvable()
         for block in self.shared:
             require(block in BLOCKS, f"shared takes {', '.join(BLOCKS)}, not {block!r}")
-        for setting, used in (
-            ("shared=[offsets]", "offsets" in self.shared),
-            ("errors.offset", self.impairments.offset),
-        ):
-            require(moving or not used, f"{setting} needs layers that move, and these are all rigid")
-        self.model.stack.mechanics.check_use()
-        Goal(self.objective, self.model.sensing).check(self.model.example_reception())
+        if "offsets" not in space.blocks:
+            advice = "needs layers that move, and these are all rigid"
+            require("offsets" not in self.shared, f"shared=[offsets] {advice}")
+            require(not self.impairments.offset, f"errors.offset {advice}")
+        space.check_limits()
+        Goal(self.objective, floors=()).check(example_reception(self.model))
 
     @property
     def per_drop(self) -> tuple[Block, ...]:
@@ -67,16 +69,21 @@ class Job:
 
     def check(self, drops: Drops) -> None:
         """Refuse drops that the model cannot serve."""
-        self.model.check(drops)
-        self.model.stack.check(self.model.prepare(drops[0]))
+        self.model.as_link().check_drops(drops)
+        self.model.prepare(drops[0])
 
-    @torch.no_grad()
     def problem(self, drops: Drops, start: Variables, blocks: Collection[Block], driver: Driver | None) -> Problem:
-        model, first = self.model, self.model.prepare(drops[0])
-        with model.holding(model.split(start.take(slice(1)))):  # a subclass or hook may have its own rate formula
-            own_rates = not model(first).allclose(model.reception(first).rates(), atol=1e-30, equal_nan=True)
-        settings = {"errors": self.impairments, "seed": self.seed, "warm": self.warm is not None, "driver": driver}
-        return Problem(model, drops, self.objective, start, blocks=blocks, own_rates=own_rates, **settings)  # type: ignore[arg-type]
+        return Problem(
+            self.model,
+            drops,
+            self.objective,
+            start,
+            blocks=blocks,
+            errors=self.impairments,
+            seed=self.seed,
+            warm=self.warm is not None,
+            driver=driver,
+        )
 
     def start(self, indices: Sequence[int]) -> Variables:
         if self.warm is None:
@@ -88,8 +95,8 @@ class Job:
     @torch.no_grad()
     def values(self, drops: Drops, variables: Variables) -> Tensor:
         """[D]: `Problem.value` of a result."""
-        step, values = batch_size(self.model, paths=drops.paths), []
-        for rows in (slice(first, first + step) for first in range(0, len(drops), step)):
+        values = []
+        for rows in slices(len(drops), Cost(self.model.as_link(), drops.paths).solved_at_once()):
             values.append(self.problem(drops[rows], variables.take(rows), BLOCKS, None).value(variables.take(rows)))
         return torch.cat(values).cpu().double()
 

@@ -27,6 +27,9 @@ class Outcome(NamedTuple):
     iterations: Tensor
     history: Tensor
 
+    def take(self, rows: Tensor) -> "Outcome":
+        return Outcome(self.variables.take(rows), self.stop[rows], self.iterations[rows], self.history[rows])
+
 
 def joined(outcomes: Sequence[Outcome]) -> Outcome:
     """One outcome from several; a history that ended early holds its last value."""

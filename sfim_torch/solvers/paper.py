@@ -1,10 +1,8 @@
 """The paper's Algorithm 1: alternating projected gradient ascent."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,42 +11,26 @@ from torch.optim import Optimizer
 from ..exceptions import require
 from ..model.downlink import Downlink
 from ..model.impairments import Impairments
-from ..model.layer import Layer, Wave
-from ..model.stack import Stack
 from ..model.variables import Block, Variables
 from .candidates import Candidates
 from .gradient_projection import NormalizedPhaseAscent, ProjectedAscent
-from .problem import Problem, check_steps
+from .problem import Problem, check_steps, climbing
 
 _SHARPNESS = 0.6  # one smoothing throughout, so that backtracking compares like with like
 
 
-@contextmanager
-def _complex_directions(stack: Stack, optimizer: Optimizer) -> Iterator[None]:
-    """Have a backward pass leave conj(φ)·g, as (re, im), in the state of the phases' optimizer."""
-
-    def watch(layer: Layer, _: Any, wave: Wave) -> None:
-        state, (fr, fi) = optimizer.state[layer.phase], torch.view_as_real(wave.field.detach()).unbind(-1)
-
-        def keep(grad: Tensor) -> None:
-            gr, gi = torch.view_as_real(grad.resolve_conj()).unbind(-1)
-            parts = (fr * gr + fi * gi, fr * gi - fi * gr)
-            before = state.get("direction", (0, 0))  # from other tones
-            state["direction"] = [sum(part.unbind(1), earlier) for part, earlier in zip(parts, before, strict=True)]
-
-        state.pop("direction", None)
-        wave.field.register_hook(keep)
-
-    watch.only_watches = True  # type: ignore[attr-defined]
-    with ExitStack() as hooks:
-        for layer in () if stack.unknowns else stack:
-            hooks.enter_context(layer.register_forward_hook(watch))
-        yield
-    for layer, phase in zip(stack, optimizer.param_groups[0]["params"], strict=True):
-        if stack.unknowns:  # a load has no modulus that could change
-            optimizer.state[phase]["direction"] = [torch.zeros_like(phase), phase.grad]
-        elif layer.cell:  # turning the phase also changes the amplitude
-            optimizer.state[phase]["direction"][1] = phase.grad
+def _differentiate_by_coefficients(
+    problem: Problem, candidates: Candidates, merit_of: Callable[[], Tensor], optimizer: Optimizer
+) -> Tensor:
+    """The merit, whose derivatives by the atoms' moduli are left in the state of the phases' optimizer."""
+    phases = candidates.blocks["phases"]
+    moduli = [torch.ones_like(phase, requires_grad=True) for phase in phases]
+    with problem.space.holding_moduli(moduli):
+        merit = merit_of()
+    problem.differentiate(merit, candidates)
+    for phase, modulus in zip(phases, moduli, strict=True):
+        optimizer.state[phase]["by_modulus"] = torch.zeros_like(phase) if modulus.grad is None else modulus.grad
+    return merit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,13 +52,13 @@ class Paper:
     phase_step: float = 1.0
 
     def __post_init__(self) -> None:
-        check_steps(self.iterations, self.phase_step, self.offset_step, self.power_step)
+        check_steps(self, self.phase_step, self.offset_step, self.power_step)
 
     def check(self, model: Downlink, errors: Impairments) -> None:
         """Refuse what the algorithm cannot do."""
         advice = "use solver=search or solver=adam"
         require(
-            not model.stack.hardware.discrete,
+            not model.as_space().discrete,
             "solver=paper is continuous and cannot honour hardware.phase_bits, hardware.cell_states or "
             f"hardware.offset_levels; {advice}",
         )
@@ -87,6 +69,7 @@ class Paper:
         rule = NormalizedPhaseAscent if block == "phases" else ProjectedAscent
         return rule(candidates.blocks[block], step, partial(candidates.project_, block), backtracking=self.backtracking)
 
+    @climbing()
     def __call__(self, problem: Problem, start: Variables) -> Variables:
         self.check(problem.model, problem.errors)
         candidates, problem.planned = problem.candidates(start, projected=True), self.iterations
@@ -104,10 +87,11 @@ class Paper:
             with torch.no_grad():
                 before = problem.merit(reception, _SHARPNESS)
             for block, optimizer in optimizers.items():
-                candidates.zero_grad()
-                with _complex_directions(problem.model.stack, optimizer) if block == "phases" else nullcontext():
+                if block == "phases":
+                    merit = _differentiate_by_coefficients(problem, candidates, partial(evaluate, active), optimizer)
+                else:
                     merit = evaluate(active)
-                    problem.backward(merit)
+                    problem.differentiate(merit, candidates)
                 problem.step(block, optimizer, evaluate=evaluate, merit=merit.detach(), active=active)
             with torch.no_grad():
                 reception = problem.observe(candidates)

@@ -1,11 +1,17 @@
 """Several candidates for each drop, stored drop by drop in one `Variables`."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..model.variables import Variables
+
+
+class Scored(NamedTuple):
+    population: Variables
+    scores: Tensor
 
 
 def interleave(groups: Sequence[Variables], drops: int) -> Variables:
@@ -18,15 +24,15 @@ def interleave(groups: Sequence[Variables], drops: int) -> Variables:
     )
 
 
-def fittest(population: Variables, scores: Tensor, drops: int, keep: int) -> tuple[Variables, Tensor]:
+def fittest(population: Variables, scores: Tensor, drops: int, keep: int) -> Scored:
     """The `keep` best candidates of each drop, best first and ties to the earlier, with their scores."""
     table = scores.view(drops, -1)
     order = table.argsort(dim=1, descending=True, stable=True)[:, :keep]
     rows = (order + torch.arange(0, len(scores), table.shape[1], device=order.device)[:, None]).flatten()
-    return population.take(rows), scores[rows]
+    return Scored(population.take(rows), scores[rows])
 
 
-def best_of(groups: Sequence[tuple[Variables, Tensor]], drops: int, keep: int = 1) -> tuple[Variables, Tensor]:
+def best_of(groups: Sequence[Scored], drops: int, keep: int = 1) -> Scored:
     """`fittest` over several scored populations."""
     scores = torch.cat([score.view(drops, -1) for _, score in groups], 1).flatten()
     return fittest(interleave([population for population, _ in groups], drops), scores, drops, keep)

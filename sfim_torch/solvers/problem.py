@@ -1,6 +1,7 @@
 """What every solver works on, built in or a user's own."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,16 +10,22 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..arguments import count_of, numbers_of
 from ..drops.drops import Drops
 from ..drops.sampling import Stream, generator
-from ..exceptions import require
+from ..exceptions import require, require_type
+from ..model.cost import Cost
 from ..model.downlink import Downlink
+from ..model.floors import Floor
 from ..model.impairments import Impairments
-from ..model.reception import Reception
+from ..model.part import FixedSettings
+from ..model.prepared import PreparedDrops
+from ..model.reception import Reception, observe
 from ..model.replay import Replay
+from ..model.space import Space
 from ..model.variables import BLOCKS, Block, Variables, by_row
-from ..objectives import Objective
-from ..physics.channel import UserChannel
+from ..objectives import Objective, as_objective
+from ..shortcuts import Derived, sources_fixed
 from .candidates import Candidates
 from .goal import Goal, lenient_share, mean_of, ranked
 
@@ -33,14 +40,16 @@ class Driver:
     """How a solver differentiates, steps and reports. Lightning's module puts its own hooks here.
 
     `watch` gets the share of the work that is done, the rates [D, K], and a function that gives the powers [D, K].
+    `calls_user` says that `backward` or `step` runs a user's callback, which could change the model.
     """
 
     backward: Callable[[Tensor], Any] = Tensor.backward
     step: Callable[..., Any] = lambda block, optimizer, **arguments: optimizer.step(**arguments)
     watch: Callable[[float, Tensor, Callable[[], Tensor]], Any] = lambda progress, rates, power_w: None
+    calls_user: bool = False
 
 
-class Problem:
+class Problem(FixedSettings):
     """A batch of drops, a model and an objective. A solver is a function `solve(problem, start) -> Variables`.
 
     The methods take `Variables` or `Candidates` with a row for each drop, or with the same number of rows in a
@@ -54,6 +63,15 @@ class Problem:
         history: what it recorded, each drop's sum rate [D].
         converged, iterations: [D] each, for the solver to set: which drops converged, and after how many iterations.
     """
+
+    _FIXED = ("model", "drops", "objective", "errors", "seed", "blocks", "fills_budget")
+    model: Downlink
+    drops: Drops
+    objective: Objective
+    errors: Impairments
+    seed: int
+    blocks: tuple[Block, ...]
+    fills_budget: bool
 
     def __init__(
         self,
@@ -69,18 +87,47 @@ class Problem:
         driver: Driver | None = None,
         own_rates: bool = False,
     ) -> None:
-        self.model, self.drops, self.objective, self.seed, self.warm = model, drops, objective, seed, warm
-        self.errors, self.blocks = errors or Impairments(), tuple(block for block in model.blocks() if block in blocks)
-        self._fixed = {block: getattr(start, block)[:1].clone() for block in BLOCKS if block not in self.blocks}
-        self._goal, self._driver, self._own_rates = Goal(objective, model.sensing), driver or Driver(), own_rates
-        self.fills_budget = self._goal.fills_budget
+        """`own_rates` has no effect: a model's own formula for the rates is always followed."""
+        require_type("model", model, Downlink)
+        require_type("start", start, Variables)
+        blocks = [blocks] if isinstance(blocks, str) else blocks  # type: ignore[list-item]
+        for block in blocks:
+            require(block in BLOCKS, f"blocks takes {', '.join(BLOCKS)}, not {block!r}")
+        self._fix(
+            model=model, drops=drops, objective=as_objective(objective), errors=errors or Impairments(), seed=seed
+        )
+        self.space.check_solvable()
+        self._goals: Derived[Goal] = Derived()
+        self._goal, self._driver = self._current_goal(), driver or Driver()
+        self._fix(blocks=tuple(block for block in self.space.blocks if block in blocks))
+        self._fix(fills_budget=self._goal.fills_budget)
+        self._held_blocks = {block: getattr(start, block).clone() for block in BLOCKS if block not in self.blocks}
+        self.warm = warm
         self.history: list[Tensor] = []
         self.planned = 0
         self.converged: Tensor | None = None
         self.iterations: Tensor | None = None
-        self._base = self._channel = model.prepare(drops)
+        self._prepared = self._population = model.prepare(drops)
         # All drops see the same errors in training, so that no drop's result depends on its batch.
         self._random = generator(seed, Stream.TRAINING_ERRORS, 1)
+
+    @property
+    def space(self) -> Space:
+        """The variables' blocks, limits and starts. The built-in solvers know nothing else of the model."""
+        return self.model.as_space()
+
+    @property
+    def floors(self) -> Sequence[Floor]:
+        return self._current_goal().floors
+
+    @property
+    def passes_are_costly(self) -> bool:
+        return Cost(self.model.as_link()).is_dense
+
+    def _current_goal(self) -> Goal:
+        """A solver may have changed the model's settings, and with them its floors."""
+        link = self.model.as_link()
+        return self._goals.get(lambda: Goal(self.objective, link.floors(self.objective.min_rate)), (), link)
 
     def __repr__(self) -> str:
         return f"Problem(drops={len(self.drops)}, blocks={self.blocks}, objective={self.objective})"
@@ -88,10 +135,10 @@ class Problem:
     def value(self, variables: Variables | Candidates) -> Tensor:
         """[rows]: the objective, differentiable. Larger is better.
 
-        A missed `min_rate` lowers it by 5 for each bit/s/Hz, and a missed `min_gain_db` by 5 for each dB. Under
-        `errors` it is the mean over 16 fixed draws.
+        A missed floor lowers it by 5 for each bit/s/Hz or dB. Under `errors` it is the mean over 16 fixed draws.
         """
-        return mean_of([self._goal.value(draw) for draw in self._draws(variables)])
+        draws = self._draws(variables)
+        return mean_of([self._goal.value(draw) for draw in draws])
 
     def project(self, variables: Variables, *, snap: bool = True) -> Variables:
         """`variables` moved inside the constraints; without `snap`, not yet onto discrete phases and offsets."""
@@ -103,7 +150,7 @@ class Problem:
 
         `projected` promises that the solver keeps it inside the limits, which saves clamping in every pass.
         """
-        return Candidates(self.model, self._held(variables), self.blocks, projected)
+        return Candidates(self.space, self._held(variables), self.blocks, projected)
 
     def observe(self, variables: Variables | Candidates, only: Tensor | None = None) -> Reception:
         """One pass through the link, under a fresh draw of the errors.
@@ -117,9 +164,10 @@ class Problem:
     def observer(self, candidates: Candidates) -> Callable[[], Reception]:
         """`observe` for each step of one ascent on `projected` candidates, with the limits of a `Replay`."""
         replay = None
-        if self.fills_budget and not (self.errors or self._own_rates):
+        if self.fills_budget and not self.errors and not self._driver.calls_user:
+            self._goal = self._current_goal()
             with candidates.held():
-                replay = Replay.of(self.model, self._repeated(len(candidates)))
+                replay = Replay.of(self.model, self._drops_for(len(candidates)))
         return lambda: replay() if replay and replay.is_current() else self.observe(candidates)
 
     def merit(
@@ -127,8 +175,7 @@ class Problem:
     ) -> Tensor:
         """[rows]: a smooth stand-in for `value`, which nears it as `sharpness` goes from 0 to 1.
 
-        `price_share`, a number or [rows, 1], scales the cost of a missed `min_gain_db`. `easing` goes to
-        `Reception.rates`.
+        `price_share`, a number or [rows, 1], scales the price of a lenient floor. `easing` goes to `Reception.rates`.
         """
         return self._goal.merit(reception, reception.rates(**easing), sharpness, price_share)
 
@@ -148,6 +195,13 @@ class Problem:
         """`value.sum().backward()`, through Lightning's hooks if Lightning is in charge."""
         self._driver.backward(value.sum())
 
+    def differentiate(self, value: Tensor, candidates: Candidates) -> None:
+        """Replace the gradients of `candidates` by those of `value`. One that it does not depend on gets 0."""
+        candidates.zero_grad()
+        if value.requires_grad:
+            self.backward(value)
+        candidates.complete_grads()
+
     def step(self, block: Block, optimizer: Optimizer, **arguments: Any) -> Any:
         """`optimizer.step(**arguments)` for the optimizer of `block`, likewise."""
         return self._driver.step(block, optimizer, **arguments)
@@ -161,7 +215,7 @@ class Problem:
         reception = state if isinstance(state, Reception) else self._observe(state, None)
         rates = reception.rates().detach()
         rows: Tensor | slice = slice(None)
-        total, copies = rates.sum(1), len(rates) // len(self._base)
+        total, copies = rates.sum(1), len(rates) // len(self._prepared)
         if copies > 1:
             total, best = total.view(-1, copies).max(1)
             rows = best + torch.arange(0, len(rates), copies, device=best.device)
@@ -171,8 +225,14 @@ class Problem:
         self._driver.watch(progress, rates, lambda: reception.power_w[rows])
 
     def _held(self, variables: Variables) -> Variables:
+        """With the start's values in the blocks that may not change."""
         require(isinstance(variables, Variables), f"expected Variables, not a {type(variables).__name__}")
-        return variables._replace(**self._fixed)
+        rows = max(len(value) if isinstance(value, Tensor) and value.ndim else 1 for value in variables)
+        held = {}
+        for block, values in self._held_blocks.items():
+            copies = rows // len(values)
+            held[block] = values.repeat_interleave(copies, 0) if len(values) > 1 and copies > 1 else values
+        return variables._replace(**held)
 
     def _draws(self, variables: Variables | Candidates) -> list[Reception]:
         if not self.errors:
@@ -180,29 +240,39 @@ class Problem:
         random = generator(self.seed, Stream.TRAINING_ERRORS)
         return [self._observe(variables, random) for _ in range(_SCORING_DRAWS)]
 
-    def _repeated(self, rows: int) -> UserChannel:
-        drops = len(self._base)
-        if rows not in (1, len(self._channel)):
+    def _drops_for(self, rows: int) -> PreparedDrops:
+        """Each drop once for each of its rows."""
+        drops = len(self._prepared)
+        if rows in (1, drops):
+            return self._prepared
+        if rows != len(self._population):
             require(rows % drops == 0, f"the variables have {rows} rows; each of {drops} drops needs the same number")
-            index = torch.arange(drops, device=self._base.paths.device)
-            self._channel = self._base.take(index.repeat_interleave(rows // drops))
-        return self._base if rows == 1 else self._channel
+            self._population = self._prepared.repeated(rows // drops)
+        return self._population
 
     def _observe(
         self, variables: Variables | Candidates, random: np.random.Generator | None, only: Tensor | None = None
     ) -> Reception:
-        model = self.model
+        self._goal = self._current_goal()
         if isinstance(variables, Candidates):
-            rows, held = len(variables), variables.held(only)
+            rows, holding = len(variables), variables.held(only)
         else:
-            blocks = model.split(self._held(variables), model.transmitter.weights.dtype)
-            rows, held = len(blocks["power"][0]), model.holding(blocks)
-        with held:
-            error = None if random is None else model.draw_errors(self.errors, random, 1)
-            return model.reception(self._repeated(rows), error, own=self._own_rates)
+            space = self.space
+            blocks = space.split(self._held(variables), space.like.dtype)
+            rows, holding = len(blocks["power"][0]), space.holding(blocks)
+        error = None if random is None else self.model.draw_errors(self.errors, random, 1)
+        return observe(self.model, self._drops_for(rows), error, holding)
 
 
-def check_steps(iterations: int, *sizes: float) -> None:
-    """Refuse a solver's impossible number or sizes of steps."""
-    require(iterations >= 0, f"solver.iterations must be 0 or more, not {iterations}")
-    require(all(size > 0 for size in sizes), "the solver's steps must be positive")
+@contextmanager
+def climbing() -> Iterator[None]:
+    """The context of a built-in solver's steps: autograd is on, and the atoms' positions are constants."""
+    with torch.inference_mode(False), torch.enable_grad(), sources_fixed():
+        yield
+
+
+def check_steps(solver: Any, *sizes: float) -> None:
+    """Refuse a solver's impossible number or sizes of steps, and make its `iterations` a whole number."""
+    if solver.iterations is not None:
+        object.__setattr__(solver, "iterations", count_of("solver.iterations", solver.iterations, least=0))
+    require(all(size > 0 for size in numbers_of("the solver's steps", sizes)), "the solver's steps must be positive")

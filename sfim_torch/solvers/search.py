@@ -7,30 +7,29 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..arguments import number_of
 from ..drops.sampling import Stream, generator
 from ..exceptions import require
 from ..model.variables import Variables
 from ..transfers import sent
 from .ascent import Schedule, ascend, discrete_blocks
 from .goal import misses_floor
-from .population import best_of, fittest, interleave, without_last
+from .population import Scored, best_of, fittest, interleave, without_last
 from .problem import Problem, check_steps
-from .search_plans import PLANS
+from .search_plans import CHEAP_PASSES, COSTLY_PASSES
 from .starts import LENS_SCATTER, LENS_STRENGTH
 from .user_sets import change_users, every_set, ranked_sets, serve
 
 _SETS = 15  # user sets in the first heat: all of them, for four users
 _SHAKES = (1.4, 0.6, 1.9, 1.0, 0.3)  # radians, round by round
 _DISCRETE_SHAKES = (0.3, 0.1)
-_GAIN_FLOOR_LENGTH = 2  # of the stages: the way along a floor is narrow
+_LENIENT_FLOOR_LENGTH = 2  # of the stages: the way along such a floor is narrow
 _CONVERGED_GAIN = 1e-3  # relative, in the last stage
-
-Scored = tuple[Variables, Tensor]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Search:
-    """A race of user sets, rounds of disturbing the leaders, then a polish. The stages suit the stack's model.
+    """A race of user sets, rounds of disturbing the leaders, then a polish. The stages suit the cost of a pass.
 
     The work grows about in proportion to `effort`, and polynomially with the number of users.
     `iterations`, if given, stretches or shrinks all stages so that they add up to about that many.
@@ -40,8 +39,8 @@ class Search:
     iterations: int | None = None
 
     def __post_init__(self) -> None:
-        require(0 < self.effort < math.inf, f"solver.effort must be positive, not {self.effort}")
-        check_steps(self.iterations or 0)
+        require(number_of("solver.effort", self.effort) > 0, f"solver.effort must be positive, not {self.effort}")
+        check_steps(self)
 
     @property
     def rows_per_drop(self) -> int:
@@ -61,19 +60,21 @@ class _Run:
     def __init__(self, problem: Problem, start: Variables, effort: float) -> None:
         self.problem, self.start, self.drops = problem, start, len(start.phases)
         self.random = generator(problem.seed, Stream.SEARCH)
-        self.plan = plan = PLANS[problem.model.stack.physics]
+        self.space, self.lenient = problem.space, any(floor.lenient for floor in problem.floors)
+        self.plan = plan = COSTLY_PASSES if problem.passes_are_costly else CHEAP_PASSES
         self.trial = replace(plan.semifinal, delays={"power": 0.5})
         self.width, self.length = _width(effort), effort ** (0.5 if effort < 1 else plan.lengthening)
         self.discrete = bool(discrete_blocks(problem))
-        self.rounds = round(plan.rounds[self.discrete] * effort**1.2 / self.width / self.length)
-        self.length *= _GAIN_FLOOR_LENGTH if problem.model.sensing.floors_db else 1
+        rounds = plan.discrete_rounds if self.discrete else plan.rounds
+        self.rounds = round(rounds * effort**1.2 / self.width / self.length)
+        self.length *= _LENIENT_FLOOR_LENGTH if self.lenient else 1
         self.chooses_users = "power" in problem.blocks and not problem.objective.serves_all
-        self.scouts = self.chooses_users and 2**problem.model.users - 1 > _SETS
-        self.equal_split = sent(problem.model.transmitter.equal_split(), start.power).expand_as(start.power)
-        self.promise = start.phases.new_ones(self.drops, problem.model.users)
+        self.scouts = self.chooses_users and 2**self.space.users - 1 > _SETS
+        self.equal_split = sent(self.space.equal_split(), start.power).expand_as(start.power)
+        self.promise = start.phases.new_ones(self.drops, self.space.users)
         # Serving more users can pay only after a long climb, so one start with all users is never pruned.
         self.stayer = self._fresh(LENS_STRENGTH)
-        # Gain floors are priced leniently at first, except for the stayer and for drops whose leader misses one.
+        # A lenient floor asks a low price at first, except for the stayer and for drops whose leader misses one.
         self.strict = start.phases.new_zeros(self.drops, dtype=torch.bool)
 
     def _steps(self, schedule: Schedule) -> int:
@@ -83,8 +84,8 @@ class _Run:
         plan = self.plan
         growth = [plan.grow, plan.refreeze] if self.discrete else [plan.grow]
         each_round = [plan.refreeze] if self.discrete else [self.trial, plan.grow]
-        stages = [plan.heat, plan.scout] * self.scouts + [plan.heat, plan.semifinal, *growth]
-        stages += [*each_round * self.rounds, plan.polish, plan.settle]
+        scouting = [plan.heat, plan.scout] if self.scouts else []
+        stages = [*scouting, plan.heat, plan.semifinal, *growth, *each_round * self.rounds, plan.polish, plan.settle]
         if iterations is not None:
             self.length = iterations / sum(schedule.steps for schedule in stages)
         self.problem.planned = sum(map(self._steps, stages))
@@ -97,21 +98,22 @@ class _Run:
         if self.problem.warm:
             pool.append(self._scored(self.start))
         elite = best_of(pool, self.drops, self.width)
-        self.strict = misses_floor(best_of([elite], self.drops)[1])
+        self.strict = misses_floor(best_of([elite], self.drops).scores)
         for shake in itertools.islice(itertools.cycle(_DISCRETE_SHAKES if self.discrete else _SHAKES), self.rounds):
-            elite = best_of([elite, self._regrow(elite[0], shake)], self.drops, self.width)
+            elite = best_of([elite, self._regrow(elite.population, shake)], self.drops, self.width)
 
         leader = best_of([elite], self.drops)
-        best, before = best_of([leader, self._finish(leader[0], plan.polish)], self.drops)
-        best, after = best_of([(best, before), self._finish(best, plan.settle), self._scored(self.stayer)], self.drops)
-        self.problem.converged = after - before <= _CONVERGED_GAIN * after.abs()
-        return best
+        polished = best_of([leader, self._finish(leader.population, plan.polish)], self.drops)
+        settled = self._finish(polished.population, plan.settle)
+        best = best_of([polished, settled, self._scored(self.stayer)], self.drops)
+        self.problem.converged = best.scores - polished.scores <= _CONVERGED_GAIN * best.scores.abs()
+        return best.population
 
     def _ascend(self, population: Variables, schedule: Schedule) -> Variables:
         """`population` after `schedule`. The stayer runs along."""
         everyone = interleave([population, self.stayer], self.drops)
         strict = None
-        if self.problem.model.sensing.floors_db:
+        if self.lenient:
             copies = len(population.phases) // self.drops
             strict = torch.stack([self.strict] * copies + [torch.ones_like(self.strict)], 1).flatten()
         schedule = replace(schedule, steps=self._steps(schedule), lenient_until=1.0)
@@ -123,13 +125,13 @@ class _Run:
         """The `keep` × width most promising candidates of each drop after `schedule`."""
         population = self._ascend(population, schedule)
         scores = self.problem.score(population, schedule.easing_db and schedule.easing_db[1])
-        return fittest(population, scores, self.drops, keep * self.width)[0]
+        return fittest(population, scores, self.drops, keep * self.width).population
 
     def _finish(self, population: Variables, schedule: Schedule) -> Scored:
         return self._scored(self._ascend(population, schedule))
 
     def _scored(self, population: Variables) -> Scored:
-        return population, self.problem.score(population)
+        return Scored(population, self.problem.score(population))
 
     @torch.no_grad()
     def _rates(self, population: Variables) -> Tensor:
@@ -145,7 +147,7 @@ class _Run:
             start = start._replace(offsets=torch.zeros_like(start.offsets))
         if "phases" in blocks:
             scatter = self._noise(spread, start.phases)
-            start = start._replace(phases=sent(self.problem.model.stack.guiding_phases(lens), scatter) + scatter)
+            start = start._replace(phases=sent(self.space.lens_phases(lens), scatter) + scatter)
         if "power" in blocks:
             start = start._replace(power=self.equal_split if users is None else serve(self.equal_split, users))
         return start
@@ -159,7 +161,7 @@ class _Run:
             extras.append(self._ascend(early, self.plan.scout))
             sets = list(ranked_sets(self.promise + self._rates(extras[-1]), _SETS * self.width, self.random))
         elif self.chooses_users:
-            table = sent(every_set(self.problem.model.users), self.start.phases, torch.bool)
+            table = sent(every_set(self.space.users), self.start.phases, torch.bool)
             sets = list(table[:, None].expand(-1, self.drops, -1))
         count = min(max(len(sets), 5), _SETS) * self.width
         lenses = [self.plan.lens if i < len(sets) else self.random.uniform(0.6, 1.6) for i in range(count)]
@@ -176,7 +178,7 @@ class _Run:
         rates = self._rates(parents)
         promise, streams = (x.repeat_interleave(copies, 0) for x in (self.promise, self.equal_split))
         moves = [(False, False)] * 2
-        if self.chooses_users and self.problem.model.users > 1:
+        if self.chooses_users and self.space.users > 1:
             moves = [(False, False), (False, True), (True, False), (True, True)]
         children = []
         for add, drop in moves:

@@ -1,4 +1,4 @@
-"""The stages of `search` in each propagation model. They were tuned on drops that no test or table uses."""
+"""The stages of `search`, for cheap and for costly passes. They were tuned on drops that no test or table uses."""
 
 from dataclasses import dataclass, replace
 
@@ -15,7 +15,7 @@ class SearchPlan:
         lens: the strength of the lenses that the user sets start from.
         semifinalists, finalists: the candidates that are kept after `heat` and after `semifinal`.
         refreeze: follows `grow` on discrete hardware.
-        rounds: of regrowth, on continuous and on discrete hardware.
+        rounds, discrete_rounds: of regrowth, on continuous and on discrete hardware.
         lengthening: the stages grow as this power of an effort above 1.
     """
 
@@ -27,13 +27,14 @@ class SearchPlan:
     finalists: int
     grow: Schedule
     refreeze: Schedule
-    rounds: tuple[int, int]
+    rounds: int
+    discrete_rounds: int
     polish: Schedule
     settle: Schedule
     lengthening: float
 
 
-_DIFFRACTION = SearchPlan(
+CHEAP_PASSES = SearchPlan(
     lens=LENS_STRENGTH,
     heat=Schedule(30, plateau=0.7, delays={"power": 1.0}, easing_db=(3, 8), sharpness=(0, 0.3)),
     scout=Schedule(150, easing_db=(3, 18)),
@@ -42,29 +43,30 @@ _DIFFRACTION = SearchPlan(
     finalists=2,
     grow=Schedule(90, easing_db=(10, 28), sharpness=(0.2, 1.0)),
     refreeze=Schedule(240, plateau=0.7, backoff_db=6, sharpness=(0.2, 1.0), frozen=(0, 1.25)),
-    rounds=(2, 4),
+    rounds=2,
+    discrete_rounds=4,
     polish=Schedule(90, pace=0.4, plateau=0.2, easing_db=(20, 34), sharpness=(0.8, 1.0), frozen=(1, 1)),
     settle=Schedule(30, pace=0.03, plateau=0.0, easing_db=(34, 60), sharpness=(1.0, 1.0), frozen=(1, 1)),
     lengthening=0.25,
 )
 
-# A pass is costly here, and regrowth gains nothing, so two candidates get one long climb: the race's winner from
-# transparent layers, and the start with all users from lenses. Offsets that move before the phases have settled lose.
+# Where a pass solves a dense system, regrowth gains nothing, so two candidates get one long climb: the race's winner
+# from transparent layers, and the start with all users from lenses. Offsets that move before the phases have settled
+# lose.
 _LARGE: dict[Block, float] = {"offsets": 0.04, "power": 0.015, "phases": 0.4}
-_COUPLED = replace(
-    _DIFFRACTION,
+COSTLY_PASSES = replace(
+    CHEAP_PASSES,
     lens=0.0,
-    heat=replace(_DIFFRACTION.heat, sizes=_LARGE, delays={"power": 1.0, "offsets": 1.0}),
-    scout=replace(_DIFFRACTION.scout, sizes=_LARGE, delays={"offsets": 0.5}),
+    heat=replace(CHEAP_PASSES.heat, sizes=_LARGE, delays={"power": 1.0, "offsets": 1.0}),
+    scout=replace(CHEAP_PASSES.scout, sizes=_LARGE, delays={"offsets": 0.5}),
     semifinalists=2,
-    semifinal=replace(_DIFFRACTION.semifinal, steps=100, sizes=_LARGE, delays={"offsets": 0.4}),
+    semifinal=replace(CHEAP_PASSES.semifinal, steps=100, sizes=_LARGE, delays={"offsets": 0.4}),
     finalists=1,
-    grow=replace(_DIFFRACTION.grow, steps=700, sizes=_LARGE, plateau=0.4),
-    refreeze=replace(_DIFFRACTION.refreeze, backoff_db=0),
-    rounds=(0, 0),
-    polish=replace(_DIFFRACTION.polish, steps=40, pace=0.1),
-    settle=replace(_DIFFRACTION.settle, steps=15),
+    grow=replace(CHEAP_PASSES.grow, steps=700, sizes=_LARGE, plateau=0.4),
+    refreeze=replace(CHEAP_PASSES.refreeze, backoff_db=0),
+    rounds=0,
+    discrete_rounds=0,
+    polish=replace(CHEAP_PASSES.polish, steps=40, pace=0.1),
+    settle=replace(CHEAP_PASSES.settle, steps=15),
     lengthening=0.6,
 )
-
-PLANS = {"diffraction": _DIFFRACTION, "coupled": _COUPLED}

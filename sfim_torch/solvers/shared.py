@@ -35,7 +35,8 @@ class SharedTraining:
 
     Attributes:
         draw: the training drops with the given indices in the stream.
-        latest: the shared blocks after the rounds so far; `job.common` holds those that validated best.
+        latest: the shared blocks after the rounds so far.
+        best: those that validated best.
         scores: the mean objective on the `validation` drops after each of those rounds.
     """
 
@@ -46,6 +47,7 @@ class SharedTraining:
     steps: int = 120
     batch_size: int = 128
     latest: Variables | None = None
+    best: Variables | None = None
     scores: list[float] = field(default_factory=list)
 
     @classmethod
@@ -60,11 +62,15 @@ class SharedTraining:
         order = generator(job.seed, Stream.TRAINING_DROPS).permutation(len(pool)).tolist()
         return cls(job, partial(_cycled, pool[order[held:]]), pool[order[:held]], **sizes)  # type: ignore[arg-type]
 
+    def trained_job(self) -> Job:
+        """The job that solves single drops, with the best shared blocks so far."""
+        return replace(self.job, common=self.best)
+
     def _start(self, count: int, common: Variables | None) -> Variables:
         job = self.job
         start = random_start(job.model, job.seed, [0])
         scatter = torch.from_numpy(generator(job.seed, Stream.SEARCH, 1).normal(0, LENS_SCATTER, start.phases.shape))
-        lens = job.model.stack.guiding_phases(LENS_STRENGTH)
+        lens = job.model.as_space().lens_phases(LENS_STRENGTH)
         start = start._replace(phases=lens.to(start.phases) + scatter.to(start.phases))
         if common is None and job.warm is not None:
             common = job.warm.take(slice(1))
@@ -114,5 +120,5 @@ class SharedTraining:
         scores = problem.score(result)
         score = float(scores[scores.isfinite()].double().mean().nan_to_num(-1e300))
         if score > max(self.scores, default=-math.inf):
-            job.common = buildable
+            self.best = buildable
         self.scores.append(score)

@@ -6,27 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..model.variables import by_row
-from ..physics.rates import power_of
+from ..model.variables import by_row, by_user, user_shares
 from ..transfers import sent
 
 _SERVED_SHARE = 1e-3
 
 
-def shares(excitation: Tensor) -> Tensor:
-    """[D, K]: each user's share of the power budget."""
-    power = power_of(excitation).sum(-1)
-    return power if power.ndim == 2 else power.sum(1)
-
-
-def _by_user(values: Tensor, excitation: Tensor) -> Tensor:
-    """`values` [D, K], shaped to broadcast over `excitation`, with or without an axis of tones."""
-    return values[..., None] if excitation.ndim == 3 else values[:, None, :, None]
-
-
 def serve(excitation: Tensor, users: Tensor) -> Tensor:
     """`excitation` [D, K, M] with only the `users` [D, K] in the mask, at full power in total."""
-    kept = torch.view_as_real(excitation) * _by_user(users, excitation)[..., None]
+    kept = torch.view_as_real(excitation) * by_user(users, excitation)[..., None]
     norm = kept.flatten(1).square().sum(1).sqrt().clamp(min=1e-12)
     return torch.view_as_complex(kept / by_row(norm, kept))
 
@@ -58,7 +46,7 @@ def change_users(excitation: Tensor, fresh: Tensor, add: Tensor | None, drop: Te
 
     An added user takes its stream from `fresh`, at about the mean power of those who are served.
     """
-    served = shares(excitation) > _SERVED_SHARE
+    served = user_shares(excitation) > _SERVED_SHARE
     index = torch.arange(served.shape[1], device=served.device)
     count, wanted = served.sum(1, keepdim=True), served
     if add is not None:
@@ -68,4 +56,4 @@ def change_users(excitation: Tensor, fresh: Tensor, add: Tensor | None, drop: Te
         worst = drop.masked_fill(~served, torch.inf).argmin(1, keepdim=True)
         wanted = wanted & ((index != worst) | (wanted.sum(1, keepdim=True) < 2))
     boost = (served.shape[1] / count.clamp(min=1).to(excitation.real)).sqrt()
-    return serve(torch.where(_by_user(served, fresh), excitation, fresh * _by_user(boost, fresh)), wanted)
+    return serve(torch.where(by_user(served, fresh), excitation, fresh * by_user(boost, fresh)), wanted)

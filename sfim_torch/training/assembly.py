@@ -1,6 +1,7 @@
 """From settings to the objects that they describe."""
 
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,11 +9,13 @@ from dataclasses import dataclass, replace
 from ..designs.design import load_design
 from ..drops.drops import Drops
 from ..drops.loading import Reading, read_drops
-from ..drops.sampling import CorrelatedRayleigh, Fading, Multipath, Stream, generator
+from ..drops.sampling import CorrelatedRayleigh, Fading, Multipath, Stream, sampled
 from ..drops.traced import Placement
 from ..exceptions import about, require, warn
 from ..geometry import Geometry
+from ..kernels.backends import check_backend
 from ..limits import MAX_ANTENNAS, MAX_ATOMS, check_limit
+from ..model.cost import Cost
 from ..model.downlink import Downlink
 from ..model.hardware import Hardware
 from ..model.impairments import Impairments
@@ -21,27 +24,18 @@ from ..model.sensing import Sensing
 from ..model.variables import BLOCKS
 from ..objectives import NAMED_OBJECTIVES, Objective, WeightedSumRate, as_objective
 from ..optimizing import warm_variables
-from ..physics.backends import check_backend
-from ..settings.schema import (
-    DropSource,
-    FadingSettings,
-    ObjectiveSettings,
-    SolverSettings,
-    TrainSettings,
-)
+from ..settings.choices import FadingSettings, ObjectiveSettings, SolverSettings
+from ..settings.schema import DropSource, LinkSettings, TrainSettings
 from ..solvers.adam import Adam
 from ..solvers.job import Job
 from ..solvers.paper import Paper
 from ..solvers.problem import Solver
 from ..solvers.search import Search
 from ..solvers.shared import SharedTraining
-from ..solvers.sizing import batch_size as default_batch_size
 from .memory import check_memory
-from .remarks import remark_on
 from .targets import load_target
 
-_DEFAULT_DROPS = {"diffraction": 512, "coupled": 64}
-_DEFAULT_USERS = 4
+_DEFAULT_USERS = LinkSettings().users
 _SOLVERS: dict[str, Callable[..., Solver]] = {"search": Search, "adam": Adam, "paper": Paper}
 _FADINGS: dict[str, Callable[..., Multipath | CorrelatedRayleigh]] = {
     "multipath": Multipath,
@@ -58,6 +52,10 @@ class Plan:
     drops: Drops
     batch_size: int
     training: SharedTraining | None
+
+    def job_for_drops(self) -> Job:
+        """With the shared blocks that have been trained so far."""
+        return self.training.trained_job() if self.training else self.job
 
     def resolved(self) -> TrainSettings:
         """A copy of the settings with the values that they left open."""
@@ -89,14 +87,10 @@ def build_objective(settings: ObjectiveSettings, users: int) -> Objective:
     return NAMED_OBJECTIVES[settings.name](min_rate=settings.min_rate)
 
 
-def build_fading(settings: FadingSettings, geometry: Geometry, near_field: bool) -> Fading:
+def build_fading(settings: FadingSettings, model: Downlink) -> Fading:
     law = _FADINGS[settings.name](**settings.model_dump(exclude={"name"}))
-    law.remark_on(geometry, near_field)
+    model.stack.remark_on_fading(law)
     return law
-
-
-def sampled(law: Fading, geometry: Geometry, users: int, seed: int, stream: Stream, indices: range) -> Drops:
-    return law.draw((generator(seed, stream, index) for index in indices), users, geometry)
 
 
 def _read(file: str, source: DropSource, geometry: Geometry, users: int, seed: int) -> Drops:
@@ -146,8 +140,8 @@ def _job(settings: TrainSettings, users: int) -> Job:
     hardware, link = Hardware(**settings.hardware.model_dump()), settings.link
     kind, options = stack_class(settings.physics.model), settings.physics.model_dump(exclude={"model"})
     stack = kind(_geometry(settings, users), settings.architecture, hardware=hardware, **options)
-    options = link.model_dump(include={"power_dbm", "noise_dbm", "precoder", "subcarriers", "bandwidth_mhz"})
-    model = Downlink(stack, users=users, sensing=Sensing(**settings.sensing.model_dump()), **options)
+    options = link.model_dump(include=set(inspect.signature(Downlink).parameters)) | {"users": users}
+    model = Downlink(stack, sensing=Sensing(**settings.sensing.model_dump()), **options)
     return Job(
         model.double() if str(settings.trainer.precision).startswith("64") else model.float(),
         build_solver(settings.solver),
@@ -174,17 +168,11 @@ def _shared_training(settings: TrainSettings, job: Job, drops: Drops) -> SharedT
             f"the shared blocks train on drops sampled from scenario={settings.scenario}; "
             f"if {settings.drops.file} follows another law, give training.file"
         )
-    law = build_fading(settings.fading, geometry, settings.physics.near_field)
+    law = build_fading(settings.fading, job.model)
     draw = functools.partial(sampled, law, geometry, drops.users, settings.seed)
     validation = draw(Stream.VALIDATION_DROPS, range(training.validation_drops))
     job.check(validation)
     return SharedTraining(job, functools.partial(draw, Stream.TRAINING_DROPS), validation, **sizes)
-
-
-def _default_count(model: Downlink) -> int:
-    """A few minutes' work at the default size."""
-    count = _DEFAULT_DROPS[model.stack.physics] // (4 if model.stack.near_field else 1)  # which needs a large surface
-    return max(2, count // max(8, len(model.band) if model.stack.unknowns else 0)) if model.band else count
 
 
 def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -> Plan:
@@ -201,20 +189,21 @@ def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -
         )
         users = drops.users
     job = _job(settings, users)
-    count = len(drops) if drops is not None else settings.drops.count or _default_count(job.model)
+    link = job.model.as_link()
     paths = drops.paths if drops is not None else getattr(settings.fading, "paths", 0)
-    batch_size = min(settings.drops.batch_size or default_batch_size(job.model, device, paths), -(-count // processes))
+    cost = Cost(link, paths)
+    count = len(drops) if drops is not None else settings.drops.count or cost.default_drops()
+    batch_size = min(settings.drops.batch_size or cost.solved_at_once(device), math.ceil(count / processes))
     check_memory(settings, job, count, batch_size * processes, paths, device)
     if drops is None:
-        geometry = job.model.stack.geometry
-        law = build_fading(settings.fading, geometry, settings.physics.near_field)
-        drops = sampled(law, geometry, users, settings.seed, Stream.DROPS, range(count))
+        law = build_fading(settings.fading, job.model)
+        drops = sampled(law, link.base.geometry, users, settings.seed, Stream.DROPS, range(count))
     job.check(drops)
-    remark_on(settings, job.model, drops)
+    link.remark_on(drops)
     if settings.warm_start:
         design = load_design(settings.warm_start)
         with about(settings.warm_start):
-            job.warm = warm_variables(design, job.model, count)
+            job = replace(job, warm=warm_variables(design, job.model, count))
     training = _shared_training(settings, job, drops)
     require(
         training is None or training.batch_size >= processes,

@@ -2,52 +2,28 @@
 
 import sys
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..designs.cautions import on_stored_rates, rate_difference, sound_drops
 from ..designs.design import Design, load_design
-from ..designs.evaluation import evaluate, rates_under_errors
-from ..designs.rerating import rerate
-from ..designs.summary import sound_drops, summarize, summarize_errors, write_rates
-from ..drops.sampling import Stream
+from ..designs.evaluation import rates_under_errors, recomputed, with_results
+from ..designs.rerating import moved_as_set
+from ..designs.summary import link_facts, summarize, summarize_errors, write_rates
+from ..drops.sampling import Stream, sampled
 from ..exceptions import optional, require, warn
 from ..files.arrays import write_arrays
 from ..files.atomic import write_json
+from ..machine import require_memory
+from ..model.cost import Cost
 from ..model.impairments import Impairments
-from ..model.sensing import Sensing
-from ..optimizing import apply_shared, require_shared
+from ..optimizing import require_shared, solve_with_shared
+from ..plots.saving import PICTURE_FILES, save_plots
 from ..settings.schema import EvalSettings
-from .assembly import build_fading, build_objective, build_solver, file_drops, require_file, sampled
+from .assembly import build_fading, build_objective, build_solver, file_drops, require_file
 from .folder import RunFolder, locked
-from .memory import require_memory
 
-_PLOTS = ("stack", "layers", "gains", "pattern", "band", "field", "robustness")
-_AS_DESIGNED = ("model", "subcarriers", "bandwidth_mhz", "near_field", "mean_sum_rate", "ci95")
-_OUTPUTS = (
-    "summary.json",
-    "rates.csv",
-    "robustness.npz",
-    *(f"{n}.{e}" for n in _PLOTS for e in ("pdf", "png")),
-)
-
-
-def _bytes_on_tones(design: Design, tones: int) -> int:
-    return 80 * tones * design.drops.users * design.geometry.antennas
-
-
-def _changed(own: Sensing, given: dict[str, Any]) -> Sensing:
-    """`own` with the `given` settings. A floor that is common to its targets also holds for others."""
-    floors = own.floors_db if given.get("azimuth_deg") != [] else ()
-    kept: dict[str, Any] = {"min_gain_db": floors[0] if len(set(floors)) == 1 else floors or None}
-    return replace(own, **kept | given) if given else own
-
-
-def _rerated(design: Design, settings: EvalSettings) -> Design:
-    link, physics = settings.link, settings.physics
-    require_memory({"lower link.subcarriers": len(design.drops) * _bytes_on_tones(design, link.subcarriers or 1)})
-    sensing = _changed(design.sensing, settings.sensing.model_dump(exclude_unset=True))
-    return rerate(design, physics.model, near_field=physics.near_field, sensing=sensing, **link.model_dump())
+_OUTPUTS = ("summary.json", "rates.csv", "robustness.npz", *PICTURE_FILES)
 
 
 def _on_new_drops(design: Design, settings: EvalSettings) -> Design | None:
@@ -55,31 +31,28 @@ def _on_new_drops(design: Design, settings: EvalSettings) -> Design | None:
     geometry, users, count = design.geometry, design.drops.users, settings.drops.count
     require_file(settings.drops)
     drops = file_drops(settings.drops, geometry, users, settings.seed)
-    if drops is not None or count:
-        require_shared(design)
-        design = _rerated(design, settings)
-    if drops is None and count:
-        each = geometry.atoms * (60 * geometry.layers + 100 * users) + _bytes_on_tones(
-            design, len(design.subcarrier_hz)
-        )
-        require_memory({"lower drops.count": count * each})
-        law = build_fading(settings.fading, geometry, design.near_field)
+    if drops is None and count is None:
+        return None
+    require_shared(design)
+    design = moved_as_set(design, settings) or design
+    if drops is None:
+        assert count is not None
+        model = design.described_model()
+        require_memory(Cost(model.as_link()).design_needs(count, channel_numbers=geometry.atoms))
+        law = build_fading(settings.fading, model)
         drops = sampled(law, geometry, users, settings.seed, Stream.DROPS, range(count))
         warn(f"the drops are sampled from scenario={settings.scenario} with seed={settings.seed}; it sets nothing else")
-    if drops is None:
-        return None
     require(drops.users == users, f"{settings.drops.file} has {drops.users} users in a drop; the design has {users}")
     if drops.report:
         print(drops.report, file=sys.stderr)
-    if drops.overlaps(design.drops):
-        warn("some of these drops are the design's own; another seed or file gives new ones")
     objective = build_objective(settings.objective, users) if settings.objective else None
-    return apply_shared(design, drops, solver=build_solver(settings.solver), objective=objective, seed=settings.seed)
+    result, _ = solve_with_shared(design, drops, build_solver(settings.solver), objective, settings.seed)
+    return result
 
 
 def _check_folder(out: Path, settings: EvalSettings) -> None:
     require(not RunFolder(out).holds_run(), f"{out} holds a training run; choose another out")
-    names = [*_OUTPUTS, *["design.pt"] * bool(settings.drops.file or settings.drops.count)]
+    names = [*_OUTPUTS, "design.pt"] if settings.drops.file or settings.drops.count else _OUTPUTS
     taken = [name for name in names if (out / name).exists()]
     require(
         settings.overwrite or not taken,
@@ -98,19 +71,16 @@ def assess(settings: EvalSettings) -> tuple[dict[str, Any], Path]:
     count, robustness = len(design.drops), settings.errors
     require(settings.plot_drop < count, f"plot_drop={settings.plot_drop}, but the drops are 0 to {count - 1}")
 
-    evaluation = evaluate(design, backend=settings.physics.backend)
-    summary, sound = summarize(design, evaluation, seconds), sound_drops(design, evaluation)
-    difference = float((evaluation.rates - design["rate_bps_hz"])[sound].abs().max())
-    if not applied and (moved := _rerated(design, settings)) is not design:
-        own = {key: summary[key] for key in _AS_DESIGNED}
-        design, evaluation = moved, evaluate(moved, backend=settings.physics.backend)
-        summary, sound = summarize(design, evaluation, seconds) | {"as_designed": own}, sound_drops(design, evaluation)
+    evaluation = recomputed(design, settings.physics.backend)
+    summary, difference = summarize(design, evaluation, seconds), rate_difference(design, evaluation)
+    if not applied and (moved := moved_as_set(design, settings)):
+        own = link_facts(design.described_model()) | {key: summary[key] for key in ("mean_sum_rate", "ci95")}
+        evaluation = recomputed(moved, settings.physics.backend)
+        design = with_results(moved, evaluation)
+        summary = summarize(design, evaluation, seconds) | {"as_designed": own}
     summary["max_rate_difference"] = difference
-    if difference > 1e-3:
-        summary["warnings"].append(
-            f"The file's stored rates differ from the recomputed ones by up to {difference:.3g} bit/s/Hz. "
-            "Unless the design was edited, check its units and the order of its axes."
-        )
+    summary["warnings"] += on_stored_rates(difference)
+    sound = sound_drops(design, evaluation)
     errors, samples = Impairments(**robustness.model_dump(exclude={"samples", "outage_rate"})), None
     if settings.seed and not (errors or applied):
         warn("seed changes nothing here: the design is rated on its own drops (see drops.count)")
@@ -131,8 +101,6 @@ def assess(settings: EvalSettings) -> tuple[dict[str, Any], Path]:
             write_arrays(out / "robustness.npz", {"rate_bps_hz": samples.numpy()})
         write_json(out / "summary.json", summary)
         if settings.plots:
-            from ..plots.saving import save_plots
-
             with optional("drawing the plots"):
                 save_plots(out, design, settings.plot_drop, samples, errors)
     return summary, out

@@ -10,7 +10,17 @@ import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.accelerators import MPSAccelerator
-from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.callbacks import (
+    BaseFinetuning,
+    BatchSizeFinder,
+    Checkpoint,
+    GradientAccumulationScheduler,
+    LearningRateFinder,
+    ModelPruning,
+    ProgressBar,
+    StochasticWeightAveraging,
+    WeightAveraging,
+)
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment
@@ -40,6 +50,16 @@ _OWNED = {
 }
 _OWNED |= {"fast_dev_run", "overfit_batches", "limit_train_batches", "accumulate_grad_batches"}
 _OWNED |= {"gradient_clip_val", "gradient_clip_algorithm"}
+# These callbacks take over a module's weights, optimizers or batches, which in a run belong to the solver.
+_TAKING_OVER = (
+    WeightAveraging,
+    StochasticWeightAveraging,
+    ModelPruning,
+    BaseFinetuning,
+    BatchSizeFinder,
+    LearningRateFinder,
+    GradientAccumulationScheduler,
+)
 
 
 class _AtomicCheckpoints(TorchCheckpointIO):
@@ -80,6 +100,12 @@ def make_trainer(
     events = [_EventLogger(out, "tensorboard", "", default_hp_metric=False, flush_secs=2)] if settings.logger else []
     options["logger"] = [*events, *_pieces("logger", settings.logger, loggers, Logger, out)] or False
     options["callbacks"] = _pieces("callbacks", settings.callbacks, callbacks, Callback, out)
+    for callback in options["callbacks"]:
+        require(
+            not isinstance(callback, _TAKING_OVER),
+            f"the callback {type(callback).__name__} has no meaning in a run, where the solver gives each batch of "
+            "drops variables of its own; it suits a Trainer of your own, with a subclass of SfimModule",
+        )
     for name, kind in (("enable_checkpointing", Checkpoint), ("enable_progress_bar", ProgressBar)):
         options[name] = any(isinstance(callback, kind) for callback in options["callbacks"])  # never Lightning's own
     require(options["accelerator"] != "mps", _NO_MPS)

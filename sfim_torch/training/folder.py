@@ -143,18 +143,18 @@ class RunFolder:
             f"{self.path} has {len(found)} of {count} drops; all nodes must share this folder",
         )
         seconds = sum(float(batch["seconds"]) for batch in batches)
-        variables, *rest = joined(
-            [Outcome(Variables(*map(b.pop, Variables._fields)), *map(b.pop, Outcome._fields[1:])) for b in batches]
-        )
-        rows = torch.tensor([found[index] for index in range(count)])
-        return Outcome(variables.take(rows), *(values[rows] for values in rest)), seconds
+        outcomes = []
+        for batch in batches:
+            variables = Variables(batch["offsets"], batch["power"], batch["phases"])
+            outcomes.append(Outcome(variables, batch["stop"], batch["iterations"], batch["history"]))
+        return joined(outcomes).take(torch.tensor([found[index] for index in range(count)])), seconds
 
     def save_shared(self, training: SharedTraining, seconds: float) -> None:
         content = {
             "scores": torch.tensor(training.scores, dtype=torch.float64),
             "seconds": torch.tensor(seconds),
         }
-        for prefix, variables in (("latest", training.latest), ("common", training.job.common)):
+        for prefix, variables in (("latest", training.latest), ("common", training.best)):
             content |= {
                 f"{prefix}_{block}": value for block, value in (variables._asdict() if variables else {}).items()
             }
@@ -164,7 +164,7 @@ class RunFolder:
         """Bring `training` to where it was, and give the seconds that it had taken."""
         for content in self._load("shared.pt"):
             training.scores = content["scores"].tolist()
-            training.latest, training.job.common = (
+            training.latest, training.best = (
                 Variables(*(content[f"{prefix}_{block}"] for block in Variables._fields))
                 for prefix in ("latest", "common")
             )

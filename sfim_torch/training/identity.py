@@ -46,7 +46,8 @@ def identity(settings: TrainSettings) -> dict[str, Any]:
     for key, path in input_files(settings).items():
         digests = [_digest(file) for file in source_files(path)]
         if len(digests) != 1:  # a DeepMIMO scenario, in which a file's name chooses the transmitter
-            digests = [hashlib.sha256("".join([path.name * path.is_file(), *digests]).encode()).hexdigest()]
+            name = path.name if path.is_file() else ""
+            digests = [hashlib.sha256("".join([name, *digests]).encode()).hexdigest()]
         leaves[key] = f"a file with SHA-256 {digests[0][:16]}"
     return {key: value for key, value in leaves.items() if key not in ADDED_SETTINGS or value != ADDED_SETTINGS[key]}
 

@@ -57,4 +57,3 @@ class SfimModule(LightningModule):
             )
             self.model = (self.design or Design(checkpoint["template"])).model(rows=slice(1))
             self.to(weights.dtype)
-        self.model.assign(self.model.variables().take(torch.zeros(len(weights), dtype=torch.int64)))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import Logger
 from torch.multiprocessing.spawn import ProcessException
@@ -77,6 +78,7 @@ def _fit(trainer: Trainer, module: RunModule, folder: RunFolder) -> None:
             process.kill()
 
 
+@torch.inference_mode(False)
 def execute(settings: TrainSettings, *, announce: bool = True, swept: Sequence[str] = (), **pieces: Any) -> Run | None:
     """Do the run, or what is left of it. Of several processes only the first returns it.
 

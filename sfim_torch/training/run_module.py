@@ -8,13 +8,16 @@ from typing import Any, cast
 
 import psutil
 import torch
+from lightning.pytorch import Callback
 from lightning.pytorch.core.optimizer import LightningOptimizer
 from lightning.pytorch.profilers import PassThroughProfiler
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..batches import slices
 from ..designs.capture import design_of
-from ..designs.summary import sound_drops, summarize, write_rates
+from ..designs.cautions import sound_drops
+from ..designs.summary import summarize, write_rates
 from ..files.arrays import write_arrays
 from ..files.atomic import write_json
 from ..model.variables import BLOCKS, Block
@@ -27,6 +30,11 @@ from .assembly import Plan
 from .folder import RunFolder
 from .module import SfimModule
 from .monitor import Monitor
+
+
+def _hears_steps(callback: Callback) -> bool:
+    hooks = ("on_before_backward", "on_after_backward", "on_before_optimizer_step", "on_before_zero_grad")
+    return any(getattr(getattr(callback, name), "__func__", None) is not getattr(Callback, name) for name in hooks)
 
 
 class _BlockOptimizer(Optimizer):
@@ -71,7 +79,7 @@ class RunModule(SfimModule):
             self._work += [(self._train_shared, i) for i in range(len(plan.training.scores), plan.training.rounds)]
         finished = self._folder.finished_drops()
         pending = [index for index in range(len(plan.drops)) if index not in finished]
-        batches = [pending[first : first + plan.batch_size] for first in range(0, len(pending), plan.batch_size)]
+        batches = [pending[rows] for rows in slices(len(pending), plan.batch_size)]
         for first in range(0, len(batches), world):
             self._work.append((self._solve, next(iter(batches[first + self.global_rank :]), [])))
         self._work.append((self._finish, None))
@@ -101,7 +109,8 @@ class RunModule(SfimModule):
         """Lightning's hooks are called only if a callback or a profiler would hear them; its steps always count."""
         wrapped = dict(zip(self.model.blocks(), cast(list[LightningOptimizer], self.optimizers()), strict=True))
 
-        heard = bool(self.trainer.callbacks) or not isinstance(self.trainer.profiler, PassThroughProfiler)  # type: ignore[attr-defined]
+        calls_user = any(map(_hears_steps, self.trainer.callbacks))  # type: ignore[attr-defined]
+        heard = calls_user or not isinstance(self.trainer.profiler, PassThroughProfiler)  # type: ignore[attr-defined]
         steps = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
 
         def step(block: Block, optimizer: Optimizer, **arguments: Any) -> Any:
@@ -116,7 +125,7 @@ class RunModule(SfimModule):
             self._progress.watch(progress, rates)
             self._monitor.watch(rates, power_w)
 
-        return Driver(self.manual_backward if heard else Tensor.backward, step, watch)
+        return Driver(self.manual_backward if heard else Tensor.backward, step, watch, calls_user)
 
     def _train_shared(self, step: int, round_: int) -> dict[str, Any]:
         training, trainer = self._plan.training, self.trainer
@@ -140,7 +149,7 @@ class RunModule(SfimModule):
             return {}
         self._progress.begin_drops(step, indices, len(self._plan.drops))
         drops, began = self._plan.drops[indices], time.perf_counter()
-        outcome = solve_in_parts(self._plan.job, drops, indices, self._driver())
+        outcome = solve_in_parts(self._plan.job_for_drops(), drops, indices, self._driver())
         self._folder.save_batch(indices, outcome, (time.perf_counter() - began) / self.trainer.world_size)
         self.model.assign(outcome.variables)
         return {"indices": indices, "drops": drops, "mean_sum_rate": float(outcome.history[:, -1].nanmean())}
@@ -164,9 +173,8 @@ class RunModule(SfimModule):
         design, evaluation = design_of(plan.job, plan.drops, outcome)
         summary = summarize(design, evaluation, seconds + self._shared_seconds)
         sound = sound_drops(design, evaluation)
-        plain = plan.job.objective == SumRate() and not (
-            plan.job.impairments or design.sensing.floors_db
-        )  # then it is known in float64
+        floors = plan.job.model.as_link().floors()
+        plain = plan.job.objective == SumRate() and not (plan.job.impairments or floors)  # it is known in float64
         values = evaluation.rates.sum(1) if plain else plan.job.values(plan.drops, outcome.variables)
         summary["mean_objective"] = float(values[sound].mean().nan_to_num())
         if plan.training:

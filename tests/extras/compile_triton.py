@@ -16,8 +16,8 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 import sfim_torch as sfim
-from sfim_torch.physics import backends, trial
-from sfim_torch.physics.gpu import functions
+from sfim_torch.kernels import backends, trial
+from sfim_torch.kernels.gpu import functions
 
 
 class CompileOnly:

@@ -17,10 +17,10 @@ from conftest import BROADSIDE, randomized, small_geometry
 from test_physics import assert_agree, between_planes, hop_inputs, hop_results
 
 import sfim_torch as sfim
-from sfim_torch.physics import backends, trial
-from sfim_torch.physics.gpu import functions
-from sfim_torch.physics.kernels import Memo
+from sfim_torch.kernels import backends, trial
+from sfim_torch.kernels.gpu import functions
 from sfim_torch.physics.rates import eased_rates
+from sfim_torch.shortcuts import Memo
 
 
 @pytest.mark.parametrize("link", bench_triton.LINKS)

@@ -1,0 +1,57 @@
+"""A caller's numbers and arrays, in the forms that the model uses. What cannot be converted is refused by name."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .exceptions import SfimError, require
+
+
+def tensor_of(name: str, given: Any, dtype: torch.dtype = torch.float64) -> Tensor:
+    """A tensor, an array or nested lists as a dense tensor of `dtype`. A tensor keeps its device and its gradient."""
+    if not isinstance(given, Tensor):
+        try:
+            array = np.asarray(given)
+            kind = np.complex128 if array.dtype.kind == "c" else np.float64
+            usable = array.dtype.kind in "biufcO" and given is not None
+            given = torch.from_numpy(np.array(array, dtype=kind, order="C")) if usable else given
+        except (TypeError, ValueError, RuntimeError):
+            pass
+        require(isinstance(given, Tensor), f"{name} must be an array of numbers, not {given!r:.60}")
+    require(given.layout == torch.strided, f"{name} must be a dense tensor")
+    require(dtype.is_complex or not given.is_complex(), f"{name} must be real")
+    return given.to(dtype)
+
+
+def numbers_of(name: str, given: Any) -> tuple[float, ...]:
+    """One or several finite numbers, which the model takes as constants."""
+    for value in given if isinstance(given, list | tuple) else [given]:
+        require(not getattr(value, "requires_grad", False), f"{name} is a constant, and cannot take a gradient")
+    values = tuple(tensor_of(name, given).flatten().tolist())
+    require(all(map(math.isfinite, values)), f"{name} must be finite")
+    return values
+
+
+def number_of(name: str, given: Any) -> float:
+    values = numbers_of(name, given)
+    require(len(values) == 1, f"{name} must be one number, not {len(values)}")
+    return values[0]
+
+
+def count_of(name: str, given: Any, least: int = 1) -> int:
+    """A whole number, which may be given as 2.0."""
+    try:
+        if given == int(given) and given >= least:
+            return int(given)
+    except (TypeError, ValueError, OverflowError, RuntimeError):
+        pass
+    raise SfimError(f"{name} must be a whole number from {least}, not {given!r:.60}")
+
+
+def require_precision(dtype: torch.dtype) -> None:
+    """Refuse a real precision in which the model cannot run."""
+    if dtype not in (torch.float32, torch.float64):
+        raise SfimError(f"the model runs in float32 or float64, not in {dtype}")

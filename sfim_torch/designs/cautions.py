@@ -1,0 +1,120 @@
+"""What a user must know of a result. The commands print these warnings, and Python's functions give the same."""
+
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from ..exceptions import SfimError, require_type, warn
+from ..kernels.backends import Backend
+from ..model.floors import Floor, Miss
+from ..model.propagation import STACKS, check_in_model
+from ..physics.rates import SERVED_RATE
+from ..solvers.outcome import Stop
+from .design import Design
+from .evaluation import Evaluation, recomputed
+from .violations import violations
+
+NON_FINITE_ADVICE = (
+    "check the channel gains, the powers and any solver or objective of your own, or try trainer.precision=64"
+)
+_NOTICEABLE_RATE = 1e-3
+_ROUNDING = 1e-9
+
+
+def _listed(drops: list[int]) -> str:
+    first = ", ".join(map(str, drops[:8]))
+    return f"{first}, …" if len(drops) > 8 else first
+
+
+def sound_drops(design: Design, evaluation: Evaluation) -> Tensor:
+    """[D] mask of the drops that did not go non-finite."""
+    return evaluation.rates.isfinite().all(1) & (design.get("stop_reason", 0) != Stop.NON_FINITE)
+
+
+def missed_floors(design: Design, evaluation: Evaluation) -> dict[Floor, Miss]:
+    """Each of the design's floors, and the drops that miss it, which may be none."""
+    floors = design.described_model().as_link().floors(float(design.get("min_rate_bps_hz", 0)))
+    return {floor: floor.miss(evaluation.figures()[floor.quantity]) for floor in floors}
+
+
+def cautions(design: Design, evaluation: Evaluation) -> list[str]:
+    sound = sound_drops(design, evaluation)
+    messages = [f"The design breaks its own limits: {broken}." for broken in violations(design)]
+    if failed := (~sound).nonzero().flatten().tolist():
+        messages.append(
+            f"{len(failed)} of {len(sound)} drops went non-finite ({_listed(failed)}). They keep their starting "
+            f"values and are left out of the means; {NON_FINITE_ADVICE}."
+        )
+    for floor, miss in missed_floors(design, evaluation).items():
+        if miss.drops:
+            messages.append(
+                f"{len(miss.drops)} of {len(sound)} drops miss {floor.describe_miss(miss.shortfall)} "
+                f"({_listed(miss.drops)}). They are included in the means."
+            )
+    if not sound.any():
+        return messages
+    good = evaluation.take(sound)
+    if not (good.rates > SERVED_RATE).any():
+        messages.append("No user is served in any drop. Check link.power_dbm, link.noise_dbm and the channel gains.")
+    return messages + _on_energy(design, good)
+
+
+def _passive_advice(design: Design) -> str:
+    for name, kind in STACKS.items():
+        if not kind.PROPAGATION.is_passive or "custom_model" in design:
+            continue
+        with suppress(SfimError):
+            check_in_model(design.described_model().stack, design.drops, name)
+            return f" sfim-eval design=... physics.model={name} rates the design in a passive model."
+    return ""
+
+
+def _on_energy(design: Design, good: Evaluation) -> list[str]:
+    """What a cell adds is real gain, from its own supply. Only what the hops add is made up."""
+    hardware, layers, count = design.hardware, design.geometry.layers, len(design.drops)
+    supplied = max(1.0, float(hardware.cell.amplitude.max())) ** (2 * layers) if hardware.cell else 1.0
+    uncapped = int((good.stream_gain > supplied * (1 + _ROUNDING)).sum())
+    if uncapped and design.get("conserve_energy", False):
+        return [
+            f"The cap bounds only the streams' total power. In {uncapped} of {count} drops the stack still "
+            f"amplifies a mix of the served streams, by up to {float(good.stream_gain.max()):.3g} times. A passive "
+            f"surface cannot, so these rates are still too high.{_passive_advice(design)}"
+        ]
+    kept = 10 ** (-sum(hardware.losses_db(layers)) / 10)
+    by_hops = torch.minimum(good.output_power_ratio, good.hop_gain.prod(1) * kept)
+    if not (amplifying := int((by_hops > 1 + _ROUNDING).sum())):
+        return []
+    return [
+        f"The stack gives out more power than went in, in {amplifying} of {count} drops (up to "
+        f"{float(by_hops.max()):.3g} times). A passive surface cannot: this model creates "
+        f"energy, so these rates are too high. Set physics.conserve_energy=true to cap it.{_passive_advice(design)}"
+    ]
+
+
+def rate_difference(design: Design, evaluation: Evaluation) -> float:
+    """The most by which a stored rate differs from the recomputed one."""
+    differences = (evaluation.rates - design["rate_bps_hz"])[sound_drops(design, evaluation)].abs()
+    return float(differences.max()) if differences.numel() else 0.0
+
+
+def on_stored_rates(difference: float) -> list[str]:
+    if difference <= _NOTICEABLE_RATE:
+        return []
+    return [
+        f"The file's stored rates differ from the recomputed ones by up to {difference:.3g} bit/s/Hz. "
+        "Unless the design was edited, check its units and the order of its axes."
+    ]
+
+
+def warn_of_result(design: Design, evaluation: Evaluation) -> None:
+    for message in cautions(design, evaluation) + on_stored_rates(rate_difference(design, evaluation)):
+        warn(message)
+
+
+def evaluate(design: Design, *, backend: Backend = "auto") -> Evaluation:
+    """Recompute `design`, with the warnings of `sfim-eval`. Its stored rates play no part in the result."""
+    require_type("design", design, Design)
+    evaluation = recomputed(design, backend)
+    warn_of_result(design, evaluation)
+    return evaluation

@@ -1,0 +1,80 @@
+"""How an optional part of a link, such as a unit cell, is stored in a design and reported."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ..files.arrays import Arrays
+from ..files.fields import Field
+from ..model.downlink import Downlink
+
+Figures = Mapping[str, Tensor]  # those of an `Evaluation`, by name
+Summary = Mapping[str, Any]
+Arguments = dict[str, dict[str, Any]]  # for the constructors of `geometry`, `hardware`, `stack` and `model`
+
+
+def _in_any_link(model: Downlink) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A number of the summary that a figure can draw.
+
+    Attributes:
+        of_drops: gives the value [D] of each drop, whose mean it is; None if it is not such a mean.
+        needs: the figure without which it is left out.
+        check: refuses a model in which it has no meaning.
+    """
+
+    name: str
+    label: str
+    of_drops: Callable[[Figures], Tensor] | None = None
+    needs: str = "rates"
+    check: Callable[[Downlink], None] = _in_any_link
+
+
+class Feature:
+    """Every method may be left out. `arrays` are a design's fields, less those that its version does not know.
+
+    Attributes:
+        fields: its own, beside those that its settings declare.
+        metrics: its own numbers for the summary and for figures.
+        plain: its `facts` in the paper's link.
+    """
+
+    fields: tuple[Field, ...] = ()
+    metrics: tuple[Metric, ...] = ()
+    plain: Mapping[str, Any] = {}
+
+    def check(self, arrays: Arrays) -> None:
+        """Refuse fields that do not fit one another. Each has been checked on its own."""
+
+    def written(self, model: Downlink, drops: int) -> dict[str, Any]:
+        """Its fields for a design of `model`; None for one that is absent."""
+        return {}
+
+    def add_arguments(self, arrays: Arrays, arguments: Arguments) -> None:
+        """The inverse of `written`."""
+
+    def is_used(self, model: Downlink) -> bool:
+        """Whether it changes the channel between a bare array and the users, or what is asked of that channel."""
+        return self.facts(model) != self.plain
+
+    def facts(self, model: Downlink) -> dict[str, Any]:
+        """The entries of the summary that say what link the rates are for."""
+        return {}
+
+    def words(self, facts: Summary) -> str:
+        """The same, to follow a rate in a sentence."""
+        return ""
+
+    def results(self, figures: Figures) -> dict[str, Any]:
+        """Further entries of the summary, from the figures of the drops that stayed finite."""
+        return {}
+
+    def report(self, summary: Summary) -> dict[str, str]:
+        """Rows for the table that ends a command."""
+        return {}

@@ -1,0 +1,61 @@
+"""The propagation model in a design."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..exceptions import require
+from ..files.fields import Field
+from ..model.downlink import Downlink
+from ..model.propagation import PAPERS_MODEL
+from .feature import Feature, Figures, Metric, Summary
+
+_DESTINATIONS = ("radiated_forward", "radiated_backward", "absorbed", "returned")
+
+
+def stored_physics(arrays: Mapping[str, Any]) -> str:
+    return str(arrays.get("model", PAPERS_MODEL))
+
+
+def physics_fields(name: str) -> dict[str, Any]:
+    return {"model": None if name == PAPERS_MODEL else name}
+
+
+def _require_hops(model: Downlink) -> None:
+    propagation = model.stack.PROPAGATION
+    require(propagation.has_hops, f"it has no meaning with physics.model={propagation.name}, which has no hops")
+
+
+class ModelFeature(Feature):
+    fields = (Field("model", kind="text", version=2),)
+    metrics = (
+        Metric("output_power_ratio", "Power out / power in", lambda figures: figures["output_power_ratio"]),
+        Metric("max_hop_gain", "Largest hop gain", check=_require_hops),
+    )
+    plain: Mapping[str, Any] = {"model": PAPERS_MODEL}
+
+    def written(self, model: Downlink, drops: int) -> dict[str, Any]:
+        return physics_fields(model.stack.physics)
+
+    def facts(self, model: Downlink) -> dict[str, Any]:
+        return {"model": model.stack.physics}
+
+    def words(self, facts: Summary) -> str:
+        return f" in the {facts['model']} model"
+
+    def results(self, figures: Figures) -> dict[str, Any]:
+        hop_gain = figures["hop_gain"]
+        results: dict[str, Any] = {
+            "hop_gain": hop_gain.mean(0).tolist(),
+            "max_hop_gain": float(hop_gain.max()) if hop_gain.numel() else None,
+            "max_stream_gain": float(figures["stream_gain"].max()),
+        }
+        if "power_budget" in figures:
+            results["power_budget"] = dict(zip(_DESTINATIONS, figures["power_budget"].mean(0).tolist(), strict=True))
+        return results
+
+    def report(self, summary: Summary) -> dict[str, str]:
+        if budget := summary.get("power_budget"):
+            shares = ", ".join(f"{share:.1%} {name.replace('_', ' ')}" for name, share in budget.items())
+            return {"Power": f"{shares} to the antennas"}
+        gains = " ".join(f"{gain:.2f}" for gain in summary["hop_gain"])
+        return {"Power out/in": f"{summary['output_power_ratio']:.3f} (hop gains {gains})"}

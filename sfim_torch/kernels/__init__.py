@@ -1,0 +1,1 @@
+"""Quicker ways to compute the equations of `physics`, and their gradients."""

@@ -1,0 +1,130 @@
+"""Compile a kernel and run it on `torch.get_num_threads()` threads, without the GIL.
+
+A kernel is a C function of one pointer, the job: two scalars of the working precision, then from byte
+16 the integers (next item, number of items, arguments…). Every thread runs the same function and claims
+items until none is left, so results never depend on the number of threads.
+"""
+
+import ctypes
+import functools
+import os
+import struct
+import sys
+import types
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numba
+import torch
+from torch import Tensor
+
+from ...arguments import require_precision
+from .chain_kernel import chain
+
+_MIN_PARALLEL_WORK = 50_000  # entries of Ω, or their like; less is done before a second thread wakes
+_DROPS_AN_ITEM = 4
+_Kernel = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+class Job(NamedTuple):
+    """A `kernel` with its arguments, which are sizes and addresses, and the `work` in one of its items."""
+
+    kernel: Callable[[Any], None]
+    work: int
+    integers: Sequence[int]
+    scalars: Sequence[float] = (0.0, 0.0)
+
+
+class _Compiled(NamedTuple):
+    call: Any
+    address: int
+    owner: Any  # keeps the machine code alive
+
+
+@functools.cache
+def _compiled(function: Callable[[Any], None], single: bool) -> _Compiled:
+    """The machine code is kept on disk if any folder is writable."""
+    signature = numba.void(numba.types.CPointer(numba.float32 if single else numba.float64))
+    # Each precision gets its own cache files: processes that write to the same ones at once can mix them up.
+    name = f"{function.__name__}_{32 if single else 64}"
+    function = types.FunctionType(function.__code__, function.__globals__, name)
+    function.__qualname__ = name
+    try:
+        owner = numba.cfunc(signature, error_model="numpy", cache=True)(function)
+    except (RuntimeError, OSError):
+        owner = numba.cfunc(signature, error_model="numpy")(function)
+    return _Compiled(_Kernel(owner.address), owner.address, owner)
+
+
+@functools.cache
+def _openmp() -> Any:
+    """The entry point of the OpenMP runtime that torch has loaded, or None.
+
+    Torch's workers spin for a while after each operation and would take cores from a second pool,
+    so where possible the kernels run on those same workers.
+    """
+    if sys.platform != "linux":
+        return None
+    try:
+        start = ctypes.CDLL(sys.modules["torch._C"].__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    start.argtypes, start.restype = [_Kernel, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    return start
+
+
+@functools.cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="sfim")
+
+
+def address(tensor: Tensor | None) -> int:
+    return 0 if tensor is None else tensor.data_ptr()
+
+
+def _packed(single: bool, items: int, integers: Sequence[int], scalars: Sequence[float]) -> bytes:
+    return struct.pack(f"{'2f8x' if single else '2d'}{2 + len(integers)}q", *scalars, 0, items, *integers)
+
+
+def _start(function: Callable[[Any], None], single: bool, items: int, work: int, packed: bytes) -> None:
+    kernel = _compiled(function, single).call
+    job = (ctypes.c_int64 * (len(packed) // 8)).from_buffer_copy(packed)
+    if items < 2 or items * work < _MIN_PARALLEL_WORK or (threads := torch.get_num_threads()) < 2:
+        kernel(job)
+    elif start := _openmp():
+        start(kernel, job, threads, 0)
+    else:
+        list(_pool(os.getpid(), threads).map(kernel, [job] * threads))
+    claimed, offered = job[2], job[3]
+    if claimed < items or offered != items:
+        raise MemoryError("the fused kernel could not allocate its scratch memory")
+
+
+def launch(job: Job, dtype: torch.dtype, items: int) -> None:
+    """Run `job` over `items` independent items, in the real precision `dtype`."""
+    require_precision(dtype)
+    single = dtype == torch.float32
+    _start(job.kernel, single, items, job.work, _packed(single, items, job.integers, job.scalars))
+
+
+class Chain:
+    """A call is `launch` for each of `jobs` in turn, whose items are the same drops, but wakes the threads only once.
+
+    It keeps alive the `owners` of the memory that the jobs point to.
+    """
+
+    def __init__(self, jobs: Sequence[Job], dtype: torch.dtype, drops: int, owners: object) -> None:
+        require_precision(dtype)
+        single, stages = dtype == torch.float32, b""
+        for job in jobs:
+            stages += struct.pack("2q", _compiled(job.kernel, single).address, 4 + len(job.integers))
+            stages += _packed(single, 0, job.integers, job.scalars)
+        size = min(_DROPS_AN_ITEM, -(-drops // (8 * torch.get_num_threads())))
+        items, work = -(-drops // size), size * sum([job.work for job in jobs])
+        head = _packed(single, items, (drops, size, len(stages) // 8), (0, 0))
+        self._arguments, self._owners = (single, items, work, head + stages), owners
+
+    def __call__(self) -> None:
+        _start(chain, *self._arguments)

@@ -1,0 +1,64 @@
+"""The compiled loops over the tones, as kernels."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..autograd import dense
+from . import rate_kernels, tone_kernels
+from .functions import launch_on
+from .threads import Job, address, launch
+
+
+@dataclass(slots=True)
+class FusedTones:
+    """(responses, gains, excitation) → [D, K, S, F]; see `tone_kernels`. The gains get no gradient."""
+
+    weights: Tensor
+
+    def _run(self, loop: Any, responses: Tensor, gains: Tensor, excitation: Tensor, *tensors: Tensor) -> None:
+        (drops, *sizes), (_, streams, _, tones) = responses.shape, excitation.shape
+        arrays = (torch.view_as_real(self.weights), responses, gains, excitation, *tensors)
+        launch_on(loop, drops, math.prod(sizes) * tones // 2, (*sizes, streams, tones), arrays)
+
+    def forward(self, responses: Tensor, gains: Tensor, excitation: Tensor) -> Tensor:
+        out = gains.new_empty(*gains.shape[:2], excitation.shape[1], gains.shape[3])
+        self._run(tone_kernels.forward, responses, gains, excitation, out)
+        return out
+
+    def backward(
+        self, needs: Sequence[bool], grad: Tensor, out: Tensor, responses: Tensor, gains: Tensor, excitation: Tensor
+    ) -> tuple[Tensor | None, ...]:
+        by_responses, by_excitation = (value.new_empty(value.shape) for value in (responses, excitation))
+        self._run(tone_kernels.backward, responses, gains, excitation, grad, by_responses, by_excitation)
+        return by_responses, None, by_excitation
+
+
+@dataclass(slots=True)
+class FusedRates:
+    """What arrives at users with one antenna, [D, F, K, 1, K] → rates [D, K]; see `rate_kernels`."""
+
+    noise: float
+    easing: float
+
+    def _run(self, loop: Any, arriving: Tensor, *tensors: Tensor) -> None:
+        drops, tones, users, _, _ = arriving.shape
+        held = [dense(arriving.movedim(1, -1) if tones > 1 else arriving), *map(dense, tensors)]
+        job = Job(loop, 16 * users**2 * tones, (users, tones, *map(address, held)), (self.noise, self.easing))
+        launch(job, arriving.dtype.to_real(), drops)
+
+    def forward(self, arriving: Tensor) -> Tensor:
+        drops, _, users, _, _ = arriving.shape
+        rates = arriving.new_empty((drops, users), dtype=arriving.dtype.to_real())
+        self._run(rate_kernels.forward, arriving, rates)
+        return rates
+
+    def backward(self, needs: Sequence[bool], grad: Tensor, out: Tensor, arriving: Tensor) -> tuple[Tensor]:
+        drops, tones, users, _, _ = arriving.shape
+        tones_last = arriving.new_empty((drops, users, 1, users, tones))
+        self._run(rate_kernels.backward, arriving, grad, tones_last)
+        return (tones_last.movedim(-1, 1),)

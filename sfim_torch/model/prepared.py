@@ -1,0 +1,61 @@
+"""Drops that are converted for a link once, and used in many passes."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Generic, Protocol, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..drops.drops import Drops
+from ..shortcuts import Derived, is_constant
+
+
+class _Rows(Protocol):
+    def repeated(self, copies: int) -> Self: ...
+
+
+Converted = TypeVar("Converted", bound=_Rows)
+
+
+class PreparedDrops(Generic[Converted]):
+    """A copy of some drops, and their channel in the form that the last link to use them needed.
+
+    Any model may be given them. One with another power, geometry, precision or device converts them again. Drops that
+    need a gradient are not copied, and are converted in every pass.
+    """
+
+    def __init__(self, drops: Drops) -> None:
+        self._drops = drops.clone() if is_constant(*drops.tensors().values()) else drops
+        self._is_constant = is_constant(*self._drops.tensors().values())  # inside `torch.func`, a copy is not
+        self._single: Derived[Converted] = Derived()
+        self._copies, self._repeated = 1, self._single
+
+    def __len__(self) -> int:
+        return len(self._drops) * self._copies
+
+    def __repr__(self) -> str:
+        return f"PreparedDrops(drops={len(self)}, users={self._drops.users})"
+
+    def repeated(self, copies: int) -> Self:
+        """With each drop in `copies` consecutive rows."""
+        twin = copy.copy(self)
+        vars(twin).update(_copies=copies, _repeated=Derived() if copies > 1 else self._single)
+        return twin
+
+    def as_drops(self) -> Drops:
+        return self._drops[torch.arange(len(self._drops), device="cpu").repeat_interleave(self._copies)]
+
+    def converted(
+        self, convert: Callable[[Drops], Converted], tensors: Sequence[Tensor], settings: object
+    ) -> Converted:
+        """`convert(drops)`, which may depend on nothing but the `tensors` and the `settings`."""
+        if not self._is_constant:
+            return convert(self._drops).repeated(self._copies)
+
+        def single() -> Converted:
+            return self._single.get(lambda: convert(self._drops), tensors, settings)
+
+        if self._copies == 1:
+            return single()
+        return self._repeated.get(lambda: single().repeated(self._copies), tensors, settings)

@@ -1,0 +1,55 @@
+"""Notes on a geometry that is allowed, but probably not what was meant."""
+
+from torch import Tensor
+
+from ..drops.drops import Drops
+from ..exceptions import warn
+from ..geometry import Geometry, find_grid, width_of
+
+_LEAST_THICKNESS, _LEAST_SPACING, _LEAST_OFFSET = 0.5, 0.06, 0.01  # wavelengths; less looks like metres
+_PARALLAX_WIDTHS = 10  # from nearer, the centre and atom 0 are seen more than 3° apart
+
+
+def spacings_of(xz: Tensor) -> list[float]:
+    """The pitches of a regular grid, along the axes on which it has several points."""
+    grid = find_grid(xz)
+    return [abs(pitch) for pitch in (grid.dx, grid.dz) if pitch] if grid else []
+
+
+def _remark_on_length(key: str, length: float, least: float, geometry: Geometry) -> None:
+    if 0 < length < least:
+        warn(
+            f"{key} is {length:g} wavelengths, which is {1e3 * length * geometry.wavelength_m:.2g} mm; "
+            f"if you meant metres, that is {length / geometry.wavelength_m:.3g} wavelengths"
+        )
+
+
+def remark_on_units(geometry: Geometry) -> None:
+    equal = len(set(geometry.gaps)) == 1
+    thickness = "stack.thickness" if equal else "the sum of stack.gaps"
+    _remark_on_length(thickness, sum(geometry.gaps), _LEAST_THICKNESS, geometry)
+    for key, xz in (("stack.atom_spacing", geometry.atom_xz), ("link.antenna_spacing", geometry.antenna_xz)):
+        _remark_on_length(key, min(spacings_of(xz), default=0), _LEAST_SPACING, geometry)
+    _remark_on_length("stack.max_offset", geometry.max_offset, _LEAST_OFFSET, geometry)
+
+
+def remark_on_area(geometry: Geometry) -> None:
+    grid = find_grid(geometry.atom_xz)
+    room = abs(grid.dx * grid.dz) if grid else 0
+    if 0 < room < 0.99 * geometry.atom_area:
+        warn(
+            f"stack.atom_area={geometry.atom_area:g} exceeds the {room:g} that stack.atom_spacing leaves an atom, "
+            "so every hop amplifies; the area does not follow the spacing"
+        )
+
+
+def remark_on_near_users(geometry: Geometry, drops: Drops) -> None:
+    """For a stack whose users get plane waves."""
+    if drops.distance_m is None:
+        return
+    width_m = width_of(geometry.atom_xz) * geometry.wavelength_m
+    if ((drops.distance_m > 0) & (drops.distance_m < _PARALLAX_WIDTHS * width_m)).any():
+        warn(
+            "near users get plane waves in their directions from atom 0, which differ from those from the surface's "
+            "centre; drops_at(..., plane_waves=True) gives the latter"
+        )

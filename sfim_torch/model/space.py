@@ -1,0 +1,218 @@
+"""The variables of a link as a solver sees them: their blocks, limits and starting points, and nothing else."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..arguments import require_precision
+from ..exceptions import require, require_type
+from .link import Link
+from .places import Holding, Place, replace_values, require_untied
+from .variables import BLOCKS, Block, Blocks, Variables
+
+
+class Space:
+    """Variables have two forms. `Variables` have the same shapes in every architecture, and `Blocks` have those of
+    the parameters. `split` and `join` convert between them.
+
+    Attributes:
+        blocks: those that have any parameters.
+        discrete: those whose values the hardware restricts to a set.
+        users: how many share the power.
+        signed_power: whether a weight of the block `power` may be negative.
+        power_parts: among how many frequencies each user's power is shared.
+        backend: the one that the model asks for.
+    """
+
+    def __init__(self, link: Link) -> None:
+        self._sender, self._stacks = link.sender, link.stacks
+        self._mechanics = [stack.mechanics for stack in self._stacks]
+        self._layers = [layer for stack in self._stacks for layer in stack]
+        self._hardware = [stack.hardware for stack in self._stacks for _ in stack]  # of each layer
+        self._moving = [layer for layer in self._layers if layer.motion != "rigid"]
+        places: dict[Block, list[Place]] = {
+            "offsets": [Place(layer, "offset") for layer in self._moving],
+            "power": [Place(link.sender, "weights")],
+            "phases": [Place(layer, "phase") for layer in self._layers],
+        }
+        self._places = {block: group for block, group in places.items() if group}
+        self._all_places = [place for group in self._places.values() for place in group]
+        self._surface_shape = (len(self._layers), link.base.geometry.atoms)
+        self.blocks, self.backend = tuple(self._places), link.base.backend
+        self.discrete = tuple(block for block in BLOCKS if any(block in each.discrete for each in self._hardware))
+        self.users, self.signed_power, self.power_parts = link.users.count, link.sender.signed, link.sender.frequencies
+
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the model's device and precision."""
+        return self._sender.weights
+
+    def check_solvable(self) -> None:
+        """Refuse a model whose parameters cannot each take the values that a solver finds."""
+        for place in self._all_places:
+            place.require_stored()
+        require_untied(self._all_places)
+
+    def check_limits(self) -> None:
+        """Refuse limits that would leave a solver nothing to do with them."""
+        for mechanics in self._mechanics:
+            mechanics.check_use()
+
+    def parameters(self) -> dict[Block, list[nn.Parameter]]:
+        return {block: [place.value for place in group] for block, group in self._places.items()}
+
+    def split(self, variables: Variables, dtype: torch.dtype | None = None) -> dict[Block, list[Tensor]]:
+        """`variables` in the shapes of the parameters and on their device, differentiably.
+
+        Unless `dtype` is given, the precision is that of the model or the phases, whichever is higher.
+        """
+        offsets, power, phases = self._checked(variables)
+        require_precision(self.like.dtype)
+        device, dtype = self.like.device, dtype or torch.promote_types(self.like.dtype, phases.dtype)
+        heights = []
+        for layer, height in zip(self._layers, offsets.unbind(1), strict=True):
+            if layer.motion != "rigid":
+                heights.append((height if layer.motion == "morph" else _level(height)).to(device, dtype))
+        blocks: dict[Block, list[Tensor]] = {
+            "offsets": heights,
+            "power": [self._sender.weights_for(power).to(device, dtype)],
+            "phases": list(phases.to(device, dtype).unbind(1)),
+        }
+        return {block: blocks[block] for block in self.blocks}
+
+    def _checked(self, variables: Variables) -> Variables:
+        """`variables` with the same number of rows in each block."""
+        require_type("variables", variables, Variables)
+        shapes = {"offsets": self._surface_shape, "power": self._sender.shape, "phases": self._surface_shape}
+        for name, value in variables._asdict().items():
+            require_type(f"variables.{name}", value, Tensor)
+            shape = shapes[name]
+            require(
+                value.shape[1:] in (shape, shape[-2:]),
+                f"variables.{name} has shape {list(value.shape)}; expected [drops, {', '.join(map(str, shape))}]",
+            )
+            usable = value.is_floating_point() or (name == "power" and value.is_complex())
+            require(usable, f"variables.{name} cannot be {value.dtype}")
+        rows = [len(value) for value in variables]
+        require(set(rows) <= {1, max(rows)}, f"the variables' blocks have {rows} rows; each needs the same, or 1")
+        power = variables.power
+        if power.is_floating_point():  # as from a network under autocast, it may be in half precision
+            power = power.to(torch.promote_types(power.dtype, torch.float32))
+        return variables._replace(power=self._sender.spread(power)).expand(max(rows))
+
+    def join(self, blocks: Blocks) -> Variables:
+        """The inverse of `split`."""
+        rows = max(len(value) for group in blocks.values() for value in group)  # a layer with one row serves all drops
+        phases = torch.stack([phase.expand(rows, -1) for phase in blocks["phases"]], 1)
+        moving, weights = iter(blocks.get("offsets", ())), blocks["power"][0]
+        flat = torch.zeros_like(phases[:, 0])
+        offsets = [flat if layer.motion == "rigid" else next(moving).expand_as(flat) for layer in self._layers]
+        power = self._sender.excitation_for(weights.expand(rows, *weights.shape[1:]).clone())
+        return Variables(torch.stack(offsets, 1), power, phases)
+
+    def clamped(self, blocks: Blocks) -> Blocks:
+        """What the forward pass makes of `blocks`: they are held to ±max_offset and the power budget.
+
+        The gradient is the true one, as a line search needs; on a limit it is that from inside.
+        """
+        result = dict(blocks)
+        result["power"] = [self._sender.within_budget(blocks["power"][0])]
+        if self._moving:
+            pairs = zip(blocks["offsets"], self._moving, strict=True)
+            result["offsets"] = [_clamped(offset, layer.max_offset) for offset, layer in pairs]
+        return result
+
+    def holding(self, blocks: Blocks, *, clamp: bool = True) -> Holding:
+        """A context in which `blocks` stand in for the parameters. Without `clamp` they must be `clamped` already.
+
+        The modules are then called as always, so a user's subclasses and hooks take part and see these values.
+        """
+        values = self._flat(self.clamped(blocks) if clamp else blocks)
+        self._require_room_for(values)
+        return Holding(self._all_places, values)
+
+    def holding_moduli(self, moduli: Sequence[Tensor]) -> Holding:
+        """A context in which each layer that is called multiplies its atoms' coefficients by `moduli` [D, N]."""
+        return Holding([layer.modulus_place() for layer in self._layers], moduli)
+
+    @torch.no_grad()
+    def variables(self) -> Variables:
+        """A copy of the values that the forward pass uses."""
+        require_precision(self.like.dtype)
+        return self.join(self.clamped(self.parameters()))
+
+    @torch.no_grad()
+    def assign(self, variables: Variables) -> None:
+        values = self._flat(self.split(variables, self.like.dtype))
+        self._require_room_for(values)
+        for place, value in zip(self._all_places, values, strict=True):
+            replace_values(place.value, value)
+
+    def _flat(self, blocks: Blocks) -> list[Tensor]:
+        return [value for block in self.blocks for value in blocks[block]]
+
+    def _require_room_for(self, values: Sequence[Tensor]) -> None:
+        for place in self._all_places:
+            place.require_stored()
+        require_untied(self._all_places, values)
+
+    def _offsets_by_stack(self, offsets: Iterable[Tensor]) -> list[list[Tensor]]:
+        remaining = iter(offsets)
+        return [[next(remaining) for motion in each.motions if motion != "rigid"] for each in self._mechanics]
+
+    def projected(self, block: Block, values: Sequence[Tensor], *, snap: bool) -> list[Tensor]:
+        """One block, in the shapes of its parameters, moved inside its limits; with `snap`, onto discrete values."""
+        if block == "power":
+            return [self._sender.projected(values[0])]
+        if block == "offsets":
+            pairs = zip(self._mechanics, self._offsets_by_stack(values), strict=True)
+            return [offset for mechanics, own in pairs for offset in mechanics.project(own, snap=snap)]
+        if not snap:
+            return list(values)
+        return [hardware.nearest_phase(phase) for hardware, phase in zip(self._hardware, values, strict=True)]
+
+    def project_(self, block: Block, values: Sequence[Tensor], *, snap: bool) -> None:
+        """`projected`, in place."""
+        if block == "offsets":  # every step projects them, mostly by a clamp alone
+            for mechanics, own in zip(self._mechanics, self._offsets_by_stack(values), strict=True):
+                mechanics.project_(own, snap=snap)
+            return
+        for value, projected in zip(values, self.projected(block, values, snap=snap), strict=True):
+            value.copy_(projected)
+
+    def project(self, variables: Variables, *, snap: bool) -> Variables:
+        blocks = self.split(variables)
+        return self.join({block: self.projected(block, values, snap=snap) for block, values in blocks.items()})
+
+    def stored_phases(self, phases: Tensor) -> Tensor:
+        """`phases` [D, L, N] as a design holds them."""
+        pairs = zip(self._hardware, phases.unbind(1), strict=True)
+        return torch.stack([hardware.stored_phase(phase) for hardware, phase in pairs], 1)
+
+    def equal_split(self) -> Tensor:
+        """One row of the block `power`, in complex128 on the CPU, in which all users get the same."""
+        return self._sender.equal_split()
+
+    def lens_phases(self, strength: float) -> Tensor:
+        """[L, N] float64 phases that guide the power through the layers; see `Stack.guiding_phases`."""
+        return torch.cat([stack.guiding_phases(strength) for stack in self._stacks])
+
+    def random_start(self, randoms: Iterable[np.random.Generator]) -> Variables:
+        """A row from each generator: uniform random phases, flat layers and equal power."""
+        draws = [random.uniform(-math.pi, math.pi, self._surface_shape) for random in randoms]
+        phases = torch.from_numpy(np.stack(draws)).to(self.like)
+        power = self.equal_split().to(self.like.device, self.like.dtype.to_complex())
+        return Variables(torch.zeros_like(phases), power, phases).expand(len(phases))
+
+
+def _clamped(offset: Tensor, limit: float) -> Tensor:
+    return torch.where(offset.abs() > limit, offset.detach().clamp(-limit, limit), offset)
+
+
+def _level(height: Tensor) -> Tensor:
+    """[D, 1]: the mean of `height` [D, N], without rounding error where it is flat."""
+    first = height[:, :1].detach()
+    return first + (height - first).mean(1, keepdim=True)

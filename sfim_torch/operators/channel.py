@@ -1,0 +1,181 @@
+"""From the last layer to the users."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..arguments import require_precision
+from ..drops.drops import Drops
+from ..exceptions import require
+from ..geometry import Geometry, direction
+from ..kernels.autograd import plain, run
+from ..kernels.backends import Backend, choose, conform
+from ..kernels.batched import batched_matrix, batched_reception
+from ..physics.steering import channel_matrix, reception
+from ..shortcuts import stock
+
+_PLANE_WAVE = 5  # the numbers in a path
+
+
+class ChannelTensors(NamedTuple):
+    """A `UserChannel` and the last layer's offsets, checked, each with a row for every drop."""
+
+    atom_xz: Tensor
+    paths: Tensor
+    fixed: Tensor | None
+    offset: Tensor | None
+
+
+@stock
+@dataclass(frozen=True, eq=False, repr=False)
+class UserChannel:
+    """Drops made ready for one surface, device and precision.
+
+    h[n] = fixed[n] + Σ_paths gain · exp(j2π (x_n, offset_n, z_n)·u), or the like for spherical waves.
+
+    Attributes:
+        atom_xz: [N, 2] wavelengths from atom 0.
+        paths: [D, K, I, 5], gain (re, im) and u. For spherical waves a sixth number is 1/distance in wavelengths.
+        fixed: [D, K, N] complex, or None.
+        explicit: whether the users are known only by `fixed`, and so only at a flat layer.
+    """
+
+    atom_xz: Tensor
+    paths: Tensor
+    fixed: Tensor | None = None
+    explicit: bool = False
+
+    @classmethod
+    def of(
+        cls, drops: Drops, geometry: Geometry, like: Tensor, scale: float = 1.0, curvature: Tensor | None = None
+    ) -> Self:
+        """The channel of `drops` times `scale`, with the device and precision of the real tensor `like`."""
+        require_precision(like.dtype)
+        drops.remark_on_carrier(geometry)
+        xz = geometry.atoms_from_first().to(like.device, like.dtype)
+        if drops.gain is None or drops.azimuth is None or drops.zenith is None:
+            fixed = (drops.explicit(len(xz)) * scale).to(like.device, like.dtype.to_complex())
+            return cls(xz, like.new_zeros(len(drops), drops.users, 0, _PLANE_WAVE), fixed, explicit=True)
+        parts = [torch.view_as_real(drops.gain * scale), direction(drops.azimuth, drops.zenith)]
+        if curvature is not None:
+            parts.append(curvature[..., None])
+        return cls(xz, torch.cat(parts, -1).to(like.device, like.dtype))
+
+    def __len__(self) -> int:
+        return self.paths.shape[0]
+
+    def __repr__(self) -> str:
+        return f"UserChannel(drops={len(self)}, users={self.paths.shape[1]}, atoms={len(self.atom_xz)})"
+
+    @property
+    def constants(self) -> tuple[Tensor | None, ...]:
+        """The tensors by which a kernel gives no gradient."""
+        return self.atom_xz, self.paths, self.fixed
+
+    def take(self, rows: Tensor) -> Self:
+        return replace(self, paths=self.paths[rows], fixed=None if self.fixed is None else self.fixed[rows])
+
+    def with_error(self, error: Tensor) -> Self:
+        """Add `error` [D or 1, K, N], given relative to each user's root-mean-square channel per atom.
+
+        Receivers beyond the first K get none.
+        """
+        power = self.paths[..., :2].square().sum((-1, -2))
+        if self.fixed is not None:
+            power = power + torch.view_as_real(self.fixed).square().sum(-1).mean(-1)
+        reached = power > 0  # at 0 the root has no gradient
+        size = torch.where(reached, power, 1).sqrt() * reached
+        error = pad(error, (0, 0, 0, power.shape[1] - error.shape[1])) * size[..., None]
+        paths = self.paths.expand(len(error), -1, -1, -1)
+        return replace(self, paths=paths, fixed=error if self.fixed is None else self.fixed + error)
+
+    def with_receivers(self, directions: Tensor) -> Self:
+        """With one more receiver for each of `directions` [T, 3], whose single path is a plane wave of gain 1."""
+        _, users, count, width = self.paths.shape
+        paths = pad(self.paths, (0, 0, 0, max(0, 1 - count), 0, len(directions)))
+        paths[:, users:, 0] = pad(directions.to(paths), (2, width - _PLANE_WAVE))
+        paths[:, users:, 0, 0] = 1
+        fixed = None if self.fixed is None else pad(self.fixed, (0, 0, 0, len(directions)))
+        return replace(self, paths=paths, fixed=fixed)
+
+    def with_gains(self, gains: Tensor) -> Self:
+        """With other `gains` [D, K, I] on the same paths."""
+        return replace(self, paths=torch.cat([torch.view_as_real(gains), self.paths[..., 2:]], -1))
+
+    def by_path(self) -> "UserChannel":
+        """Each path as a receiver of its own, with gain 1. A user's `fixed` counts as one more path, the last."""
+        paths = pad(pad(self.paths[..., 2:], (1, 0)), (1, 0), value=1).flatten(1, 2)[:, :, None]
+        if self.fixed is None:
+            return UserChannel(self.atom_xz, paths)
+        return _ByPath(self.atom_xz, paths, self.fixed, self.explicit)
+
+    def matrix(self, offset: Tensor | None = None, frequency_ratio: float = 1.0) -> Tensor:
+        """H, [D, K, N] complex, for last-layer offsets [D, N] in wavelengths, at this multiple of the carrier."""
+        return channel_matrix(frequency_ratio, self.atom_xz[None], self.paths, self.fixed, offset)
+
+    def require_paths(self) -> None:
+        require(
+            not self.explicit,
+            "an explicit channel has no angles, so it serves only a last layer that cannot move: "
+            "use architecture=rsim, or a list of layers that ends in rigid",
+        )
+
+    def sampled(self, offset: Tensor, backend: Backend = "auto") -> Tensor:
+        """`matrix`, where no gradient is needed."""
+        atom_xz, paths, fixed, _ = self.conformed(max(len(offset), len(self)), offset, offset)
+        offset = offset.expand(len(paths), -1)
+        if choose(backend, offset, constants=self.constants) != "fused":
+            return batched_matrix(atom_xz, paths, fixed, offset)
+        from ..kernels.fused.functions import fused_matrix
+
+        return plain(fused_matrix, atom_xz, paths, fixed, offset)
+
+    def receive(
+        self, field: Tensor, offset: Tensor | None, backend: Backend = "auto", frequency_ratio: float = 1.0
+    ) -> Tensor:
+        """[D, K, S]: what each user receives of each stream of `field` [D, S, N]."""
+        require(field.ndim == 3, "field must have shape [drops, streams, atoms]")
+        drops, atoms, real = max(field.shape[0], len(self)), self.atom_xz.shape[0], self.atom_xz.dtype
+        field = conform("field", field, (drops, field.shape[1], atoms), real.to_complex(), self.atom_xz)
+        atom_xz, paths, fixed, offset = self.conformed(drops, offset, field)
+        inputs = (atom_xz, paths, fixed, field, offset)
+        backend = choose(backend, field, offset, constants=self.constants)
+        if backend == "reference":
+            return reception(frequency_ratio, *inputs)
+        if backend == "batched":
+            return batched_reception(frequency_ratio, *inputs)
+        if backend == "triton":
+            from ..kernels.gpu.functions import TritonReception
+
+            return run(TritonReception(frequency_ratio), *inputs)
+        from ..kernels.fused.functions import FusedReception
+
+        return run(FusedReception(frequency_ratio), *inputs)
+
+    def conformed(self, drops: int, offset: Tensor | None, like: Tensor) -> ChannelTensors:
+        atoms, real, fixed = self.atom_xz.shape[0], self.atom_xz.dtype, self.fixed
+        paths = conform("the drops' paths", self.paths, (drops, *self.paths.shape[1:]), real, like)
+        if offset is not None:
+            self.require_paths()
+            offset = conform("offset", offset, (drops, atoms), real, like)
+        if fixed is not None:
+            fixed = conform("channel", fixed, (drops, paths.shape[1], atoms), real.to_complex(), like)
+        return ChannelTensors(self.atom_xz.expand(drops, -1, -1), paths, fixed, offset)
+
+
+class _ByPath(UserChannel):
+    """Receivers of one path each, and after each user's paths one more: its `fixed` [D, K, N]."""
+
+    def receive(
+        self, field: Tensor, offset: Tensor | None, backend: Backend = "auto", frequency_ratio: float = 1.0
+    ) -> Tensor:
+        assert self.fixed is not None
+        users = self.fixed.shape[1]
+        no_paths = self.paths.new_zeros(len(self), users, 0, _PLANE_WAVE)
+        parts = [UserChannel(self.atom_xz, self.paths)] if self.paths.shape[1] else []
+        parts.append(UserChannel(self.atom_xz, no_paths, self.fixed, self.explicit))
+        heard = [part.receive(field, offset, backend, frequency_ratio).unflatten(1, (users, -1)) for part in parts]
+        return torch.cat(heard, 2).flatten(1, 2)

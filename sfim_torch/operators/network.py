@@ -1,0 +1,178 @@
+"""Huygens elements that all scatter off one another: the currents, and what users receive of them.
+
+The system is complex symmetric, so one factorization gives both the currents and the adjoints, which are the currents
+that each user would induce. The gradients are products of the two, and no matrix outlives the forward pass.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..batches import slices
+from ..kernels.autograd import plain, run
+from ..kernels.backends import Backend, choose, conform
+from ..physics.currents import mutual_system, signed, solve_currents
+from ..physics.dipoles import copolar, mutual_slopes
+from ..shortcuts import Constants, needs_gradient
+from .channel import UserChannel
+
+_ACCELERATOR_CHUNK_ENTRIES = 2**25
+_LEAST_PIVOT = 0.02  # the fused factorization does not pivot, and loses a digit or two below this
+
+
+def _chunks(loads: Tensor) -> list[slice]:
+    """On the CPU, LAPACK is no quicker on a batch than on one matrix after another."""
+    step = 1 if loads.is_cpu else max(1, _ACCELERATOR_CHUNK_ENTRIES // (2 * loads.shape[1]) ** 2)
+    return slices(len(loads), step)
+
+
+@dataclass(slots=True)
+class _Sensitivity:
+    """The kernel (y, loads, sources, currents, adjoints) → 0, with the gradient of what the users receive.
+
+    It stands for the change of the currents, which are otherwise constants to autograd.
+    """
+
+    users: int
+    gradients: Callable[..., Sequence[Tensor | None]]
+
+    def forward(self, y: Tensor, loads: Tensor, sources: Tensor, *solutions: Tensor | None) -> Tensor:
+        return sources.new_zeros(len(sources), self.users, sources.shape[1])
+
+    def backward(self, needs: Sequence[bool], grad: Tensor, out: Tensor, *inputs: Tensor) -> tuple[Tensor | None, ...]:
+        y, _, _, currents, adjoints = inputs
+        moves, *_ = needs
+        return *self.gradients(moves, grad, y, currents, adjoints), None, None
+
+
+class Network:
+    """Elements at `points` [P, 3], of which those in the range `moving` can move along y.
+
+    Its methods take the `offset` [D, P] of each point, which is 0 outside that range, the `loads` [D, P] complex,
+    and the `voltages` [D, S, P] of S streams, each the same on a point's two dipoles. D may be 1 in any of them.
+    """
+
+    def __init__(self, points: Tensor, moving: slice) -> None:
+        self._rest, self._moving, self._constants = points, moving, Constants(points)
+
+    def points(self, offset: Tensor) -> Tensor:
+        """[D, P, 3]."""
+        return self._at(self._heights(offset))
+
+    def currents(self, offset: Tensor, loads: Tensor, voltages: Tensor, backend: Backend = "auto") -> Tensor:
+        """[D, S, 2, P]. Where a gradient may be asked of them, they come from plain autograd."""
+        y, loads, sources = self._conformed(offset, loads, voltages)
+        if torch.is_grad_enabled() or backend == "reference" or not self._constants.are_kept:
+            points = self._at(y)
+            return solve_currents(mutual_system(points[:, :, None] - points[:, None]), loads, sources)
+        fused = choose(backend, y, loads, sources) == "fused"
+        return plain(self._solve_fused if fused else self._solve, y, loads, sources)
+
+    def channels(self, channel: UserChannel) -> list[UserChannel]:
+        """The users' channels from the electric dipoles and from the magnetic ones."""
+        gain, directions = channel.paths.split([2, 3], -1)
+        return [
+            replace(channel, atom_xz=self._xz(gain), paths=torch.cat([gain * pattern[..., None], directions], -1))
+            for pattern in copolar(directions)
+        ]
+
+    def receive(
+        self, channel: UserChannel, offset: Tensor, loads: Tensor, voltages: Tensor, backend: Backend = "auto"
+    ) -> Tensor:
+        """[D, K, S]: what each user receives of each stream. `channel.fixed`, if any, is [D, K, P]."""
+        drops, users = channel.paths.shape[:2]
+        common = max(len(offset), len(loads), len(voltages)) == 1
+        if common and drops > 1:  # one factorization serves all the drops' users
+            paths, fixed = channel.paths.flatten(0, 1)[None], channel.fixed
+            fixed = None if fixed is None else fixed.flatten(0, 1)[None]
+            everyone = self.receive(replace(channel, paths=paths, fixed=fixed), offset, loads, voltages, backend)
+            return everyone[0].unflatten(0, (drops, users))
+        y, loads, sources = self._conformed(offset, loads, voltages, drops)
+        channels, backend = self.channels(channel), choose(backend, y, loads, sources)
+        if needs_gradient(channel.paths, channel.fixed) or not self._constants.are_kept:
+            backend = "reference"  # `_Sensitivity` has no gradient by the paths or the points
+        if backend == "reference":
+            currents = self.currents(offset, loads, voltages, backend)
+            return self._radiated(channels, currents, y, backend, start=0)
+        currents, change = self._linearized(channels, y, loads, sources, backend)
+        return self._radiated(channels, currents, y, backend, start=change)
+
+    def _radiated(
+        self, channels: Sequence[UserChannel], currents: Tensor, y: Tensor, backend: Backend, start: Tensor | int
+    ) -> Tensor:
+        electric, magnetic = (part.receive(currents[:, :, kind], y, backend) for kind, part in enumerate(channels))
+        return start + electric + magnetic
+
+    def _linearized(
+        self, channels: Sequence[UserChannel], y: Tensor, loads: Tensor, sources: Tensor, backend: Backend
+    ) -> tuple[Tensor, Tensor]:
+        """The currents as constants, and a 0 that carries the gradient through them."""
+        fused, streams, sides = backend == "fused", sources.shape[1], [sources.detach()]
+        if torch.is_grad_enabled():
+            sides.append(torch.stack([channel.sampled(y.detach(), backend) for channel in channels], 2))
+        solutions = plain(self._solve_fused if fused else self._solve, y.detach(), loads.detach(), torch.cat(sides, 1))
+        currents, adjoints = solutions[:, :streams], solutions[:, streams:]
+        kernel = _Sensitivity(channels[0].paths.shape[1], self._gradients_fused if fused else self._gradients)
+        return currents, run(kernel, y, loads, sources, currents, adjoints)
+
+    def _conformed(self, offset: Tensor, loads: Tensor, voltages: Tensor, drops: int = 1) -> tuple[Tensor, ...]:
+        drops, points = max(drops, len(offset), len(loads), len(voltages)), len(self._rest)
+        kind = offset.dtype.to_complex()
+        return (
+            conform("offset", self._heights(offset), (drops, points), offset.dtype, offset),
+            conform("phase", loads, (drops, points), kind, offset),
+            signed(conform("excitation", voltages, (drops, voltages.shape[1], points), kind, offset)),
+        )
+
+    def _xz(self, like: Tensor) -> Tensor:
+        return self._constants.get("xz", like, lambda: self._rest[:, ::2])
+
+    def _heights(self, offset: Tensor) -> Tensor:
+        return self._constants.get("y", offset, lambda: self._rest[:, 1]) + offset
+
+    def _at(self, y: Tensor) -> Tensor:
+        x, z = self._xz(y).expand(len(y), -1, -1).unbind(-1)
+        return torch.stack([x, y, z], -1)
+
+    def _from_moving(self, y: Tensor) -> Tensor:
+        """[D, moving points, P, 3]."""
+        points = self._at(y)
+        return points[:, self._moving, None] - points[:, None]
+
+    def _solve(self, y: Tensor, loads: Tensor, sides: Tensor) -> Tensor:
+        rigid = self._constants.get("system", loads, lambda: mutual_system(self._rest[:, None] - self._rest))
+        solutions = torch.empty_like(sides)
+        for rows in _chunks(loads):
+            moved = mutual_system(self._from_moving(y[rows]))
+            system = rigid.repeat(len(moved), 1, 1, 1, 1)
+            system[:, :, self._moving], system[..., self._moving] = moved, moved.permute(0, 3, 4, 1, 2)
+            solutions[rows] = solve_currents(system, loads[rows], sides[rows])
+        return solutions
+
+    def _gradients(
+        self, moves: bool, grad: Tensor, y: Tensor, currents: Tensor, adjoints: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """By y, the loads and the sources: d(received) = adjointsᵀ · (d(sources) − d(system) · currents)."""
+        weighted, by_y = torch.einsum("dks,dkap->dsap", grad.conj(), adjoints), torch.zeros_like(y)
+        for rows in _chunks(y) if moves else ():
+            ee, mm, em = mutual_slopes(self._from_moving(y[rows]))
+            left, right = torch.cat([weighted[rows], currents[rows]], 1), torch.cat([currents[rows], weighted[rows]], 1)
+            (le, lm), (re, rm) = left[..., self._moving].unbind(2), right.unbind(2)
+            by_y[rows, self._moving] = (lm * (re @ em.mT + rm @ mm.mT) - le * (re @ ee.mT + rm @ em.mT)).sum(1).real
+        electric, magnetic = (weighted * currents).sum(1).unbind(1)
+        return by_y, (magnetic - electric).conj().resolve_conj(), weighted.conj().resolve_conj()
+
+    def _solve_fused(self, y: Tensor, loads: Tensor, sides: Tensor) -> Tensor:
+        from ..kernels.fused.functions import network_solutions
+
+        solutions, pivot = network_solutions(self._xz(y), y, loads, sides)
+        for row in (pivot < _LEAST_PIVOT).nonzero():
+            solutions[row] = self._solve(y[row], loads[row], sides[row])
+        return solutions
+
+    def _gradients_fused(self, moves: bool, grad: Tensor, y: Tensor, *solutions: Tensor) -> Sequence[Tensor | None]:
+        from ..kernels.fused.functions import network_gradients
+
+        return network_gradients(moves, self._xz(y), grad, y, *solutions)

@@ -1,0 +1,29 @@
+"""From the responses at a few nodes to what is received on every tone."""
+
+from torch import Tensor
+
+from ..kernels.autograd import run
+from ..kernels.backends import Backend, choose, conform
+from ..kernels.pieces import in_pieces
+from ..physics.interpolation import on_tones
+
+
+def interpolated(responses: Tensor, weights: Tensor, gains: Tensor, excitation: Tensor, backend: Backend) -> Tensor:
+    """`on_tones`, for `weights` [Q, F] and an `excitation` [D, F, S, M]. D may be 1 in any of the tensors."""
+    drops = max(len(responses), len(gains), len(excitation))
+
+    def conformed(name: str, values: Tensor) -> Tensor:
+        return conform(name, values, (drops, *values.shape[1:]), weights.dtype, weights)
+
+    responses, gains = conformed("responses", responses), conformed("the drops' paths", gains)
+    _, receivers, paths, antennas, nodes = responses.shape
+    streams, tones = excitation.shape[2], weights.shape[1]
+    shape = (drops, streams, antennas, tones)
+    excitation = conform("excitation", excitation.permute(0, 2, 3, 1), shape, weights.dtype, weights)
+    if choose(backend, responses, excitation, constants=(gains, weights)) == "fused":
+        from ..kernels.fused.tones import FusedTones
+
+        return run(FusedTones(weights), responses, gains, excitation).permute(0, 3, 1, 2)
+    inputs = (gains, weights.expand(drops, -1, -1), responses, excitation)
+    entries = receivers * (paths * nodes + antennas + streams)
+    return in_pieces(on_tones, inputs, axes=(3, 2, None, 3), out_axis=1, entries=entries)
