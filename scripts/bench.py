@@ -21,8 +21,8 @@ import torch
 from baseline import best_step
 
 import sfim_torch as sfim
-from sfim_torch.operators import placed_hop as hop
 from sfim_torch.machine import share_processors
+from sfim_torch.operators import placed_hop as hop
 
 DATA = Path(__file__).parents[1] / "tests/data"
 PAPER_DROPS, BROADSIDE_DROPS = (f"drops.file='{DATA / name}_drops.npz'" for name in ("paper", "broadside"))

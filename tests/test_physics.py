@@ -8,8 +8,8 @@ from conftest import randomized, small_geometry
 from oracle import DATA
 
 import sfim_torch as sfim
-from sfim_torch.kernels.fused import threads
 from sfim_torch.kernels import pieces
+from sfim_torch.kernels.fused import threads
 from sfim_torch.operators import placed_hop as hop
 from sfim_torch.physics import diffraction
 
