@@ -1,6 +1,7 @@
 """The physics of subcarriers, spherical waves and targets."""
 
 import dataclasses
+from unittest import mock
 
 import numpy as np
 import oracle
@@ -9,6 +10,7 @@ import torch
 from conftest import BROADSIDE, randomized, small_geometry
 
 import sfim_torch as sfim
+from sfim_torch.model import band
 
 BACKENDS = ["fused", "batched", "reference"]
 TARGETS = sfim.Sensing(azimuth_deg=[50, 115, 80], zenith_deg=[90, 75, 120])
@@ -19,9 +21,9 @@ NEAR = dataclasses.replace(
 
 def link(tones=1, mhz=300, *, kind=sfim.Stack, sensing=None, precoder="digital", architecture="sfim", **options):
     geometry = small_geometry(layers=2, nx=3, nz=2, antennas=3 if precoder == "digital" else 2, thickness=3)
-    stack, band = kind(geometry, architecture, drops=2, **options), {"subcarriers": tones, "bandwidth_mhz": mhz}
+    stack, tones_in = kind(geometry, architecture, drops=2, **options), {"subcarriers": tones, "bandwidth_mhz": mhz}
     power = -50 if options.get("near_field") else 40
-    model = sfim.Downlink(stack, users=2, precoder=precoder, power_dbm=power, sensing=sensing, **band)
+    model = sfim.Downlink(stack, users=2, precoder=precoder, power_dbm=power, sensing=sensing, **tones_in)
     randomized(model.double()).transmitter.weights.data /= tones**0.5
     return model
 
@@ -31,17 +33,11 @@ def users_of(model, count=2):
     return sfim.sample_drops(count, model.stack.geometry, users=model.users, fading=law)
 
 
-def calls(model, drops):
-    """How many times one evaluation runs the stack."""
-    seen = []
-
-    def watch(*_):
-        seen.append(model.stack.layers[0].frequency_ratio)
-
-    watch.only_watches = True
-    with model.stack.layers[0].register_forward_hook(watch):
+def frequencies_computed(model, drops):
+    """At how many frequencies one evaluation runs the stack. A hook could not count them: it stops the shortcut."""
+    with mock.patch.object(band, "tuned", wraps=band.tuned) as tuned:
         model(drops)
-    return len(seen)
+    return tuned.call_count if len(model.subcarrier_hz) > 1 else 1
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -73,9 +69,8 @@ CASES = {
 def test_values_and_gradients(case, backend):
     model = link(**CASES[case], sensing=TARGETS, backend=backend)
     drops = users_of(model)
-    assert (calls(model, drops) == 0 or calls(model, drops) == len(model.subcarrier_hz)) != (
-        "interpolated" in case and backend != "reference"
-    )
+    interpolated = frequencies_computed(model, drops) < len(model.subcarrier_hz)
+    assert interpolated == ("interpolated" in case and backend != "reference")
     design = sfim.capture(model, drops)
     oracle.check_design(design)
     assert "custom_model" not in design and design["rate_bps_hz"].min() > 1e-4
@@ -113,11 +108,11 @@ def test_interpolation_keeps_its_error_on_random_stacks_and_bands(seed):
     random = np.random.default_rng(seed)
     layers, (nx, nz) = int(random.integers(1, 7)), random.integers(1, 10, 2).tolist()
     geometry = small_geometry(layers=layers, nx=nx, nz=nz, gaps=random.uniform(1.05, 6, layers).tolist())
-    band = {"subcarriers": 48, "bandwidth_mhz": 10 ** random.uniform(1, 3.4)}
-    single, exact = (randomized(sfim.Downlink(sfim.Stack(geometry, backend=name), **band)) for name in BACKENDS[::2])
+    tones = {"subcarriers": 48, "bandwidth_mhz": 10 ** random.uniform(1, 3.4)}
+    single, exact = (randomized(sfim.Downlink(sfim.Stack(geometry, backend=name), **tones)) for name in BACKENDS[::2])
     drops = sfim.sample_drops(1, geometry, seed=seed, fading=BROADSIDE if seed % 2 else None)
     expected = exact.double().received(drops)
-    assert calls(single, drops) < 20
+    assert frequencies_computed(single, drops) < 20
     assert (single.received(drops) - expected).abs().max() < 1e-4 * expected.abs().max()
     assert (single.double().received(drops) - expected).abs().max() < 1e-12 * expected.abs().max()
 

@@ -91,7 +91,7 @@ def test_a_result_that_breaks_the_limits_is_moved_inside_them_with_a_note():
 def test_optimize_says_what_it_could_not_do():
     model = small_link()
     spoil = torch.tensor([1, 1, torch.nan, 1])[:, None, None]
-    with pytest.warns(sfim.SfimWarning, match="1 of 4 drops went non-finite, the first being 2"):
+    with pytest.warns(sfim.SfimWarning, match="1 of 4 drops went non-finite .2."):
         sfim.optimize(model, drops_for(model), solver=lambda _, start: start._replace(phases=start.phases * spoil))
     model.stack.layers[0].phase.requires_grad_(False)
     with pytest.warns(sfim.SfimWarning, match="requires_grad=False"):

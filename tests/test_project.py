@@ -80,10 +80,12 @@ def test_every_public_name_and_setting_is_documented():
         ("train:training", SharedTraining),
     ],
 )
-def test_python_and_the_command_line_have_the_same_defaults(name, kind):
+def test_python_and_the_command_line_have_the_same_defaults(command, name, kind):
     file, _, section = name.partition(":")
-    values = yaml.safe_load((ROOT / "conf" / f"{file}.yaml").read_text(encoding="utf-8"))
-    values = values[section] if section else values
+    if section:
+        values = yaml.safe_load(command(file, "--cfg", "job").out)[section]
+    else:
+        values = yaml.safe_load((ROOT / "conf" / f"{file}.yaml").read_text(encoding="utf-8"))
     defaults = {f.name: f.default for f in dataclasses.fields(kind) if f.name in values}
     assert defaults and defaults == {
         k: tuple(values[k]) if isinstance(values[k], list) else values[k] for k in defaults

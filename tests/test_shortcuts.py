@@ -9,7 +9,7 @@ from test_physics import assert_agree, value_and_gradients
 
 import sfim_torch as sfim
 from sfim_torch.kernels.fused import threads
-from sfim_torch.physics.rates import eased_rates
+from sfim_torch.operators.receiver import DirectReceiver
 from sfim_torch.solvers.block_adam import PowerAdam
 
 HOOKS = ["forward_hook", "forward_pre_hook", "full_backward_hook", "full_backward_pre_hook"]
@@ -58,7 +58,8 @@ def test_a_replay_follows_its_tensors_and_gives_autograds_bits(architecture, pre
     model = randomized(small_link(architecture, precoder=precoder, drops=5, hardware=hardware))
     problem, candidates = problem_for(model, sfim.MaxMin())
     replay = problem.observer(candidates)
-    assert replay().received.is_leaf
+    first, second = replay().received, replay().received
+    assert first.data_ptr() == second.data_ptr()  # only a replay writes to the same memory
     for _ in range(2):
         results = []
         for observe in (replay, lambda: problem.observe(candidates)):
@@ -108,11 +109,11 @@ def test_no_shortcut_passes_a_replaced_method_by(monkeypatch, where):
     torch.testing.assert_close(problem.observer(candidates)().received, 8 * before)
 
 
-@pytest.mark.parametrize("shape", [(2, 3, 3), (2, 5, 3, 3), (1, 1, 1)])
+@pytest.mark.parametrize("shape", [(2, 1, 3, 1, 3), (2, 5, 3, 1, 3), (1, 1, 1, 1, 1)])
 def test_the_fused_rates(shape):
     received = 3 * torch.randn(shape, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
-    assert torch.autograd.gradcheck(lambda x: eased_rates(x, 1.3, 0, "fused"), received.requires_grad_())
-    rates = [eased_rates(received, 1.3, 0.2, backend) for backend in ("fused", "reference")]
+    assert torch.autograd.gradcheck(lambda x: DirectReceiver(1.3).rates(x, "fused"), received.requires_grad_())
+    rates = [DirectReceiver(1.3, 0.2).rates(received, backend) for backend in ("fused", "reference")]
     assert_agree(*([x, *torch.autograd.grad(x.square().sum(), received)] for x in rates), 1e-13)
 
 

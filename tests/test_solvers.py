@@ -87,7 +87,7 @@ def test_one_layer_and_one_user_reach_the_closed_form(solver):
     model = sfim.Downlink(sfim.Stack(geometry, "rsim")).double()
     drops = drops_for(model, 3)
     feed = model.stack.waves(model.transmitter())[0].field.detach()
-    best = (1 + (model.prepare(drops).matrix() * feed).abs().sum(2) ** 2).log2()
+    best = (1 + model.max_power_w / model.noise_w * (drops.matrix(geometry) * feed).abs().sum(2) ** 2).log2()
     torch.testing.assert_close(sfim.optimize(model, drops, solver=solver)["rate_bps_hz"], best, atol=1e-4, rtol=0)
 
 

@@ -19,7 +19,7 @@ from test_physics import assert_agree, between_planes, hop_inputs, hop_results
 import sfim_torch as sfim
 from sfim_torch.kernels import backends, trial
 from sfim_torch.kernels.gpu import functions
-from sfim_torch.physics.rates import eased_rates
+from sfim_torch.operators.receiver import DirectReceiver
 from sfim_torch.shortcuts import Memo
 
 
@@ -66,8 +66,8 @@ def test_other_channels_and_callers(case):
 
 @pytest.mark.parametrize("scale", [0, 1e-6, 1, 1e6])
 def test_rates_from_silence_to_a_huge_sinr(scale):
-    received = (scale * torch.randn(2, 13, 3, 3, dtype=torch.complex64)).to(DEVICE).requires_grad_()
-    rates = [eased_rates(received, 2, 0.25, backend) for backend in ("triton", "reference")]
+    received = (scale * torch.randn(2, 13, 3, 1, 3, dtype=torch.complex64)).to(DEVICE).requires_grad_()
+    rates = [DirectReceiver(2, 0.25).rates(received, backend) for backend in ("triton", "reference")]
     torch.testing.assert_close(*rates, rtol=1e-5, atol=0)
     assert_agree(*(torch.autograd.grad(x.sum(), received) for x in rates), 1e-5)
 
