@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ..arguments import require_precision
 from ..drops.drops import Drops
 from ..exceptions import require_type
 from ..operators.cascade import Cascade
@@ -103,6 +104,7 @@ class Link:
         return self.band.passes(self.base, self.users.count, self.like.dtype)
 
     def draw_errors(self, errors: Impairments, random: np.random.Generator, count: int) -> Perturbation:
+        require_precision(self.like.dtype)
         return errors.draw(random, count, self.base.geometry, self.users.count, self.like, self.base.radiators)
 
     def _converted(self, drops: Drops) -> BandChannel:

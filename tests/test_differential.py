@@ -1,0 +1,20 @@
+"""The quick set of `mixes`: the default backend and every shortcut against the reference, on random features."""
+
+import mixes
+import pytest
+
+import sfim_torch as sfim
+
+
+@pytest.mark.parametrize("first", range(0, 160, 20))
+def test_a_mix_agrees_with_the_reference_or_is_refused(first):
+    verdicts = [mixes.check(seed) for seed in range(first, first + 20)]
+    assert verdicts.count("agrees") >= 12  # one in ten is in half precision, and the coupled model refuses more
+
+
+def test_the_mixes_notice_a_shortcut_that_ignores_the_users_code(monkeypatch):
+    monkeypatch.setattr(sfim.Layer, "is_linear", lambda layer: True)
+    monkeypatch.setattr("sfim_torch.model.stack.keeps", lambda *_: True)
+    with pytest.raises(AssertionError, match="values: off by"):
+        for seed in range(160):
+            mixes.check(seed)
