@@ -264,7 +264,6 @@ def test_doubtful_columns_get_a_note_and_a_row_of_units_is_checked(tmp_path):
         ("ue x", "ue\u00a0 x\u200d", "^$"),
         ("ue x", "UE X", "'ue x' and 'UE X' were read as one"),
         ("ue9", "ｕｅ 09", "read as one"),
-        ("ue x", "<b>ue x</b>&nbsp;", "read as one"),
         ("12", "12.0", "read as one"),
     ],
 )

@@ -65,6 +65,13 @@ class CommandLine(NamedTuple):
         return [*(f"file://{Path(folder).resolve()}" for folder in folders if folder), *itertools.chain(*listed)]
 
 
+def _as_setting(config_name: str, argument: str) -> str:
+    """What a user probably meant by an argument without a key."""
+    if config_name in ("eval", "export"):
+        return f"design={argument}"
+    return f"config={argument}" if ".y" in argument else "key=value"
+
+
 def command_line(config_name: str) -> CommandLine:
     flags: dict[str, str | None] = {}
     overrides, arguments = [], iter(sys.argv[1:])
@@ -72,12 +79,14 @@ def command_line(config_name: str) -> CommandLine:
         name, equals, value = argument.partition("=")
         if name.startswith("-"):
             name = _LONG_NAMES.get(name, name)
-            flags[name] = value if equals else next(arguments, None) if name in _FLAGS_WITH_VALUES else None
+            if equals:
+                flags[name] = value
+            else:
+                flags[name] = next(arguments, None) if name in _FLAGS_WITH_VALUES else None
         else:
-            key = "design" if config_name in ("eval", "export") else "config" if ".y" in argument else "key"
             require(
                 equals or name.startswith("~"),
-                f"'{argument}' is no setting; write {key}={argument if key != 'key' else 'value'}",
+                f"'{argument}' is no setting; write {_as_setting(config_name, argument)}",
             )
             overrides.append(argument)
     sweep = "--multirun" in flags or "hydra.mode=MULTIRUN" in overrides

@@ -23,7 +23,8 @@ def _check_sweep(config_name: str, overrides: Sequence[str], *, grid: bool) -> P
     every = [validated(TrainSettings, compose(config_name, point)) for point in complete]
     outs = {Path(settings.out).expanduser().resolve() for settings in every}
     named = all("out" in map(key_of, point) for point in complete)
-    above = Path(os.path.commonpath(list(outs))) if named and 1 < len(outs) == len(points) else None
+    each_has_its_own = named and len(points) > 1 and len(outs) == len(points)
+    above = Path(os.path.commonpath(list(outs))) if each_has_its_own else None
     for folder in [above] if above else outs:
         stored_rows(folder)
     from ..training.run import prepare

@@ -145,7 +145,7 @@ class Drops:
                 "and drops_at can give it, but traced files and path tables cannot"
             )
         require((distance >= 0).all(), "distance_m must be 0 or more; 0 marks a plane wave")
-        return (distance > 0) * (geometry.wavelength_m / torch.where(distance > 0, distance, 1))
+        return geometry.wavelength_m / torch.where(distance > 0, distance, math.inf)
 
     def delays(self) -> Tensor | None:
         """`delay_s`, checked."""

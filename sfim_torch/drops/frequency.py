@@ -12,13 +12,19 @@ _SAME, _NEAR = 1e-6, 0.01
 _ANTENNA_GAIN_DB = 6  # what a path may gain over free space without a note
 
 
+def _in_hz(number: float) -> float:
+    if number < 1e3:
+        return number * 1e9
+    return number * 1e6 if number < 1e6 else number
+
+
 def stated_frequency(arrays: Arrays) -> float | None:
     """In Hz, from a scalar of a usual name, also inside a struct. A small number is taken for GHz or MHz."""
     for wanted in _NAMES:
         for name, value in arrays.items():
             usable = value.size == 1 and value.dtype.kind in "iuf" and 0 < value.item() < math.inf
             if name.rpartition(".")[2].lower() == wanted and usable:
-                return value.item() * (1e9 if value.item() < 1e3 else 1e6 if value.item() < 1e6 else 1)
+                return _in_hz(value.item())
     return None
 
 

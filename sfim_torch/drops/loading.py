@@ -102,8 +102,8 @@ def _native(arrays: Arrays, geometry: Geometry, users: int, axes: str | None) ->
             f"link.frequency_ghz={geometry.frequency_hz / 1e9:g}"
         )
     if "phase_rad" in arrays:
-        count, users, _, _ = design_sizes(arrays)
-        drops = design_drops(arrays, count, users, geometry.atoms)
+        sizes = design_sizes(arrays)
+        drops = design_drops(arrays, sizes.drops, sizes.users, geometry.atoms)
     else:
         drops = native_drops(arrays, users, geometry.atoms, axes)
     if drops.gain is None:

@@ -1,6 +1,7 @@
 """Drops in the project's own convention, from the arrays of a drops file or a design file."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,8 +20,15 @@ def gain_range(amplitudes: np.ndarray) -> str:
     return f"{level.min():.1f} to {level.max():.1f} dB" if level.size else "all 0"
 
 
-def design_sizes(arrays: Arrays) -> tuple[int, int, int, int]:
-    """(D, K, L, N) of a design, from counts of elements, which squeezing does not change."""
+class DesignSizes(NamedTuple):
+    drops: int
+    users: int
+    layers: int
+    atoms: int
+
+
+def design_sizes(arrays: Arrays) -> DesignSizes:
+    """From counts of elements, which squeezing does not change."""
     size = {name: numbers(arrays, name).size for name in ("gap_m", "atom_xz_m", "phase_rad", "power_w")}
     for name, count in size.items():
         require(count, f"{name} is empty")
@@ -28,7 +36,7 @@ def design_sizes(arrays: Arrays) -> tuple[int, int, int, int]:
     count, spare = divmod(size["phase_rad"], layers * atoms)
     shape = list(arrays["phase_rad"].shape)
     require(not spare, f"phase_rad has shape {shape}, but gap_m has {layers} layers and atom_xz_m {atoms} atoms")
-    return count, max(1, size["power_w"] // count), layers, atoms
+    return DesignSizes(drops=count, users=max(1, size["power_w"] // count), layers=layers, atoms=atoms)
 
 
 def check_radians(angles: np.ndarray, name: str) -> None:
@@ -50,9 +58,9 @@ def _fields(arrays: Arrays) -> Arrays:
     try:
         fields = {name: numbers(arrays, name, complex_=name == names[0]) for name in names}
     except SfimError as error:
-        raise SfimError(
-            f"{error}" + "; pad users who have fewer paths with zeros" * (paths and "missing" not in str(error))
-        ) from None
+        if paths and "missing" not in str(error):
+            raise SfimError(f"{error}; pad users who have fewer paths with zeros") from None
+        raise
     first = fields[names[0]]
     require(first.size, f"{names[0]} is empty")
     for name in names[1:]:
@@ -139,7 +147,7 @@ def native_drops(arrays: Arrays, users: int, atoms: int, axes: str | None) -> Dr
         if swapped and name == "gain":
             warn(f"gain has shape {list(shape)}, read as [D, K, I]; if its axes are swapped, set drops.axes")
     require(
-        len(set(axes)) == len(axes) == len(shape) and set(axes) <= set(order),
+        len(axes) == len(shape) and len(set(axes) & set(order)) == len(axes),
         f"drops.axes={axes} must name each axis of {name} {list(first.shape)} once, with the letters {order}",
     )
     stored = axes + "".join(axis for axis in order if axis not in axes)

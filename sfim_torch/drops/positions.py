@@ -38,7 +38,8 @@ def drops_at(
         warn("some users are within two wavelengths of the surface, where a spherical wave is a poor model")
     first = (geometry.atom_points()[0] - geometry.atom_points().mean(0)).to(points) * wavelength
     apart = (points if plane_waves else points - first).reshape(-1, points.shape[-2], 1, 3)
-    distance, (x, y, z) = apart.norm(dim=-1), (-apart).unbind(-1)
+    distance = apart.norm(dim=-1)
+    x, y, z = (-apart).unbind(-1)
     amplitude = wavelength / (4 * math.pi) * distance ** (-path_loss_exponent / 2)
     way = distance - (apart @ first) / distance if plane_waves else distance  # from atom 0
     return Drops(

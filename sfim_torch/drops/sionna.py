@@ -49,7 +49,7 @@ def _amplitudes(arrays: Arrays, tau: np.ndarray) -> np.ndarray:
     if a.ndim < 5:
         require(a.size == tau.size, single)
         return a.reshape(len(a), -1, a.shape[-1])
-    require(a.ndim <= 6 and a.shape[1] == a.shape[3] == 1, single)
+    require(a.ndim <= 6 and a.shape[1] == 1 and a.shape[3] == 1, single)
     if a.ndim == 6 and a.shape[5] > 1:
         warn(f"a has {a.shape[5]} time steps; the first is used")
     return a.reshape(*a.shape[:5], -1)[:, 0, :, 0, :, 0]

@@ -1,6 +1,5 @@
 """One name, spelt in several ways in a table."""
 
-import html
 import itertools
 import re
 import unicodedata
@@ -9,8 +8,6 @@ from collections import Counter
 from ..exceptions import require, warn
 from ..files.tables import Row
 
-_DECORATION = re.compile(r"\x1b\[[\d;]*m|</?\w+>|[\s_*`]")  # terminal colours, HTML, Markdown and spacing
-
 
 def _as_seen(name: str) -> str:
     visible = (letter for letter in unicodedata.normalize("NFC", name) if unicodedata.category(letter) != "Cf")
@@ -18,7 +15,7 @@ def _as_seen(name: str) -> str:
 
 
 def _as_meant(name: str) -> str:
-    text = _DECORATION.sub("", unicodedata.normalize("NFKC", html.unescape(_as_seen(name))).casefold())
+    text = re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", _as_seen(name)).casefold())
     return re.sub(r"(?<![\d.])0+(?=\d)|[.,]0+$", "", text.strip("'").rstrip("."))
 
 

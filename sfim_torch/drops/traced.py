@@ -44,14 +44,14 @@ def masked(present: np.ndarray, fields: Arrays) -> list[np.ndarray]:
 
 def chosen_transmitter(names: Sequence[object], index: int | None) -> int:
     """`index`, which may be left out if there is only one transmitter."""
-    listed = ", ".join(
-        f"{place}" + f" ({name})" * (name != place) for place, name in zip(range(8), names, strict=False)
-    )
+    choices = []
+    for place, name in enumerate(names[:8]):
+        choices.append(str(place) if name in (place, "") else f"{place} ({name})")
+    if len(names) > 8:
+        choices.append("…")
     have = f"it has {len(names)} transmitters" if len(names) > 1 else "it has one transmitter"
     known = len(names) == 1 if index is None else 0 <= index < len(names)
-    require(
-        known, f"{have}; set drops.transmitter to one of {listed if names[0] != '' else 0}" + ", …" * (len(names) > 8)
-    )
+    require(known, f"{have}; set drops.transmitter to one of {', '.join(choices)}")
     return index or 0
 
 

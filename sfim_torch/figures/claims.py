@@ -67,38 +67,56 @@ class _Results:
         return needed(rival) - needed("sfim")
 
 
-def _claims(results: _Results) -> Iterator[tuple[str, str, str, float, float, Callable[[], float]]]:
-    """(claim, unit, the paper's value, least and most that count as reproduced, how to measure it)."""
+class _Stated(NamedTuple):
+    """A value in the paper's `words`, and the `least` and `most` that count as reproducing it."""
 
-    def percent(low: float, high: float) -> tuple[float, float]:
-        return low - _PERCENTAGE_POINTS, high + _PERCENTAGE_POINTS
+    words: str
+    least: float
+    most: float = np.inf
 
-    def near(value: float) -> tuple[str, float, float]:
-        return f"{value:g}", value * (1 - _RELATIVE), value * (1 + _RELATIVE)
+    def verdict(self, value: float) -> str:
+        if self.most == np.inf:
+            return "holds" if value > self.least else "NOT reproduced"
+        return "within tolerance" if self.least <= value <= self.most else "NOT reproduced"
 
-    rate = "bit/s/Hz"
+
+class _Check(NamedTuple):
+    claim: str
+    unit: str
+    stated: _Stated
+    measure: Callable[[], float]
+
+
+def _percent(words: str, low: float, high: float) -> _Stated:
+    return _Stated(words, low - _PERCENTAGE_POINTS, high + _PERCENTAGE_POINTS)
+
+
+def _near(value: float) -> _Stated:
+    return _Stated(f"{value:g}", value * (1 - _RELATIVE), value * (1 + _RELATIVE))
+
+
+def _checks(results: _Results) -> Iterator[_Check]:
+    rate, positive = "bit/s/Hz", _Stated("above 0", 0)
     for rival, low, high in (("rsim", 47, 58), ("hsim", 24, 27)):
         for users in (2, 6):
-            measure = partial(results.percent_over, users, rival)
-            yield (
-                f"SFIM over {rival.upper()}, K = {users}",
-                "%",
-                f"{low} to {high}",
-                *percent(low, high),
-                measure,
+            claim = f"SFIM over {rival.upper()}, K = {users}"
+            yield _Check(
+                claim, "%", _percent(f"{low} to {high}", low, high), partial(results.percent_over, users, rival)
             )
-    yield "SFIM, K = 6 minus K = 4", rate, "above 0", 0, np.inf, results.users_gain
+    yield _Check("SFIM, K = 6 minus K = 4", rate, positive, results.users_gain)
     for layers, reach, value in ((4, 0.1, 0.5), (4, 0.5, 2.1), (6, 0.1, 1.1), (6, 0.5, 4.3)):
-        claim = f"SFIM minus RSIM, L = {layers}, range {reach} wavelengths" + " (assumed)" * (reach == 0.1)
-        yield claim, rate, *near(value), partial(results.gain, layers, reach)
-    yield "SFIM over RSIM, L = 6", "%", "nearly 100", *percent(100, 100), partial(results.percent_gain, 6)
-    yield "SFIM over RSIM, L = 4", "%", "above 50", 50, np.inf, partial(results.percent_gain, 4)
+        claim = f"SFIM minus RSIM, L = {layers}, range {reach} wavelengths"
+        if reach == 0.1:
+            claim += " (assumed)"
+        yield _Check(claim, rate, _near(value), partial(results.gain, layers, reach))
+    yield _Check("SFIM over RSIM, L = 6", "%", _percent("nearly 100", 100, 100), partial(results.percent_gain, 6))
+    yield _Check("SFIM over RSIM, L = 4", "%", _Stated("above 50", 50), partial(results.percent_gain, 4))
     for rival in ("rsim", "hsim"):
         claim = f"SFIM N = 64 minus {rival.upper()} N = 100, least over powers"
-        yield claim, rate, "above 0", 0, np.inf, partial(results.least_lead, rival)
+        yield _Check(claim, rate, positive, partial(results.least_lead, rival))
     for rival, value in (("rsim", 9), ("hsim", 5)):
         claim = f"Power saved against {rival.upper()} at 7 bit/s/Hz, N = 100"
-        yield claim, "dB", *near(value), partial(results.power_saved, rival)
+        yield _Check(claim, "dB", _near(value), partial(results.power_saved, rival))
 
 
 def fits_claims(name: str, axes: tuple[list[str], ...], metric: str) -> bool:
@@ -109,12 +127,12 @@ def fits_claims(name: str, axes: tuple[list[str], ...], metric: str) -> bool:
 def measure_claims(tables: Mapping[str, list[Row]]) -> list[Claim]:
     """A percentage is within tolerance at 10 points from the paper's, any other number at 30%. A bound has none."""
     claims = []
-    for claim, unit, paper, low, high, measure in _claims(_Results(tables)):
+    for check in _checks(_Results(tables)):
         try:
-            value = measure()
-            met, praise = (value > low, "holds") if high == np.inf else (low <= value <= high, "within tolerance")
-            outcome = f"{value:.{1 if unit == '%' else 2}f}", praise if met else "NOT reproduced"
+            value = check.measure()
+            measured = f"{value:.1f}" if check.unit == "%" else f"{value:.2f}"
+            verdict = check.stated.verdict(value)
         except (KeyError, ZeroDivisionError):
-            outcome = "", "not measured"
-        claims.append(Claim(claim, unit, paper, *outcome))
+            measured, verdict = "", "not measured"
+        claims.append(Claim(check.claim, check.unit, check.stated.words, measured, verdict))
     return claims

@@ -39,8 +39,10 @@ def _classic(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, np.nd
             yield from _classic(f"{name}.{field}", member, depth + 1)
     elif value.dtype.kind == "O":
         yield name, _merged([dict(_classic("", cell, depth + 1)).get("", _OTHER) for cell in value.flat], value.shape)
+    elif value.dtype.names:
+        yield name, _OTHER
     else:
-        yield name, _OTHER if value.dtype.names else np.char.rstrip(value) if value.dtype.kind == "U" else value
+        yield name, np.char.rstrip(value) if value.dtype.kind == "U" else value
 
 
 def _is_whole(file: BinaryIO, length: int) -> bool:
@@ -62,7 +64,7 @@ def _read_classic(path: Path) -> dict[str, np.ndarray]:
         check_unpacked(sum(8 * math.prod(shape) for _, shape, kind in listed if kind != "sparse"))
         try:
             found = scipy.io.loadmat(file)
-        except Exception:  # one odd variable must not spoil the others; whoever needs it is refused
+        except Exception:  # SciPy fails on some of Octave's variables, which must not spoil a whole workspace
             file.seek(0)
             if not _is_whole(file, path.stat().st_size):
                 raise

@@ -66,8 +66,9 @@ def read_table(
             nearest = min(nearest, missing, key=len)
             if line >= _HEADER_WITHIN:
                 break
-    names = ", ".join(group[0] + f" (or {', '.join(group[1:])})" * (len(group) > 1) for group in nearest)
-    raise SfimError(f"no header line has the column{'s' * (len(nearest) > 1)} {names}, split by , ; or tabs")
+    names = [f"{title} (or {', '.join(aliases)})" if aliases else title for title, *aliases in nearest]
+    columns = "columns" if len(names) > 1 else "column"
+    raise SfimError(f"no header line has the {columns} {', '.join(names)}, split by , ; or tabs")
 
 
 def _rows(

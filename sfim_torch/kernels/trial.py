@@ -46,8 +46,11 @@ def _cases(device: torch.device, dtype: torch.dtype) -> Iterator[_Case]:
     given = (xz[0].expand(_DROPS, -1, -1), paths, fixed, field, inputs[2])
     ours, theirs = partial(run, TritonReception(1.1)), partial(batched_reception, 1.1)
     yield _Case("users' channel", ours, theirs, given, free=given[3:])
-    heard = [2 * draw(_TARGETS, _USERS, _USERS, kind=field.dtype)]
-    plain = partial(eased_rates, noise=1.5, easing=0.5)
+    heard = [2 * draw(_TARGETS, _DROPS, _USERS, 1, _USERS, kind=field.dtype)]
+
+    def plain(arriving: Tensor) -> Tensor:
+        return eased_rates(arriving.squeeze(3), noise=1.5, easing=0.5)
+
     yield _Case("formula for the rates", partial(run, TritonRates(1.5, 0.5)), plain, heard, free=heard)
 
 

@@ -188,10 +188,11 @@ class CoupledStack(Stack):
     def _state(self, excitation: Tensor, error: Perturbation | None = None) -> _State:
         self._check_settings()
         antennas, like = self.geometry.antennas, next(iter(self)).phase
-        require_precision(like.dtype)
         require(excitation.shape[2:] == (antennas,), f"excitation must have shape [drops, streams, {antennas}]")
         phases, offsets = [], []
         for index, layer in enumerate(self):
+            require_precision(layer.phase.dtype)
+            require(layer.phase.dtype == like.dtype, f"stack.layers[{index}] is in another precision than the first")
             errors = {} if error is None else error.of_layer(index)
             phases.append(layer.phase + errors["phase_error"] if "phase_error" in errors else layer.phase)
             offset = layer.heights(errors.get("offset_error"))

@@ -41,7 +41,7 @@ class Replay:
 
     @torch.no_grad()
     def __init__(self, cascade: Cascade, link: Link) -> None:
-        (kernel, inputs), sender = cascade, link.sender
+        kernel, inputs, sender = cascade.kernel, cascade.inputs, link.sender
         self._link, self._weights = link, sender.weights.detach()
         self._fed_weights = sender.weights_in(inputs.excitation)
         self._forward = kernel.forward_launch(inputs)

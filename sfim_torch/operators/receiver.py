@@ -41,7 +41,7 @@ class DirectReceiver:
         if backend == "triton":
             from ..kernels.gpu.functions import TritonRates
 
-            rates = run(TritonRates(self.noise, self.easing), arriving.squeeze(3))
+            rates = run(TritonRates(self.noise, self.easing), arriving)
         else:
             rates = self.rates_by_frequency(arriving)
         return rates.squeeze(1) if frequencies == 1 else rates.sum(1) * (1 / frequencies)

@@ -20,7 +20,7 @@ def _separation(apart: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     square = apart.square().sum(-1)
     distance = torch.where(square > 0, square, 1).sqrt()
     q = 1 / (TAU * distance)
-    size = 1.5 * q * (square > 0)
+    size = torch.where(square > 0, 1.5 * q, 0)
     return apart / distance[..., None], q, torch.complex(size * (TAU * distance).sin(), -size * (TAU * distance).cos())
 
 
@@ -35,7 +35,8 @@ def mutual(apart: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def mutual_slopes(apart: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The derivatives of `mutual` by the y of `apart`."""
     unit, q, w = _separation(apart)
-    (nx, ny, nz), w = unit.unbind(-1), w * (TAU * q)
+    nx, ny, nz = unit.unbind(-1)
+    w = w * (TAU * q)
     across = w * ny * torch.complex(3 * q * q - 2, 1 / q - 3 * q)
     along = w * ny * torch.complex(15 * q * q - 6, 1 / q - 15 * q)
     return across - along * nx**2, across - along * nz**2, w * torch.complex(1 - 3 * ny**2, q + ny**2 * (1 / q - 3 * q))

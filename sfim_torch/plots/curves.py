@@ -86,7 +86,9 @@ def _name(keys: Sequence[str], value: Any) -> str:
         made = _name(keys, value.panel)
         made = f"Made in {made.lower()}" if key == "physics.model" else made or "The same designs"
         return f"{made},\nrated in {propagation_of(value.model).label}"
-    return _NAMES[key](value) if key in _NAMES else f"{key} = {value}" if key else ""
+    if key in _NAMES:
+        return _NAMES[key](value)
+    return f"{key} = {value}" if key else ""
 
 
 def _distinct(values: Any) -> list[Any]:
@@ -97,7 +99,8 @@ def _draw(axis: Axes, points: Sequence[tuple[Any, float, float | None]], look: t
     """One curve through (x, mean, half its interval)."""
     if points:
         at, mean, half = np.array([(x, mean, half or 0) for x, mean, half in sorted(points, key=lambda p: p[0])]).T
-        (colour, marker, dashes), every = look, max(1, len(at) // 5) if len(at) > 12 else 1
+        colour, marker, dashes = look
+        every = len(at) // 5 if len(at) > 12 else 1
         axis.plot(at, mean, color=colour, marker=marker, ls=dashes, markevery=every, **line)
         axis.fill_between(at, mean - half, mean + half, color=colour, alpha=0.25, lw=0)
 

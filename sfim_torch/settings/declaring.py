@@ -58,12 +58,15 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
-def section_of(part: type) -> Any:
-    """The `Section` with the attributes of the dataclass `part`, in which an empty tuple is an empty list."""
+def section_of(part: type, module: str) -> Any:
+    """The `Section` with the attributes of the dataclass `part`, in which an empty tuple is an empty list.
+
+    It must be kept in `module` under the name of `part`, where the other processes of a run look for it.
+    """
     declared: dict[str, Any] = {}
     for field in dataclasses.fields(part):
         declared[field.name] = (field.type, [] if field.default == () else field.default)
-    return create_model(part.__name__, __base__=Section, **declared)
+    return create_model(part.__name__, __base__=Section, __module__=module, **declared)
 
 
 def settings_of(schema: type[BaseModel], prefix: str = "") -> Iterator[Setting]:

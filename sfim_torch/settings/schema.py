@@ -28,9 +28,9 @@ Pitch = Positive | Annotated[list[Positive], Range(min_length=2, max_length=2)]
 Targets = dict[str, Any] | list[dict[str, Any]]  # one `_target_` with its arguments, or several
 BackendName = Literal["auto", "fused", "triton", "batched", "reference"]
 
-HardwareSettings: Any = section_of(parts.HardwareSettings)
-ErrorSettings: Any = section_of(parts.ErrorSettings)
-SensingSettings: Any = section_of(parts.SensingSettings)
+HardwareSettings: Any = section_of(parts.HardwareSettings, __name__)
+ErrorSettings: Any = section_of(parts.ErrorSettings, __name__)
+SensingSettings: Any = section_of(parts.SensingSettings, __name__)
 
 
 def _length(name: str, source: str, axes: str = "", **options: Any) -> Field:

@@ -3,7 +3,7 @@
 from array import array
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, _foreach_add_, _foreach_div, _foreach_mul, _foreach_mul_, _foreach_sqrt, nn
@@ -23,6 +23,14 @@ _LEVEL_PACE = 5  # the step of the total amplitude's logarithm, over that of the
 Tensors = list[Tensor] | tuple[Tensor, ...]
 
 
+class _Moments(NamedTuple):
+    """Adam's running sums of the gradients and of their squares, and the size of the next step."""
+
+    means: Tensors
+    squares: Tensors
+    step: float
+
+
 class BlockAdam(Optimizer):
     """Adam that ascends, on parameters [D, ...], and then calls `project`.
 
@@ -35,8 +43,8 @@ class BlockAdam(Optimizer):
         super().__init__(parameters, {"lr": step})
         self._project, self._fused = project, fused
 
-    def _moments(self, name: str, grads: Tensors, squares: Tensors) -> tuple[Tensors, Tensors, float]:
-        """The two moments called `name`, in the shapes of these tensors, and the size of their next step."""
+    def _moments(self, name: str, grads: Tensors, squares: Tensors) -> _Moments:
+        """The two moments called `name`, in the shapes of these tensors."""
         group = self.param_groups[0]
         state = self.state[group["params"][0]].setdefault(name, {})
         if not state:
@@ -46,7 +54,7 @@ class BlockAdam(Optimizer):
         state["step"] += 1
         # Running sums stand for the running means; their factors (1 − β) are part of the bias corrections.
         first, second = ((1 - beta) / (1 - beta ** state["step"]) for beta in _BETAS)
-        return state["mean"], state["square"], group["lr"] * first / second**0.5
+        return _Moments(state["mean"], state["square"], step=group["lr"] * first / second**0.5)
 
     def _moves(self, grads: Tensors, squares: Tensors, name: str = "moments") -> Tensors:
         """Adam's moves for `grads` and their `squares`."""
@@ -91,8 +99,9 @@ class PowerAdam(BlockAdam):
     def _update_fused(self, parameters: Tensors, grads: Tensors) -> None:
         from ..kernels.fused.updates import sphere_update
 
-        (means,), (squares,), size = self._moments("moments", [grad := grads[0].flatten(1)], [grad[:, :1]])
-        sphere_update(parameters[0], grads[0], means, squares, size, _CONSTANTS, self._signed)
+        flat = grads[0].flatten(1)
+        means, squares, step = self._moments("moments", [flat], [flat[:, :1]])
+        sphere_update(parameters[0], grads[0], means[0], squares[0], step, _CONSTANTS, self._signed)
 
     def _update(self, parameters: Tensors, grads: Tensors) -> None:
         weights = parameters[0].flatten(1)

@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +26,13 @@ _SHAKES = (1.4, 0.6, 1.9, 1.0, 0.3)  # radians, round by round
 _DISCRETE_SHAKES = (0.3, 0.1)
 _LENIENT_FLOOR_LENGTH = 2  # of the stages: the way along such a floor is narrow
 _CONVERGED_GAIN = 1e-3  # relative, in the last stage
+
+
+class _Move(NamedTuple):
+    """Whether a child serves one more user, and whether it gives one up. Both together are a swap."""
+
+    add: bool
+    drop: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,9 +185,10 @@ class _Run:
         blocks, copies = self.problem.blocks, len(parents.phases) // self.drops
         rates = self._rates(parents)
         promise, streams = (x.repeat_interleave(copies, 0) for x in (self.promise, self.equal_split))
-        moves = [(False, False)] * 2
+        keep = _Move(add=False, drop=False)
+        moves = [keep, keep]
         if self.chooses_users and self.space.users > 1:
-            moves = [(False, False), (False, True), (True, False), (True, True)]
+            moves = [keep, _Move(add=False, drop=True), _Move(add=True, drop=False), _Move(add=True, drop=True)]
         children = []
         for add, drop in moves:
             child = parents

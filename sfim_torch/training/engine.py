@@ -74,9 +74,10 @@ class _EventLogger(TensorBoardLogger):
 
 def _pieces(key: str, setting: Any, given: Sequence[Any], kind: type, out: Path) -> list[Any]:
     """The callbacks or loggers: those that `setting` names, as one target, a list or a mapping, and those `given`."""
-    specs = setting if isinstance(setting, list) else [setting] if isinstance(setting, dict) else []
-    if isinstance(setting, dict) and all(isinstance(value, dict) for value in setting.values()):
-        specs = list(setting.values())
+    specs = setting if isinstance(setting, list) else []
+    if isinstance(setting, dict):
+        by_name = all(isinstance(value, dict) for value in setting.values())
+        specs = list(setting.values()) if by_name else [setting]
     pieces = [*(load_target(f"trainer.{key}", spec, save_dir=str(out)) for spec in specs), *given]
     for piece in pieces:
         require_type(f"each of trainer.{key}", piece, kind)

@@ -100,7 +100,9 @@ def execute(settings: TrainSettings, *, announce: bool = True, swept: Sequence[s
 
 
 def _listed(given: Any) -> list[Any]:
-    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    if given is None:
+        return []
+    return list(given) if isinstance(given, list | tuple) else [given]
 
 
 def train(

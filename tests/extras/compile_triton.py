@@ -56,5 +56,6 @@ if __name__ == "__main__":
     for architecture, side in (("sfim", 1), ("hsim", 4)):  # sizes of 1 and of 16 are what Triton would specialize
         geometry = sfim.Geometry.regular(nx=side, nz=side, antennas=1)
         model = sfim.Downlink(sfim.Stack(geometry, architecture, backend="triton"))
-        model.reception(model.prepare(sfim.sample_drops(1, geometry, users=1))).rates().sum().backward()
+        problem = sfim.Problem(model, sfim.sample_drops(1, geometry, users=1), sfim.SumRate(), model.variables())
+        problem.backward(problem.value(problem.candidates(model.variables())))
     print(json.dumps({"in_trial": in_trial, "kernels": [usage(*entry) for entry in compiled.values()]}))

@@ -78,10 +78,12 @@ def test_sionnas_own_frequency_response(canyon):
     response = response - np.einsum("rni,rnif->rnf", behind, np.exp(-2j * np.pi * tau[:, 0, 0, ..., None] * detuning))
     _, y, z = scene.tx_array.normalized_positions.numpy()
     expected = response.conj()[:, np.lexsort((-y, z))].transpose(2, 0, 1)
-    channel = model.prepare(sfim.load_drops(canyon[1], GEOMETRY, transmitter=0))
-    ours = np.stack([channel.on_tone(i).matrix(None, 1 + hz / 28e9).flatten(0, 1) / 3 for i, hz in enumerate(detuning)])
+    users = model.as_link().channel(sfim.load_drops(canyon[1], GEOMETRY, transmitter=0))
+    on_tones = [users.channel.with_gains(gains / 3) for gains in users.gains.unbind(3)]
+    pairs = zip(on_tones, model.subcarrier_hz, strict=True)
+    ours = np.stack([channel.matrix(None, hz / 28e9).flatten(0, 1) for channel, hz in pairs])
     assert np.linalg.norm(ours - expected) < 0.01 * np.linalg.norm(expected)
-    unsquinted = np.stack([channel.on_tone(i).matrix().flatten(0, 1) / 3 for i in range(9)])
+    unsquinted = np.stack([channel.matrix().flatten(0, 1) for channel in on_tones])
     assert np.linalg.norm(unsquinted - expected) > 4 * np.linalg.norm(ours - expected)
 
 

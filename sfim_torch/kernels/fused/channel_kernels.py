@@ -43,7 +43,8 @@ def _channel(drop: int, user: int, n: int, job: Any) -> Any:
         path = advance(pointer(paths, like), 6 * (row * count + i))
         excess = (x * path[2] + y * path[3] + z * path[4]) * 2 + (x * x + y * y + z * z) * path[5]
         stretch = sqrt(1 + excess * path[5])
-        (c, s), weak = cis(excess / (1 + stretch) * ratio), 1 / stretch
+        c, s = cis(excess / (1 + stretch) * ratio)
+        weak = 1 / stretch
         p, q = (c * path[0] - s * path[1]) * weak, (s * path[0] + c * path[1]) * weak
         slant, fade = (y * path[5] + path[3]) * weak, weak * (path[5] / (TAU * ratio))
         re, im, dr, di = re + p, im + q, dr - (q + p * fade) * slant, di + (p - q * fade) * slant

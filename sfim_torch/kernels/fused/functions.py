@@ -100,7 +100,8 @@ class FusedReception:
 
     def job(self, loop: Any, streams: int, atom_xz: Tensor, paths: Tensor, *addresses: int) -> Job:
         """For one of the `channel_kernels`, given the addresses of its tensors from `fixed` on."""
-        (_, users, count, width), atoms = paths.shape, atom_xz.shape[0]
+        _, users, count, width = paths.shape
+        atoms = atom_xz.shape[0]
         integers = (streams, users, count, atoms, atom_xz.data_ptr(), paths.data_ptr(), *addresses)
         return Job(loop, 2 * users * atoms * (count + streams), integers, (self.frequency_ratio, width - 5))
 
@@ -125,7 +126,8 @@ class FusedReception:
 
 def fused_matrix(atom_xz: Tensor, paths: Tensor, fixed: Tensor | None, offset: Tensor) -> Tensor:
     """The H of `FusedReception`."""
-    (drops, users, count, width), atoms = paths.shape, offset.shape[1]
+    drops, users, count, width = paths.shape
+    atoms = offset.shape[1]
     out = paths.new_empty(drops, users, atoms, dtype=paths.dtype.to_complex())
     arrays = (atom_xz.select(0, 0), paths, fixed, None, offset, out)
     launch_on(channel_kernels.matrix, drops, 2 * users * atoms * count, (0, users, count, atoms), arrays, 1, width - 5)
@@ -134,7 +136,8 @@ def fused_matrix(atom_xz: Tensor, paths: Tensor, fixed: Tensor | None, offset: T
 
 def network_solutions(xz: Tensor, y: Tensor, loads: Tensor, sides: Tensor) -> tuple[Tensor, Tensor]:
     """The solutions for `sides` [D, R, 2, P], and the size of each drop's smallest pivot."""
-    (drops, count, _, points), worst = sides.shape, y.new_empty(len(y))
+    drops, count, _, points = sides.shape
+    worst = y.new_empty(drops)
     solutions = sides.new_empty(sides.shape).copy_(sides)
     launch_on(network_kernels.solve, drops, points**3, (count, points), (xz, y, loads, solutions, worst))
     return solutions, worst.rsqrt()

@@ -44,9 +44,12 @@ def _build(tile: Any, slopes: Any, atoms: Any, xz: Any, heights: Any, count: int
     `sign` is 1 if the vector holds the targets, −1 if the sources. The square root runs two entries ahead
     and the sine one, since a single chain from position to entry is too long for the processor to overlap.
     """
-    (x, y, z), width, last = atoms, lanes(like), count - 1
+    x, y, z = atoms
+    width = lanes(like)
+    last = count - 1
     distance = _distance(x, y, z, xz, heights, 0)
-    inverse, (c, s) = 1.0 / distance, cis(distance)
+    inverse = 1.0 / distance
+    c, s = cis(distance)
     distance = _distance(x, y, z, xz, heights, min(1, last))
     for i in range(count):
         cosine = (y - heights[i] if sign > 0 else heights[i] - y) * inverse
@@ -58,7 +61,8 @@ def _build(tile: Any, slopes: Any, atoms: Any, xz: Any, heights: Any, count: int
             re = TAU * far * cosine - near * im
             store(slopes, 2 * width * i, re * c - im * s)
             store(slopes, 2 * width * i + width, re * s + im * c)
-        inverse, (c, s) = 1.0 / distance, cis(distance)
+        inverse = 1.0 / distance
+        c, s = cis(distance)
         distance = _distance(x, y, z, xz, heights, min(i + 2, last))
 
 

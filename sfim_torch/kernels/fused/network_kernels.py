@@ -22,7 +22,8 @@ def _separation(dx: Any, dy: Any, dz: Any) -> Any:
     square = dx * dx + dy * dy + dz * dz
     distance = sqrt(square)
     inverse = distance / (square + 1e-30)
-    q, (cosine, sine) = inverse * (1 / TAU), cis(distance)
+    q = inverse * (1 / TAU)
+    cosine, sine = cis(distance)
     return distance, inverse, q, sine * q * 1.5, cosine * q * -1.5
 
 
@@ -136,7 +137,9 @@ def _by_height(out: Any, points: int, count: int, xz: Any, y: Any, fields: Any, 
             store(rows, width * part, zeros(y[0]))
             for lane in range(held):
                 rows[width * part + lane] = fields[4 * count * (first + lane) + part]
-        (rx, rz), ry, own = load_complex(xz, 2 * first, held), load_real(y, first, held), zeros(y[0])
+        rx, rz = load_complex(xz, 2 * first, held)
+        ry = load_real(y, first, held)
+        own = zeros(y[0])
         for point in range(first + held):
             products = _pair_sums(rows, advance(fields, 4 * count * point), count)
             slope = _slope(rx - xz[2 * point], ry - y[point], rz - xz[2 * point + 1], products)

@@ -66,7 +66,8 @@ def eliminate(panel: Any, first: int, last: int, factors: Any) -> None:
     """
     for column in range(0, last, 2):
         pair = advance(factors[0], lower_size(column))
-        (ar, ai), (br, bi) = _column(panel, column), _column(panel, column + 1)
+        ar, ai = _column(panel, column)
+        br, bi = _column(panel, column + 1)
         for k in range(column):
             ur, ui = _column(panel, k)
             ar, ai = _less(ar, ai, ur, ui, pair, 4 * k)
@@ -86,7 +87,8 @@ def substitute(panel: Any, size: int, factors: Any) -> None:
         set_column(panel, column, re, im)
     for column in range(size - 2, -2, -2):
         pair = advance(factors[0], lower_size(column))
-        (ar, ai), (br, bi) = _column(panel, column), _column(panel, column + 1)
+        ar, ai = _column(panel, column)
+        br, bi = _column(panel, column + 1)
         ar, ai = _less(ar, ai, br, bi, pair, 4 * column + 2)
         set_column(panel, column, ar, ai)
         for k in range(column):

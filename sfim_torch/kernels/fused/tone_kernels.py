@@ -48,7 +48,9 @@ def _channel(responses: Any, weights: Any, gains: Any, antenna: int, a: Any, lik
             wr, wi = _row(weights, node, like)
             rr, ri = rr + wr * at[2 * node], ri + wr * at[2 * node + 1]
             ir, ii = ir + wi * at[2 * node], ii + wi * at[2 * node + 1]
-        (gr, gi), pr, pi = _row(gains, path, like), rr - ii, ri + ir
+        gr, gi = _row(gains, path, like)
+        pr = rr - ii
+        pi = ri + ir
         re, im = re + (gr * pr - gi * pi), im + (gr * pi + gi * pr)
     return re, im
 
@@ -126,7 +128,8 @@ def backward(job: Any) -> None:
                     hr, hi = _channel(advance(pointer(a[7], like), 2 * row * each), weights, gains, antenna, a, like)
                     re = im = zeros(like)
                     for stream in range(streams):
-                        (gr, gi), (xr, xi) = _row(grad, stream, like), _row(fed, stream * antennas + antenna, like)
+                        gr, gi = _row(grad, stream, like)
+                        xr, xi = _row(fed, stream * antennas + antenna, like)
                         re, im = re + (gr * xr + gi * xi), im + (gi * xr - gr * xi)
                         _add(by_fed, stream * antennas + antenna, gr * hr + gi * hi, gi * hr - gr * hi, like)
                     _to_nodes(advance(sums, pair * user * each), weights, gains, antenna, re, im, a, like)

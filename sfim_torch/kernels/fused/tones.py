@@ -21,7 +21,8 @@ class FusedTones:
     weights: Tensor
 
     def _run(self, loop: Any, responses: Tensor, gains: Tensor, excitation: Tensor, *tensors: Tensor) -> None:
-        (drops, *sizes), (_, streams, _, tones) = responses.shape, excitation.shape
+        drops, *sizes = responses.shape
+        _, streams, _, tones = excitation.shape
         arrays = (torch.view_as_real(self.weights), responses, gains, excitation, *tensors)
         launch_on(loop, drops, math.prod(sizes) * tones // 2, (*sizes, streams, tones), arrays)
 

@@ -39,7 +39,8 @@ class TritonHop:
     scalars: Tensor
 
     def _run(self, program: Any, points: int, field: Tensor, tensors: Sequence[Tensor], *flags: bool) -> None:
-        arrays, (drops, streams, sources) = (self.source_xz, self.target_xz, self.scalars, field, *tensors), field.shape
+        drops, streams, sources = field.shape
+        arrays = (self.source_xz, self.target_xz, self.scalars, field, *tensors)
         launch(program, drops * _blocks(points), arrays, streams, sources, len(self.target_xz), *flags)
 
     def forward(self, field: Tensor, phase: Tensor, *offsets: Tensor) -> Tensor:
@@ -88,7 +89,10 @@ class TritonReception:
 
 @dataclass(slots=True)
 class TritonRates:
-    """received [D, ..., K, K] → rates [D, ..., K]. The two numbers are rounded to float32."""
+    """What arrives at users with one antenna, [D, F, K, 1, K] → rates [D, F, K].
+
+    The two numbers are rounded to float32.
+    """
 
     noise: float
     easing: float
@@ -98,7 +102,7 @@ class TritonRates:
         launch(program, _blocks(rows), (received, *tensors), rows, received.shape[-1], *scalars)
 
     def forward(self, received: Tensor) -> Tensor:
-        rates = received.new_empty(received.shape[:-1], dtype=received.dtype.to_real())
+        rates = received.new_empty(received.shape[:3], dtype=received.dtype.to_real())
         self._run(rate_kernels.forward, received, rates)
         return rates
 
