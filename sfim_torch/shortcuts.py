@@ -23,6 +23,7 @@ from torch import Tensor, nn
 from torch._C import _functorch
 from torch._subclasses.fake_tensor import unset_fake_temporarily
 from torch.autograd.forward_ad import unpack_dual
+from torch.optim import Optimizer
 
 from .transfers import sent
 
@@ -32,6 +33,9 @@ Kept = TypeVar("Kept")
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _own_hooks = itemgetter(*_HOOKS)
 _global_hooks = itemgetter(*(f"_global{name}" for name in _HOOKS))
+_MODULES_GLOBALS = vars(nn.modules.module)
+_own_step_hooks = itemgetter("_optimizer_step_pre_hooks", "_optimizer_step_post_hooks")
+_global_step_hooks = itemgetter("_global_optimizer_pre_hooks", "_global_optimizer_post_hooks")
 _ORDINARY = (Tensor, nn.Parameter)
 _READABLE = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 _SOURCES_FIXED = ContextVar("sources_fixed", default=False)
@@ -41,16 +45,14 @@ class _Methods:
     """The methods and properties of one of our classes, as they were when it was defined."""
 
     def __init__(self, kind: type) -> None:
-        names = ["__call__"] if issubclass(kind, nn.Module) else []
+        self.takes_hooks = issubclass(kind, nn.Module)
+        names = ["__call__"] if self.takes_hooks else []
         for base in kind.__mro__:
             if base.__module__.startswith(__package__):
                 names += [name for name, member in vars(base).items() if hasattr(member, "__get__")]
         self.original = {name: getattr(kind, name) for name in names if name not in ("__dict__", "__weakref__")}
-        self._names, self._read = frozenset(self.original), attrgetter(*self.original)
-        self._values = self._read(kind)
-
-    def all_kept_by(self, part: object) -> bool:
-        return self._read(type(part)) == self._values and self._names.isdisjoint(vars(part))
+        self.names, self.read = frozenset(self.original), attrgetter(*self.original)
+        self.values = self.read(kind)
 
 
 _STOCK: dict[type, _Methods] = {}
@@ -68,7 +70,13 @@ def has_own_hooks(module: nn.Module) -> bool:
 
 def has_global_hooks() -> bool:
     """Whether there are hooks on every module, as from `register_module_forward_hook`."""
-    return any(_global_hooks(vars(nn.modules.module)))
+    return any(_global_hooks(_MODULES_GLOBALS))
+
+
+def has_step_hooks(optimizer: Optimizer) -> bool:
+    """Whether a hook or torch's profiler would hear a step of `optimizer`."""
+    hooks = (*_own_step_hooks(vars(optimizer)), *_global_step_hooks(vars(sys.modules[Optimizer.__module__])))
+    return any(hooks) or torch.autograd.profiler._is_profiler_enabled  # noqa: SLF001
 
 
 def is_stock(*parts: object) -> bool:
@@ -77,20 +85,22 @@ def is_stock(*parts: object) -> bool:
     A subclass is not stock, and neither is a parametrized module, for which torch makes a subclass.
     """
     for part in parts:
-        methods = _STOCK.get(type(part))
-        if methods is None or not methods.all_kept_by(part):
+        kind, attributes = type(part), vars(part)
+        methods = _STOCK.get(kind)
+        if methods is None or methods.read(kind) != methods.values or not methods.names.isdisjoint(attributes):
             return False
-        if isinstance(part, nn.Module) and (has_own_hooks(part) or has_global_hooks()):
+        if methods.takes_hooks and any(_own_hooks(attributes) + _global_hooks(_MODULES_GLOBALS)):
             return False
     return True
 
 
 def keeps(part: object, *names: str) -> bool:
     """Whether the methods `names` of `part`, which may be of a subclass, are still our own."""
-    methods = next((_STOCK[base] for base in type(part).__mro__ if base in _STOCK), None)
-    if methods is None:
-        return False
-    return all(getattr(type(part), name) is methods.original[name] and name not in vars(part) for name in names)
+    kind, attributes = type(part), vars(part)
+    for base in kind.__mro__:
+        if methods := _STOCK.get(base):
+            return all(getattr(kind, name) is methods.original[name] and name not in attributes for name in names)
+    return False
 
 
 def is_readable(*tensors: Tensor | None) -> bool:
@@ -103,9 +113,8 @@ def is_readable(*tensors: Tensor | None) -> bool:
     return True
 
 
-def is_transformed(tensor: Tensor) -> bool:
-    """Whether it belongs to a `torch.func` transform, and so has no memory of its own."""
-    return _functorch.is_functorch_wrapped_tensor(tensor)
+# Whether a tensor belongs to a `torch.func` transform, and so has no memory of its own.
+is_transformed = _functorch.is_functorch_wrapped_tensor
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:
@@ -125,9 +134,11 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
 def is_constant(*tensors: Tensor) -> bool:
     """Whether what is built from them may be kept: no derivative or transform depends on them."""
     for tensor in tensors:
-        if not is_readable(tensor) or is_transformed(tensor) or unpack_dual(tensor).tangent is not None:
+        if type(tensor) not in _ORDINARY or is_transformed(tensor) or unpack_dual(tensor).tangent is not None:
             return False
-    return _SOURCES_FIXED.get() or not needs_gradient(*tensors)
+        if tensor.requires_grad and torch.is_grad_enabled() and not _SOURCES_FIXED.get():
+            return False
+    return True
 
 
 @contextmanager
@@ -191,7 +202,7 @@ class Derived(Generic[Kept]):
         return self._get(build, tensors, settings)
 
     def _get(self, build: Callable[[], Kept], tensors: Sequence[Tensor], settings: object) -> Kept:
-        contents = [_content(tensor) for tensor in tensors]
+        contents = list(map(_content, tensors))
         if None in contents:
             with torch.set_grad_enabled(torch.is_grad_enabled() and not _SOURCES_FIXED.get()):
                 return build()

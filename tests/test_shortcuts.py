@@ -1,5 +1,7 @@
 """The CPU's one-launch cascade, its replay, and the fused rates and updates, each against the long way round."""
 
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -29,10 +31,10 @@ def test_one_launch_gives_the_bits_of_the_layers(seed, launches):
     model = randomized(small_link(motions, precoder=["power", "digital"][seed % 2], drops=count), seed)
     drops = drops_for(model, count)
     together = value_and_gradients(model, drops)
-    assert launches == ["chain", "chain"]
+    assert launches == ["chain", "forward", "backward", "chain"]  # the two in the middle are the rates
     model.stack.layers[1].register_forward_hook(lambda *_: None)
     assert_agree(together, value_and_gradients(model, drops), 0)
-    assert launches[2:] == ["forward"] * 4 + ["backward"] * 4
+    assert launches[4:] == ["forward"] * 5 + ["backward"] * 5
 
 
 @pytest.mark.parametrize("frozen", ["offset", "phase", "layers.1.offset", "layers.2.offset"])
@@ -171,3 +173,35 @@ def test_torch_compile_steps_round_the_kernels():
     assert_agree(
         value_and_gradients(torch.compile(model, backend="aot_eager"), drops), value_and_gradients(model, drops), 1e-5
     )
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("scale", [0, 1e-12, 1e-4, 1, 1e6, 1e15, torch.inf, torch.nan])
+def test_the_fused_rates_from_silence_to_overflow(dtype, scale):
+    arriving = torch.randn(4, 1, 3, 1, 3, dtype=dtype, generator=torch.Generator().manual_seed(0))
+    arriving[0] *= scale
+    arriving[1, 0, 0, 0, 0] *= scale  # a signal alone
+    arriving[2, 0, 0, 0, 1] *= scale  # an interferer alone
+    fused, plain = (DirectReceiver().rates(arriving, backend) for backend in ("fused", "reference"))
+    assert torch.equal(fused.isfinite(), plain.isfinite())
+    finite = plain.isfinite()
+    torch.testing.assert_close(fused[finite], plain[finite], rtol=20 * torch.finfo(dtype).eps, atol=0)
+
+
+@pytest.mark.parametrize("kind", ["pre", "post"])
+def test_a_global_hook_on_optimizers_hears_every_step(kind):
+    problem, _ = problem_for(small_link())
+    register, heard = getattr(sys.modules["torch.optim.optimizer"], f"register_optimizer_step_{kind}_hook"), []
+    with register(lambda optimizer, *_: heard.append(optimizer)):
+        sfim.Adam(iterations=4)(problem, problem.model.variables())
+    assert len(heard) == 3 * 4
+
+
+def test_a_replay_measures_the_targets_too():
+    targets = sfim.Sensing(azimuth_deg=[50, 115], zenith_deg=[90, 75], min_gain_db=-9)
+    problem, candidates = problem_for(randomized(sfim.Downlink(small_link(drops=2).stack, sensing=targets)))
+    results = []
+    for observe in (problem.observer(candidates), lambda: problem.observe(candidates)):
+        problem.differentiate(problem.merit(reception := observe()), candidates)
+        results.append([reception.target_gain_db, *(x.grad.clone() for x in candidates.parameters())])
+    assert_agree(*results, 0)

@@ -42,7 +42,7 @@ def choose(backend: Backend, *inputs: Tensor | None, constants: Sequence[Tensor 
     first = inputs[0]
     assert first is not None
     if backend == "auto":
-        chosen = _AUTOMATIC.get(first.device.type, "batched")
+        chosen = _AUTOMATIC.get("cpu" if first.is_cpu else first.device.type, "batched")
     else:
         check_backend(backend, first.device.type)
         chosen = backend

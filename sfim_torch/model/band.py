@@ -212,10 +212,12 @@ class Subcarriers(Band):
             channel, error = channel.with_error(error.channel), error._replace(channel=None)
         if channel.fixed is not None:  # it counts as one more path, which has no delay
             gains = pad(gains, (0, 0, 0, 1), value=1)
+        stack.check_rows(len(channel))
         paths, parts = channel.by_path(), []
+        each_antenna = nodes.constants.get("antennas", excitation, lambda: torch.eye(excitation.shape[3])[None])
         for ratio in nodes.ratios:
             with tuned(ratio):
-                parts.append(stack(paths, None, error))
+                parts.append(stack.transfer(paths, each_antenna, error))  # a stock stack's `forward` adds nothing
         weights = nodes.constants.get(
             "weights", excitation, lambda: node_weights(nodes.ratios, self._ratios, nodes.lengths)
         )

@@ -77,6 +77,7 @@ class Downlink(Part):
             require(subcarriers == 1, "give either subcarriers and bandwidth_mhz, or subcarrier_hz")
             self._band = Subcarriers(subcarrier_hz, geometry.frequency_hz)
         self._fix(users=count_of("users", geometry.antennas if users is None else users), precoder=precoder)
+        self._users = PointUsers(self.users)
         self._fix(subcarriers=len(self._band), bandwidth_mhz=bandwidth_mhz, subcarrier_hz=self._band.hz)
         self.power_dbm, self.noise_dbm, self.sensing = power_dbm, noise_dbm, sensing  # type: ignore[assignment]
         like, shape = next(iter(stack)).phase, (*self._band.axis, self.users, geometry.antennas)
@@ -123,7 +124,7 @@ class Downlink(Part):
         return Link(
             sender=self.transmitter,
             base=self.stack,
-            users=PointUsers(self.users),
+            users=self._users,
             band=self._band,
             receiver=self._receiver,
             sensing=self.sensing,
@@ -146,7 +147,10 @@ class Downlink(Part):
         Either are held to ±max_offset and the power budget; the hardware's other limits are left to `project`.
         """
         with self._using(variables):
-            return self._receiver.rates(self.as_link().as_arriving(self.received(drops, error)))
+            link = self.as_link()
+            if not keeps(self, "received", "prepare"):
+                return link.receiver.rates(link.as_arriving(self.received(drops, error)))
+            return link.receiver.rates(link.signals(drops, error).arriving, link.receiver_backend)
 
     def received(
         self, drops: Drops | PreparedDrops, error: Perturbation | None = None, *, variables: Variables | None = None

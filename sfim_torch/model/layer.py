@@ -16,7 +16,7 @@ from ..physics.rates import cap_energy, scaled
 from ..shortcuts import is_stock, stock
 from .hardware import MOTIONS, Motion
 from .part import Part
-from .places import Place
+from .places import Place, is_held
 from .tuning import current_frequency_ratio
 
 
@@ -86,8 +86,8 @@ class Layer(Part):
         """The wave behind this layer. Errors are [D, N]; a shifting layer takes its first atom's."""
         phase = self.phase if phase_error is None else self.phase + phase_error
         field, offset = self.arriving(wave, phase, offset_error)
-        if self.cell:
-            field = scaled(field, self.cell.amplitude_at(phase)[:, None])
+        if self.cell is not None:
+            field = scaled(field, self.cell.amplitude_at(phase).unsqueeze(1))
         if self._modulus is not None:
             field = scaled(field, self._modulus[:, None])
         if isinstance(self.insertion_loss_db, Tensor) or self.insertion_loss_db:
@@ -107,8 +107,9 @@ class Layer(Part):
         if (free := self.offset) is None:
             return None
         offset: Tensor = free
-        if not Place(self, "offset").is_held():  # those that are held are clamped already
-            offset = (free - free.detach()) + free.detach().clamp(-self.max_offset, self.max_offset)
+        if not is_held(self, "offset"):  # those that are held are clamped already
+            value = free.detach()
+            offset = (free - value) + value.clamp(-self.max_offset, self.max_offset)
         if error is not None:
             offset = offset + error[:, : offset.shape[1]]
         return offset.expand(-1, self.phase.shape[1]) if self.motion == "shift" else offset
@@ -128,7 +129,7 @@ class Layer(Part):
 
     def as_cascade_stage(self, phase_error: Tensor | None = None, offset_error: Tensor | None = None) -> Stage | None:
         """All that a call would do; None unless that is known to be a hop, a phase shift and a constant loss."""
-        plain = self.cell is None and self._modulus is None and isinstance(self.insertion_loss_db, int | float)
+        plain = self.cell is None and self._modulus is None and isinstance(self.insertion_loss_db, (int, float))
         if not (plain and self.is_linear()):
             return None
         hop = self._hop.placed(self.frequency_ratio)

@@ -1,7 +1,6 @@
 """A link: a sender, two ends, the frequencies and a receiver. It carries the signals from the one to the other."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from torch import Tensor
 from ..arguments import require_precision
 from ..drops.drops import Drops
 from ..exceptions import require_type
+from ..kernels.backends import Backend
 from ..operators.cascade import Cascade
 from ..operators.receiver import DirectReceiver
 from ..physics.rates import SERVED_RATE
@@ -36,8 +36,7 @@ class Signals(NamedTuple):
     quantities: dict[str, Tensor]
 
 
-@dataclass(frozen=True)
-class Link:
+class Link(NamedTuple):
     """The parts of a model such as `Downlink`, as they are at this moment. The model keeps them, and this joins them.
 
     Attributes:
@@ -75,12 +74,21 @@ class Link:
         return self.users.count + len(self.sensing)
 
     @property
+    def receiver_backend(self) -> Backend:
+        """A kernel for the rates has no second derivatives, so it must not follow a user's own stack, which may."""
+        return self.base.backend if is_stock(self.base) else "reference"
+
+    @property
     def frequencies_hz(self) -> tuple[float, ...]:
         return self.band.hz
 
     def excitations(self) -> Tensor:
         """[D, F, S, M]: each stream on each antenna of the sending end, at each frequency."""
         return self.band.with_axis(self.sender())
+
+    def power_w(self, weights: Tensor) -> Tensor:
+        """[D, K]: what these `weights` of the sender spend on each user."""
+        return self.max_power_w * self.sender.shares(weights)
 
     def floors(self, min_rate: float = 0.0) -> list[Floor]:
         """The link's own floors, after the one on the rates if there is a `min_rate`."""
@@ -148,8 +156,8 @@ class Link:
         return self.band.excitation_from(power, other.band.hz)
 
     def as_cascade(self, drops: PreparedDrops) -> Cascade | None:
-        """All of `signals` as one CPU kernel; None unless that is known to do the same."""
-        if self.band.axis or self.sensing or not is_stock(self.sender, self.base):
+        """The amplitudes for `signals_from` as one CPU kernel; None unless that is known to do the same."""
+        if self.band.axis or not is_stock(self.sender, self.base):
             return None
         if not self.base.PROPAGATION.has_hops:
             return None

@@ -26,16 +26,18 @@ class Place(NamedTuple):
         own = vars(self.module)
         return self.name in own["_parameters"] or self.name in own["_buffers"]
 
-    def is_held(self) -> bool:
-        """Whether a `Holding` has put another tensor here."""
-        return self.name in vars(self.module) and self.is_stored()
-
     def require_stored(self) -> None:
         require(
             self.is_stored(),
             f"the {self.name} of a parametrized {type(self.module).__name__} follows from other parameters, so it "
             "cannot be given other values; keep it within the limits in your parametrization, or remove that",
         )
+
+
+def is_held(module: nn.Module, name: str) -> bool:
+    """Whether a `Holding` has put another tensor in the place of this parameter."""
+    attributes = vars(module)
+    return name in attributes and (name in attributes["_parameters"] or name in attributes["_buffers"])
 
 
 class Holding:
@@ -62,6 +64,11 @@ class Holding:
                 attributes[name] = before
 
 
+def are_separate(places: Sequence[Place]) -> bool:
+    """Whether each holds a tensor of its own, which may be changed in place."""
+    return len({id(place.value) for place in places if place.is_stored()}) == len(places)
+
+
 def require_untied(places: Sequence[Place], values: Sequence[Tensor] | None = None) -> None:
     """Refuse places that share one parameter, unless the `values` for them are equal."""
     tensors = [place.value for place in places]
@@ -83,10 +90,11 @@ def replace_values(parameter: Tensor, values: Tensor) -> None:
 @torch.no_grad()
 def update_(places: Sequence[Place], values: Sequence[Tensor]) -> None:
     """Copy `values` into `places` of the same shapes. If one place cannot take its value, none is changed."""
-    require_untied(places, values)
-    for place, value in zip(places, values, strict=True):
-        if not place.is_stored() and not torch.allclose(place.value, value, equal_nan=True):
-            place.require_stored()
+    if not are_separate(places):
+        require_untied(places, values)
+        for place, value in zip(places, values, strict=True):
+            if not torch.allclose(place.value, value, equal_nan=True):
+                place.require_stored()
     for place, value in zip(places, values, strict=True):
         if place.is_stored():
             place.value.copy_(value)

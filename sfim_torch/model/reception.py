@@ -7,10 +7,12 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
+from ..kernels.backends import Backend
 from ..operators.receiver import DirectReceiver
-from ..shortcuts import has_global_hooks, has_own_hooks, is_stock, keeps
+from ..shortcuts import has_global_hooks, has_own_hooks, keeps
 from .downlink import Downlink
 from .impairments import Perturbation
+from .link import Link, Signals
 from .prepared import PreparedDrops
 from .sensing import GAIN, TARGETS
 
@@ -59,24 +61,24 @@ class Reception:
         return rates
 
 
+def reception_of(link: Link, signals: Signals, power_w: Callable[[], Tensor], backend: Backend) -> Reception:
+    quantities = {"power_w": power_w, "received": partial(link.as_received, signals.arriving)}
+    for name in signals.quantities:
+        quantities[name] = partial(signals.quantities.__getitem__, name)
+    return Reception(lambda receiver: receiver.rates(signals.arriving, backend), quantities)
+
+
 def observe(
     model: Downlink, drops: PreparedDrops, error: Perturbation | None, holding: AbstractContextManager[None]
 ) -> Reception:
     """One pass through `model`, with the variables that `holding` puts in it."""
     with holding:
         link = model.as_link()
-        weights = link.sender.weights
-        quantities = {"power_w": lambda: link.max_power_w * link.sender.shares(weights)}
+        power_w = partial(link.power_w, link.sender.weights)
         methods = ("received", *model.quantity_names())
-        if not keeps(model, "__call__", "forward", *methods) or has_own_hooks(model) or has_global_hooks():
-            return _by_calling(model, (drops,) if error is None else (drops, error), holding, methods, quantities)
-        arriving, measured = link.signals(drops, error)
-    quantities["received"] = partial(link.as_received, arriving)
-    for name in measured:
-        quantities[name] = partial(measured.__getitem__, name)
-    # A kernel for the rates has no second derivatives, so it must not follow a user's own stack, which may have them.
-    backend = link.base.backend if is_stock(link.base) else "reference"
-    return Reception(lambda receiver: receiver.rates(arriving, backend), quantities)
+        if keeps(model, "__call__", "forward", *methods) and not (has_own_hooks(model) or has_global_hooks()):
+            return reception_of(link, link.signals(drops, error), power_w, link.receiver_backend)
+    return _by_calling(model, (drops,) if error is None else (drops, error), holding, methods, power_w)
 
 
 def _by_calling(
@@ -84,7 +86,7 @@ def _by_calling(
     arguments: tuple[object, ...],
     holding: AbstractContextManager[None],
     methods: tuple[str, ...],
-    quantities: Mapping[str, Callable[[], Tensor]],
+    power_w: Callable[[], Tensor],
 ) -> Reception:
     """The long way, for a model with a user's own code: everything comes from the method that gives it."""
     differentiable = torch.is_grad_enabled()
@@ -101,7 +103,7 @@ def _by_calling(
 
     true_rates = called(model)
     own = {name: cache(partial(called, getattr(model, name))) for name in methods}
-    return Reception(rates_from, {**quantities, **own})
+    return Reception(rates_from, {"power_w": power_w, **own})
 
 
 def example_reception(model: Downlink) -> Reception:
@@ -111,8 +113,4 @@ def example_reception(model: Downlink) -> Reception:
     drops = users + 1
     power_w = like.new_full((drops, users), link.max_power_w / users, requires_grad=True)
     amplitudes = like.new_ones(drops, len(link.band), link.receivers, users, requires_grad=True) * (1 + 1j)
-    arriving, measured = link.signals_from(amplitudes)
-    values = {"power_w": power_w, "received": link.as_received(arriving), **measured}
-    return Reception(
-        lambda receiver: receiver.rates(arriving), {name: partial(values.__getitem__, name) for name in values}
-    )
+    return reception_of(link, link.signals_from(amplitudes), lambda: power_w, "reference")

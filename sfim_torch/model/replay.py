@@ -3,6 +3,7 @@
 For a few drops, Python's calls and autograd's nodes cost several times what the physics does.
 """
 
+from functools import partial
 from typing import Self
 
 import torch
@@ -13,7 +14,7 @@ from ..shortcuts import is_stock
 from .downlink import Downlink
 from .link import Link
 from .prepared import PreparedDrops
-from .reception import Reception
+from .reception import Reception, reception_of
 
 
 class Replay:
@@ -43,11 +44,12 @@ class Replay:
     def __init__(self, cascade: Cascade, link: Link) -> None:
         kernel, inputs, sender = cascade.kernel, cascade.inputs, link.sender
         self._link, self._weights = link, sender.weights.detach()
+        self._power_w = partial(link.power_w, self._weights)
         self._fed_weights = sender.weights_in(inputs.excitation)
         self._forward = kernel.forward_launch(inputs)
-        self._arriving = link.as_arriving(self._forward.received)
+        self._amplitudes = link.band.with_axis(self._forward.received)
         by_received = torch.empty_like(self._forward.received)
-        self._by_arriving = link.as_arriving(by_received)
+        self._by_amplitudes = link.band.with_axis(by_received)
         needs = inputs.from_flat([x is not None and x.requires_grad for x in inputs.flat()])
         self._backward = kernel.backward_launch(inputs, needs, by_received, self._forward.fields)
         grads = self._backward.grads
@@ -64,16 +66,12 @@ class Replay:
     def __call__(self) -> Reception:
         self._fed_weights.copy_(self._weights)
         self._forward.chain()
-        arriving = self._arriving.detach().requires_grad_()
-        arriving.register_hook(self._pull)
-        quantities = {"received": lambda: self._link.as_received(arriving), "power_w": self._power_w}
-        return Reception(lambda receiver: receiver.rates(arriving, "auto"), quantities)
+        amplitudes = self._amplitudes.detach().requires_grad_()
+        amplitudes.register_hook(self._pull)
+        return reception_of(self._link, self._link.signals_from(amplitudes), self._power_w, "auto")
 
-    def _power_w(self) -> Tensor:
-        return self._link.max_power_w * self._link.sender.shares(self._weights)
-
-    def _pull(self, by_arriving: Tensor) -> None:
-        self._by_arriving.copy_(by_arriving)
+    def _pull(self, by_amplitudes: Tensor) -> None:
+        self._by_amplitudes.copy_(by_amplitudes)
         self._backward.chain()
         grads = self._backward.grads
         if grads.outer_offset is not None:  # the last layer's offsets move a hop and the users' channel

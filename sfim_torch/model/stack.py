@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from ..drops.drops import Drops
-from ..exceptions import require, require_type
+from ..exceptions import SfimError, require, require_type
 from ..geometry import Geometry
 from ..kernels.backends import Backend, check_backend
 from ..operators.cascade import Cascade, cascade_of
@@ -21,7 +21,7 @@ from .impairments import Perturbation
 from .layer import Layer, Wave
 from .mechanics import Mechanics
 from .part import Part
-from .places import Place, update_
+from .places import Place, are_separate, update_
 from .prepared import PreparedDrops
 from .remarks import remark_on_area, remark_on_near_users, remark_on_units
 from .tuning import current_frequency_ratio
@@ -97,7 +97,7 @@ class Stack(Part, End):
         super().__setattr__(name, value)
 
     def __iter__(self) -> Iterator[Layer]:
-        return cast(Iterator[Layer], iter(self.layers))
+        return iter(self.layers)  # type: ignore[arg-type]
 
     @property
     def physics(self) -> str:
@@ -133,10 +133,10 @@ class Stack(Part, End):
             f"the stack has {len(self.layers)} layers, but its geometry has gaps for {geometry.layers}",
         )
         for index, layer in enumerate(self):
-            require(
-                layer.motion == "rigid" or layer.max_offset == geometry.max_offset,
-                f"stack.layers[{index}] has another max_offset than the stack; build it from the stack's geometry",
-            )
+            if layer.motion != "rigid" and layer.max_offset != geometry.max_offset:
+                raise SfimError(
+                    f"stack.layers[{index}] has another max_offset than the stack; build it from the stack's geometry"
+                )
 
     def forward(
         self,
@@ -149,18 +149,21 @@ class Stack(Part, End):
         With `excitation` [D, S, M], it is G · excitationᵀ, [D, K, S]. The energy cap depends on the
         excitation, which is one unit stream from each antenna if none is given.
         """
-        like = next(iter(self)).phase
         require_type("drops", drops, Drops, PreparedDrops, UserChannel)
-        held, given = like.shape[0], len(drops)
-        require(held == given or 1 in (held, given), f"the variables in use are for {held} drops, but got {given}")
+        self.check_rows(len(drops))
         if isinstance(drops, PreparedDrops):
             drops = drops.as_drops()
-        channel = self.channel(drops, like) if isinstance(drops, Drops) else drops
+        channel = self.channel(drops, next(iter(self)).phase) if isinstance(drops, Drops) else drops
         if excitation is None:
-            excitation = torch.eye(self.geometry.antennas, dtype=channel.paths.dtype.to_complex(), device=like.device)
-            excitation = excitation[None]
+            like = channel.paths
+            excitation = torch.eye(self.geometry.antennas, dtype=like.dtype.to_complex(), device=like.device)[None]
         require_type("excitation", excitation, Tensor)
         return self.transfer(channel, excitation, error)
+
+    def check_rows(self, drops: int) -> None:
+        held = next(iter(self)).phase.shape[0]
+        if held != drops and 1 not in (held, drops):
+            raise SfimError(f"the variables in use are for {held} drops, but got {drops}")
 
     def channel(self, drops: Drops, like: Tensor, scale: float = 1.0) -> UserChannel:
         curvature = drops.curvature(self.geometry) if self.near_field else None
@@ -193,7 +196,7 @@ class Stack(Part, End):
             return None
         stages = []
         for index, layer in enumerate(self):
-            if not keeps(layer, "as_cascade_stage") or layer.backend != self.backend:
+            if type(layer) is not Layer or layer.backend != self.backend:
                 return None
             errors = {} if error is None else error.of_layer(index)
             if (stage := layer.as_cascade_stage(**errors)) is None:
@@ -206,7 +209,7 @@ class Stack(Part, End):
         if not is_stock(self, self.geometry) or not self.PROPAGATION.has_hops:
             return False
         for index, layer in enumerate(self):
-            if not (keeps(layer, "is_linear") and layer.is_linear() and layer.stands_at(self.geometry, index)):
+            if not (type(layer) is Layer and layer.is_linear() and layer.stands_at(self.geometry, index)):
                 return False
         return len(self.layers) == self.geometry.layers
 
@@ -261,7 +264,11 @@ class Stack(Part, End):
         With `snap`, also round phases and offsets to the hardware's discrete values.
         """
         places = [Place(layer, "offset") for layer in self if layer.motion != "rigid"]
-        values = self.mechanics.project([place.value for place in places], snap=snap)
+        offsets = [place.value for place in places]
+        if not snap and are_separate(places):
+            self.mechanics.project_(offsets, snap=False)
+            return
+        values = self.mechanics.project(offsets, snap=snap)
         if snap:
             places += [Place(layer, "phase") for layer in self]
             values += [self.hardware.nearest_phase(layer.phase) for layer in self]

@@ -9,7 +9,7 @@ from ..arguments import require_precision
 from ..exceptions import require
 from ..shortcuts import stock
 from .part import Part
-from .places import Place, update_
+from .places import Place, is_held, update_
 
 _ROUNDING = 8  # epsilons by which weights that were just projected may seem to exceed the budget
 
@@ -40,7 +40,7 @@ class Transmitter(Part):
     def forward(self) -> Tensor:
         """The excitation, [D, *shape] complex: user k's stream on each antenna."""
         require_precision(self.weights.dtype)
-        held = Place(self, "weights").is_held()  # those are within the budget already
+        held = is_held(self, "weights")  # those are within the budget already
         return self.excitation_for(self.weights if held else self.within_budget(self.weights))
 
     def excitation_for(self, weights: Tensor) -> Tensor:
@@ -75,7 +75,8 @@ class Transmitter(Part):
         """`weights` scaled down to the budget, where they exceed it by more than the share `slack`."""
         flat = (weights if self.signed else weights.relu()).flatten(1)
         spent = flat.square().sum(1, keepdim=True)
-        return (flat / torch.where(spent > 1 + slack, spent, 1).sqrt()).view(weights.shape)
+        excess = torch.threshold(spent, 1 + slack, 1)  # 1 where the budget is kept
+        return (flat / excess.sqrt()).view(weights.shape)
 
     def within_budget(self, weights: Tensor) -> Tensor:
         """`projected`, except that weights on the budget keep their value and their whole gradient."""

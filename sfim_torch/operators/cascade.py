@@ -65,8 +65,11 @@ def cascade_of(
     def for_all_drops(values: Tensor) -> Tensor:
         return values if values.shape[0] == drops else values.expand(drops, *values.shape[1:])
 
+    # A tensor, which torch would otherwise make of the number in every product and again in its gradient.
+    ratio = None if frequency_ratio == 1 else like.new_full((), frequency_ratio)
+
     def in_own_wavelengths(offset: Tensor) -> Tensor:
-        return offset if frequency_ratio == 1 else offset * frequency_ratio
+        return offset if ratio is None else offset * ratio
 
     from ..kernels.fused.cascade import CascadeInputs, FusedCascade
     from ..kernels.fused.functions import FusedReception

@@ -101,8 +101,10 @@ class _Ring:
 
     def segment(self, phase: Tensor) -> _Segment:
         segments, angle = self._constants.get("segments", phase, lambda: self._segments), phase.remainder(_TAU)
-        number = torch.searchsorted(segments[1, :-1], angle.detach().contiguous(), right=True)
-        return _Segment(angle, number, *segments[:, number])
+        inner_knots = self._constants.get("knots", phase, lambda: self._segments[1, :-1])
+        number = torch.searchsorted(inner_knots, angle.detach().contiguous(), right=True)
+        rows = segments.index_select(1, number.flatten()).view(segments.shape[0], *number.shape)
+        return _Segment(angle, number, *rows.unbind())
 
     def nearest_row(self, phase: Tensor) -> Tensor:
         segment = self.segment(phase)

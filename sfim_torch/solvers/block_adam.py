@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 
 from ..kernels.backends import choose
 from ..model.variables import Block
+from ..shortcuts import has_step_hooks
 from .candidates import Candidates
 from .problem import Problem
 
@@ -75,6 +76,13 @@ class BlockAdam(Optimizer):
         adam_update(parameters, grads, *self._moments("moments", grads, grads), _CONSTANTS)
 
     def step(self, closure: Any = None) -> Any:
+        if has_step_hooks(self):
+            return self._step_with_hooks(closure)
+        return self._step(closure)
+
+    step.hooked = True  # type: ignore[attr-defined]  # torch's wrapper for the hooks takes as long as the update
+
+    def _step(self, closure: Any) -> Any:
         with torch.no_grad():
             result = closure() if closure else None
             parameters = self.param_groups[0]["params"]
@@ -82,6 +90,8 @@ class BlockAdam(Optimizer):
             (self._update_fused if fused else self._update)(parameters, [x.grad for x in parameters])
             self._project()
         return result
+
+    _step_with_hooks = Optimizer.profile_hook_step(_step)
 
 
 class PowerAdam(BlockAdam):

@@ -67,17 +67,24 @@ class _HopAddresses(NamedTuple):
 
 def _readable(inputs: CascadeInputs) -> CascadeInputs:
     """The positions, which are the same in each drop, lose that axis."""
-    atom_xz, *others = inputs.flat()
-    return CascadeInputs.from_flat([dense(atom_xz[0]), *map(dense, others)])
+    return CascadeInputs(
+        atom_xz=dense(inputs.atom_xz.select(0, 0)),
+        paths=dense(inputs.paths),
+        fixed=dense(inputs.fixed),
+        excitation=dense(inputs.excitation),
+        outer_offset=dense(inputs.outer_offset),
+        phases=list(map(dense, inputs.phases)),
+        offsets=list(map(dense, inputs.offsets)),
+    )
 
 
 def _hop_addresses(inputs: CascadeInputs, fields: Tensor) -> list[_HopAddresses]:
     """For `fields` [L, D, S, N]."""
     hops, field_in, source_offset = [], address(inputs.excitation), 0
-    for index, (phase, offset) in enumerate(zip(inputs.phases, inputs.offsets, strict=True)):
-        field_out = fields.data_ptr() + index * (fields.nbytes // fields.shape[0])
-        hops.append(_HopAddresses(field_in, address(phase), source_offset, address(offset), field_out))
-        field_in, source_offset = field_out, address(offset)
+    field_out, field_bytes = fields.data_ptr(), fields.nbytes // fields.shape[0]
+    for phase, offset in zip(inputs.phases, map(address, inputs.offsets), strict=True):
+        hops.append(_HopAddresses(field_in, phase.data_ptr(), source_offset, offset, field_out))
+        field_in, source_offset, field_out = field_out, offset, field_out + field_bytes
     return hops
 
 
@@ -110,7 +117,7 @@ class FusedCascade:
         layers, drops, streams, atoms = fields.shape
 
         def by_atom(needed: bool = True) -> Tensor | None:
-            return inputs.paths.new_empty((drops, atoms)) if needed else None
+            return torch.empty_like(inputs.phases[0]) if needed else None
 
         grads = CascadeInputs(
             atom_xz=None,
