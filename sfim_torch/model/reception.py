@@ -62,7 +62,10 @@ class Reception:
 
 
 def reception_of(link: Link, signals: Signals, power_w: Callable[[], Tensor], backend: Backend) -> Reception:
-    quantities = {"power_w": power_w, "received": partial(link.as_received, signals.arriving)}
+    quantities: dict[str, Callable[[], Tensor]] = {
+        "power_w": power_w,
+        "received": partial(link.as_received, signals.arriving),
+    }
     for name in signals.quantities:
         quantities[name] = partial(signals.quantities.__getitem__, name)
     return Reception(lambda receiver: receiver.rates(signals.arriving, backend), quantities)
