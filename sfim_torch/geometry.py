@@ -58,7 +58,7 @@ def direction(azimuth: Tensor, zenith: Tensor) -> Tensor:
 
 
 def followed_points(name: str, given: Any, axes: str) -> Tensor:
-    """Points [count, len(axes)] in float64 on the CPU. A tensor that an optimizer may move is kept as it is."""
+    """A copy of points [count, len(axes)] in float64 on the CPU; but a tensor that an optimizer may move is kept."""
     converted = tensor_of(name, given)
     usable = converted.ndim == 2 and converted.shape[1] == len(axes) and len(converted)
     shapes = f"[count, {len(axes)}], with ({', '.join(axes)}) in wavelengths, not {list(converted.shape)}"
@@ -66,7 +66,7 @@ def followed_points(name: str, given: Any, axes: str) -> Tensor:
     require(converted.isfinite().all(), f"{name} must be finite")
     if isinstance(given, nn.Parameter) or getattr(given, "requires_grad", False):
         return given
-    return converted.cpu().contiguous()
+    return converted.cpu().clone(memory_format=torch.contiguous_format)
 
 
 def _in_plane(xz: Tensor, y: float) -> Tensor:
@@ -184,6 +184,12 @@ class Geometry:
         """[N, 2] float64: the atoms' x and z from atom 0, to which all paths are referred."""
         xz = self.atom_xz.to("cpu", torch.float64)
         return xz - xz[0]
+
+    def is_like(self, other: "Geometry") -> bool:
+        """Whether both have the same values."""
+        if any(vars(self)[name] != vars(other)[name] for name in vars(self) if not name.endswith("_xz")):
+            return False
+        return torch.equal(self.atom_xz, other.atom_xz) and torch.equal(self.antenna_xz, other.antenna_xz)
 
     @property
     def layers(self) -> int:

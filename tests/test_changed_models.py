@@ -11,6 +11,7 @@ import pytest
 import torch
 from conftest import BROADSIDE, drops_for, randomized, small_geometry, small_link
 from torch.nn.utils import parametrize, prune
+from torch.utils.checkpoint import checkpoint
 
 import sfim_torch as sfim
 
@@ -226,3 +227,146 @@ def test_a_copy_of_a_used_model_is_independent(duplicate, kind):
     assert torch.equal(twin(drops), before)
     twin.stack.geometry.atom_xz.mul_(1.1)
     assert torch.equal(model(drops), before) and not torch.equal(twin(drops), before)
+
+
+class Checkpointed(sfim.Layer):
+    reentrant = False
+
+    def forward(self, wave, **errors):
+        def work(field):
+            return super(Checkpointed, self).forward(wave._replace(field=field), **errors).field
+
+        return sfim.Wave(checkpoint(work, wave.field, use_reentrant=self.reentrant), self.heights())
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize("use", ["plain", "variables", "tones", "solver"])
+def test_a_checkpointed_layer_gets_the_true_gradient_or_is_refused(use, reentrant):
+    tones = {"subcarriers": 3, "bandwidth_mhz": 4000} if use == "tones" else {}
+    plain, model = (sfim.Downlink(small_link("rsim").stack, power_dbm=40, **tones) for _ in range(2))
+    model.stack.layers[1] = Checkpointed(model.stack.geometry, 1, motion="rigid")
+    model.stack.layers[1].reentrant, drops = reentrant, drops_for(plain)
+    if use == "plain":
+        for each in (plain, model):
+            randomized(each)(drops).sum().backward()
+        torch.testing.assert_close(*(each.stack.layers[1].phase.grad for each in (plain, model)))
+        return
+    variables = sfim.Variables(*(value.requires_grad_() for value in randomized(plain).variables()))
+    with pytest.raises(sfim.SfimError, match="computed again in the backward pass"):
+        if use == "solver":
+            sfim.optimize(model, drops, solver=QUICK)
+        model(drops, variables=variables if use == "variables" else None).sum().backward()
+
+
+def test_a_checkpoint_around_the_whole_model_gives_the_true_gradient():
+    model = randomized(sfim.Downlink(small_link().stack, subcarriers=3, bandwidth_mhz=4000))
+    drops, phase = drops_for(model), model.stack.layers[1].phase
+    rates = (model(drops), checkpoint(model, drops, use_reentrant=False))
+    torch.testing.assert_close(*(torch.autograd.grad(each.sum(), phase) for each in rates))
+
+
+def test_a_transmitter_of_another_kind_is_refused():
+    model = small_link()
+    model.transmitter = small_link(drops=2).transmitter
+    with pytest.raises(sfim.SfimError, match="this one's kind and shape"):
+        model.transmitter = small_link(precoder="digital").transmitter
+
+
+def test_a_layer_keeps_its_own_loss_and_snaps_to_its_own_cell():
+    hardware = sfim.Hardware(cell=sfim.Cell([0.0, 2, 4], [1, 0.5, 0.7]), cell_states=True)
+    model = randomized(small_link(hardware=hardware))
+    first, second, _ = model.stack
+    first.cell, first.insertion_loss_db = sfim.Cell([1.0, 3], [1, 0.5]), 2.0
+    model.stack.hardware = dataclasses.replace(hardware, max_step=0.3)
+    assert first.insertion_loss_db == 2
+    model.project_(snap=True)
+    states = [set((layer.phase % (2 * np.pi)).round(decimals=3).flatten().tolist()) for layer in (first, second)]
+    assert states[0] == {1, 3} and {2, 4} <= states[1]
+    with pytest.raises(sfim.SfimError, match="cell must be"):
+        first.cell = 3
+
+
+def test_a_solver_may_change_its_problem_between_stages():
+    model = small_link()
+    drops, start = drops_for(model), randomized(small_link(drops=4)).variables()
+    problem = sfim.Problem(model, drops, sfim.SumRate(), start)
+    problem.blocks, problem.seed, problem.objective = ("phases",), 3, sfim.MaxMin()
+    result = QUICK(problem, start)
+    assert torch.equal(result.offsets, start.offsets) and not torch.equal(result.phases, start.phases)
+    torch.testing.assert_close(problem.value(result), model(drops, variables=result).amin(1))
+    model.stack = small_link("rsim").stack
+    with pytest.raises(sfim.SfimError, match="build another Problem"):
+        problem.value(result)
+
+
+def test_a_callers_buffer_is_copied():
+    geometry = small_geometry()
+    points, field = geometry.atom_points(2.0), torch.ones(1, 1, 2, dtype=torch.complex64)
+    hop = sfim.Hop(geometry.antenna_points(), points)
+    before = hop(field)
+    points[:, 1] += 1
+    assert torch.equal(hop(field), before)
+
+
+def test_the_coupled_model_takes_a_layer_from_an_equal_geometry_only():
+    model = randomized(sfim.Downlink(sfim.CoupledStack(small_geometry(nz=2))))
+    drops, layers = drops_for(model), model.stack.layers
+    before, layers[1] = model(drops), copy.deepcopy(layers[1])
+    assert torch.equal(model(drops), before)
+    layers[1] = sfim.Layer(small_geometry(nz=2, thickness=7), 1)
+    with pytest.raises(sfim.SfimError, match="built for another place"):
+        model(drops)
+
+
+def test_a_pruned_and_parametrized_model_is_captured():
+    model = randomized(small_link()).double()
+    prune.l1_unstructured(model.stack.layers[0], "offset", 0.5)
+    parametrize.register_parametrization(model.stack.layers[1], "phase", torch.nn.Tanh())
+    design = sfim.capture(model, drops := drops_for(model))
+    oracle.check_design(design)
+    torch.testing.assert_close(design["rate_bps_hz"], model(drops).detach())
+
+
+@pytest.mark.parametrize("precoder", ["power", "digital"])
+def test_a_model_may_be_built_inside_torch_func(precoder):
+    geometry = small_geometry()
+    drops, positions = sfim.sample_drops(2, geometry), geometry.atom_xz.clone().requires_grad_()
+
+    def total(atom_xz):
+        stack = sfim.Stack(dataclasses.replace(geometry, atom_xz=atom_xz))
+        return sfim.Downlink(stack, power_dbm=50, precoder=precoder)(drops).sum()
+
+    torch.testing.assert_close(
+        torch.func.grad(total)(geometry.atom_xz), torch.autograd.grad(total(positions), positions)[0]
+    )
+
+
+def test_own_code_may_read_prepared_drops_and_hand_them_to_the_stack():
+    class Own(sfim.Downlink):
+        def received(self, drops, error=None, *, variables=None):
+            assert drops.gain.shape[1] == drops.users
+            return self.stack(self.prepare(drops) if isinstance(drops, sfim.Drops) else drops, self.transmitter())
+
+    drops = drops_for(small_link())
+    own, stock = (sfim.optimize(kind(small_link().stack), drops, solver=QUICK) for kind in (Own, sfim.Downlink))
+    torch.testing.assert_close(own["rate_bps_hz"], stock["rate_bps_hz"], atol=1e-4, rtol=0)
+
+
+def test_drops_keep_their_gradient_though_they_are_prepared_without_autograd():
+    model, drops = small_link(), drops_for(small_link())
+    drops.gain.requires_grad_()
+    with torch.no_grad():
+        prepared = model.prepare(drops)
+    model(prepared).sum().backward()
+    assert drops.gain.grad.any()
+    with pytest.warns(sfim.SfimWarning, match="gets no gradient"):
+        sfim.Cell([0.0, 1], torch.ones(2, requires_grad=True))
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda design: pickle.loads(pickle.dumps(design))])
+def test_an_edit_to_a_design_takes_effect_or_is_refused(duplicate):
+    design = duplicate(sfim.capture(randomized(small_link()), drops_for(small_link())))
+    design["gain"].mul_(2)
+    np.testing.assert_allclose(sfim.evaluate(design).rates, oracle.rates(design))
+    with pytest.raises(sfim.SfimError, match="edit it in place"):
+        design.drops.gain = 2 * design.drops.gain

@@ -35,7 +35,8 @@ def sound_drops(design: Design, evaluation: Evaluation) -> Tensor:
 def missed_floors(design: Design, evaluation: Evaluation) -> dict[Floor, Miss]:
     """Each of the design's floors, and the drops that miss it, which may be none."""
     floors = design.described_model().as_link().floors(float(design.get("min_rate_bps_hz", 0)))
-    return {floor: floor.miss(evaluation.figures()[floor.quantity]) for floor in floors}
+    figures = evaluation.figures() | {"power_w": design["power_w"]}
+    return {floor: floor.miss(figures[floor.quantity]) for floor in floors}
 
 
 def cautions(design: Design, evaluation: Evaluation) -> list[str]:

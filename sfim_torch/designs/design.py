@@ -68,6 +68,10 @@ class Design(FixedSettings, Mapping[str, Any]):
         drops, layers, atoms = self._arrays["phase_rad"].shape
         return f"Design(drops={drops}, users={self.drops.users}, layers={layers}, atoms={atoms})"
 
+    def __reduce__(self) -> tuple[type, tuple[Arrays]]:
+        """A copy is built from the fields, so that its drops share their memory with its own."""
+        return Design, (self._arrays,)
+
     def effective_arrays(self) -> Arrays:
         """The fields that its format version knows, and any of a user's own."""
         return effective(self._arrays)
@@ -75,7 +79,7 @@ class Design(FixedSettings, Mapping[str, Any]):
     @property
     def drops(self) -> Drops:
         """They share their memory with the fields."""
-        return replace(self._drops, frequency_hz=float(self._arrays["frequency_hz"]))
+        return replace(self._drops, frequency_hz=float(self._arrays["frequency_hz"])).as_stored()
 
     @property
     def geometry(self) -> Geometry:

@@ -60,9 +60,15 @@ class Drops:
 
     def __setattr__(self, name: str, value: Any) -> None:
         """An array that is assigned later, as Lightning does to change the precision, is converted and checked too."""
-        if name in _TENSOR_FIELDS and name in vars(self):
+        if name in _TENSOR_FIELDS and name in vars(self) and value is not vars(self)[name]:
+            require("_stored" not in vars(self), f"a design's drops cannot be given another {name}; edit it in place")
             value = getattr(replace(self, **{name: value}), name)
         super().__setattr__(name, value)
+
+    def as_stored(self) -> Self:
+        """Mark them as a view of a design's fields, on which an assignment would be lost."""
+        vars(self)["_stored"] = True
+        return self
 
     def arrays(self) -> dict[str, Tensor]:
         """The arrays that make the channel at the carrier, by their names in files."""

@@ -12,7 +12,6 @@ from ..arguments import number_of, require_precision
 from ..drops.drops import Drops
 from ..exceptions import SfimError, require, require_type, warn
 from ..geometry import Geometry, direction
-from ..kernels.backends import Backend
 from ..operators.channel import UserChannel
 from ..operators.network import Network
 from ..physics.dipoles import FIELD_SCALE, loss_resistance, reactance
@@ -21,7 +20,6 @@ from ..physics.rates import energy_of, largest_gain, power_of, scaled
 from ..shortcuts import Derived, Memo, has_global_hooks, has_own_hooks, is_constant, keeps, stock
 from ..transfers import sent
 from .ends import PassCost, Propagation
-from .hardware import Hardware
 from .impairments import Perturbation
 from .layer import Wave
 from .remarks import remark_on_units, spacings_of
@@ -113,25 +111,14 @@ class CoupledStack(Stack):
         figure_drops=24,
     )
 
-    def __init__(
-        self,
-        geometry: Geometry,
-        architecture: str | Sequence[str] = "sfim",
-        *,
-        drops: int = 1,
-        hardware: Hardware | None = None,
-        conserve_energy: bool = False,
-        near_field: bool = False,
-        backend: Backend = "auto",
-    ) -> None:
+    def __init__(self, geometry: Geometry, architecture: str | Sequence[str] = "sfim", **options: Any) -> None:
         require_type("geometry", geometry, Geometry)
         _check_size(geometry)
         require(
             geometry.atom_area < 1,
             f"{_NAME} needs stack.atom_area below 1, not {geometry.atom_area:g}: a coarser lattice has grating lobes",
         )
-        options: dict[str, Any] = {"hardware": hardware, "conserve_energy": conserve_energy, "near_field": near_field}
-        super().__init__(geometry, architecture, drops=drops, backend=backend, **options)
+        super().__init__(geometry, architecture, **options)
         self._networks: Derived[_Networks] = Derived()
         self._check_settings()
         self._network()

@@ -23,7 +23,7 @@ from .prepared import PreparedDrops
 from .sensing import GAIN, Sensing
 from .space import Space
 from .stack import Stack
-from .transmitter import DigitalPrecoder, PowerAllocation
+from .transmitter import DigitalPrecoder, PowerAllocation, Transmitter
 from .variables import Block, Variables
 
 _TRANSMITTERS = {"power": PowerAllocation, "digital": DigitalPrecoder}
@@ -81,7 +81,10 @@ class Downlink(Part):
         self._fix(subcarriers=len(self._band), bandwidth_mhz=bandwidth_mhz, subcarrier_hz=self._band.hz)
         self.power_dbm, self.noise_dbm, self.sensing = power_dbm, noise_dbm, sensing  # type: ignore[assignment]
         like, shape = next(iter(stack)).phase, (*self._band.axis, self.users, geometry.antennas)
-        self.transmitter = _TRANSMITTERS[precoder](len(like), shape).to(like.device, like.dtype)
+        self.transmitter = _TRANSMITTERS[precoder](len(like), shape)
+        weights = self.transmitter.weights
+        if (weights.device, weights.dtype) != (like.device, like.dtype):  # `to` cannot run inside `torch.func`
+            self.transmitter.to(like.device, like.dtype)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """The settings that may be assigned are checked here, from `__init__` too."""
@@ -93,6 +96,10 @@ class Downlink(Part):
                 require(
                     fits, "another stack must have this one's carrier and number of antennas; build another Downlink"
                 )
+        elif name == "transmitter" and hasattr(self, "transmitter"):
+            require_type("transmitter", value, Transmitter)
+            fits = value.signed == self.transmitter.signed and value.shape == self.transmitter.shape
+            require(fits, "another transmitter must be of this one's kind and shape; build another model")
         elif name == "sensing":
             value = Sensing() if value is None else value
             require_type("sensing", value, Sensing)

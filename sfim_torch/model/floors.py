@@ -28,14 +28,16 @@ class Floor:
     """The `least` values of a quantity [D, n]: one for all n entries, or one for each.
 
     Attributes:
-        quantity: `rates`, or the name of one that an objective may ask for.
+        quantity: `rates`, `power_w`, or one of the model's `quantity_names`.
         summary_key: under which the summary lists the drops that miss it.
+        grows_with_power: whether more power for all streams can only help. Otherwise the solvers try less power too.
         lenient: whether its price starts low. At the full price an ascent would meet this floor first, and switch off
             users whom it could have kept.
     """
 
     quantity: ClassVar[str]
     summary_key: ClassVar[str]
+    grows_with_power: ClassVar[bool] = False
     lenient: ClassVar[bool] = False
 
     def __init__(self, least: Sequence[float]) -> None:
@@ -72,6 +74,7 @@ class RateFloor(Floor):
 
     quantity = "rates"
     summary_key = "drops_below_min_rate"
+    grows_with_power = True
 
     def penalty(self, values: Tensor, sharpness: float, price_share: float | Tensor) -> Tensor:
         weight = 0.5 * 0.02 ** (sharpness**2)

@@ -46,6 +46,15 @@ def layer_motions(architecture: str | Sequence[str], layers: int) -> tuple[Motio
     return tuple(MOTIONS[MOTIONS.index(motion)] for motion in architecture)
 
 
+def as_cell(given: Cell | str | PathLike[str] | None) -> Cell | None:
+    """A `Cell`, which may be given as the path of its table."""
+    if isinstance(given, str | PathLike):
+        return load_cell(given)
+    if given is not None:
+        require_type("cell", given, Cell, str)
+    return given
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Hardware(HardwareSettings):
     """Limits of a buildable stack; None means no limit. Lengths are in wavelengths.
@@ -65,11 +74,7 @@ class Hardware(HardwareSettings):
 
     def __post_init__(self) -> None:
         check_attributes(self, HardwareSettings, "hardware", but=["cell"])
-        given: object = self.cell
-        if isinstance(given, str | PathLike):
-            object.__setattr__(self, "cell", load_cell(given))
-        elif given is not None:
-            require_type("cell", given, Cell, str)
+        object.__setattr__(self, "cell", as_cell(self.cell))
         require(self.cell or not self.cell_states, "hardware.cell_states needs a table in hardware.cell")
         require(
             not (self.cell_states and self.phase_bits),

@@ -1,6 +1,6 @@
 """One metasurface layer."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -8,16 +8,17 @@ from torch import Tensor, nn
 from ..arguments import count_of
 from ..exceptions import require, require_type
 from ..geometry import Geometry
-from ..kernels.backends import Backend
+from ..kernels.backends import Backend, check_backend
 from ..operators.cascade import Stage
 from ..operators.hop import LayerHop
 from ..physics.cell import Cell
 from ..physics.rates import cap_energy, scaled
 from ..shortcuts import is_stock, stock
-from .hardware import MOTIONS, Motion
+from .hardware import MOTIONS, Motion, as_cell
 from .part import Part
 from .places import Place, is_held
-from .tuning import current_frequency_ratio
+from .recomputing import RecomputationGuard
+from .tuning import current_frequency_ratio, is_tuned
 
 
 class Wave(NamedTuple):
@@ -73,9 +74,18 @@ class Layer(Part):
         self._fix(geometry=geometry, motion=motion, max_offset=geometry.max_offset)
         self._index, self._hop, self.backend = index, LayerHop(geometry, index), backend
         self.insertion_loss_db, self.conserve_energy, self.cell = insertion_loss_db, conserve_energy, cell
+        self._held_guard = RecomputationGuard("the variables that stood in for its parameters")
+        self._tuned_guard = RecomputationGuard("its tone's frequency")
         self.phase = nn.Parameter(torch.zeros(drops, geometry.atoms))
         width = geometry.atoms if motion == "morph" else 1
         self.offset = None if motion == "rigid" else nn.Parameter(torch.zeros(drops, width))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "cell":
+            value = as_cell(value)
+        elif name == "backend":
+            check_backend(value)
+        super().__setattr__(name, value)
 
     @property
     def frequency_ratio(self) -> float:
@@ -104,6 +114,8 @@ class Layer(Part):
 
     def heights(self, error: Tensor | None = None) -> Tensor | None:
         """[D, N]: how far each atom stands out of the rigid plane, with its actuator's `error`; None if rigid."""
+        self._held_guard.note_call(is_held(self, "phase"))
+        self._tuned_guard.note_call(is_tuned())
         if (free := self.offset) is None:
             return None
         offset: Tensor = free
@@ -120,7 +132,7 @@ class Layer(Part):
 
     def stands_at(self, geometry: Geometry, index: int) -> bool:
         """Whether it was built as layer `index` of `geometry`."""
-        return self._index == index and self.geometry is geometry
+        return self._index == index and (self.geometry is geometry or self.geometry.is_like(geometry))
 
     def is_linear(self) -> bool:
         """Whether it is known to be a hop, followed by a factor that is the same at every frequency."""

@@ -115,10 +115,14 @@ class Link(NamedTuple):
         require_precision(self.like.dtype)
         return errors.draw(random, count, self.base.geometry, self.users.count, self.like, self.base.radiators)
 
+    @property
+    def scale(self) -> float:
+        """The factor on the channels that makes the noise on one frequency 1, and the power budget too."""
+        return math.sqrt(self.max_power_w / self.noise_w * len(self.band))
+
     def _converted(self, drops: Drops) -> BandChannel:
-        """In units in which the noise on one frequency is 1, and so is the power budget."""
         self.users.check_drops(drops)
-        channel = self.base.channel(drops, self.like, math.sqrt(self.max_power_w / self.noise_w * len(self.band)))
+        channel = self.base.channel(drops, self.like, self.scale)
         if self.sensing:
             channel = channel.with_receivers(self.sensing.stored_directions())
         return self.band.converted(channel, drops)
@@ -130,6 +134,7 @@ class Link(NamedTuple):
         like, base = self.like, self.base
         powers, place = (self.max_power_w, self.noise_w), (like.device, like.dtype)
         settings = (base.channel_settings(), self.users, self.band, self.sensing, powers, place)
+        drops.scale = self.scale
         return drops.converted(self._converted, [base.geometry.atom_xz], settings)
 
     def signals(self, drops: Drops | PreparedDrops, error: Perturbation | None = None) -> Signals:
@@ -157,9 +162,7 @@ class Link(NamedTuple):
 
     def as_cascade(self, drops: PreparedDrops) -> Cascade | None:
         """The amplitudes for `signals_from` as one CPU kernel; None unless that is known to do the same."""
-        if self.band.axis or not is_stock(self.sender, self.base):
-            return None
-        if not self.base.PROPAGATION.has_hops:
+        if self.band.axis or type(self.base) is not Stack or not is_stock(self.sender, self.base):
             return None
         return self.base.as_cascade(self.channel(drops).channel, self.sender().detach().clone())
 

@@ -1,5 +1,6 @@
 """Where a model keeps its variables, and how other values get there: for a while, or for good."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,7 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from ..exceptions import require
+from ..shortcuts import needs_gradient
 
+_SAME = 1e-5  # radians, wavelengths or √(power budget)
 _TIED = "two layers share one parameter, and so cannot take different values; give each layer its own"
 
 
@@ -25,6 +28,20 @@ class Place(NamedTuple):
         """Whether it is a parameter or a buffer, and not computed from others, as `parametrize` and `prune` make it."""
         own = vars(self.module)
         return self.name in own["_parameters"] or self.name in own["_buffers"]
+
+    def must_take(self, value: Tensor) -> bool:
+        """False if it follows from other parameters and has this value already. Any other value is then refused."""
+        if self.is_stored():
+            return True
+        own = self.value.detach()
+        if not needs_gradient(value) and len(own) in (1, len(value)):
+            difference = value - own
+            if self.name == "phase":
+                difference = (difference + math.pi).remainder(2 * math.pi) - math.pi
+            if difference.abs().max() <= _SAME:
+                return False
+        self.require_stored()
+        return True
 
     def require_stored(self) -> None:
         require(

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Generic, Protocol, Self, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -26,13 +26,21 @@ class PreparedDrops(Generic[Converted]):
     """
 
     def __init__(self, drops: Drops) -> None:
-        self._drops = drops.clone() if is_constant(*drops.tensors().values()) else drops
-        self._is_constant = is_constant(*self._drops.tensors().values())  # inside `torch.func`, a copy is not
+        with torch.enable_grad():  # a later pass may want a gradient, even if this call does not
+            self._drops = drops.clone() if is_constant(*drops.tensors().values()) else drops
+            self._is_constant = is_constant(*self._drops.tensors().values())  # inside `torch.func`, a copy is not
+        self.scale = 1.0  # `Link.scale` of the last link to use them
         self._single: Derived[Converted] = Derived()
         self._copies, self._repeated = 1, self._single
 
     def __len__(self) -> int:
         return len(self._drops) * self._copies
+
+    def __getattr__(self, name: str) -> Any:
+        """A user's hook or subclass may read them as it would `Drops`."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.as_drops(), name)
 
     def __repr__(self) -> str:
         return f"PreparedDrops(drops={len(self)}, users={self._drops.users})"

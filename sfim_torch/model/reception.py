@@ -81,6 +81,7 @@ def observe(
         methods = ("received", *model.quantity_names())
         if keeps(model, "__call__", "forward", *methods) and not (has_own_hooks(model) or has_global_hooks()):
             return reception_of(link, link.signals(drops, error), power_w, link.receiver_backend)
+        link.channel(drops)  # for code that hands them to the stack itself
     return _by_calling(model, (drops,) if error is None else (drops, error), holding, methods, power_w)
 
 

@@ -29,6 +29,7 @@ class GainFloor(Floor):
 
     quantity = GAIN
     summary_key = "drops_below_min_gain"
+    grows_with_power = True
     lenient = True
 
     def penalty(self, values: Tensor, sharpness: float, price_share: float | Tensor) -> Tensor:

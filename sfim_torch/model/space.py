@@ -31,7 +31,7 @@ class Space:
         self._sender, self._stacks = link.sender, link.stacks
         self._mechanics = [stack.mechanics for stack in self._stacks]
         self._layers = [layer for stack in self._stacks for layer in stack]
-        self._hardware = [stack.hardware for stack in self._stacks for _ in stack]  # of each layer
+        self._hardware = [stack.hardware_of(layer) for stack in self._stacks for layer in stack]  # of each layer
         self._moving = [layer for layer in self._layers if layer.motion != "rigid"]
         places: dict[Block, list[Place]] = {
             "offsets": [Place(layer, "offset") for layer in self._moving],
@@ -131,8 +131,9 @@ class Space:
         The modules are then called as always, so a user's subclasses and hooks take part and see these values.
         """
         values = self._flat(self.clamped(blocks) if clamp else blocks)
-        self._require_room_for(values)
-        return Holding(self._all_places, values)
+        require_untied(self._all_places, values)
+        pairs = [pair for pair in zip(self._all_places, values, strict=True) if pair[0].must_take(pair[1])]
+        return Holding([place for place, _ in pairs], [value for _, value in pairs])
 
     def holding_moduli(self, moduli: Sequence[Tensor]) -> Holding:
         """A context in which each layer that is called multiplies its atoms' coefficients by `moduli` [D, N]."""
@@ -147,17 +148,14 @@ class Space:
     @torch.no_grad()
     def assign(self, variables: Variables) -> None:
         values = self._flat(self.split(variables, self.like.dtype))
-        self._require_room_for(values)
+        for place in self._all_places:
+            place.require_stored()
+        require_untied(self._all_places, values)
         for place, value in zip(self._all_places, values, strict=True):
             replace_values(place.value, value)
 
     def _flat(self, blocks: Blocks) -> list[Tensor]:
         return [value for block in self.blocks for value in blocks[block]]
-
-    def _require_room_for(self, values: Sequence[Tensor]) -> None:
-        for place in self._all_places:
-            place.require_stored()
-        require_untied(self._all_places, values)
 
     def _offsets_by_stack(self, offsets: Iterable[Tensor]) -> list[list[Tensor]]:
         remaining = iter(offsets)

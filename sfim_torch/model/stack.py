@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
@@ -87,8 +88,12 @@ class Stack(Part, End):
         elif name == "hardware":
             require_type("hardware", value, Hardware)
             Mechanics(self.geometry, self.motions, value)
+            before = vars(self).get("hardware", Hardware())  # a layer keeps its own where the stack's stays the same
             for layer, loss_db in zip(self, value.losses_db(self.geometry.layers), strict=True):
-                layer.insertion_loss_db, layer.cell = loss_db, value.cell
+                if value.insertion_loss_db != before.insertion_loss_db:
+                    layer.insertion_loss_db = loss_db
+                if value.cell is not before.cell:
+                    layer.cell = value.cell
         elif name in ("conserve_energy", "backend"):
             if name == "backend":
                 check_backend(value)
@@ -125,6 +130,12 @@ class Stack(Part, End):
         positions = [] if hardware.max_step is None else [geometry.atom_xz]  # which tell the neighbours
         return self._mechanics.get(lambda: Mechanics(geometry, motions, hardware), positions, (motions, hardware))
 
+    def hardware_of(self, layer: Layer) -> Hardware:
+        """The limits on one layer's phases. If they are a cell's states, they are those of its own cell."""
+        if not self.hardware.cell_states or layer.cell is None or layer.cell is self.hardware.cell:
+            return self.hardware
+        return replace(self.hardware, cell=layer.cell)
+
     def check_layers(self) -> None:
         """Refuse layers, put in by a user, that the stack's limits and variables do not describe."""
         geometry = self.geometry
@@ -147,13 +158,15 @@ class Stack(Part, End):
         """The cascaded channel G = H Φ_L Ω_L … Φ_1 Ω_1, [D, K, M] complex.
 
         With `excitation` [D, S, M], it is G · excitationᵀ, [D, K, S]. The energy cap depends on the
-        excitation, which is one unit stream from each antenna if none is given.
+        excitation, which is one unit stream from each antenna if none is given. Drops that a model has prepared
+        include its √(power/noise), so that the result is then that model's `received`.
         """
         require_type("drops", drops, Drops, PreparedDrops, UserChannel)
         self.check_rows(len(drops))
+        scale = 1.0
         if isinstance(drops, PreparedDrops):
-            drops = drops.as_drops()
-        channel = self.channel(drops, next(iter(self)).phase) if isinstance(drops, Drops) else drops
+            scale, drops = drops.scale, drops.as_drops()
+        channel = self.channel(drops, next(iter(self)).phase, scale) if isinstance(drops, Drops) else drops
         if excitation is None:
             like = channel.paths
             excitation = torch.eye(self.geometry.antennas, dtype=like.dtype.to_complex(), device=like.device)[None]
@@ -174,7 +187,7 @@ class Stack(Part, End):
         return type(self), bool(self.near_field), self.geometry.frequency_hz
 
     def transfer(self, channel: UserChannel, excitation: Tensor, error: Perturbation | None = None) -> Tensor:
-        """`forward`, once its arguments are checked and complete."""
+        """`forward`, once its arguments are checked and complete. All the physics is here, and none in `forward`."""
         if error is not None and error.channel is not None:
             channel = channel.with_error(error.channel)
         if cascade := self.as_cascade(channel, excitation, error):
@@ -206,7 +219,7 @@ class Stack(Part, End):
 
     def is_sum_of_rays(self) -> bool:
         """Whether it is known to be linear, and to send each ray once through each layer of its geometry."""
-        if not is_stock(self, self.geometry) or not self.PROPAGATION.has_hops:
+        if type(self) is not Stack or not is_stock(self, self.geometry):
             return False
         for index, layer in enumerate(self):
             if not (type(layer) is Layer and layer.is_linear() and layer.stands_at(self.geometry, index)):
@@ -271,5 +284,5 @@ class Stack(Part, End):
         values = self.mechanics.project(offsets, snap=snap)
         if snap:
             places += [Place(layer, "phase") for layer in self]
-            values += [self.hardware.nearest_phase(layer.phase) for layer in self]
+            values += [self.hardware_of(layer).nearest_phase(layer.phase) for layer in self]
         update_(places, values)

@@ -120,7 +120,7 @@ class DigitalPrecoder(Transmitter):
         users, antennas = shape[-2:]
         require(antennas >= users, f"link.antennas must be at least the {users} users, not {antennas}")
         super().__init__(torch.zeros(drops, *shape, 2), shape)
-        self.weights.data.copy_(self.weights_for(self.equal_split()))
+        self.weights.detach().copy_(self.weights_for(self.equal_split()))
 
     def excitation_for(self, weights: Tensor) -> Tensor:
         return torch.view_as_complex(weights.contiguous())

@@ -4,12 +4,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_RATIO = ContextVar("frequency_ratio", default=1.0)
+_RATIO: ContextVar[float | None] = ContextVar("frequency_ratio", default=None)
 
 
 def current_frequency_ratio() -> float:
     """The frequency in hand over the carrier."""
-    return _RATIO.get()
+    return _RATIO.get() or 1.0
+
+
+def is_tuned() -> bool:
+    return _RATIO.get() is not None
 
 
 @contextmanager

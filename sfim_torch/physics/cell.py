@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import tensor_of
-from ..exceptions import require
+from ..exceptions import require, warn
 from ..shortcuts import Constants, Derived, stock
 
 _TAU = 2 * math.pi
@@ -37,6 +37,8 @@ class Cell:
     def __post_init__(self) -> None:
         for name in ("phase_rad", "amplitude"):
             values = tensor_of(f"a cell's {name}", getattr(self, name))
+            if values.requires_grad:
+                warn(f"a cell's {name} is a constant, and gets no gradient; a subclass of Layer can learn a response")
             object.__setattr__(self, name, values.detach().cpu().flatten().clone())
         self._table()
 

@@ -46,7 +46,7 @@ class Goal:
     @property
     def fills_budget(self) -> bool:
         """Whether full power is best. It raises every SINR and gain, so it is for any objective of the rates alone."""
-        return not self._asks
+        return not self._asks and all(floor.grows_with_power for floor in self.floors)
 
     def _asked(self, reception: Reception) -> dict[str, Tensor]:
         asked = {name: getattr(reception, name) for name in self._asks}

@@ -111,6 +111,7 @@ class Job:
         if problem.blocks:
             with torch.enable_grad():
                 found = self.solver(problem, Variables(*(value.clone() for value in start)))
+            problem.blocks, problem.objective = self.per_drop, self.objective  # a solver may have worked in stages
             result = _feasible(problem, found)
             stop[:] = Stop.ITERATION_LIMIT if problem.converged is None else torch.as_tensor(problem.converged)
             iterations[:] = len(problem.history) if problem.iterations is None else torch.as_tensor(problem.iterations)

@@ -64,14 +64,9 @@ class Problem(FixedSettings):
         converged, iterations: [D] each, for the solver to set: which drops converged, and after how many iterations.
     """
 
-    _FIXED = ("model", "drops", "objective", "errors", "seed", "blocks", "fills_budget")
+    _FIXED = ("model", "drops", "fills_budget")
     model: Downlink
     drops: Drops
-    objective: Objective
-    errors: Impairments
-    seed: int
-    blocks: tuple[Block, ...]
-    fills_budget: bool
 
     def __init__(
         self,
@@ -90,31 +85,52 @@ class Problem(FixedSettings):
         """`own_rates` has no effect: a model's own formula for the rates is always followed."""
         require_type("model", model, Downlink)
         require_type("start", start, Variables)
-        blocks = [blocks] if isinstance(blocks, str) else blocks  # type: ignore[list-item]
-        for block in blocks:
-            require(block in BLOCKS, f"blocks takes {', '.join(BLOCKS)}, not {block!r}")
-        self._fix(
-            model=model, drops=drops, objective=as_objective(objective), errors=errors or Impairments(), seed=seed
-        )
-        self.space.check_solvable()
+        self._fix(model=model, drops=drops)
+        space = model.as_space()
+        space.check_solvable()
+        self._model_blocks, self._start = space.blocks, start
+        self.objective, self.errors, self.seed = as_objective(objective), errors or Impairments(), seed
         self._goals: Derived[Goal] = Derived()
         self._goal, self._driver = self._current_goal(), driver or Driver()
-        self._fix(blocks=tuple(block for block in self.space.blocks if block in blocks))
-        self._fix(fills_budget=self._goal.fills_budget)
-        self._held_blocks = {block: getattr(start, block).clone() for block in BLOCKS if block not in self.blocks}
+        self.blocks = blocks
         self.warm = warm
         self.history: list[Tensor] = []
         self.planned = 0
         self.converged: Tensor | None = None
         self.iterations: Tensor | None = None
         self._prepared = self._population = model.prepare(drops)
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return self._blocks
+
+    @blocks.setter
+    def blocks(self, blocks: Collection[Block]) -> None:
+        blocks = [blocks] if isinstance(blocks, str) else blocks  # type: ignore[list-item]
+        for block in blocks:
+            require(block in BLOCKS, f"blocks takes {', '.join(BLOCKS)}, not {block!r}")
+        self._blocks = tuple(block for block in self._model_blocks if block in blocks)
+        self._held_blocks = {name: getattr(self._start, name).clone() for name in BLOCKS if name not in self._blocks}
+
+    @property
+    def seed(self) -> int:
+        return self._seed
+
+    @seed.setter
+    def seed(self, seed: int) -> None:
         # All drops see the same errors in training, so that no drop's result depends on its batch.
-        self._random = generator(seed, Stream.TRAINING_ERRORS, 1)
+        self._seed, self._random = seed, generator(seed, Stream.TRAINING_ERRORS, 1)
+
+    @property
+    def fills_budget(self) -> bool:
+        return self._current_goal().fills_budget
 
     @property
     def space(self) -> Space:
         """The variables' blocks, limits and starts. The built-in solvers know nothing else of the model."""
-        return self.model.as_space()
+        space = self.model.as_space()
+        require(space.blocks == self._model_blocks, "the model's layers now move in another way; build another Problem")
+        return space
 
     @property
     def floors(self) -> Sequence[Floor]:
@@ -125,9 +141,9 @@ class Problem(FixedSettings):
         return Cost(self.model.as_link()).is_dense
 
     def _current_goal(self) -> Goal:
-        """A solver may have changed the model's settings, and with them its floors."""
-        link = self.model.as_link()
-        return self._goals.get(lambda: Goal(self.objective, link.floors(self.objective.min_rate)), (), link)
+        """A solver may have changed the objective, or the model's settings and with them its floors."""
+        link, objective = self.model.as_link(), as_objective(self.objective)
+        return self._goals.get(lambda: Goal(objective, link.floors(objective.min_rate)), (), (link, self.objective))
 
     def __repr__(self) -> str:
         return f"Problem(drops={len(self.drops)}, blocks={self.blocks}, objective={self.objective})"
