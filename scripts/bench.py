@@ -162,6 +162,20 @@ def links() -> None:
         print(f"  {change}: {statistics.median(ratios) * 256 / drops:.1f}")
 
 
+def ends() -> None:
+    print("Time of an Adam step on 256 drops, over that of the default downlink; medians of five alternating pairs")
+    step = partial(step_seconds, "scenario=broadside", steps=60)
+    stacks = "user.layers=4 user.architecture=sfim"
+    for change in (
+        "link.direction=uplink",
+        "link.direction=uplink link.precoder=digital",
+        f"link.users=1 link.streams=4 user.antennas=4 {stacks}",
+        f"link.users=2 link.streams=2 user.antennas=2 {stacks}",
+        f"link.users=4 {stacks}",
+    ):
+        print(f"  {change}: {statistics.median(step(*change.split()) / step() for _ in range(5)):.2f}")
+
+
 def growth() -> None:
     print("Time of an Adam step, relative to the default size; medians of three")
     for change in (
@@ -220,7 +234,7 @@ if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
     sections = {
         section.__name__: section
-        for section in (triton, gpu, speed, sharing, rates, coupled, links, growth, memory, fft)
+        for section in (triton, gpu, speed, sharing, rates, coupled, links, ends, growth, memory, fft)
     }
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {unknown.pop()}; choose from {', '.join(sections)}")

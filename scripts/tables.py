@@ -50,6 +50,29 @@ def range_() -> None:
         row(settings, adam["mean_sum_rate"], search["mean_sum_rate"])
 
 
+def ends() -> None:
+    """Settings | adam | search | power out over power in at the base station and at the users (search)"""
+    streams = "link.users=2 link.streams=2 user.antennas=2"
+    bare = "stack.layers=0 link.antenna_grid=[10,10] link.precoder=digital"
+    for file, settings in (
+        ("broadside_drops", "link.direction=uplink"),
+        ("broadside_drops", "link.direction=uplink link.precoder=digital"),
+        ("broadside_drops", "stack.nx=[6,12,12,8] stack.nz=[6,12,12,8]"),
+        ("two_ended_drops", streams),
+        ("two_ended_drops", f"{streams} user.layers=2 user.nx=6 user.nz=6 user.thickness=3 user.architecture=sfim"),
+        ("jsac2023_channels", "scenario=jsac2023"),
+        (
+            "jsac2023_channels",
+            f"scenario=jsac2023 {bare} user.layers=0 user.antenna_grid=[10,10] user.precoder=digital",
+        ),
+    ):
+        adam, search = (
+            run(settings, f"drops.file='{DATA / file}.npz'", f"solver={name}") for name in ("adam", "search")
+        )
+        ratios = search["output_power_ratio"], search.get("user_output_power_ratio", 1)
+        row(settings, adam["mean_sum_rate"], search["mean_sum_rate"], *ratios)
+
+
 def hardware() -> None:
     """Settings | sum rate | worst user | users served"""
     for settings in (
@@ -109,7 +132,9 @@ def links() -> None:
         row(settings, *(result["mean_sum_rate"] for result in results), *missed)
 
 
-TABLES = {table.__name__.rstrip("_"): table for table in (solvers, range_, hardware, energy, coupled, effort, links)}
+TABLES = {
+    table.__name__.rstrip("_"): table for table in (solvers, range_, ends, hardware, energy, coupled, effort, links)
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sfim.SfimWarning)

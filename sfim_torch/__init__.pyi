@@ -17,12 +17,13 @@ from .geometry import Geometry as Geometry
 from .model.cell_table import load_cell as load_cell
 from .model.coupled import CoupledStack as CoupledStack
 from .model.downlink import Downlink as Downlink
+from .model.downlink import Uplink as Uplink
 from .model.hardware import Hardware as Hardware
 from .model.impairments import Impairments as Impairments
 from .model.layer import Layer as Layer
-from .model.layer import Wave as Wave
 from .model.sensing import Sensing as Sensing
 from .model.stack import Stack as Stack
+from .model.surface import Wave as Wave
 from .model.variables import Variables as Variables
 from .objectives import CustomObjective as CustomObjective
 from .objectives import MaxMin as MaxMin

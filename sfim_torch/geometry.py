@@ -82,32 +82,59 @@ def _pair(name: str, given: float | Sequence[float]) -> tuple[float, ...]:
 
 def _gaps(layers: int | None, thickness: float, given: Sequence[float] | None) -> tuple[float, ...]:
     if given is None:
-        layers = count_of("layers", 4 if layers is None else layers)
-        return (thickness / layers,) * layers
+        layers = count_of("layers", 4 if layers is None else layers, least=0)
+        return tuple(thickness / layers for _ in range(layers))
     gaps = numbers_of("gaps", given)
     require(layers in (None, len(gaps)), f"gaps lists {len(gaps)} gaps for {layers} layers; each layer needs one")
     if thickness != _THICKNESS and not math.isclose(thickness, sum(gaps)):
-        warn(f"stack.gaps takes the place of stack.thickness={thickness:g}: the stack is {sum(gaps):g} thick")
+        warn(f"the list of gaps takes the place of the thickness of {thickness:g}: the stack is {sum(gaps):g} thick")
     return gaps
+
+
+def _is_list(given: Any) -> bool:
+    return isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0
+
+
+def _counts(name: str, given: int | Sequence[int], layers: int) -> list[int]:
+    """The atoms along one axis of each layer."""
+    counts = [count_of(name, count) for count in given] if _is_list(given) else [count_of(name, given)] * layers  # type: ignore[union-attr]
+    require(len(counts) == layers, f"{name} lists {len(counts)} sizes for {layers} layers; each layer needs one")
+    return counts
+
+
+def _atom_positions(given: Any, layers: int) -> Tensor | tuple[Tensor, ...]:
+    """One tensor if all layers have the same atoms, and otherwise one for each layer."""
+    if not layers:
+        require(given is None or (_is_list(given) and not len(given)), "a stack with atoms needs at least one gap")
+        return ()
+    by_layer = _is_list(given) and len(given) and _is_list(given[0]) and len(given[0]) and _is_list(given[0][0])
+    if not by_layer:
+        return followed_points("atom_xz", given, "xz")
+    require(len(given) == layers, f"atom_xz lists the atoms of {len(given)} layers, and gaps has {layers}")
+    first, *others = each = tuple(followed_points("atom_xz", xz, "xz") for xz in given)
+    fixed = not any(isinstance(xz, nn.Parameter) or xz.requires_grad for xz in each)
+    return first if all(xz is first or (fixed and torch.equal(xz, first)) for xz in others) else each
 
 
 @stock
 @dataclass(frozen=True, eq=False, repr=False)
 class Geometry:
-    """The rigid positions of a stack. `Geometry.regular` builds the usual one.
+    """The rigid positions of one end of a link: antennas, and layers before them. `Geometry.regular` builds the usual.
+
+    Its *surfaces* are the layers, or the antennas if it has no layer. The last surface is the *outer* one.
 
     The positions may be tensors that require a gradient. A model gives that gradient, and follows them as they move.
 
     Attributes:
-        atom_xz: [N, 2], the atoms of every layer, in wavelengths.
+        atom_xz: [N, 2], the atoms of every layer, in wavelengths; or a tuple with such a tensor for each layer.
         antenna_xz: [M, 2], in wavelengths.
         gaps: L distances along y, the first from the antennas, in wavelengths.
-        max_offset: how far an atom may move either way along y, in wavelengths.
+        max_offset: how far an element of a surface may move either way along y, in wavelengths.
         atom_area, antenna_area: in square wavelengths.
         frequency_hz: the carrier.
     """
 
-    atom_xz: Tensor
+    atom_xz: Any
     antenna_xz: Tensor
     gaps: tuple[float, ...]
     max_offset: float = 0.5
@@ -116,22 +143,23 @@ class Geometry:
     frequency_hz: float = 28e9
 
     def __post_init__(self) -> None:
-        for name in ("atom_xz", "antenna_xz"):
-            object.__setattr__(self, name, followed_points(name, getattr(self, name), "xz"))
         object.__setattr__(self, "gaps", numbers_of("gaps", self.gaps))
+        object.__setattr__(self, "atom_xz", _atom_positions(self.atom_xz, self.layers))
+        object.__setattr__(self, "antenna_xz", followed_points("antenna_xz", self.antenna_xz, "xz"))
         for name in ("max_offset", "atom_area", "antenna_area", "frequency_hz"):
             object.__setattr__(self, name, number_of(name, getattr(self, name)))
-        require(self.gaps, "a stack needs at least one layer")
-        require(min(self.gaps) > 0, f"gaps must be positive, not {self.gaps}")
+        require(all(gap > 0 for gap in self.gaps), f"gaps must be positive, not {self.gaps}")
         require(self.max_offset >= 0, f"max_offset must be 0 or more, not {self.max_offset}")
         for name in ("atom_area", "antenna_area", "frequency_hz"):
             require(getattr(self, name) > 0, f"{name} must be positive, not {getattr(self, name)}")
         require(self.frequency_hz >= 1e3, f"frequency_hz is {self.frequency_hz:g}, which looks like GHz; use Hz")
 
     def __repr__(self) -> str:
-        grid = find_grid(self.atom_xz)
+        sizes = []
+        for xz in self.layer_xz if self.is_uneven else self.layer_xz[:1]:
+            sizes.append(f"{grid.nx}×{grid.nz}" if (grid := find_grid(xz)) else str(len(xz)))
         return (
-            f"Geometry(layers={self.layers}, atoms={f'{grid.nx}×{grid.nz}' if grid else self.atoms}, "
+            f"Geometry(layers={self.layers}, atoms={'/'.join(sizes) or 0}, "
             f"antennas={self.antennas}, thickness={sum(self.gaps):.3g}, max_offset={self.max_offset:.3g}, "
             f"{self.frequency_hz / 1e9:g} GHz)"
         )
@@ -141,8 +169,8 @@ class Geometry:
         cls,
         *,
         layers: int | None = None,
-        nx: int = 8,
-        nz: int = 8,
+        nx: int | Sequence[int] = 8,
+        nz: int | Sequence[int] = 8,
         antennas: int | None = None,
         thickness: float = _THICKNESS,
         max_offset: float = 0.5,
@@ -153,13 +181,17 @@ class Geometry:
         frequency_hz: float = 28e9,
         gaps: Sequence[float] | None = None,
         antenna_grid: Sequence[int] | None = None,
+        feed_gap: float | None = None,
     ) -> Self:
         """Layers of nx × nz atoms, centred on the antennas: by default four layers, and four antennas along z.
 
         Args:
+            layers: 0 gives a bare array.
+            nx, nz: one size for all layers, or one for each.
             atom_spacing, antenna_spacing: one pitch, or (dx, dz).
             gaps: one for each layer, in place of equal shares of `thickness`.
             antenna_grid: (mx, mz) antennas in a plane, counted along x first as the atoms are.
+            feed_gap: replaces the first gap, and leaves the others as they are.
         """
         if antenna_grid is None:
             mx, mz = 1, count_of("antennas", 4 if antennas is None else antennas)
@@ -167,29 +199,70 @@ class Geometry:
             mx, mz = (count_of("antenna_grid", count) for count in _pair("antenna_grid", antenna_grid))
         require(antennas in (None, mx * mz), f"antenna_grid has {mx * mz} antennas, but antennas is {antennas}")
         gaps = _gaps(layers, number_of("thickness", thickness), gaps)
-        atoms = _lattice(Grid(count_of("nx", nx), count_of("nz", nz), *_pair("atom_spacing", atom_spacing)))
-        feed = _lattice(Grid(mx, mz, *_pair("antenna_spacing", antenna_spacing)))
-        atoms += feed.mean(0) - atoms.mean(0)
-        return cls(atoms, feed, gaps, max_offset, atom_area, antenna_area, frequency_hz)
+        if feed_gap is not None and gaps:
+            gaps = (feed_gap, *gaps[1:])
+        feed, pitch = (
+            _lattice(Grid(mx, mz, *_pair("antenna_spacing", antenna_spacing))),
+            _pair("atom_spacing", atom_spacing),
+        )
+        layer_xz = []
+        for columns, rows in zip(_counts("nx", nx, len(gaps)), _counts("nz", nz, len(gaps)), strict=True):
+            atoms = _lattice(Grid(columns, rows, *pitch))
+            layer_xz.append(atoms + (feed.mean(0) - atoms.mean(0)))
+        return cls(layer_xz, feed, gaps, max_offset, atom_area, antenna_area, frequency_hz)
 
-    def atom_points(self, y: float = 0.0) -> Tensor:
-        """[N, 3]: a flat layer's atoms in the plane `y`."""
-        return _in_plane(self.atom_xz, y)
+    @property
+    def is_point(self) -> bool:
+        """Whether it is one bare antenna. A user with such an end is an isotropic point, which does not move."""
+        return self.antennas == 1 and not self.layers
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether its layers differ in their atoms' positions."""
+        return bool(self.layers) and isinstance(self.atom_xz, tuple)
+
+    @property
+    def layer_xz(self) -> tuple[Tensor, ...]:
+        """The atoms of each layer."""
+        return self.atom_xz if isinstance(self.atom_xz, tuple) else (self.atom_xz,) * self.layers
+
+    @property
+    def surface_xz(self) -> tuple[Tensor, ...]:
+        return self.layer_xz or (self.antenna_xz,)
+
+    @property
+    def outer_xz(self) -> Tensor:
+        return self.surface_xz[-1]
+
+    @property
+    def positions(self) -> tuple[Tensor, ...]:
+        """Every tensor that it holds."""
+        return (*self.atom_xz, self.antenna_xz) if isinstance(self.atom_xz, tuple) else (self.atom_xz, self.antenna_xz)
+
+    def atom_points(self, y: float = 0.0, layer: int = -1) -> Tensor:
+        """[N, 3]: a flat surface in the plane `y`; by default the outer one."""
+        return _in_plane(self.surface_xz[layer], y)
 
     def antenna_points(self, y: float = 0.0) -> Tensor:
         """[M, 3]: the antennas in the plane `y`."""
         return _in_plane(self.antenna_xz, y)
 
-    def atoms_from_first(self) -> Tensor:
-        """[N, 2] float64: the atoms' x and z from atom 0, to which all paths are referred."""
-        xz = self.atom_xz.to("cpu", torch.float64)
+    def outer_from_first(self) -> Tensor:
+        """[N, 2] float64: the outer surface's x and z from its element 0, to which all paths are referred."""
+        xz = self.outer_xz.to("cpu", torch.float64)
         return xz - xz[0]
 
     def is_like(self, other: "Geometry") -> bool:
         """Whether both have the same values."""
         if any(vars(self)[name] != vars(other)[name] for name in vars(self) if not name.endswith("_xz")):
             return False
-        return torch.equal(self.atom_xz, other.atom_xz) and torch.equal(self.antenna_xz, other.antenna_xz)
+        pairs = zip((*self.layer_xz, self.antenna_xz), (*other.layer_xz, other.antenna_xz), strict=True)
+        return all(torch.equal(mine, theirs) for mine, theirs in pairs)
+
+    def centre_from_first(self) -> Tensor:
+        """[3]: the centre of the flat outer surface, from its element 0."""
+        points = self.atom_points()
+        return points.mean(0) - points[0]
 
     @property
     def layers(self) -> int:
@@ -197,7 +270,8 @@ class Geometry:
 
     @property
     def atoms(self) -> int:
-        return len(self.atom_xz)
+        """Of the largest layer."""
+        return max(map(len, self.layer_xz), default=0)
 
     @property
     def antennas(self) -> int:

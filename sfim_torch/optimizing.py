@@ -14,9 +14,10 @@ from .designs.design import Design
 from .designs.evaluation import Evaluation
 from .drops.drops import Drops
 from .exceptions import require, require_type, warn
+from .geometry import Geometry
 from .model.cost import Cost
-from .model.downlink import Downlink
 from .model.impairments import Impairments
+from .model.module import LinkModule, require_model
 from .model.variables import Block, Variables
 from .objectives import NAMED_OBJECTIVES, Objective, SumRate, as_objective
 from .progress import Progress, is_watched
@@ -28,25 +29,38 @@ from .solvers.search import Search
 from .solvers.shared import SharedTraining
 
 
-def warm_variables(design: Design, model: Downlink, count: int) -> Variables:
+def _sizes(model: LinkModule) -> dict[str, object]:
+    """What a warm start must have in common with its job."""
+
+    def atoms(geometry: Geometry) -> int | list[int]:
+        return list(map(len, geometry.layer_xz)) if geometry.is_uneven else geometry.atoms
+
+    base, users = model.stack.geometry, [stack.geometry for stack in model.as_link().users.stacks]
+    return {
+        "(layers, atoms, users, antennas)": (base.layers, atoms(base), model.users, base.antennas),
+        "(direction, streams)": (model.DIRECTION.name, model.streams),
+        "each user's (layers, atoms, antennas)": (users[0].layers, atoms(users[0]), users[0].antennas)
+        if users
+        else (0, 0, 1),
+    }
+
+
+def warm_variables(design: Design, model: LinkModule, count: int) -> Variables:
     """The variables of `design` as a start for `count` drops of `model`."""
     require_type("warm_start", design, Design)
-    geometry = model.stack.geometry
-    given = (design.geometry.layers, design.geometry.atoms, design.drops.users, design.geometry.antennas)
-    needed = (geometry.layers, geometry.atoms, model.users, geometry.antennas)
-    require(
-        given == needed,
-        f"the warm start has (layers, atoms, users, antennas) = {given}; this job has {needed}",
-    )
+    described = design.described_model()
+    for name, given in _sizes(described).items():
+        needed = _sizes(model)[name]
+        require(given == needed, f"the warm start has {name} = {given}; this job has {needed}")
     rows = len(design.drops)
     require(
         rows == 1 or rows >= count,
         f"the warm start has {rows} drops; it needs 1, or at least this job's {count}",
     )
-    described = design.described_model()
+    sender = "link" if model.DIRECTION.base_sends else "user"
     require(
-        described.precoder == "power" or model.precoder == "digital",
-        "the warm start has a digital precoder; set link.precoder=digital",
+        model.transmitter.signed or not described.transmitter.signed,
+        f"the warm start has a digital precoder; set {sender}.precoder=digital",
     )
     variables = design.variables(slice(count))
     return variables._replace(power=model.as_link().excitation_from(described.as_link(), variables.power))
@@ -85,7 +99,7 @@ def _solved(
 
 @torch.inference_mode(False)
 def optimize(
-    model: Downlink,
+    model: LinkModule,
     drops: Drops,
     *,
     solver: Solver | None = None,
@@ -108,7 +122,7 @@ def optimize(
         shared: blocks common to all drops. They are learnt from `training_drops`, which must be other drops.
         progress: show a progress bar; by default in a terminal or a notebook.
     """
-    require_type("model", model, Downlink)
+    require_model(model)
     drops = _plain("drops", drops)
     require_type("shared", shared, list, tuple)
     require(bool(shared) == (training_drops is not None), "shared and training_drops go together")

@@ -4,7 +4,7 @@ The trusted way builds a new model on the `reference` backend and calls it once.
 differences, each point of which is another new model. The way under test takes the `auto` backend, and gives every
 cache a chance to go stale: the model runs once before the user's changes and before its tensors take their values.
 
-`python tests/mixes.py 0 4000` checks those seeds. It uses only the public API, so it runs against any release.
+`python tests/mixes.py 0 4000` checks those seeds. It uses only the public API.
 """
 
 import collections
@@ -17,6 +17,7 @@ from unittest import mock
 
 import numpy as np
 import torch
+from torch.nn.functional import pad
 from torch.nn.utils import parametrize
 
 import sfim_torch as sfim
@@ -26,13 +27,14 @@ CELL = {"phase_rad": [0.3, 2.0, 2.5, 5.0], "amplitude": [0.4, 1.0, 0.9, 0.6]}
 METHODS = {
     "model": ["forward", "received"],
     "stack": ["forward", "transfer", "waves"],
+    "user": ["forward", "transfer", "waves"],
     "transmitter": ["forward"],
     "layer": ["forward", "arriving", "heights"],
 }
 CHANGES = ["subclass", "instance", "class", "hook", "pre-hook", "global hook"]
 ROUTES = ["call", "prepared", "prepared elsewhere", "variables", "stack", "observe", "observer"]
-DROP_INPUTS = ["gain", "azimuth", "delay_s", "distance_m"]
-POSITIONS = ["atom_xz", "antenna_xz"]
+DROP_INPUTS = ["gain", "azimuth", "delay_s", "distance_m", "arrival_zenith"]
+POSITIONS = ["atom_xz", "antenna_xz", "user_antenna_xz"]
 TOLERANCE = {torch.float64: 1e-8, torch.float32: 5e-3}  # of a tensor's largest entry
 STEP, STEP_TOLERANCE = 1e-6, 1e-5
 
@@ -59,6 +61,10 @@ class Mix:
     learnt: list  # the inputs, beside the parameters, whose gradient is asked for
     assigned: bool  # whether the settings are assigned after the model is built
     copied: bool
+    uplink: bool
+    uneven: bool  # whether the first layer is smaller
+    at_users: str  # `point`, `array` or `stack`
+    streams: int
 
 
 def draw(seed):
@@ -77,7 +83,7 @@ def draw(seed):
         part = pick(list(METHODS))
         changes.append((pick(CHANGES), part, pick(METHODS[part])))
     learnt = [name for name in POSITIONS + DROP_INPUTS if chance(0.15)]
-    return Mix(
+    mix = Mix(
         seed=seed,
         coupled=coupled,
         motions=[pick(["morph", "morph", "rigid", "shift"]) for _ in range(pick([1, 2, 2, 3]))],
@@ -98,45 +104,81 @@ def draw(seed):
         learnt=[*learnt, "excitation"] if route == "stack" else learnt,
         assigned=chance(0.2),
         copied=chance(0.1) and not set(learnt) & set(POSITIONS),
+        uplink=chance(0.25),
+        uneven=chance(0.2),
+        at_users=pick(["point"] * 4 + ["array", "stack"]),
+        streams=pick([1, 2]),
     )
+    if mix.at_users == "point":
+        mix.streams = 1
+    if chance(0.9):  # mostly, leave out what such a link refuses
+        mix.sensing = mix.sensing and not mix.uplink
+        mix.cap = mix.cap and not mix.uplink and mix.at_users != "stack"
+        mix.near_field = mix.near_field and mix.at_users == "point"
+    mix.errors = mix.errors and (route != "stack" or mix.at_users == "point")
+    return mix
+
+
+def surfaces_of(mix):
+    """(name, size, motion) of each, in the order of the variables."""
+    for index, motion in enumerate(mix.motions):
+        smaller = mix.uneven and index == 0 and mix.parameters != "tied"
+        yield f"stack.layers.{index}", 4 if smaller else 6, motion
+    for user in range(mix.users):
+        if mix.at_users == "array":
+            yield f"user_stacks.{user}.array", 2, "morph"
+        elif mix.at_users == "stack":
+            yield f"user_stacks.{user}.layers.0", 3, "morph"
 
 
 def inputs_of(mix):
     """Every number that the mix depends on, by name, in double precision."""
-    generator, antennas = torch.Generator().manual_seed(mix.seed), mix.users + mix.digital
+    generator, antennas = torch.Generator().manual_seed(mix.seed), mix.users * mix.streams + mix.digital
 
     def uniform(low, high, *shape):
         return low + (high - low) * torch.rand(shape, generator=generator, dtype=torch.float64)
 
     grid = sfim.Geometry.regular(layers=1, nx=3, nz=2, antennas=antennas)
     paths, tones = (DROPS, mix.users, 3), [mix.tones] if mix.tones > 1 else []
-    weights = uniform(0.2, 1, mix.rows, *tones, mix.users, *([antennas, 2] if mix.digital else []))
+    shape = [*tones, mix.users * mix.streams, *([antennas, 2] if mix.digital else [])]
+    if mix.uplink:
+        senders = [mix.users] if mix.users > 1 else []
+        shape = [*senders, *tones, mix.streams, *([] if mix.at_users == "point" else [2, 2])]
+    weights = uniform(0.2, 1, mix.rows, *shape)
     inputs = {
         "atom_xz": grid.atom_xz + uniform(-0.05, 0.05, 6, 2),
         "antenna_xz": grid.antenna_xz + uniform(-0.05, 0.05, antennas, 2),
         "gain": torch.polar(uniform(0.2, 1, *paths), uniform(-3, 3, *paths)),
         "azimuth": uniform(-2.5, -0.6, *paths),
         "zenith": uniform(1, 2, *paths),
+        "arrival_azimuth": uniform(-2.5, -0.6, *paths),
+        "arrival_zenith": uniform(1, 2, *paths),
+        "user_antenna_xz": torch.tensor([[0, 0.1], [0.4, 0.5]]) + uniform(-0.05, 0.05, 2, 2),
         "delay_s": uniform(0, 1, *paths),  # in units of 10 ns
         "distance_m": uniform(0.05, 0.3, *paths),
         "excitation": torch.polar(uniform(0.2, 1, mix.rows, 2, antennas), uniform(-3, 3, mix.rows, 2, antennas)),
         "transmitter.weights": 0.9 * weights / weights.norm(),
     }
-    for index, motion in enumerate(mix.motions):
-        inputs[f"stack.layers.{index}.phase"] = uniform(-7, 7, mix.rows, 6)
-        if motion != "rigid":
-            inputs[f"stack.layers.{index}.offset"] = uniform(-0.4, 0.4, mix.rows, 6 if motion == "morph" else 1)
+    for name, size, motion in surfaces_of(mix):
+        inputs[f"{name}.phase"] = uniform(-7, 7, mix.rows, size)
+        inputs[f"{name}.offset"] = uniform(-0.4, 0.4, mix.rows, size if motion == "morph" else 1)
     return inputs
 
 
 def built(mix, inputs, backend, *, assigned=False, power_dbm=50.0):
-    geometry = sfim.Geometry(inputs["atom_xz"], inputs["antenna_xz"], (1.5, 2.2, 1.8)[: len(mix.motions)])
+    fixed = sfim.Geometry.regular(layers=1, nx=2, nz=2).atom_xz
+    atom_xz = [inputs["atom_xz"] if size == 6 else fixed for _, size, _ in list(surfaces_of(mix))[: len(mix.motions)]]
+    geometry = sfim.Geometry(atom_xz, inputs["antenna_xz"], (1.5, 2.2, 1.8)[: len(mix.motions)])
+    layers = {"atom_xz": fixed[:3], "gaps": [1.4]} if mix.at_users == "stack" else {"atom_xz": None, "gaps": []}
+    user_geometry = sfim.Geometry(antenna_xz=inputs["user_antenna_xz"], **layers)
     hardware = sfim.Hardware(cell=sfim.Cell(**CELL) if mix.cell else None, insertion_loss_db=mix.loss_db)
     settings = {"hardware": hardware, "conserve_energy": mix.cap, "near_field": mix.near_field}
     kind = sfim.CoupledStack if mix.coupled else sfim.Stack
-    stack = kind(geometry, mix.motions, drops=mix.rows, backend=backend, **({} if assigned else settings))
-    model = sfim.Downlink(
-        stack,
+    options = {"drops": mix.rows, "backend": backend, **({} if assigned else settings)}
+    model = (sfim.Uplink if mix.uplink else sfim.Downlink)(
+        kind(geometry, mix.motions, **options),
+        user_stacks=[kind(user_geometry, **options) for _ in range(mix.users) if mix.at_users != "point"],
+        streams=mix.streams,
         users=mix.users,
         precoder="digital" if mix.digital else "power",
         power_dbm=20.0 if assigned else power_dbm,
@@ -149,7 +191,9 @@ def built(mix, inputs, backend, *, assigned=False, power_dbm=50.0):
 
 
 def drops_of(inputs):
-    arrays = {name: inputs[name] for name in ("gain", "azimuth", "zenith", "distance_m")}
+    arrays = {
+        name: inputs[name] for name in ("gain", "azimuth", "zenith", "distance_m", "arrival_azimuth", "arrival_zenith")
+    }
     return sfim.Drops(**arrays, delay_s=1e-8 * inputs["delay_s"])
 
 
@@ -167,7 +211,7 @@ def bent(value):
 def change(model, how, part, method, undo):
     """Put `bent` into one part of the model. `undo` takes back what would outlive the model."""
     owner = {"model": model, "stack": model.stack, "transmitter": model.transmitter, "layer": model.stack.layers[-1]}
-    owner = owner[part]
+    owner = owner.get(part, [model.stack, *model.user_stacks][-1])
     original = getattr(type(owner), method)
 
     def replacement(self, *arguments, **options):
@@ -285,11 +329,16 @@ def through_variables(mix, model, drops, leaves):
     for parameter in model.parameters():
         parameter.data *= 0.5
     first, weights = stand_ins["stack.layers.0.phase"], stand_ins["transmitter.weights"]
-    phases, offsets = [], []
-    for index in range(len(mix.motions)):
-        phases.append(stand_ins.get(f"stack.layers.{index}.phase", first))  # a tied one is listed once
-        offsets.append(stand_ins.get(f"stack.layers.{index}.offset", torch.zeros_like(first)).expand_as(first))
-    power = torch.view_as_complex(weights.double()) if mix.digital else torch.diag_embed(weights)
+    phases, offsets, width = [], [], model.variables().phases.shape[2]
+    for name, size, _ in surfaces_of(mix):
+        phase = stand_ins.get(f"{name}.phase", first[:, :size])  # a tied one is listed once, and an array has none
+        offset = stand_ins.get(f"{name}.offset", torch.zeros_like(phase)).expand_as(phase)
+        phases.append(pad(phase, (0, width - size)))
+        offsets.append(pad(offset, (0, width - size)))
+    mixes_antennas = mix.at_users != "point" if mix.uplink else mix.digital
+    power = torch.view_as_complex(weights.double()) if mixes_antennas else torch.diag_embed(weights)
+    if mix.uplink and mix.users > 1:
+        power = torch.cat(power.unbind(1), -2)
     variables = sfim.Variables(torch.stack(offsets, 1), power, torch.stack(phases, 1))
     return called(mix, model, drops, leaves, variables=variables), stand_ins
 
@@ -315,7 +364,8 @@ def tested(mix, inputs, backend):
         if mix.assigned:
             model.power_dbm = 50.0
             for name, value in settings.items():
-                setattr(model.stack, name, value)
+                for stack in (model.stack, *model.user_stacks):
+                    setattr(stack, name, value)
         as_user_has_it(mix, model, inputs, undo)
         model.to(mix.dtype)
         if mix.route in ("observe", "observer"):

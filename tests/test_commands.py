@@ -76,7 +76,7 @@ def test_a_sweep_is_checked_whole_before_it_starts(command, tmp_path):
         ("+stack.depth=3", "unknown setting stack.depth"),
         ("solver=adam solver.effort=2", "solver=search only"),
         ("solver=newton", "choose from adam, custom, paper, search"),
-        ("stack.layers=0", "stack.layers=0: it should be greater"),
+        ("stack.layers=-1", "stack.layers=-1: it should be greater"),
         ("stack.nx=2.5", "stack.nx=2.5"),
         ("link.power_dbm=nan", "link.power_dbm"),
         ("seed=-1", "seed=-1"),

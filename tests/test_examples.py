@@ -11,16 +11,15 @@ import oracle
 import pytest
 import secrecy
 import torch
-import two_stacks
-from conftest import randomized, table
+from conftest import table
 
 import sfim_torch as sfim
 
 
-@pytest.mark.parametrize("example", [dft, lbfgs, network, secrecy, two_stacks], ids=lambda module: module.__name__)
+@pytest.mark.parametrize("example", [dft, lbfgs, network, secrecy], ids=lambda module: module.__name__)
 def test_examples_import_no_submodule_and_use_only_documented_members(example):
     manual = (Path(__file__).parents[1] / "docs/api.md").read_text(encoding="utf-8")
-    classes = (sfim.Downlink, sfim.Stack, sfim.Geometry, sfim.Drops, sfim.Problem)
+    classes = (sfim.Downlink.__base__, sfim.Stack, sfim.Geometry, sfim.Drops, sfim.Problem)
     ours = {name for kind in classes for name in vars(kind)} - {*dir(torch.nn.Module), *dir(torch.Tensor)}
     for node in ast.walk(ast.parse(Path(example.__file__).read_text(encoding="utf-8"))):
         assert not (isinstance(node, ast.ImportFrom) and "sfim" in node.module)
@@ -65,20 +64,3 @@ def test_the_dft_error_and_power_are_those_of_an_independent_cascade():
     residual = np.linalg.lstsq(transfer.reshape(-1, 1), wanted)[1][0]
     assert [error, passed] == pytest.approx(10 * np.log10([residual / 256, np.linalg.norm(transfer) ** 2 / 16]))
     assert error < -3
-
-
-def test_the_two_stacks_are_one_cascade_from_end_to_end():
-    link = two_stacks.Link("sfim")
-    geometry, planes, phases = link.sender.geometry, [], []
-    for seed, (stack, origin, sign) in enumerate([(link.sender, 0, 1), (link.receiver, 40, -1)]):
-        offsets, _, angles = randomized(sfim.Downlink(stack), seed).variables()
-        points = [geometry.antenna_points(origin), *(geometry.atom_points(origin + sign * y) for y in (2.5, 5))]
-        for layer in (0, 1):
-            points[layer + 1][:, 1] += sign * offsets[0, layer]
-        planes += points[::sign]
-        phases += [np.zeros(4), *angles[0].numpy()][::sign]
-    transfer = np.eye(4)
-    for source, target, phase in zip(planes, planes[1:], phases[1:], strict=False):
-        transfer = np.exp(1j * phase)[:, None] * oracle.hop(source, target, 0.25) @ transfer
-    np.testing.assert_allclose(link()[0].detach(), transfer, atol=1e-3 * np.abs(transfer).max())
-    assert two_stacks.main(30)["sfim"] > 2 * two_stacks.main(1)["sfim"]

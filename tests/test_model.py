@@ -91,7 +91,7 @@ def test_projection_meets_every_mix_of_limits(seed):
         (lambda model, drops: sfim.optimize(model, drops, solver="adam"), "solver must be"),
         (lambda model, drops: sfim.optimize(model, drops, solver=sfim.Adam), "solver must be"),
         (lambda model, drops: sfim.optimize(model, drops, objective="max_min"), "objective must be"),
-        (lambda model, drops: sfim.optimize(model.stack, drops), "Downlink, not a Stack"),
+        (lambda model, drops: sfim.optimize(model.stack, drops), "Downlink or an Uplink, not a Stack"),
         (lambda model, drops: sfim.optimize(model, "drops.mat"), "Drops, not a str"),
         (lambda model, drops: sfim.evaluate("design.mat"), "Design, not a str"),
         (lambda model, drops: model(drops.gain), "not a Tensor"),

@@ -114,8 +114,10 @@ def test_no_shortcut_passes_a_replaced_method_by(monkeypatch, where):
 @pytest.mark.parametrize("shape", [(2, 1, 3, 1, 3), (2, 5, 3, 1, 3), (1, 1, 1, 1, 1)])
 def test_the_fused_rates(shape):
     received = 3 * torch.randn(shape, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
-    assert torch.autograd.gradcheck(lambda x: DirectReceiver(1.3).rates(x, "fused"), received.requires_grad_())
-    rates = [DirectReceiver(1.3, 0.2).rates(received, backend) for backend in ("fused", "reference")]
+    assert torch.autograd.gradcheck(
+        lambda x: DirectReceiver(shape[2], 1.3).rates(x, "fused"), received.requires_grad_()
+    )
+    rates = [DirectReceiver(shape[2], 1.3, 0.2).rates(received, backend) for backend in ("fused", "reference")]
     assert_agree(*([x, *torch.autograd.grad(x.square().sum(), received)] for x in rates), 1e-13)
 
 
@@ -182,7 +184,7 @@ def test_the_fused_rates_from_silence_to_overflow(dtype, scale):
     arriving[0] *= scale
     arriving[1, 0, 0, 0, 0] *= scale  # a signal alone
     arriving[2, 0, 0, 0, 1] *= scale  # an interferer alone
-    fused, plain = (DirectReceiver().rates(arriving, backend) for backend in ("fused", "reference"))
+    fused, plain = (DirectReceiver(3).rates(arriving, backend) for backend in ("fused", "reference"))
     assert torch.equal(fused.isfinite(), plain.isfinite())
     finite = plain.isfinite()
     torch.testing.assert_close(fused[finite], plain[finite], rtol=20 * torch.finfo(dtype).eps, atol=0)

@@ -12,7 +12,7 @@ from .errors import reporting
 from .results import add_result, stored_rows
 from .shell import Point, launch
 
-_FROM_THE_DESIGN = ("architecture", "stack")  # a scenario sets these too
+_FROM_THE_DESIGN = ("architecture", "stack", "user")  # a scenario sets these too
 _FOR_NEW_DROPS = ("scenario", "fading", "solver", "objective")
 
 

@@ -8,15 +8,16 @@ import numpy as np
 import torch
 
 from ..batches import slices
-from ..drops.drops import Drops
+from ..drops.drops import ARRIVAL_FIELDS, Drops
 from ..exceptions import SfimError, is_out_of_memory, require, require_type, warn
-from ..model.downlink import Downlink
+from ..model.module import LinkModule, require_model
 from ..model.variables import BLOCKS, Variables
 from ..objectives import NAMED_OBJECTIVES, WeightedSumRate
 from ..solvers.job import Job
 from ..solvers.outcome import Outcome
 from .cautions import warn_of_result
 from .design import Design
+from .ends import surface_fields
 from .evaluation import Evaluation, evaluate_model, model_rates, recomputed, with_results
 from .layout import version_for
 from .storing import model_fields
@@ -30,7 +31,7 @@ _NOTICEABLE_RATE = 1e-3
 T = TypeVar("T")
 
 
-def _buildable(model: Downlink, variables: Variables) -> Variables:
+def _buildable(model: LinkModule, variables: Variables) -> Variables:
     """`variables` projected again in float64, where the constraints must hold, with phases in [0, 2π)."""
     result = Variables(*(torch.empty(v.shape, dtype=torch.promote_types(v.dtype, torch.float64)) for v in variables))
     space, at_once = model.as_space(), _WORKING_NUMBERS // max(value[0].numel() for value in variables)
@@ -42,25 +43,29 @@ def _buildable(model: Downlink, variables: Variables) -> Variables:
     return result
 
 
-def unrated_design(model: Downlink, variables: Variables, drops: Drops, extras: Mapping[str, Any]) -> Design:
+def unrated_design(model: LinkModule, variables: Variables, drops: Drops, extras: Mapping[str, Any]) -> Design:
     """`variables` moved onto the constraints, as a design whose rates are still 0."""
-    offsets, power, phases = (value.contiguous() for value in _buildable(model, variables).expand(len(drops)))
-    excitation = power * math.sqrt(model.max_power_w * _UNDER_BUDGET)
+    variables = _buildable(model, variables).expand(len(drops))
+    needed = {
+        name: value for name, value in drops.tensors().items() if model.user_geometry or name not in ARRIVAL_FIELDS
+    }
+    if drops.channel is not None and not model.user_geometry:
+        needed["channel"] = drops.channel.flatten(1, -2)
+    excitation = variables.power.contiguous() * math.sqrt(model.max_power_w * _UNDER_BUDGET)
     fields = {
         **model_fields(model, len(drops)),
-        "phase_rad": phases,
-        "offset_m": offsets.mul_(model.stack.geometry.wavelength_m),
-        **excitation_fields(excitation, model.precoder == "digital"),
+        **surface_fields(model.as_link(), variables),
+        **excitation_fields(excitation, model),
         "rate_bps_hz": np.zeros((len(drops), model.users)),
         "user_label": drops.labels,
-        **drops.tensors(),
+        **needed,
         **extras,
     }
     fields = {name: value for name, value in fields.items() if value is not None}
     return Design({"format_version": version_for(fields), **fields})
 
 
-def _own(measure: Callable[..., T], model: Downlink, drops: Drops, variables: Variables) -> T:
+def _own(measure: Callable[..., T], model: LinkModule, drops: Drops, variables: Variables) -> T:
     try:
         return measure(model, drops, variables, torch.float64)
     except (RuntimeError, SfimError) as error:  # a user's code may be tied to the model's own precision
@@ -69,7 +74,7 @@ def _own(measure: Callable[..., T], model: Downlink, drops: Drops, variables: Va
         return measure(model, drops, variables, model.transmitter.weights.dtype)
 
 
-def _rated(model: Downlink, design: Design) -> tuple[Design, Evaluation]:
+def _rated(model: LinkModule, design: Design) -> tuple[Design, Evaluation]:
     """`design` with the rates that `model` gives it, and marked if its own fields would give others."""
     evaluation, own = recomputed(design), (model, design.drops, design.variables())
     if not _own(model_rates, *own).allclose(evaluation.rates, rtol=0, atol=_SAME_RATE, equal_nan=True):
@@ -82,12 +87,12 @@ def _rated(model: Downlink, design: Design) -> tuple[Design, Evaluation]:
 
 
 @torch.no_grad()
-def capture(model: Downlink, drops: Drops, *, variables: Variables | None = None) -> Design:
+def capture(model: LinkModule, drops: Drops, *, variables: Variables | None = None) -> Design:
     """The design that `model` holds for `drops`, or that of `variables`, moved onto the model's constraints.
 
     Its rates are computed by `model` itself, in float64.
     """
-    require_type("model", model, Downlink)
+    require_model(model)
     require_type("drops", drops, Drops)
     space = model.as_space()
     variables = model.variables() if variables is None else space.join(space.split(variables))

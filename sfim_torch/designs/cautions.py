@@ -12,7 +12,9 @@ from ..model.propagation import STACKS, check_in_model
 from ..physics.rates import SERVED_RATE
 from ..solvers.outcome import Stop
 from .design import Design
+from .ends import StoredEnd
 from .evaluation import Evaluation, recomputed
+from .storing import end_hardware
 from .violations import violations
 
 NON_FINITE_ADVICE = (
@@ -58,7 +60,9 @@ def cautions(design: Design, evaluation: Evaluation) -> list[str]:
     good = evaluation.take(sound)
     if not (good.rates > SERVED_RATE).any():
         messages.append("No user is served in any drop. Check link.power_dbm, link.noise_dbm and the channel gains.")
-    return messages + _on_energy(design, good)
+    for end in design.ends():
+        messages += _on_energy(design, end, good)
+    return messages
 
 
 def _passive_advice(design: Design) -> str:
@@ -71,25 +75,45 @@ def _passive_advice(design: Design) -> str:
     return ""
 
 
-def _on_energy(design: Design, good: Evaluation) -> list[str]:
+def _on_energy(design: Design, end: StoredEnd, good: Evaluation) -> list[str]:
     """What a cell adds is real gain, from its own supply. Only what the hops add is made up."""
-    hardware, layers, count = design.hardware, design.geometry.layers, len(design.drops)
+    if not end.has_layers:
+        return []
+    hardware, layers, count = end_hardware(end), len(end.sizes), len(design.drops)
+    ratio, hop_gain, stream_gain = (
+        good.figures()[end.prefix + name] for name in ("output_power_ratio", "hop_gain", "stream_gain")
+    )
+    stack = "A user's stack" if end.prefix else "The stack"
+
+    def drops_above(values: Tensor, most: float) -> int:
+        return int((values.reshape(len(values), -1) > most * (1 + _ROUNDING)).any(1).sum())
+
     supplied = max(1.0, float(hardware.cell.amplitude.max())) ** (2 * layers) if hardware.cell else 1.0
-    uncapped = int((good.stream_gain > supplied * (1 + _ROUNDING)).sum())
+    uncapped = drops_above(stream_gain, supplied)
+    if bool(end.prefix) == (design.direction == "downlink"):  # it receives, and so may use its best mix alone
+        if not uncapped:
+            return []
+        return [
+            f"{stack} amplifies some of the waves that it receives, in {uncapped} of {count} drops (up to "
+            f"{float(stream_gain.max()):.3g} times). A passive surface cannot: this model creates energy, so these "
+            f"rates may be too high.{_passive_advice(design)}"
+        ]
     if uncapped and design.get("conserve_energy", False):
         return [
-            f"The cap bounds only the streams' total power. In {uncapped} of {count} drops the stack still "
-            f"amplifies a mix of the served streams, by up to {float(good.stream_gain.max()):.3g} times. A passive "
+            f"The cap bounds only the streams' total power. In {uncapped} of {count} drops {stack.lower()} still "
+            f"amplifies a mix of the served streams, by up to {float(stream_gain.max()):.3g} times. A passive "
             f"surface cannot, so these rates are still too high.{_passive_advice(design)}"
         ]
     kept = 10 ** (-sum(hardware.losses_db(layers)) / 10)
-    by_hops = torch.minimum(good.output_power_ratio, good.hop_gain.prod(1) * kept)
-    if not (amplifying := int((by_hops > 1 + _ROUNDING).sum())):
+    by_hops = torch.minimum(ratio, hop_gain.prod(-1) * kept)
+    if not (amplifying := drops_above(by_hops, 1)):
         return []
+    can_cap = sum(other.has_layers for other in design.ends()) == 1
+    cap = " Set physics.conserve_energy=true to cap it." if can_cap else ""
     return [
-        f"The stack gives out more power than went in, in {amplifying} of {count} drops (up to "
+        f"{stack} gives out more power than went in, in {amplifying} of {count} drops (up to "
         f"{float(by_hops.max()):.3g} times). A passive surface cannot: this model creates "
-        f"energy, so these rates are too high. Set physics.conserve_energy=true to cap it.{_passive_advice(design)}"
+        f"energy, so these rates are too high.{cap}{_passive_advice(design)}"
     ]
 
 

@@ -5,7 +5,8 @@ from typing import Any
 from ..exceptions import require
 from ..files.arrays import Arrays
 from ..files.fields import Field
-from ..model.downlink import Downlink
+from ..model.agreement import common_hardware
+from ..model.module import LinkModule
 from ..physics.cell import Cell
 from .feature import Arguments, Feature
 
@@ -29,8 +30,8 @@ class CellFeature(Feature):
                 "cell_control must have an entry for each cell_control_name and row of the cell",
             )
 
-    def written(self, model: Downlink, drops: int) -> dict[str, Any]:
-        hardware = model.stack.hardware
+    def written(self, model: LinkModule, drops: int) -> dict[str, Any]:
+        hardware = common_hardware(model.as_link())
         if (cell := hardware.cell) is None:
             return {}
         return {

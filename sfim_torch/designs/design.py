@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..drops.drops import Drops
@@ -15,16 +14,17 @@ from ..exceptions import about, require
 from ..files.arrays import WRITABLE, Arrays, as_tensors, read_arrays, unnested, write_arrays
 from ..geometry import Geometry
 from ..kernels.backends import Backend
-from ..model.downlink import Downlink
 from ..model.hardware import Hardware
+from ..model.module import LinkModule
 from ..model.part import FixedSettings
 from ..model.sensing import Sensing
 from ..model.variables import BLOCKS, Block, Variables
-from ..physics.rates import energy_of
 from .atom_table import write_atom_table
+from .ends import StoredEnd, stacked, stored_ends
 from .layout import canonical, effective
+from .links import stored_direction
 from .models import stored_physics
-from .storing import stored_arguments, stored_model
+from .storing import end_geometry, end_hardware, stored_model
 from .subcarriers import stored_excitation
 
 
@@ -39,20 +39,34 @@ class Design(FixedSettings, Mapping[str, Any]):
 
     Attributes:
         drops: the channels that it was made for.
-        geometry, hardware: in wavelengths.
+        geometry, hardware: of the base station's end, in wavelengths.
+        user_geometry: that of each user's end; None if the users are points.
+        direction: `downlink` or `uplink`.
         physics: the name of the propagation model that its rates are those of.
         subcarrier_hz, near_field, sensing: as in `Downlink` and `Stack`.
     """
 
-    _FIXED = ("drops", "geometry", "hardware", "physics", "subcarrier_hz", "near_field", "sensing", "shared")
+    _FIXED = (
+        "drops",
+        "geometry",
+        "user_geometry",
+        "direction",
+        "hardware",
+        "physics",
+        "subcarrier_hz",
+        "near_field",
+        "sensing",
+        "shared",
+    )
 
     def __init__(self, fields: Mapping[str, Any]) -> None:
         self._arrays, self._drops = canonical({name: _own_copy(value) for name, value in fields.items()})
         require(self.clearance_m() > 0, "offset_m makes layers touch or cross; are the offsets in metres?")
-        require(
-            self.drops.channel is None or not self._arrays["offset_m"][:, -1].any(),
-            "the last layer has offsets, but an explicit channel serves only a last layer that cannot move",
-        )
+        for end in self.ends():
+            require(
+                self.drops.channel is None or not end.offsets_m()[-1].any(),
+                "the last layer has offsets, but an explicit channel serves only a last layer that cannot move",
+            )
         self.described_model().as_link().check_drops(self.drops)
 
     def __getitem__(self, name: str) -> Any:
@@ -65,8 +79,8 @@ class Design(FixedSettings, Mapping[str, Any]):
         return len(self._arrays)
 
     def __repr__(self) -> str:
-        drops, layers, atoms = self._arrays["phase_rad"].shape
-        return f"Design(drops={drops}, users={self.drops.users}, layers={layers}, atoms={atoms})"
+        geometry, drops = self.geometry, self.drops
+        return f"Design(drops={len(drops)}, users={drops.users}, layers={geometry.layers}, atoms={geometry.atoms})"
 
     def __reduce__(self) -> tuple[type, tuple[Arrays]]:
         """A copy is built from the fields, so that its drops share their memory with its own."""
@@ -76,6 +90,9 @@ class Design(FixedSettings, Mapping[str, Any]):
         """The fields that its format version knows, and any of a user's own."""
         return effective(self._arrays)
 
+    def ends(self) -> list[StoredEnd]:
+        return stored_ends(self.effective_arrays())
+
     @property
     def drops(self) -> Drops:
         """They share their memory with the fields."""
@@ -83,11 +100,19 @@ class Design(FixedSettings, Mapping[str, Any]):
 
     @property
     def geometry(self) -> Geometry:
-        return Geometry(**stored_arguments(self.effective_arrays())["geometry"])
+        return end_geometry(self.ends()[0])
+
+    @property
+    def user_geometry(self) -> Geometry | None:
+        return next(map(end_geometry, self.ends()[1:]), None)
+
+    @property
+    def direction(self) -> str:
+        return stored_direction(self.effective_arrays())
 
     @property
     def hardware(self) -> Hardware:
-        return Hardware(**stored_arguments(self.effective_arrays())["hardware"])
+        return end_hardware(self.ends()[0])
 
     @property
     def physics(self) -> str:
@@ -112,18 +137,16 @@ class Design(FixedSettings, Mapping[str, Any]):
 
     def clearance_m(self) -> float:
         """The least distance along y between any two layers, or the antennas and the first."""
-        offset = self._arrays["offset_m"]
-        below = np.pad(offset.max(2), ((0, 0), (1, 0)))[:, :-1]
-        return float((self._arrays["gap_m"] + offset.min(2) - below).min())
+        return min(end.clearance_m() for end in self.ends())
 
     def variables(self, rows: slice = slice(None)) -> Variables:
         """The stored variables in the model's units, in float64."""
-        excitation = stored_excitation(self.effective_arrays(), rows)
-        offsets = self["offset_m"][rows] / self.geometry.wavelength_m
-        return Variables(offsets, excitation / self["max_power_w"].sqrt(), self["phase_rad"][rows].clone())
+        excitation, ends = stored_excitation(self.effective_arrays(), rows), self.ends()
+        offsets = stacked([end.offsets_m(rows) for end in ends]) / ends[0].wavelength_m
+        return Variables(offsets, excitation / self["max_power_w"].sqrt(), stacked([end.phases(rows) for end in ends]))
 
-    def model(self, *, backend: Backend = "auto", rows: slice = slice(None)) -> Downlink:
-        """A float64 `Downlink` that holds the stored variables; calling it on `drops` gives the stored rates."""
+    def model(self, *, backend: Backend = "auto", rows: slice = slice(None)) -> LinkModule:
+        """A float64 `Downlink` or `Uplink` that holds the stored variables. On `drops` it gives the stored rates."""
         require(
             not np.any(self._arrays.get("custom_model", 0)),
             "this design cannot be recomputed: it was made by a model with a user's own code, which a file cannot "
@@ -132,15 +155,11 @@ class Design(FixedSettings, Mapping[str, Any]):
         )
         return self.described_model(backend=backend, rows=rows)
 
-    def described_model(self, *, backend: Backend = "auto", rows: slice = slice(1)) -> Downlink:
+    def described_model(self, *, backend: Backend = "auto", rows: slice = slice(1)) -> LinkModule:
         """The model that the fields describe. Limits that the stored variables break are widened to fit them."""
         variables = self.variables(rows)
-        offset: Tensor = variables.offsets
-        needed = (offset != 0).any(2).any(0).long() + (offset != offset[..., :1]).any(2).any(0).long()
-        motions = torch.maximum(needed, self.get("motion", needed)).tolist()
-        max_offset = max(self.geometry.max_offset, float(offset.abs().max()))
-        model = stored_model(self.effective_arrays(), motions, max_offset, backend)
-        excess = max(1.0, float(energy_of(variables.power).max()))
+        model = stored_model(self.effective_arrays(), rows, backend)
+        excess = max(1.0, float(model.transmitter.spent(variables.power).max()))
         model.max_power_w *= excess
         model.assign(variables._replace(power=variables.power / excess**0.5))
         return model
@@ -152,7 +171,7 @@ class Design(FixedSettings, Mapping[str, Any]):
         require(path.suffix.lower() in formats, f"{path}: the name must end in {', '.join(formats)}")
         require(overwrite or not path.exists(), f"{path} exists; choose another name, or set overwrite=true")
         if path.suffix.lower() == ".csv":
-            write_atom_table(path, self._arrays, self.hardware)
+            write_atom_table(path, self.ends(), self.hardware)
         else:
             write_arrays(path, self._arrays)
 
@@ -169,5 +188,9 @@ def load_design(path: str | PathLike[str]) -> Design:
     with about(path):
         arrays = read_arrays(path)
         if path.suffix.lower() == ".mat":
-            arrays = {name: value for name, value in unnested(arrays, holding=["phase_rad"]).items() if "." not in name}
+            arrays = {
+                name: value
+                for name, value in unnested(arrays, holding=["phase_rad", "antenna_xz_m"]).items()
+                if "." not in name
+            }
         return Design(arrays)

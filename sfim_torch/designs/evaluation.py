@@ -14,9 +14,10 @@ from ..drops.drops import Drops
 from ..drops.sampling import Stream, generator
 from ..exceptions import require, require_type
 from ..kernels.backends import Backend
+from ..model.audit import power_flow
 from ..model.cost import Cost
-from ..model.downlink import Downlink
 from ..model.impairments import Impairments
+from ..model.module import LinkModule
 from ..model.variables import Variables
 from .design import Design
 
@@ -43,6 +44,11 @@ class Evaluation(_Unpacked):
             absorbed, and returned to the antennas. Only a model without hops has it. There the output power ratio is
             the first of these, and `hop_gain` is [D, 0].
         target_gain_db: [D, T], if the design has targets.
+        user_output_power_ratio, user_hop_gain, user_stream_gain, user_power_budget: [D, K, ...], the same for each
+            user's end, if the users have any. The figures without the prefix are the base station's.
+
+    The figures of an end that receives are those that it has, by reciprocity, when it sends a unit stream from each
+    antenna that it listens to.
 
     On several frequencies, the power figures are means weighted by the power that is sent on each, and `stream_gain`
     is the largest on any.
@@ -51,6 +57,10 @@ class Evaluation(_Unpacked):
     stream_gain: Tensor
     power_budget: Tensor | None = None
     target_gain_db: Tensor | None = None
+    user_output_power_ratio: Tensor | None = None
+    user_hop_gain: Tensor | None = None
+    user_stream_gain: Tensor | None = None
+    user_power_budget: Tensor | None = None
 
     @classmethod
     def of(cls, figures: Mapping[str, Tensor]) -> Self:
@@ -70,13 +80,13 @@ class Evaluation(_Unpacked):
         return f"Evaluation(drops={len(self.rates)}, {means})"
 
 
-def _slices(count: int, model: Downlink, drops: Drops) -> list[slice]:
+def _slices(count: int, model: LinkModule, drops: Drops) -> list[slice]:
     return slices(count, Cost(model.as_link(), drops.paths).rated_at_once())
 
 
 @torch.no_grad()
-def _measured(model: Downlink, drops: Drops) -> dict[str, Tensor]:
-    flow = model.as_link().power_flow(model.received(drops))
+def _measured(model: LinkModule, drops: Drops) -> dict[str, Tensor]:
+    flow = power_flow(model.as_link(), model.received(drops))
     figures = {"rates": model(drops)} | {name: ratio.nan_to_num(0) for name, ratio in flow.items()}
     for name in model.quantity_names():
         figures[name] = getattr(model, name)(drops)
@@ -88,7 +98,7 @@ def _joined(parts: Sequence[Mapping[str, Tensor]]) -> Evaluation:
 
 
 def _holding_parts(
-    model: Downlink, drops: Drops, variables: Variables, dtype: torch.dtype, rate: Callable[[Drops], T]
+    model: LinkModule, drops: Drops, variables: Variables, dtype: torch.dtype, rate: Callable[[Drops], T]
 ) -> list[T]:
     space, variables, parts = model.as_space(), variables.expand(len(drops)), []
     for rows in _slices(len(drops), model, drops):
@@ -97,13 +107,13 @@ def _holding_parts(
     return parts
 
 
-def evaluate_model(model: Downlink, drops: Drops, variables: Variables, dtype: torch.dtype) -> Evaluation:
+def evaluate_model(model: LinkModule, drops: Drops, variables: Variables, dtype: torch.dtype) -> Evaluation:
     """What `model`, with all that its user changed, makes of `variables` in the precision `dtype`."""
     return _joined(_holding_parts(model, drops, variables, dtype, partial(_measured, model)))
 
 
 @torch.no_grad()
-def model_rates(model: Downlink, drops: Drops, variables: Variables, dtype: torch.dtype) -> Tensor:
+def model_rates(model: LinkModule, drops: Drops, variables: Variables, dtype: torch.dtype) -> Tensor:
     """The rates of `evaluate_model`, without the cost of the rest."""
     return torch.cat(_holding_parts(model, drops, variables, dtype, model)).to("cpu", torch.float64)
 
@@ -118,7 +128,7 @@ def recomputed(design: Design, backend: Backend = "auto") -> Evaluation:
     return _joined(parts)
 
 
-def _in_parts(design: Design, backend: Backend = "auto") -> Iterator[tuple[Downlink, Drops]]:
+def _in_parts(design: Design, backend: Backend = "auto") -> Iterator[tuple[LinkModule, Drops]]:
     device = "cuda" if backend == "triton" and torch.cuda.is_available() else "cpu"
     for rows in _slices(len(design.drops), design.model(backend=backend, rows=slice(1)), design.drops):
         yield design.model(backend=backend, rows=rows).to(device), design.drops[rows]
@@ -150,6 +160,8 @@ def rates_under_errors(design: Design, errors: Impairments, *, samples: int = 20
     require_type("design", design, Design)
     model, rates = design.model(), []
     require(not errors.offset or "offsets" in model.blocks(), "errors.offset needs layers that move")
+    require(not errors.phase_deg or "phases" in model.blocks(), "errors.phase_deg needs layers, and this has none")
+    model.as_link().remark_on_errors(errors)
     variables, drops = model.variables(), design.drops
     for drop in range(len(drops)):
         model.assign(variables.take(slice(drop, drop + 1)))

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from ..files.arrays import Arrays
 from ..files.fields import Field
-from ..model.downlink import Downlink
+from ..model.module import LinkModule
 
 Figures = Mapping[str, Tensor]  # those of an `Evaluation`, by name
 Summary = Mapping[str, Any]
 Arguments = dict[str, dict[str, Any]]  # for the constructors of `geometry`, `hardware`, `stack` and `model`
 
 
-def _in_any_link(model: Downlink) -> None:
+def _in_any_link(model: LinkModule) -> None:
     pass
 
 
@@ -33,7 +33,7 @@ class Metric:
     label: str
     of_drops: Callable[[Figures], Tensor] | None = None
     needs: str = "rates"
-    check: Callable[[Downlink], None] = _in_any_link
+    check: Callable[[LinkModule], None] = _in_any_link
 
 
 class Feature:
@@ -52,18 +52,18 @@ class Feature:
     def check(self, arrays: Arrays) -> None:
         """Refuse fields that do not fit one another. Each has been checked on its own."""
 
-    def written(self, model: Downlink, drops: int) -> dict[str, Any]:
+    def written(self, model: LinkModule, drops: int) -> dict[str, Any]:
         """Its fields for a design of `model`; None for one that is absent."""
         return {}
 
     def add_arguments(self, arrays: Arrays, arguments: Arguments) -> None:
         """The inverse of `written`."""
 
-    def is_used(self, model: Downlink) -> bool:
+    def is_used(self, model: LinkModule) -> bool:
         """Whether it changes the channel between a bare array and the users, or what is asked of that channel."""
         return self.facts(model) != self.plain
 
-    def facts(self, model: Downlink) -> dict[str, Any]:
+    def facts(self, model: LinkModule) -> dict[str, Any]:
         """The entries of the summary that say what link the rates are for."""
         return {}
 

@@ -2,12 +2,14 @@
 
 from .cells import CellFeature
 from .feature import Feature
+from .links import LinkFeature
 from .models import ModelFeature
 from .near_field import NearFieldFeature
 from .subcarriers import SubcarrierFeature
 from .targets import TargetFeature
 
 FEATURES: tuple[Feature, ...] = (
+    LinkFeature(),
     ModelFeature(),
     SubcarrierFeature(),
     NearFieldFeature(),

@@ -1,34 +1,52 @@
 """The design format: the table of its fields, and the checks that follow from the table."""
 
+import math
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..drops.drops import OPTIONAL_FIELDS, Drops
-from ..drops.native import check_radians, design_drops, design_sizes
+from ..drops.drops import ARRIVAL_FIELDS, OPTIONAL_FIELDS, Drops
+from ..drops.native import check_radians, design_drops, design_sizes, is_design, is_two_ended, layer_sizes
 from ..exceptions import require
 from ..files.arrays import Arrays, numbers, reshaped
 from ..files.fields import Field
 from ..files.versions import check_format_version
 from ..limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, check_limit
 from ..settings.schema import TRAIN_SETTINGS
+from .ends import USER
 from .features import FEATURES
-from .subcarriers import is_digital
+from .links import stored_direction
+
+_LAYERS = ("gap_m", "atom_xz_m", "phase_rad", "offset_m")
+_OF_AN_END = (
+    *_LAYERS,
+    "layer_atoms",
+    "antenna_xz_m",
+    "antenna_offset_m",
+    "motion",
+    "max_offset_m",
+    "insertion_loss_db",
+)
+_AXIS_NAMES = {"X": "antennas", "V": "streams", "J": "L", "U": "N"}  # for messages
+_USERS_AXES = str.maketrans({"D": "DK", "L": "J", "N": "U", "M": "R"})
 
 _OWN = (
     Field("format_version", kind="whole", required=True),
     Field("frequency_hz", required=True, positive=True, source="geometry.frequency_hz"),
     Field("noise_w", required=True, positive=True),
     Field("max_power_w", required=True, positive=True),
-    Field("atom_xz_m", "N2", required=True, source="geometry.atom_xz", wavelengths=1),
+    Field("atom_xz_m", "N2", needs=_LAYERS),
+    Field("layer_atoms", "L", "whole", version=3, needs=_LAYERS),
     Field("antenna_xz_m", "M2", required=True, source="geometry.antenna_xz", wavelengths=1),
     Field("motion", "L", "whole", least=0, most=2),
     # The variables and what they achieve
-    Field("phase_rad", "DLN", required=True),
-    Field("offset_m", "DLN", required=True),
+    Field("phase_rad", "DLN", needs=_LAYERS),
+    Field("offset_m", "DLN", needs=_LAYERS),
+    Field("antenna_offset_m", "DM", version=3),
     Field("power_w", "DK", required=True, least=0),
-    Field("precoder", "DMK", "complex"),
+    Field("precoder", "DXV", "complex"),
     Field("rate_bps_hz", "DK", required=True),
     # How they were found
     Field("shared", "3", "whole", least=0, most=1),
@@ -41,7 +59,23 @@ _OWN = (
 )
 _OF_SETTINGS = [setting.about.stored for setting in TRAIN_SETTINGS.values() if setting.about.stored]
 _OF_FEATURES = [field for feature in FEATURES for field in feature.fields]
+
+
+def _for_users(field: Field) -> Field:
+    return replace(
+        field,
+        name=USER + field.name,
+        axes=field.axes.translate(_USERS_AXES),
+        version=3,
+        required=False,
+        needs=tuple(USER + name for name in (*field.needs, "antenna_xz_m")),
+        source=field.source and USER + field.source,
+    )
+
+
 FIELDS = {field.name: field for field in (*_OWN, *_OF_SETTINGS, *_OF_FEATURES)}
+FIELDS |= {USER + name: _for_users(FIELDS[name]) for name in _OF_AN_END}
+FIELDS |= {name: Field(name, kind="drops", version=3) for name in ARRIVAL_FIELDS}
 
 
 def version_for(names: Collection[str]) -> int:
@@ -57,12 +91,15 @@ def effective(arrays: Mapping[str, Any]) -> dict[str, Any]:
 
 def _sizes(known: Arrays) -> dict[str, int]:
     """The length of each axis, by its letter."""
-    count, users, layers, atoms = design_sizes(known)
-    antennas = max(1, numbers(known, "antenna_xz_m").size // 2)
-    check_limit("the number of layers", layers, MAX_LAYERS)
-    check_limit("the number of atoms", atoms, MAX_ATOMS)
-    check_limit("the number of antennas", antennas, MAX_ANTENNAS)
-    sizes = {"D": count, "K": users, "L": layers, "N": atoms, "M": antennas, "2": 2, "3": 3}
+    base = design_sizes(known)
+    sizes = {"D": base.drops, "K": base.users, "L": base.layers, "N": base.atoms, "2": 2, "3": 3}
+    sizes["M"] = max(1, numbers(known, "antenna_xz_m").size // 2)
+    sizes["R"] = max(1, known[f"{USER}antenna_xz_m"].size // 2) if f"{USER}antenna_xz_m" in known else 1
+    at_users = layer_sizes(known, USER) if f"{USER}gap_m" in known else [sizes["R"]]
+    sizes |= {"J": len(at_users), "U": max(at_users)}
+    check_limit("the number of layers", max(sizes["L"], sizes["J"]), MAX_LAYERS)
+    check_limit("the number of atoms", max(sizes["N"], sizes["U"]), MAX_ATOMS)
+    check_limit("the number of antennas", max(sizes["M"], sizes["R"]), MAX_ANTENNAS)
     for field in FIELDS.values():
         if field.name not in known:
             continue
@@ -70,6 +107,11 @@ def _sizes(known: Arrays) -> dict[str, int]:
             require(numbers(known, name).size, f"{name} is empty")
         if field.counts:
             sizes[field.axes] = known[field.name].size
+    # The precoder's axes: the antennas of a sender, and the streams of all users.
+    direction = stored_direction({name: _text(FIELDS[name], known[name]) for name in {"direction"} & set(known)})
+    sizes["X"], sizes["V"] = sizes["R" if direction == "uplink" else "M"], base.users
+    for name in {"precoder", "subcarrier_precoder"} & set(known) if is_two_ended(known) else ():
+        sizes["V"] = max(1, known[name].size // math.prod(sizes[axis] for axis in FIELDS[name].axes[:-1]))
     return sizes
 
 
@@ -81,11 +123,14 @@ def _text(field: Field, value: np.ndarray) -> np.ndarray:
 
 
 def _numbers(field: Field, known: Arrays, sizes: Mapping[str, int]) -> np.ndarray:
-    name, shape = field.name, tuple(sizes[axis] for axis in field.axes)
+    name, axes = field.name, field.axes
+    if name.endswith("atom_xz_m") and (counts := name.replace("atom_xz_m", "layer_atoms")) in known:
+        axes = FIELDS[counts].axes + axes
+    shape = tuple(sizes[axis] for axis in axes)
     value = numbers(known, name, complex_=field.kind == "complex")
     if field.spreads and value.size == 1:
         value = np.full(shape, value.item())
-    value = reshaped(value, name, shape, f"[{', '.join(field.axes)}]")
+    value = reshaped(value, name, shape, f"[{', '.join(_AXIS_NAMES.get(axis, axis) for axis in axes)}]")
     require(not field.positive or (value > 0).all(), f"{name} must be positive")
     if field.kind == "radians":
         check_radians(value, name)
@@ -107,17 +152,17 @@ def _check_together(known: Arrays, unsound: Collection[str]) -> None:
     for field in FIELDS.values():
         if field.uses in unsound and field.name in known:
             require(not known[field.name].any(), f"{field.name} needs a sound {field.uses}")
-    largest = np.abs(known["phase_rad"]).max()
-    require(
-        largest <= 89 or largest > 360.001, f"phase_rad reaches {largest:.4g}, which looks like degrees; use radians"
-    )
+    for prefix in ("", USER):
+        if f"{prefix}gap_m" not in known:
+            continue
+        for name in _LAYERS:
+            require(prefix + name in known, f"{prefix}{name} is missing")
+        require(f"{prefix}antenna_offset_m" not in known, f"{prefix}antenna_offset_m is for an end without layers")
+        largest = np.abs(known[f"{prefix}phase_rad"]).max()
+        radians = largest <= 89 or largest > 360.001
+        require(radians, f"{prefix}phase_rad reaches {largest:.4g}, which looks like degrees; use radians")
     for feature in FEATURES:
         feature.check(known)
-    users, antennas = known["power_w"].shape[1], len(known["antenna_xz_m"])
-    require(
-        is_digital(known) or users == antennas,
-        f"it has {antennas} antennas for {users} users, and so needs the field precoder",
-    )
 
 
 def canonical(given: Arrays) -> tuple[Arrays, Drops]:
@@ -125,7 +170,9 @@ def canonical(given: Arrays) -> tuple[Arrays, Drops]:
 
     Fields that the format does not define are kept as they are, if they are numbers or text.
     """
-    require("phase_rad" in given, f"this is not a design: it has no phase_rad, only {', '.join(given) or 'nothing'}")
+    bare = "phase_rad" not in given and "antenna_offset_m" in given
+    require(is_design(given) or not bare, "a design of a bare array, with antenna_offset_m, needs format_version 3")
+    require(is_design(given), f"this is not a design: it has no phase_rad, only {', '.join(given) or 'nothing'}")
     check_format_version(given)
     known = effective(given | {"format_version": numbers(given, "format_version")})
     sizes = _sizes(known)
@@ -133,9 +180,9 @@ def canonical(given: Arrays) -> tuple[Arrays, Drops]:
     for field in FIELDS.values():
         if field.kind == "text" and field.name in known:
             arrays[field.name] = _text(field, known[field.name])
-        elif field.required or field.name in known:
+        elif field.kind != "drops" and (field.required or field.name in known):
             arrays[field.name] = _numbers(field, known, sizes)
-    drops = design_drops(arrays, sizes["D"], sizes["K"], sizes["N"])
+    drops = design_drops(effective(arrays), sizes["D"], sizes["K"], design_sizes(known).outer)
     arrays |= {name: value.numpy() for name, value in drops.tensors().items()}
     if drops.labels:
         arrays["user_label"] = np.array(drops.labels).flatten()

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..exceptions import require
 from ..files.fields import Field
-from ..model.downlink import Downlink
+from ..model.module import LinkModule
 from ..model.propagation import PAPERS_MODEL
 from .feature import Feature, Figures, Metric, Summary
 
@@ -20,9 +20,34 @@ def physics_fields(name: str) -> dict[str, Any]:
     return {"model": None if name == PAPERS_MODEL else name}
 
 
-def _require_hops(model: Downlink) -> None:
+def _require_hops(model: LinkModule) -> None:
     propagation = model.stack.PROPAGATION
     require(propagation.has_hops, f"it has no meaning with physics.model={propagation.name}, which has no hops")
+    require(model.stack.geometry.layers, "it has no meaning with stack.layers=0")
+
+
+def flow_results(figures: Figures) -> dict[str, Any]:
+    """The summary's entries on the power at one end."""
+    hop_gain = figures["hop_gain"]
+    results: dict[str, Any] = {
+        "hop_gain": hop_gain.mean(0).tolist(),
+        "max_hop_gain": float(hop_gain.max()) if hop_gain.numel() else None,
+        "max_stream_gain": float(figures["stream_gain"].max()),
+    }
+    if "power_budget" in figures:
+        results["power_budget"] = dict(zip(_DESTINATIONS, figures["power_budget"].mean(0).tolist(), strict=True))
+    return results
+
+
+def flow_row(summary: Summary) -> dict[str, str]:
+    """None for a bare array of isotropic antennas, which gives out what it takes in."""
+    if budget := summary.get("power_budget"):
+        shares = ", ".join(f"{share:.1%} {name.replace('_', ' ')}" for name, share in budget.items())
+        return {"Power": f"{shares} to the antennas"}
+    if not summary.get("hop_gain"):
+        return {}
+    gains = " ".join(f"{gain:.2f}" for gain in summary["hop_gain"])
+    return {"Power out/in": f"{summary['output_power_ratio']:.3f} (hop gains {gains})"}
 
 
 class ModelFeature(Feature):
@@ -33,29 +58,17 @@ class ModelFeature(Feature):
     )
     plain: Mapping[str, Any] = {"model": PAPERS_MODEL}
 
-    def written(self, model: Downlink, drops: int) -> dict[str, Any]:
+    def written(self, model: LinkModule, drops: int) -> dict[str, Any]:
         return physics_fields(model.stack.physics)
 
-    def facts(self, model: Downlink) -> dict[str, Any]:
+    def facts(self, model: LinkModule) -> dict[str, Any]:
         return {"model": model.stack.physics}
 
     def words(self, facts: Summary) -> str:
         return f" in the {facts['model']} model"
 
     def results(self, figures: Figures) -> dict[str, Any]:
-        hop_gain = figures["hop_gain"]
-        results: dict[str, Any] = {
-            "hop_gain": hop_gain.mean(0).tolist(),
-            "max_hop_gain": float(hop_gain.max()) if hop_gain.numel() else None,
-            "max_stream_gain": float(figures["stream_gain"].max()),
-        }
-        if "power_budget" in figures:
-            results["power_budget"] = dict(zip(_DESTINATIONS, figures["power_budget"].mean(0).tolist(), strict=True))
-        return results
+        return flow_results(figures)
 
     def report(self, summary: Summary) -> dict[str, str]:
-        if budget := summary.get("power_budget"):
-            shares = ", ".join(f"{share:.1%} {name.replace('_', ' ')}" for name, share in budget.items())
-            return {"Power": f"{shares} to the antennas"}
-        gains = " ".join(f"{gain:.2f}" for gain in summary["hop_gain"])
-        return {"Power out/in": f"{summary['output_power_ratio']:.3f} (hop gains {gains})"}
+        return flow_row(summary)

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..model.downlink import Downlink
+from ..model.module import LinkModule
 from .feature import Feature, Summary
 
 
 class NearFieldFeature(Feature):
     plain: Mapping[str, Any] = {"near_field": False}
 
-    def facts(self, model: Downlink) -> dict[str, Any]:
+    def facts(self, model: LinkModule) -> dict[str, Any]:
         return {"near_field": bool(model.stack.near_field)}
 
     def words(self, facts: Summary) -> str:

@@ -38,10 +38,10 @@ def _band_changes(design: Design, subcarriers: int | None, bandwidth_mhz: float 
     new = regular_band(subcarriers, old.bandwidth_mhz if bandwidth_mhz is None else bandwidth_mhz, design.geometry)
     if new.has_tones(old.hz):
         return {}
-    each = excitation_bytes(model.users, design.geometry.antennas, len(new))
+    each = excitation_bytes(model.transmitter.streams, model.transmitter.antennas, len(new))
     require_memory({"lower link.subcarriers": len(design.drops) * each})
-    excitation = new.excitation_from(design.variables().power, old.hz) * design["max_power_w"].sqrt()
-    return {"subcarrier_hz": new.hz if new.axis else None, **excitation_fields(excitation, model.precoder == "digital")}
+    excitation = new.excitation_from(design.variables().power, old.hz, model.transmitter) * design["max_power_w"].sqrt()
+    return {"subcarrier_hz": new.hz if new.axis else None, **excitation_fields(excitation, model)}
 
 
 def moved(

@@ -1,7 +1,7 @@
 """A model's settings as the fields of a design, and back. Both follow from the table of fields."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,38 +11,50 @@ from torch import Tensor
 from ..files.arrays import Arrays
 from ..geometry import SPEED_OF_LIGHT, Geometry
 from ..kernels.backends import Backend
-from ..model.downlink import Downlink
-from ..model.hardware import MOTIONS, Hardware
+from ..model.agreement import common_hardware, layered_ends
+from ..model.downlink import MODULES
+from ..model.hardware import Hardware
+from ..model.link import Link
+from ..model.module import LinkModule
 from ..model.propagation import stack_class
+from ..model.stack import Stack
+from .ends import USER, StoredEnd, geometry_fields, stored_ends
 from .feature import Arguments
 from .features import FEATURES
 from .layout import FIELDS
+from .links import stored_direction
 from .models import stored_physics
-from .subcarriers import is_digital
+
+_OF_LAYERS = ("atom_area", "antenna_area", "conserve_energy")  # they hold at both ends, and matter only with layers
 
 
-def model_fields(model: Downlink, drops: int) -> dict[str, Any]:
+def _owner_with_layers(link: Link, owner: str) -> Stack | Geometry:
+    stack = layered_ends(link)[0]
+    return stack if owner == "stack" else stack.geometry
+
+
+def model_fields(model: LinkModule, drops: int) -> dict[str, Any]:
     """The fields that do not depend on the channels or the variables; None for one that is absent."""
-    stack = model.stack
-    owners = {"geometry": stack.geometry, "hardware": stack.hardware, "stack": stack, "model": model}
-    fields: dict[str, Any] = {
-        "noise_w": model.noise_w,
-        "max_power_w": model.max_power_w,
-        "motion": [MOTIONS.index(motion) for motion in stack.motions],
-    }
+    link = model.as_link()
+    owners = {"geometry": link.base.geometry, "hardware": common_hardware(link), "stack": link.base, "model": model}
+    for user in link.users.stacks[:1]:
+        owners |= {f"{USER}geometry": user.geometry, f"{USER}hardware": user.hardware}
+    fields: dict[str, Any] = {"noise_w": model.noise_w, "max_power_w": model.max_power_w}
     for field in FIELDS.values():
-        if field.source is None:
+        owner, _, name = (field.source or "").partition(".")
+        if owner not in owners:
             continue
-        owner, name = field.source.split(".")
-        value = getattr(owners[owner], name)
+        value = getattr(_owner_with_layers(link, owner) if name in _OF_LAYERS else owners[owner], name)
         if isinstance(value, Tensor):
             value = value.detach().to("cpu", torch.float64).numpy()
         if value is None or (field.default is not None and value == field.default):
             fields[field.name] = None
         elif field.wavelengths:
-            fields[field.name] = np.asarray(value) * stack.geometry.wavelength_m**field.wavelengths
+            fields[field.name] = np.asarray(value) * link.base.geometry.wavelength_m**field.wavelengths
         else:
             fields[field.name] = value
+    for prefix, stack in zip(("", USER), link.stacks, strict=False):
+        fields |= geometry_fields(stack, prefix)
     for feature in FEATURES:
         fields |= feature.written(model, drops)
     return fields
@@ -61,23 +73,41 @@ def stored_arguments(arrays: Arrays) -> Arguments:
         if field.wavelengths:
             value = value / wavelength_m**field.wavelengths
         arguments[owner][name] = value if value.ndim > 1 else value.tolist()
+    for end in stored_ends(arrays):
+        geometry = arguments[f"{end.prefix}geometry"]
+        geometry |= {"atom_xz": end.atom_xz(), "gaps": geometry.get("gaps", ())}
+        geometry |= {name: arguments["geometry"][name] for name in ("atom_area", "antenna_area", "frequency_hz")}
     for feature in FEATURES:
         feature.add_arguments(arrays, arguments)
     return arguments
 
 
-def stored_model(arrays: Arrays, motions: Sequence[int], max_offset: float, backend: Backend) -> Downlink:
-    """A float64 model with the stored settings, and its parameters at their initial values."""
-    arguments = stored_arguments(arrays)
-    arguments["geometry"]["max_offset"] = max_offset
-    stack = stack_class(stored_physics(arrays))(
-        Geometry(**arguments["geometry"]),
-        [MOTIONS[code] for code in motions],
-        hardware=Hardware(**arguments["hardware"]),
-        backend=backend,
-        **arguments["stack"],
-    )
-    precoder: Any = "digital" if is_digital(arrays) else "power"
-    model = Downlink(stack, users=arrays["power_w"].shape[1], precoder=precoder, **arguments["model"])
+def end_geometry(end: StoredEnd) -> Geometry:
+    return Geometry(**stored_arguments(end.arrays)[f"{end.prefix}geometry"])
+
+
+def end_hardware(end: StoredEnd) -> Hardware:
+    """Only the losses are each end's own."""
+    arguments = stored_arguments(end.arrays)
+    losses = arguments[f"{end.prefix}hardware"].get("insertion_loss_db", 0.0) if end.has_layers else 0.0
+    arguments["hardware"]["insertion_loss_db"] = losses
+    return Hardware(**arguments["hardware"])
+
+
+def stored_model(arrays: Arrays, rows: slice, backend: Backend) -> LinkModule:
+    """A float64 model with the stored settings, and its parameters at their initial values.
+
+    Its ends are free to move as the drops in `rows` need.
+    """
+    arguments, users, stacks = stored_arguments(arrays), arrays["power_w"].shape[1], []
+    kind = stack_class(stored_physics(arrays))
+    for end in stored_ends(arrays):
+        geometry, motions, hardware = end_geometry(end), end.motions(rows), end_hardware(end)
+        reach = max(float(offset.abs().max()) for offset in end.offsets_m(rows)) / geometry.wavelength_m
+        if reach > geometry.max_offset or (end.prefix and f"{USER}max_offset_m" not in arrays):
+            geometry = replace(geometry, max_offset=reach)
+        for _ in range(users if end.prefix else 1):
+            stacks.append(kind(geometry, motions, hardware=hardware, backend=backend, **arguments["stack"]))
+    model = MODULES[stored_direction(arrays)](stacks[0], users=users, user_stacks=stacks[1:], **arguments["model"])
     model.max_power_w, model.noise_w = float(arrays["max_power_w"]), float(arrays["noise_w"])
     return model.double()

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..exceptions import require
 from ..files.arrays import Arrays
 from ..files.fields import Field
-from ..model.downlink import Downlink
+from ..model.module import LinkModule
 from ..physics.rates import power_of
 from .feature import Arguments, Feature, Summary
 
@@ -20,7 +20,7 @@ class SubcarrierFeature(Feature):
     fields = (
         Field("subcarrier_hz", "F", version=2, uses="delay_s", counts=True),
         Field("subcarrier_power_w", "DFK", version=2, needs=_TONES, least=0),
-        Field("subcarrier_precoder", "DFMK", "complex", version=2, needs=_TONES),
+        Field("subcarrier_precoder", "DFXV", "complex", version=2, needs=_TONES),
     )
     plain: Mapping[str, Any] = {"subcarriers": 1, "bandwidth_mhz": None}
 
@@ -31,7 +31,7 @@ class SubcarrierFeature(Feature):
         require(stored, "subcarrier_hz needs subcarrier_power_w or subcarrier_precoder")
         require("precoder" not in arrays, "with subcarrier_hz, subcarrier_precoder takes the place of precoder")
 
-    def written(self, model: Downlink, drops: int) -> dict[str, Any]:
+    def written(self, model: LinkModule, drops: int) -> dict[str, Any]:
         band = model.as_link().band
         return {"subcarrier_hz": band.hz if band.axis else None}
 
@@ -39,7 +39,7 @@ class SubcarrierFeature(Feature):
         if "subcarrier_hz" in arrays:
             arguments["model"]["subcarrier_hz"] = arrays["subcarrier_hz"]
 
-    def facts(self, model: Downlink) -> dict[str, Any]:
+    def facts(self, model: LinkModule) -> dict[str, Any]:
         band = model.as_link().band
         return {"subcarriers": len(band), "bandwidth_mhz": band.bandwidth_mhz}
 
@@ -53,9 +53,10 @@ def is_digital(arrays: Mapping[str, Any]) -> bool:
     return "precoder" in arrays or "subcarrier_precoder" in arrays
 
 
-def excitation_fields(excitation: Tensor, digital: bool) -> dict[str, Tensor | None]:
-    """For `excitation` in √W, [D, K, M] or [D, F, K, M]; None for a field that is absent."""
-    power = power_of(excitation.mT).sum(-2)
+def excitation_fields(excitation: Tensor, model: LinkModule) -> dict[str, Tensor | None]:
+    """For `excitation` in √W, in the shape of `Variables.power`; None for a field that is absent."""
+    power = power_of(excitation.mT).sum(-2).unflatten(-1, (model.users, -1)).sum(-1)
+    digital = model.transmitter.signed or model.streams > 1 or not model.DIRECTION.base_sends
     fields: dict[str, Tensor | None] = dict.fromkeys(("precoder", "subcarrier_power_w", "subcarrier_precoder"))
     if excitation.ndim == 3:
         return fields | {"power_w": power, "precoder": excitation.mT if digital else None}

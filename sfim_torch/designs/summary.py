@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..exceptions import require
 from ..files.tables import as_text, write_table
-from ..model.downlink import Downlink
+from ..model.module import LinkModule
 from ..physics.rates import SERVED_RATE
 from ..solvers.outcome import Stop
 from ..version import __version__
@@ -43,7 +43,7 @@ def drop_metrics(evaluation: Evaluation) -> dict[str, Tensor]:
     return {name: m.of_drops(figures) for name, m in METRICS.items() if m.of_drops and m.needs in figures}
 
 
-def link_facts(model: Downlink) -> dict[str, Any]:
+def link_facts(model: LinkModule) -> dict[str, Any]:
     """The entries of the summary that say what link the rates are for."""
     return {name: fact for feature in FEATURES for name, fact in feature.facts(model).items()}
 

@@ -7,7 +7,7 @@ import torch
 
 from ..files.arrays import Arrays
 from ..files.fields import Field
-from ..model.downlink import Downlink
+from ..model.module import LinkModule
 from ..model.sensing import GAIN, GainFloor, Sensing
 from .feature import Arguments, Feature, Figures, Metric, Summary
 
@@ -44,7 +44,7 @@ class TargetFeature(Feature):
         ),
     )
 
-    def written(self, model: Downlink, drops: int) -> dict[str, Any]:
+    def written(self, model: LinkModule, drops: int) -> dict[str, Any]:
         return target_fields(model.sensing, drops)
 
     def add_arguments(self, arrays: Arrays, arguments: Arguments) -> None:
@@ -53,7 +53,7 @@ class TargetFeature(Feature):
             azimuth, zenith = (torch.from_numpy(arrays[name]) for name in _ANGLES)
             arguments["model"]["sensing"] = Sensing.from_stored(azimuth, zenith, floors)
 
-    def is_used(self, model: Downlink) -> bool:
+    def is_used(self, model: LinkModule) -> bool:
         return bool(model.sensing)
 
     def results(self, figures: Figures) -> dict[str, Any]:

@@ -55,8 +55,25 @@ def _check_degrees(name: str, values: np.ndarray, limit: float, *, sure: bool) -
         warn(message)
 
 
-def column_paths(gain_db: Column, phase: Column, azimuth: Column, polar: Column) -> TracedPaths:
-    """A `phase` named `lag…` counts the other way, and a `polar` angle named `elevation…` is from the horizon."""
+def _zenith(name: str, values: np.ndarray) -> np.ndarray:
+    """In radians. A polar angle that is named an `elevation` is from the horizon."""
+    elevation = "elevation" in name
+    zenith = math.pi / 2 - _radians(name, values) if elevation else _radians(name, values)
+    span = "-90 to 90 degrees, measured from the horizon" if elevation else "0 to 180 degrees, measured from the zenith"
+    require(np.abs(zenith - math.pi / 2).max() <= math.pi / 2 + 2e-3, f"{name} must lie from {span}")
+    return zenith
+
+
+def _arrival(present: np.ndarray, azimuth: Column, polar: Column) -> tuple[np.ndarray, np.ndarray]:
+    around, tilt = masked(present, dict((azimuth, polar)))
+    elevation = "elevation" in polar.name
+    _check_degrees(polar.name, tilt[present], _TURN / (4 if elevation else 2), sure=not elevation)
+    _check_degrees(azimuth.name, around[present], _TURN, sure=False)
+    return _radians(azimuth.name, around), _zenith(polar.name, tilt)
+
+
+def column_paths(gain_db: Column, phase: Column, azimuth: Column, polar: Column, *arrival: Column) -> TracedPaths:
+    """A `phase` named `lag…` counts the other way. `arrival` is another azimuth and polar angle, if there are any."""
     angles = (phase, azimuth, polar)
     present = ~_padding(gain_db.values, [angle.values for angle in angles])
     power, turn, around, tilt = masked(present, dict((gain_db, *angles)))
@@ -64,9 +81,7 @@ def column_paths(gain_db: Column, phase: Column, azimuth: Column, polar: Column)
     require(power.max() <= 0, f"{gain_db.name} gives a gain of {power.max():.4g} dB; expected {sign}")
     elevation = polar.name.startswith("elevation")
     turn_rad, around_rad = _radians(phase.name, turn, unwrapped=True), _radians(azimuth.name, around)
-    zenith = math.pi / 2 - _radians(polar.name, tilt) if elevation else _radians(polar.name, tilt)
-    span = "-90 to 90 degrees, measured from the horizon" if elevation else "0 to 180 degrees, measured from the zenith"
-    require(np.abs(zenith - math.pi / 2).max() <= math.pi / 2 + 2e-3, f"{polar.name} must lie from {span}")
+    zenith = _zenith(polar.name, tilt)
 
     small = [np.abs(values).max() <= _TURN for values in (turn, around)]
     _check_degrees(
@@ -79,4 +94,5 @@ def column_paths(gain_db: Column, phase: Column, azimuth: Column, polar: Column)
     _check_degrees(phase.name, turn[present], _TURN, sure=bool(spread))
     _check_degrees(azimuth.name, around[present], _TURN, sure=False)
     rotation = np.exp((-1j if phase.name.startswith("lag") else 1j) * turn_rad)
-    return TracedPaths(present * 10 ** (power / 20) * rotation, around_rad, zenith)
+    gain = present * 10 ** (power / 20) * rotation
+    return TracedPaths(gain, around_rad, zenith, arrival=_arrival(present, *arrival) if arrival else None)

@@ -14,20 +14,22 @@ from ..files.text import read_text
 from .columns import Column, column_paths
 from .frequency import stated_frequency
 from .sionna import lacks_travel_phase
-from .traced import TracedPaths, chosen_transmitter
+from .traced import TracedPaths, arrival_names, chosen_transmitter
 
 _FIELDS = ("power", "phase", "aod_az", "aod_el")
+ARRIVAL = ("aoa_az", "aoa_el")
 _FILE = re.compile(r"(?P<field>[a-z_]+)_t(?P<set>\d+)_tx(?P<tx>\d+)_r(?P<rx>\d+)\.(npz|mat|npy)")
 Pair = tuple[int, int, int]  # the transmitter's set, its index there, and the receivers' set
 
 
-def deepmimo_paths(arrays: Arrays, carrier_hz: float) -> TracedPaths:
+def deepmimo_paths(arrays: Arrays, carrier_hz: float, arrivals: bool) -> TracedPaths:
     """[receivers, paths] arrays: `power` in dBW for 1 W sent, angles in degrees, NaN or zeros for padding."""
     power = numbers(arrays, "power", nan=True)
     shape = power.shape if power.ndim == 2 else tuple(n for n in power.shape if n != 1)
     require(len(shape) == 2 and min(shape), f"power has shape {list(power.shape)}; expected [receivers, paths]")
+    names = (*_FIELDS, *arrival_names(arrays, ARRIVAL, arrivals))
     paths = column_paths(
-        *(Column(n, reshaped(numbers(arrays, n, nan=True), n, shape, "[receivers, paths]")) for n in _FIELDS)
+        *(Column(n, reshaped(numbers(arrays, n, nan=True), n, shape, "[receivers, paths]")) for n in names)
     )
     delay, stated = arrays.get("delay"), stated_frequency(arrays)
     if delay is None or delay.size != power.size or delay.dtype.kind != "f":
@@ -49,10 +51,15 @@ def _of_one_transmitter(pairs: Sequence[Pair], transmitter: int | None, passive:
     return [place for place in own if pairs[place][2] in passive] or own
 
 
-def _joined(parts: Sequence[Mapping[str, Any]], frequency: Any) -> Arrays:
+def _names(arrivals: bool) -> tuple[str, ...]:
+    """The fields that are read."""
+    return (*_FIELDS, "delay", *ARRIVAL) if arrivals else (*_FIELDS, "delay")
+
+
+def _joined(parts: Sequence[Mapping[str, Any]], frequency: Any, arrivals: bool) -> Arrays:
     """The receivers of several sets, one after another."""
     arrays = {"frequency_hz": np.asarray(frequency or 0)}
-    for name in (*_FIELDS, "delay"):
+    for name in _names(arrivals):
         if all(part.get(name) is not None for part in parts):
             tables = [np.atleast_2d(numbers({name: np.asarray(part[name])}, name, nan=True)) for part in parts]
             require(all(table.ndim == 2 for table in tables), f"{name} must have the axes [receivers, paths]")
@@ -67,7 +74,7 @@ def is_dataset(source: Any) -> bool:
     return any(kind.__module__.startswith("deepmimo.") for kind in type(source).__mro__)
 
 
-def dataset_arrays(dataset: Any, transmitter: int | None) -> Arrays:
+def dataset_arrays(dataset: Any, transmitter: int | None, arrivals: bool) -> Arrays:
     """The arrays of a `Dataset`, or of one transmitter in a `MacroDataset`."""
     require(type(dataset).__name__ != "DynamicDataset", "it holds several scenes; give one of them, as dataset[0]")
     members = vars(dataset).get("datasets", [dataset])
@@ -75,7 +82,7 @@ def dataset_arrays(dataset: Any, transmitter: int | None) -> Arrays:
     links = [member.get("txrx") or {"tx_idx": place} for place, member in enumerate(members)]
     pairs: Any = [tuple(int(link.get(key, 0)) for key in ("tx_set_id", "tx_idx", "rx_set_id")) for link in links]
     chosen = [members[place] for place in _of_one_transmitter(pairs, transmitter, set())]
-    return _joined(chosen, (chosen[0].get("rt_params") or {}).get("frequency"))
+    return _joined(chosen, (chosen[0].get("rt_params") or {}).get("frequency"), arrivals)
 
 
 def is_scenario(path: Path) -> bool:
@@ -83,11 +90,11 @@ def is_scenario(path: Path) -> bool:
     return path.is_dir() or path.name == "params.json" or bool(_FILE.fullmatch(path.name))
 
 
-def scenario_files(path: Path) -> list[Path]:
+def scenario_files(path: Path, arrivals: bool) -> list[Path]:
     """All that `scenario_arrays` may read."""
     folder = path if path.is_dir() else path.parent
     matches = ((file, _FILE.fullmatch(file.name)) for file in sorted(folder.iterdir()))
-    return [file for file, m in matches if file.name == "params.json" or (m and m["field"] in (*_FIELDS, "delay"))]
+    return [file for file, m in matches if file.name == "params.json" or (m and m["field"] in _names(arrivals))]
 
 
 def _parameters(folder: Path) -> tuple[Any, set[int]]:
@@ -117,11 +124,11 @@ def _table(file: Path, field: str) -> np.ndarray:
         return numbers(arrays, next(iter(arrays)) if len(arrays) == 1 else field, nan=True)
 
 
-def scenario_arrays(path: Path, transmitter: int | None) -> Arrays:
+def scenario_arrays(path: Path, transmitter: int | None, arrivals: bool) -> Arrays:
     """The arrays of one transmitter. A file of the scenario stands for its own transmitter and receivers."""
     require(path.exists(), "no such file")
     found: dict[Pair, dict[str, Path]] = {}
-    for file in scenario_files(path):
+    for file in scenario_files(path, arrivals):
         if name := _FILE.fullmatch(file.name):
             found.setdefault(_pair(name), {}).setdefault(name["field"], file)
     require(found, "this folder is no DeepMIMO 4 scenario or scene, which has files such as power_t000_tx000_r001.npz")
@@ -134,4 +141,4 @@ def scenario_arrays(path: Path, transmitter: int | None) -> Arrays:
         for field in _FIELDS:
             require(field in found.get(pair, ()), "the file {}_t{:03}_tx{:03}_r{:03} is missing".format(field, *pair))
         parts.append({field: _table(file, field) for field, file in found[pair].items()})
-    return _joined(parts, frequency)
+    return _joined(parts, frequency, arrivals)

@@ -14,7 +14,8 @@ from ..exceptions import SfimError, require, require_type, warn
 from ..geometry import Geometry, direction
 from ..physics.steering import steered
 
-OPTIONAL_FIELDS = ("delay_s", "distance_m")
+ARRIVAL_FIELDS = ("arrival_azimuth", "arrival_zenith")
+OPTIONAL_FIELDS = ("delay_s", "distance_m", *ARRIVAL_FIELDS)
 _TENSOR_FIELDS = ("gain", "azimuth", "zenith", "channel", *OPTIONAL_FIELDS)
 LONGEST_DELAY_S = 0.01
 
@@ -26,12 +27,15 @@ class Drops:
     Attributes:
         gain: [D, K, I] complex amplitudes of I paths, referred to atom 0; 0 for a path that is absent.
         azimuth, zenith: [D, K, I] radians, in the paper's convention.
-        channel: [D, K, N] complex, in place of the paths. It serves only a last layer that cannot move.
+        channel: [D, K, N] complex, in place of the paths. It serves only a last layer that cannot move. For users with
+            several antennas or with layers it is [D, K, elements of the user's outer surface, N].
         labels: D rows of K user names, if the file that the drops came from has them.
         paths_behind: how many ray-traced paths were left out because they leave behind the surface.
         delay_s, distance_m: [D, K, I], each path's delay and length from atom 0, if they are known.
         report: the line that says what was read, for drops from a file.
         frequency_hz: the carrier that the gains are for, if it is known. A model at another one gives a note.
+        arrival_azimuth, arrival_zenith: [D, K, I], as `azimuth` and `zenith` but in the user's own frame, if they are
+            known. The gains are then also referred to element 0 of the user's outer surface.
     """
 
     gain: Tensor | None = None
@@ -44,6 +48,8 @@ class Drops:
     distance_m: Tensor | None = None
     report: str | None = None
     frequency_hz: float | None = None
+    arrival_azimuth: Tensor | None = None
+    arrival_zenith: Tensor | None = None
 
     def __post_init__(self) -> None:
         names = list(self.arrays())
@@ -51,11 +57,14 @@ class Drops:
             names in (["gain", "azimuth", "zenith"], ["channel"]),
             f"drops need gain, azimuth and zenith, or else channel; got {', '.join(names) or 'none'}",
         )
+        both = (self.arrival_azimuth is None) == (self.arrival_zenith is None)
+        require(both, "arrival_azimuth and arrival_zenith go together")
         for name, given in self.tensors().items():
             dtype = torch.complex128 if name in ("gain", "channel") else torch.float64
             vars(self)[name] = value = tensor_of(name, given, dtype)
             shape, expected = list(value.shape), list(getattr(self, names[0]).shape)
-            require(value.ndim == 3 and value.numel(), f"{name} must have three non-empty axes, not {shape}")
+            usable = value.ndim == 3 or (value.ndim == 4 and name == "channel")
+            require(usable and value.numel(), f"{name} must have three non-empty axes, not {shape}")
             require(shape == expected, f"{name} has shape {shape} but {names[0]} has {expected}")
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -93,7 +102,7 @@ class Drops:
     def overlaps(self, other: Self) -> bool:
         """Whether both hold one same drop. Single precision is compared, so that a converted copy counts."""
         mine, theirs = (
-            torch.cat([part.to(torch.complex64) for part in drops.arrays().values()], 2).numpy(force=True)
+            torch.cat([part.to(torch.complex64).flatten(2) for part in drops.arrays().values()], 2).numpy(force=True)
             for drops in (self, other)
         )
         return not {row.tobytes() for row in mine if row[:, : self.paths or None].any()}.isdisjoint(
@@ -104,7 +113,7 @@ class Drops:
         return len(next(iter(self.arrays().values())))
 
     def __repr__(self) -> str:
-        last = next(iter(self.arrays().values())).shape[2]
+        last = next(iter(self.arrays().values())).shape[-1]
         return f"Drops(drops={len(self)}, users={self.users}, {'paths' if self.channel is None else 'atoms'}={last})"
 
     def __getitem__(self, index: Any) -> Self:
@@ -140,7 +149,7 @@ class Drops:
     def explicit(self, atoms: int) -> Tensor:
         """`channel`, which must be that of a layer of `atoms` atoms."""
         channel = self.arrays()["channel"]
-        require(channel.shape[2] == atoms, f"channel has {channel.shape[2]} atoms; a layer has {atoms}")
+        require(channel.shape[-1] == atoms, f"channel has {channel.shape[-1]} atoms; a layer has {atoms}")
         return channel
 
     def curvature(self, geometry: Geometry) -> Tensor:
@@ -167,8 +176,8 @@ class Drops:
         self.remark_on_carrier(geometry)
         curvature = self.curvature(geometry) if near_field else None
         if self.gain is None or self.azimuth is None or self.zenith is None:
-            return self.explicit(geometry.atoms)
-        xz = geometry.atoms_from_first().to(self.gain.device)
+            return self.explicit(len(geometry.outer_xz))
+        xz = geometry.outer_from_first().to(self.gain.device)
         return steered(self.gain, direction(self.azimuth, self.zenith), xz, curvature=curvature)
 
 

@@ -18,7 +18,7 @@ from ..geometry import Geometry
 from . import deepmimo, sionna
 from .drops import Drops
 from .frequency import stated_frequency
-from .native import PATH_FIELDS, design_drops, design_sizes, gain_range, native_drops
+from .native import PATH_FIELDS, design_drops, design_sizes, gain_range, is_design, native_drops
 from .path_table import table_paths
 from .traced import Placement, TracedPaths, chosen_transmitter, traced_drops
 
@@ -36,9 +36,9 @@ class Reading:
     tx_power_dbm: float | None = None
 
 
-def source_files(path: Path) -> list[Path]:
+def source_files(path: Path, arrivals: bool) -> list[Path]:
     """The files whose content makes the drops."""
-    return deepmimo.scenario_files(path) if path.exists() and deepmimo.is_scenario(path) else [path]
+    return deepmimo.scenario_files(path, arrivals) if path.exists() and deepmimo.is_scenario(path) else [path]
 
 
 def _array(value: Any) -> np.ndarray:
@@ -63,7 +63,9 @@ def _named_arrays(source: Any) -> Arrays:
         source = sionna.arrays_of(source)
     elif not isinstance(source, Mapping):
         require(hasattr(source, "aod_az"), "expected a path, named arrays, Sionna Paths or a DeepMIMO dataset")
-        source = {name: getattr(source, name, None) for name in ("power", "phase", "aod_az", "aod_el", "delay")}
+        names = ["power", "phase", "aod_az", "aod_el", "delay"]
+        names += [name for name in deepmimo.ARRIVAL if hasattr(source, name)]
+        source = {name: getattr(source, name, None) for name in names}
     return {str(name): _array(value) for name, value in source.items()}
 
 
@@ -71,17 +73,22 @@ def _as_channel(arrays: Arrays, variable: str) -> Arrays:
     names = [variable] if variable in arrays else [name for name in arrays if name.endswith(f".{variable}")]
     require(len(names) == 1, f"drops.variable={variable} must name one of its arrays: {', '.join(names or arrays)}")
     arrays = unnested(arrays, names[0].rpartition(".")[0]) | {"channel": arrays[names[0]]}
-    return {name: value for name, value in arrays.items() if name not in (*PATH_FIELDS, "phase_rad")}
+    return {name: value for name, value in arrays.items() if name not in (*PATH_FIELDS, "phase_rad", "antenna_xz_m")}
 
 
-def _read(source: Any, reading: Reading, carrier_hz: float) -> Arrays | TracedPaths:
+def _read(source: Any, reading: Reading, carrier_hz: float, arrivals: bool) -> Arrays | TracedPaths:
+    """Traced directions of arrival are read only if the link needs these `arrivals`."""
     if isinstance(source, Path) and source.suffix.lower() in _TABLES:
-        return table_paths(source, reading.transmitter, reading.tx_power_dbm)
+        return table_paths(source, reading.transmitter, reading.tx_power_dbm, arrivals)
     require(reading.tx_power_dbm is None, "drops.tx_power_dbm applies to a path table with a column power_dbm")
     if isinstance(source, Path) and deepmimo.is_scenario(source):
-        return deepmimo.deepmimo_paths(deepmimo.scenario_arrays(source, reading.transmitter), carrier_hz)
+        return deepmimo.deepmimo_paths(
+            deepmimo.scenario_arrays(source, reading.transmitter, arrivals), carrier_hz, arrivals
+        )
     if deepmimo.is_dataset(source):
-        return deepmimo.deepmimo_paths(deepmimo.dataset_arrays(source, reading.transmitter), carrier_hz)
+        return deepmimo.deepmimo_paths(
+            deepmimo.dataset_arrays(source, reading.transmitter, arrivals), carrier_hz, arrivals
+        )
     arrays = _named_arrays(source)
     if reading.variable is not None:
         arrays = _as_channel(arrays, reading.variable)
@@ -90,37 +97,50 @@ def _read(source: Any, reading: Reading, carrier_hz: float) -> Arrays | TracedPa
         check_format_version(arrays)
     native = not _NATIVE.isdisjoint(arrays)
     if not native and (not _SIONNA.isdisjoint(arrays) or {"a", "tau"} <= set(arrays)):
-        return sionna.sionna_paths(arrays, reading.transmitter, carrier_hz)
+        return sionna.sionna_paths(arrays, reading.transmitter, carrier_hz, arrivals)
     chosen_transmitter([0], reading.transmitter)
-    return arrays if native or _DEEPMIMO.isdisjoint(arrays) else deepmimo.deepmimo_paths(arrays, carrier_hz)
+    if native or _DEEPMIMO.isdisjoint(arrays):
+        return arrays
+    return deepmimo.deepmimo_paths(arrays, carrier_hz, arrivals)
 
 
-def _native(arrays: Arrays, geometry: Geometry, users: int, axes: str | None) -> Drops:
+def _native(arrays: Arrays, geometry: Geometry, user_geometry: Geometry | None, users: int, axes: str | None) -> Drops:
     if (stated := stated_frequency(arrays)) and not np.isclose(stated, geometry.frequency_hz):
         warn(
             f"the drops' gains are for {stated / 1e9:g} GHz and are not rescaled to "
             f"link.frequency_ghz={geometry.frequency_hz / 1e9:g}"
         )
-    if "phase_rad" in arrays:
+    elements = len(geometry.outer_xz)
+    if is_design(arrays):
         sizes = design_sizes(arrays)
-        drops = design_drops(arrays, sizes.drops, sizes.users, geometry.atoms)
+        drops = design_drops(arrays, sizes.drops, sizes.users, elements)
     else:
-        drops = native_drops(arrays, users, geometry.atoms, axes)
+        drops = native_drops(arrays, users, elements, axes, len(user_geometry.outer_xz) if user_geometry else 1)
     if drops.gain is None:
-        strength = drops.explicit(geometry.atoms).abs().square().mean(2).sqrt()
+        strength = drops.explicit(elements).abs().square().flatten(2).mean(2).sqrt()
         content = f"explicit channels, mean gains {gain_range(strength.numpy())}"
     else:
         content = f"{int((drops.gain != 0).sum())} paths, gains {gain_range(drops.gain.numpy())}"
     return replace(drops, report=f"{len(drops) * drops.users} receivers in {len(drops)} drops, {content}")
 
 
-def read_drops(source: Any, geometry: Geometry, users: int, reading: Reading, placement: Placement, seed: int) -> Drops:
+def read_drops(
+    source: Any,
+    geometry: Geometry,
+    user_geometry: Geometry | None,
+    users: int,
+    reading: Reading,
+    placement: Placement,
+    seed: int,
+) -> Drops:
     """`load_drops`, which leaves it to the caller to print the result's `report`."""
     source = Path(source).expanduser() if isinstance(source, str | PathLike) else source
+    if user_geometry is not None and user_geometry.is_point:
+        user_geometry = None
     name = source if isinstance(source, Path) else type(source).__name__
     with about(name), np.errstate(all="ignore"):
         try:
-            content = _read(source, reading, geometry.frequency_hz)
+            content = _read(source, reading, geometry.frequency_hz, arrivals=user_geometry is not None)
         except OSError as error:
             raise SfimError(f"cannot be read: {error.strerror}") from None
         if isinstance(content, TracedPaths):
@@ -129,14 +149,14 @@ def read_drops(source: Any, geometry: Geometry, users: int, reading: Reading, pl
                     getattr(reading, key) is None,
                     f"drops.{key} applies to native drops, and this holds ray-traced paths",
                 )
-            drops = traced_drops(content, geometry, users, placement, seed)
+            drops = traced_drops(content, geometry, user_geometry, users, placement, seed)
         else:
             require(
                 placement == Placement(),
-                "it holds native drops, to which drops.boresight_azimuth_deg, drops.downtilt_deg, drops.shuffle "
-                "and drops.skip_unreached do not apply",
+                "it holds native drops, to which drops.boresight_azimuth_deg, drops.downtilt_deg, drops.shuffle, "
+                "drops.skip_unreached and the users' facing do not apply",
             )
-            drops = _native(content, geometry, users, reading.axes)
+            drops = _native(content, geometry, user_geometry, users, reading.axes)
     return replace(drops, report=f"Read {name}: {drops.report}", frequency_hz=geometry.frequency_hz)
 
 
@@ -152,6 +172,7 @@ def load_drops(
     transmitter: int | None = None,
     tx_power_dbm: float | None = None,
     quiet: bool = False,
+    user_geometry: Geometry | None = None,
 ) -> Drops:
     """Drops from a file or folder, a mapping of named arrays, a Sionna RT `Paths` object or a DeepMIMO dataset.
 
@@ -164,11 +185,14 @@ def load_drops(
         transmitter: which of several traced transmitters, from 0.
         tx_power_dbm: the tracer's transmit power, for a table with a column `power_dbm`.
         quiet: do not print the line that says what was read.
+        user_geometry: each user's own end, if it has several antennas or layers. Traced paths then get their
+            directions of arrival.
     """
     require_type("geometry", geometry, Geometry)
+    require_type("user_geometry", user_geometry or geometry, Geometry)
     reading = Reading(axes=axes, variable=variable, transmitter=transmitter, tx_power_dbm=tx_power_dbm)
     users = count_of("users", geometry.antennas if users is None else users)
-    drops = read_drops(source, geometry, users, reading, placement or Placement(), seed)
+    drops = read_drops(source, geometry, user_geometry, users, reading, placement or Placement(), seed)
     if not quiet:
         print(drops.report, file=sys.stderr)
     return drops

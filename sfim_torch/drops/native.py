@@ -9,7 +9,7 @@ import torch
 from ..exceptions import SfimError, require, warn
 from ..files.arrays import Arrays, numbers, reshaped
 from ..limits import MAX_DROPS, MAX_PATHS, MAX_USERS, check_limit
-from .drops import OPTIONAL_FIELDS, Drops
+from .drops import ARRIVAL_FIELDS, Drops
 
 PATH_FIELDS = ("gain", "azimuth", "zenith")
 
@@ -21,27 +21,71 @@ def gain_range(amplitudes: np.ndarray) -> str:
 
 
 class DesignSizes(NamedTuple):
+    """`layers` is 1 for a bare array, and `atoms` is the size of the largest layer."""
+
     drops: int
     users: int
     layers: int
     atoms: int
+    outer: int
+
+
+def is_design(arrays: Arrays) -> bool:
+    return "phase_rad" in arrays or (is_two_ended(arrays) and "antenna_xz_m" in arrays and "power_w" in arrays)
+
+
+def is_two_ended(arrays: Arrays) -> bool:
+    """Whether it is a design in a format that knows bare arrays, layers of several sizes and the users' ends."""
+    return "format_version" in arrays and bool((numbers(arrays, "format_version") >= 3).any())
+
+
+def _count(arrays: Arrays, name: str) -> int:
+    count = numbers(arrays, name).size
+    require(count, f"{name} is empty")
+    return count
+
+
+def layer_sizes(arrays: Arrays, prefix: str = "") -> list[int]:
+    """The atoms of each layer at one end. The field `atom_xz_m` may have room for more."""
+    layers, room = _count(arrays, f"{prefix}gap_m"), max(1, _count(arrays, f"{prefix}atom_xz_m") // 2)
+    name = f"{prefix}layer_atoms"
+    if not (name in arrays and is_two_ended(arrays)):
+        return [room] * layers
+    sizes, room = reshaped(numbers(arrays, name), name, (layers,), "[L]"), room // layers
+    fits = (sizes % 1 == 0).all() and sizes.min() >= 1 and sizes.max() == room
+    require(fits, f"{name} must be whole numbers from 1, of which the largest is the {room} in {prefix}atom_xz_m")
+    return sizes.astype(int).tolist()
 
 
 def design_sizes(arrays: Arrays) -> DesignSizes:
     """From counts of elements, which squeezing does not change."""
-    size = {name: numbers(arrays, name).size for name in ("gap_m", "atom_xz_m", "phase_rad", "power_w")}
-    for name, count in size.items():
-        require(count, f"{name} is empty")
-    layers, atoms = size["gap_m"], max(1, size["atom_xz_m"] // 2)
-    count, spare = divmod(size["phase_rad"], layers * atoms)
-    shape = list(arrays["phase_rad"].shape)
-    require(not spare, f"phase_rad has shape {shape}, but gap_m has {layers} layers and atom_xz_m {atoms} atoms")
-    return DesignSizes(drops=count, users=max(1, size["power_w"] // count), layers=layers, atoms=atoms)
+    if is_two_ended(arrays) and "gap_m" not in arrays and "phase_rad" not in arrays:
+        sizes = [max(1, _count(arrays, "antenna_xz_m") // 2)]
+        count = len(np.atleast_2d(arrays["power_w"]))
+        if "antenna_offset_m" in arrays:
+            count = max(1, _count(arrays, "antenna_offset_m") // sizes[0])
+    else:
+        sizes = layer_sizes(arrays)
+        count, spare = divmod(_count(arrays, "phase_rad"), len(sizes) * max(sizes))
+        require(
+            not spare,
+            f"phase_rad has shape {list(arrays['phase_rad'].shape)}, but gap_m has {len(sizes)} layers and atom_xz_m "
+            f"{max(sizes)} atoms",
+        )
+    users = max(1, _count(arrays, "power_w") // count)
+    return DesignSizes(drops=count, users=users, layers=len(sizes), atoms=max(sizes), outer=sizes[-1])
 
 
 def check_radians(angles: np.ndarray, name: str) -> None:
     largest = np.abs(angles).max(initial=0)
     require(largest <= 2 * math.pi + 1e-5, f"{name} reaches {largest:.4g}, which looks like degrees; use radians")
+
+
+def _optional(arrays: Arrays, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    values = reshaped(numbers(arrays, name), name, shape, "the shape of gain")
+    if name in ARRIVAL_FIELDS:
+        check_radians(values, name)
+    return values
 
 
 def _fields(arrays: Arrays) -> Arrays:
@@ -66,10 +110,10 @@ def _fields(arrays: Arrays) -> Arrays:
     for name in names[1:]:
         fields[name] = reshaped(fields[name], name, first.shape, "the shape of gain")
         check_radians(fields[name], name)
-    for name in OPTIONAL_FIELDS if paths else ():
+    for group in (["delay_s"], ["distance_m"], ARRIVAL_FIELDS) if paths else ():
         try:
-            if name in arrays:
-                fields[name] = reshaped(numbers(arrays, name), name, first.shape, "the shape of gain")
+            if any(name in arrays for name in group):
+                fields |= {name: _optional(arrays, name, first.shape) for name in group}
         except SfimError as error:
             warn(f"{error}; it is left out")
     decibels = not first.imag.any() and first.real.max() < -1
@@ -92,7 +136,7 @@ def _labels(given: np.ndarray, count: int, users: int, users_first: bool) -> tup
 
 
 def _drops(fields: Arrays, arrays: Arrays, users_first: bool = False) -> Drops:
-    count, users, last = next(iter(fields.values())).shape
+    count, users, *_, last = next(iter(fields.values())).shape
     check_limit("the number of drops", count, MAX_DROPS)
     check_limit("the number of users", users, MAX_USERS)
     if "gain" in fields:
@@ -105,6 +149,9 @@ def _drops(fields: Arrays, arrays: Arrays, users_first: bool = False) -> Drops:
 def design_drops(arrays: Arrays, count: int, users: int, atoms: int) -> Drops:
     """The drops of a design, whose other fields fix the sizes."""
     fields = _fields(arrays)
+    if "channel" in fields and "user_antenna_xz_m" in arrays and is_two_ended(arrays):
+        shape = (count, users, max(1, fields["channel"].size // (count * users * atoms)), atoms)
+        return _drops({"channel": reshaped(fields["channel"], "channel", shape, "[D, K, U, N]")}, arrays)
     for name, value in fields.items():
         last = atoms if name == "channel" else max(1, value.size // (count * users))
         fields[name] = reshaped(value, name, (count, users, last), f"[D, K, {'N' if name == 'channel' else 'I'}]")
@@ -134,13 +181,22 @@ def _guess_axes(name: str, shape: tuple[int, ...], users: int, atoms: int) -> st
     return readings[fitting[0]]
 
 
-def native_drops(arrays: Arrays, users: int, atoms: int, axes: str | None) -> Drops:
-    """The drops of a drops file. `axes` names the stored axes; without it `users` settles a squeezed array."""
+def native_drops(arrays: Arrays, users: int, atoms: int, axes: str | None, user_elements: int) -> Drops:
+    """The drops of a drops file. `axes` names the stored axes; without it `users` settles a squeezed array.
+
+    An explicit channel has the axis U if the users' outer surface has several `user_elements`.
+    """
     fields = _fields(arrays)
     name, first = next(iter(fields.items()))
     order = "DKN" if name == "channel" else "DKI"
+    if name == "channel" and "U" in (axes or ""):
+        order = "DKUN"
+    elif name == "channel" and axes is None and first.ndim == 4:
+        squeezed = sum(length != 1 for length in first.shape) <= 3
+        if user_elements > 1 or not squeezed:
+            order = axes = "DKUN"
     shape = first.shape if first.ndim == len(axes or order) else tuple(n for n in first.shape if n != 1)
-    require(len(shape) <= 3, f"{name} has shape {list(first.shape)}; expected three axes, {list(order)}")
+    require(len(shape) <= len(order), f"{name} has shape {list(first.shape)}; expected the axes {list(order)}")
     if axes is None:
         axes = order if len(shape) == 3 else _guess_axes(name, shape, users, atoms)
         swapped = axes == order and shape[1] != users and users in (shape[0], shape[2])
@@ -151,13 +207,13 @@ def native_drops(arrays: Arrays, users: int, atoms: int, axes: str | None) -> Dr
         f"drops.axes={axes} must name each axis of {name} {list(first.shape)} once, with the letters {order}",
     )
     stored = axes + "".join(axis for axis in order if axis not in axes)
-    padded = shape + (1,) * (3 - len(shape))
+    padded = shape + (1,) * (len(order) - len(shape))
     fields = {k: v.reshape(padded).transpose([stored.index(axis) for axis in order]) for k, v in fields.items()}
     if name == "channel":
         found = fields[name].shape
         advice = "its axes look swapped: set drops.axes" if atoms in found else "set stack.nx and stack.nz to match"
         require(
-            found[2] == atoms,
-            f"channel is [D, K, N] = {list(found)}, but a layer has {atoms} atoms; {advice}",
+            found[-1] == atoms,
+            f"channel is [{', '.join(order)}] = {list(found)}, but a layer has {atoms} atoms; {advice}",
         )
     return _drops(fields, arrays, stored.index("K") < stored.index("D"))

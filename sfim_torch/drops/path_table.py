@@ -20,6 +20,7 @@ _POWERS = ("power_db", "loss_db", "path_loss_db", "power_dbm")
 _PHASES = ("phase_deg", "phase_rad", "lag_deg", "lag_rad")
 _AZIMUTHS = ("azimuth_deg", "azimuth_rad")
 _POLARS = ("zenith_deg", "elevation_deg", "zenith_rad", "elevation_rad")
+_ARRIVALS = [tuple(f"arrival_{name}" for name in group) for group in (_AZIMUTHS, _POLARS)]
 _DELAYS = {"delay_s": 1.0, "delay_us": 1e-6, "delay_ns": 1e-9}
 _FREQUENCIES = {"frequency_hz": 1.0, "frequency_mhz": 1e6, "frequency_ghz": 1e9}
 _TRANSMITTERS = ("transmitter", "tx", "tx_id")
@@ -77,9 +78,9 @@ def _gain_db(name: str, values: np.ndarray, tx_power_dbm: float | None) -> np.nd
     return np.where(values == 0, 0, values - tx_power_dbm)  # zeros may be padding
 
 
-def table_paths(path: Path, transmitter: int | None, tx_power_dbm: float | None) -> TracedPaths:
+def table_paths(path: Path, transmitter: int | None, tx_power_dbm: float | None, arrivals: bool) -> TracedPaths:
     """One path a row. Users are in order of first appearance; one with no path has a row of empty cells."""
-    groups = (_POWERS, _PHASES, _AZIMUTHS, _POLARS)
+    groups = [_POWERS, _PHASES, _AZIMUTHS, _POLARS, *(_ARRIVALS if arrivals else [])]
     table = read_table(path, [["user"], *groups], ["drop", *_DELAYS, *_FREQUENCIES, *_TRANSMITTERS])
     require(table.rows, "it has a header but no rows")
     rows, columns = _of_one_transmitter(table, transmitter), [_first(table, group) for group in groups]
@@ -99,15 +100,15 @@ def table_paths(path: Path, transmitter: int | None, tx_power_dbm: float | None)
     require(len(sizes) == 1, f"its drops have from {min(sizes)} to {max(sizes)} users; all need the same number")
     most = max(map(len, receivers.values()))
     check_limit("the number of paths", most, MAX_PATHS)
-    check_limit(
-        "the size in bytes, with every user padded to the most paths,", 40 * most * len(receivers), MAX_FILE_BYTES
-    )
-    grid = np.full((5, len(receivers), max(most, 1)), np.nan)
+    width = len(columns) + 1  # the delay comes last
+    size = 8 * width * most * len(receivers)
+    check_limit("the size in bytes, with every user padded to the most paths,", size, MAX_FILE_BYTES)
+    grid = np.full((width, len(receivers), max(most, 1)), np.nan)
     for index, paths in enumerate(receivers.values()):
-        grid[:, index, : len(paths)] = np.reshape(paths, (-1, 5)).T
+        grid[:, index, : len(paths)] = np.reshape(paths, (-1, width)).T
     grid[0] = _gain_db(columns[0], grid[0], tx_power_dbm)
     return column_paths(*map(Column, columns, grid))._replace(
-        delay_s=grid[4] if delays else None,
+        delay_s=grid[-1] if delays else None,
         frequency_hz=_frequency(table, rows),
         labels=[user for _, user in receivers],
         users=sizes.pop() if grouped else None,

@@ -36,7 +36,7 @@ def drops_at(
     )
     if (points[..., 1] < 2 * wavelength).any():
         warn("some users are within two wavelengths of the surface, where a spherical wave is a poor model")
-    first = (geometry.atom_points()[0] - geometry.atom_points().mean(0)).to(points) * wavelength
+    first = -geometry.centre_from_first().to(points) * wavelength
     apart = (points if plane_waves else points - first).reshape(-1, points.shape[-2], 1, 3)
     distance = apart.norm(dim=-1)
     x, y, z = (-apart).unbind(-1)

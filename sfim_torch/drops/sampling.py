@@ -8,6 +8,7 @@ from typing import Protocol
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..arguments import count_of, numbers_of
 from ..exceptions import require, require_type, warn
@@ -34,7 +35,11 @@ def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
 
 
 class Fading(Protocol):
-    """A law for the users' channels. If it has `remark_on(geometry, near_field)`, that notes where it does not hold."""
+    """A law for the users' channels.
+
+    If it has `remark_on(geometry, near_field)`, that notes where it does not hold. If its channels depend on the users'
+    own ends, it has `draw_between`, which is `draw` with their geometry as one more argument.
+    """
 
     def draw(self, randoms: Iterable[np.random.Generator], users: int, geometry: Geometry) -> Drops:
         """One drop from each generator."""
@@ -46,7 +51,7 @@ def _amplitude(distance_m: np.ndarray, exponent: float, geometry: Geometry) -> n
 
 def _remark_on_range(key: str, nearest_m: float, exponent: float, geometry: Geometry, plane: str | None) -> None:
     """Note where the law does not hold, for users from `nearest_m`. `plane` says that their waves are plane ones."""
-    if plane and nearest_m < (far_m := 2 * width_of(geometry.atom_xz) ** 2 * geometry.wavelength_m):
+    if plane and nearest_m < (far_m := 2 * width_of(geometry.outer_xz) ** 2 * geometry.wavelength_m):
         warn(
             f"{key} reaches down to {nearest_m:.3g} m, within the surface's near field, which ends at {far_m:.3g} m; "
             + plane
@@ -64,7 +69,8 @@ class Multipath:
 
     Each pair is the range of a uniform distribution. Path power is (λ/4π)² · d^−exponent, and
     `scatter_loss_db` less for a scatterer. With `physical_signs`, the angles are true directions of
-    departure, and are stored reversed, as the paper's steering vector needs.
+    departure, and are stored reversed, as the paper's steering vector needs. Each path's direction of arrival, in the
+    user's own frame, is drawn independently from the same law.
     """
 
     paths: int = 6
@@ -93,28 +99,41 @@ class Multipath:
 
     def draw(self, randoms: Iterable[np.random.Generator], users: int, geometry: Geometry) -> Drops:
         # Users come first in each draw, so that a drop with more users extends the one with fewer.
+        randoms = list(randoms)
         uniform = np.stack([random.random((users, self.paths, 5)) for random in randoms])
+        arriving = np.stack([random.spawn(1)[0].random((users, self.paths, 2)) for random in randoms])
         direct = np.arange(self.paths) == 0
 
-        def between(column: int, name: str) -> np.ndarray:
+        def between(shares: np.ndarray, name: str) -> np.ndarray:
             low, high = np.where(direct[:, None], getattr(self, name), getattr(self, f"scatter_{name}")).T
-            return low + (high - low) * uniform[..., column]
+            return low + (high - low) * shares
+
+        def angles(shares: np.ndarray) -> tuple[Tensor, Tensor]:
+            azimuth = np.radians(between(shares[..., 0], "azimuth_deg"))
+            zenith = np.radians(between(shares[..., 1], "zenith_deg"))
+            if self.physical_signs:
+                azimuth, zenith = azimuth % (2 * math.pi) - math.pi, math.pi - zenith
+            return torch.from_numpy(azimuth), torch.from_numpy(zenith)
 
         rayleigh = np.sqrt(-np.log1p(-uniform[..., 3])) * 10 ** (-self.scatter_loss_db / 20)
-        distance = between(0, "distance_m")
+        distance = between(uniform[..., 0], "distance_m")
         gain = _amplitude(distance, self.path_loss_exponent, geometry)
         gain = gain * np.where(direct, 1.0, rayleigh) * np.exp(2j * math.pi * uniform[..., 4])
-        azimuth, zenith = np.radians(between(1, "azimuth_deg")), np.radians(between(2, "zenith_deg"))
-        if self.physical_signs:
-            azimuth, zenith = azimuth % (2 * math.pi) - math.pi, math.pi - zenith
         lengths = torch.from_numpy(distance)
-        paths = torch.from_numpy(gain), torch.from_numpy(azimuth), torch.from_numpy(zenith)
-        return Drops(*paths, delay_s=lengths / SPEED_OF_LIGHT, distance_m=lengths)
+        arrival_azimuth, arrival_zenith = angles(arriving)
+        return Drops(
+            torch.from_numpy(gain),
+            *angles(uniform[..., 1:3]),
+            delay_s=lengths / SPEED_OF_LIGHT,
+            distance_m=lengths,
+            arrival_azimuth=arrival_azimuth,
+            arrival_zenith=arrival_zenith,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class CorrelatedRayleigh:
-    """Explicit channels with correlation sinc(2d/λ) between atoms d apart.
+    """Explicit channels with correlation sinc(2d/λ) between elements d apart, at both ends.
 
     User k (from 1) stands at (k, k) · `user_spacing_m` on the ground, `height_m` below the base station,
     and has path power (λ/4π)² · d^−exponent.
@@ -133,18 +152,44 @@ class CorrelatedRayleigh:
         _remark_on_range("the users' distance", nearest, self.path_loss_exponent, geometry, plane)
 
     def draw(self, randoms: Iterable[np.random.Generator], users: int, geometry: Geometry) -> Drops:
-        xz = geometry.atom_points().detach()[:, ::2].numpy()
-        values, vectors = np.linalg.eigh(np.sinc(2 * np.linalg.norm(xz[:, None] - xz, axis=-1)))
-        root = (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
+        return Drops(channel=torch.from_numpy(self._rows(randoms, users, 1, geometry)[:, :, 0]))
+
+    def draw_between(
+        self, randoms: Iterable[np.random.Generator], users: int, geometry: Geometry, user_geometry: Geometry
+    ) -> Drops:
+        root = _correlation_root(user_geometry)
+        return Drops(channel=torch.from_numpy(root @ self._rows(randoms, users, len(root), geometry)))
+
+    def _rows(self, randoms: Iterable[np.random.Generator], users: int, rows: int, geometry: Geometry) -> np.ndarray:
+        """[D, K, rows, N]: independent rows, each correlated over the base station's outer surface."""
+        root = _correlation_root(geometry)
         distance = np.hypot(math.sqrt(2) * self.user_spacing_m * np.arange(1, users + 1), self.height_m)
-        scale = _amplitude(distance, self.path_loss_exponent, geometry)[:, None] / math.sqrt(2)
-        parts = np.stack([random.standard_normal((users, 2, len(xz))) @ root for random in randoms])
-        return Drops(channel=torch.from_numpy(scale * (parts[:, :, 0] + 1j * parts[:, :, 1])))
+        scale = _amplitude(distance, self.path_loss_exponent, geometry)[:, None, None] / math.sqrt(2)
+        parts = np.stack([random.standard_normal((users * rows, 2, len(root))) @ root for random in randoms])
+        return scale * (parts[:, :, 0] + 1j * parts[:, :, 1]).reshape(len(parts), users, rows, -1)
 
 
-def sampled(law: Fading, geometry: Geometry, users: int, seed: int, stream: Stream, indices: range) -> Drops:
+def _correlation_root(geometry: Geometry) -> np.ndarray:
+    xz = geometry.atom_points().detach()[:, ::2].numpy()
+    values, vectors = np.linalg.eigh(np.sinc(2 * np.linalg.norm(xz[:, None] - xz, axis=-1)))
+    return (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
+
+
+def sampled(
+    law: Fading,
+    geometry: Geometry,
+    user_geometry: Geometry | None,
+    users: int,
+    seed: int,
+    stream: Stream,
+    indices: range,
+) -> Drops:
     """The drops with these `indices` in one of the seed's streams."""
-    drops = law.draw((generator(seed, stream, index) for index in indices), users, geometry)
+    randoms = (generator(seed, stream, index) for index in indices)
+    if user_geometry is not None and not user_geometry.is_point and hasattr(law, "draw_between"):
+        drops = law.draw_between(randoms, users, geometry, user_geometry)
+    else:
+        drops = law.draw(randoms, users, geometry)
     return replace(drops, frequency_hz=geometry.frequency_hz)
 
 
@@ -156,15 +201,18 @@ def sample_drops(
     seed: int = 0,
     fading: Fading | None = None,
     near_field: bool = False,
+    user_geometry: Geometry | None = None,
 ) -> Drops:
     """Drops 0 to `count` − 1 of `seed`, by default from the paper's law and with a user for each antenna.
 
     `near_field` says that they are for a stack with spherical waves, so that near users need no note.
+    `user_geometry` is each user's own end. Paths serve any users, but an explicit channel is drawn for this one.
     """
     require_type("geometry", geometry, Geometry)
+    require_type("user_geometry", user_geometry or geometry, Geometry)
     users = count_of("users", geometry.antennas if users is None else users)
     indices = range(count_of("count", count))
     law = fading or Multipath()
     if remark_on := getattr(law, "remark_on", None):
         remark_on(geometry, near_field)
-    return sampled(law, geometry, users, seed, Stream.DROPS, indices)
+    return sampled(law, geometry, user_geometry, users, seed, Stream.DROPS, indices)

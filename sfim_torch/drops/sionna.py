@@ -9,9 +9,10 @@ from ..exceptions import require, warn
 from ..files.arrays import Arrays, numbers, reshaped
 from .frequency import stated_frequency
 from .native import check_radians
-from .traced import TracedPaths, chosen_transmitter, masked
+from .traced import TracedPaths, arrival_names, chosen_transmitter, masked
 
 _CIR = "save a and tau from paths.cir(normalize_delays=False, out_type='numpy')"
+_ARRIVAL = ("phi_r", "theta_r")
 _BEYOND_CHANCE = 4.5  # standard deviations
 
 
@@ -28,6 +29,7 @@ def arrays_of(paths: Any) -> dict[str, Any]:
         a, tau = paths.cir()
         paths.normalize_delays = before
     fields = {"a": a, "tau": tau, "theta_t": paths.theta_t, "phi_t": paths.phi_t}
+    fields |= {name: getattr(paths, name) for name in _ARRIVAL if hasattr(paths, name)}
     return fields | {"frequency_hz": getattr(paths, "_frequency", 0)}
 
 
@@ -71,17 +73,16 @@ def lacks_travel_phase(gain: np.ndarray, delay: np.ndarray, frequency_hz: float)
     return bool(exact.sum() > 0.01 * first.sum() or realness(given) > max(_BEYOND_CHANCE, 1.5 * realness(undone)))
 
 
-def sionna_paths(arrays: Arrays, transmitter: int | None, carrier_hz: float) -> TracedPaths:
+def sionna_paths(arrays: Arrays, transmitter: int | None, carrier_hz: float, arrivals: bool) -> TracedPaths:
     """`a` is the baseband amplitude, `theta_t` the zenith angle, and padding has `tau` < 0."""
     a = _amplitudes(arrays, numbers(arrays, "tau", nan=True))
     index, axes = chosen_transmitter(range(a.shape[1]), transmitter), "[receivers, transmitters, paths]"
-    fields = {"a": a} | {
-        n: reshaped(numbers(arrays, n, nan=True), n, a.shape, axes) for n in ("tau", "phi_t", "theta_t")
-    }
+    names = ["tau", "phi_t", "theta_t", *arrival_names(arrays, _ARRIVAL, arrivals)]
+    fields = {"a": a} | {name: reshaped(numbers(arrays, name, nan=True), name, a.shape, axes) for name in names}
     fields = {name: value[:, index] for name, value in fields.items()}
     blank = np.isnan(fields["a"]) & np.isnan(fields["tau"])
     present = (fields["a"] != 0) & ~(fields["tau"] < 0) & ~blank
-    gain, delay, azimuth, zenith = masked(present, fields)
+    gain, delay, *angles = masked(present, fields)
     normalized = present.any() and (np.where(present, delay, np.inf).min(1)[present.any(1)] == 0).all()
     require(not normalized, f"tau starts at 0, so the phases of a are shifted; {_CIR}")
     stated = stated_frequency(arrays)
@@ -90,7 +91,9 @@ def sionna_paths(arrays: Arrays, transmitter: int | None, carrier_hz: float) -> 
         f"the first arrivals in a are real, so it is paths.a or comes from the default cir(), and lacks the phase "
         f"that the waves gain on their way; {_CIR}",
     )
-    check_radians(azimuth, "phi_t")
-    check_radians(zenith, "theta_t")
-    require(zenith.min() > -1e-3 and zenith.max() < math.pi + 1e-3, "theta_t must lie from 0 to π, from the zenith")
-    return TracedPaths(gain, azimuth, zenith, delay, stated)
+    for name, angle in zip(names[1:], angles, strict=True):
+        check_radians(angle, name)
+        polar = angle.min() > -1e-3 and angle.max() < math.pi + 1e-3
+        require(polar or name.startswith("phi"), f"{name} must lie from 0 to π, from the zenith")
+    azimuth, zenith, *arrival = angles
+    return TracedPaths(gain, azimuth, zenith, delay, stated, arrival=(arrival[0], arrival[1]) if arrival else None)

@@ -1,7 +1,7 @@
 """Ray-traced paths, turned from a tracer's frame and signs into drops."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -31,6 +31,7 @@ class TracedPaths(NamedTuple):
     frequency_hz: float | None = None  # if the source states it
     labels: list[str] | None = None
     users: int | None = None  # in each drop, if the file groups its receivers itself
+    arrival: tuple[np.ndarray, np.ndarray] | None = None  # the azimuth and zenith that each path comes from
 
 
 def masked(present: np.ndarray, fields: Arrays) -> list[np.ndarray]:
@@ -40,6 +41,16 @@ def masked(present: np.ndarray, fields: Arrays) -> list[np.ndarray]:
         if len(bad):
             raise SfimError(f"{name} is NaN or infinite for path {bad[0][1]} of receiver {bad[0][0]} (from 0)")
     return [np.where(present, value, 0) for value in fields.values()]
+
+
+def arrival_names(found: Collection[str], names: Sequence[str], needed: bool) -> Sequence[str]:
+    """The `names` under which a format has the directions of arrival; none unless they are `needed`."""
+    missing = [name for name in names if name not in found]
+    require(
+        not (needed and missing),
+        f"it lacks {' and '.join(missing)}: users with several antennas or with layers need the directions of arrival",
+    )
+    return names if needed else ()
 
 
 def chosen_transmitter(names: Sequence[object], index: int | None) -> int:
@@ -64,19 +75,63 @@ class Placement:
         downtilt_deg: how far below the horizon it faces.
         shuffle: group the receivers at random, by the seed, not in their order.
         skip_unreached: leave out receivers that no path reaches from the front of the surface.
+        user_azimuth_deg, user_downtilt_deg: likewise, where each user's own end faces. What is not given is that of
+            its strongest path; but a user whose azimuth alone is given faces the horizon.
     """
 
     boresight_azimuth_deg: float = 0.0
     downtilt_deg: float = 0.0
     shuffle: bool = False
     skip_unreached: bool = False
+    user_azimuth_deg: float | None = None
+    user_downtilt_deg: float | None = None
 
     def frame(self) -> np.ndarray:
         """The surface's x, y (boresight) and z axes, as columns in the scene's frame."""
-        turn, tilt = math.radians(self.boresight_azimuth_deg), math.radians(self.downtilt_deg)
-        ahead = np.array([math.cos(turn) * math.cos(tilt), math.sin(turn) * math.cos(tilt), -math.sin(tilt)])
-        right = np.array([math.sin(turn), -math.cos(turn), 0.0])
-        return np.stack([right, ahead, np.cross(right, ahead)], 1)
+        return _frames(np.radians(self.boresight_azimuth_deg), np.radians(self.downtilt_deg))
+
+    def user_frames(self, azimuth: np.ndarray, zenith: np.ndarray) -> np.ndarray:
+        """[receivers, 3, 3], for users whose strongest paths come from these directions."""
+        turn, tilt = azimuth, zenith - math.pi / 2
+        if self.user_azimuth_deg is not None:
+            turn, tilt = np.full_like(turn, math.radians(self.user_azimuth_deg)), np.zeros_like(tilt)
+        if self.user_downtilt_deg is not None:
+            tilt = np.full_like(tilt, math.radians(self.user_downtilt_deg))
+        return _frames(turn, tilt)
+
+
+def _frames(turn: np.ndarray, tilt: np.ndarray) -> np.ndarray:
+    ahead = np.stack([np.cos(turn) * np.cos(tilt), np.sin(turn) * np.cos(tilt), -np.sin(tilt)], -1)
+    right = np.stack([np.sin(turn), -np.cos(turn), np.zeros_like(turn)], -1)
+    return np.stack([right, ahead, np.cross(right, ahead)], -1)
+
+
+def _unit_vectors(azimuth: np.ndarray, zenith: np.ndarray) -> np.ndarray:
+    sine = np.sin(zenith)
+    return np.stack([np.cos(azimuth) * sine, np.sin(azimuth) * sine, np.cos(zenith)], -1)
+
+
+class _AtEnd(NamedTuple):
+    """The paths as one end stores them, and how many wavelengths longer from element 0 than from its centre."""
+
+    azimuth: np.ndarray
+    zenith: np.ndarray
+    detour: np.ndarray
+
+
+def _at_end(directions: np.ndarray, geometry: Geometry) -> _AtEnd:
+    """For true `directions` [receivers, paths, 3] in that end's frame."""
+    x, y, z = np.moveaxis(directions, -1, 0)
+    centre_x, _, centre_z = geometry.centre_from_first().tolist()
+    return _AtEnd(np.arctan2(-y, -x), np.arccos(np.clip(-z, -1, 1)), centre_x * x + centre_z * z)
+
+
+def _arriving(paths: TracedPaths, kept: np.ndarray, placement: Placement) -> np.ndarray:
+    """[receivers, paths, 3]: the true directions toward which each user's end would send along its paths."""
+    assert paths.arrival is not None
+    strongest = np.where(kept, np.abs(paths.gain), 0).argmax(1)[:, None]
+    frames = placement.user_frames(*(np.take_along_axis(angle, strongest, 1)[:, 0] for angle in paths.arrival))
+    return _unit_vectors(*paths.arrival) @ frames
 
 
 def _grouped(reached: np.ndarray, users: int, placement: Placement, seed: int) -> np.ndarray:
@@ -123,8 +178,13 @@ def _behind(scene: np.ndarray, ahead: np.ndarray, present: np.ndarray) -> np.nda
     return behind
 
 
-def traced_drops(paths: TracedPaths, geometry: Geometry, users: int, placement: Placement, seed: int) -> Drops:
-    """Drops in the paper's convention: conjugated, with directions reversed, and referred to atom 0."""
+def traced_drops(
+    paths: TracedPaths, geometry: Geometry, user_geometry: Geometry | None, users: int, placement: Placement, seed: int
+) -> Drops:
+    """Drops in the paper's convention: conjugated, with directions reversed, and referred to element 0 at both ends.
+
+    Layers block the paths behind them. A bare array has isotropic antennas, and keeps all.
+    """
     check_limit("the number of paths", paths.gain.shape[1], MAX_PATHS)
     present = paths.gain != 0
     require(present.any(), "it holds no paths")
@@ -133,20 +193,27 @@ def traced_drops(paths: TracedPaths, geometry: Geometry, users: int, placement: 
         check_stated(paths.frequency_hz, geometry.frequency_hz)
     elif delay is not None:
         check_implied(paths.gain, delay, geometry.frequency_hz)
-    sine = np.sin(paths.zenith)
-    scene = np.stack([np.cos(paths.azimuth) * sine, np.sin(paths.azimuth) * sine, np.cos(paths.zenith)], -1)
+    scene = _unit_vectors(paths.azimuth, paths.zenith)
     if np.median(scene[present][:, 2]) > _NEAR_VERTICAL:
         warn("most paths leave within 30° of straight up; are elevations given as zenith angles, or the reverse?")
-    x, y, z = np.moveaxis(scene @ placement.frame(), -1, 0)
-    behind = _behind(scene, y, present)
+    leaving = scene @ placement.frame()
+    behind = _behind(scene, leaving[..., 1], present) if geometry.layers else np.zeros_like(present)
     kept = present & ~behind
-    centre_x, _, centre_z = (geometry.atom_points().mean(0) - geometry.atom_points()[0]).tolist()
-    detour = centre_x * x + centre_z * z  # wavelengths by which a path from atom 0 is longer than from the centre
-    fields = {
-        "gain": paths.gain.conj() * np.exp(2j * math.pi * detour),
-        "azimuth": np.arctan2(-y, -x),
-        "zenith": np.arccos(np.clip(-z, -1, 1)),
-    }
+    azimuth, zenith, detour = _at_end(leaving, geometry)
+    fields = {"azimuth": azimuth, "zenith": zenith}
+    if user_geometry is None:
+        faced = placement.user_azimuth_deg is not None or placement.user_downtilt_deg is not None
+        require(not faced, "drops.user_azimuth_deg and user_downtilt_deg need users with several antennas or layers")
+    else:
+        arriving = _arriving(paths, kept, placement)
+        if user_geometry.layers and (blocked := kept & (arriving[..., 1] < -1e-12)).any():
+            require(blocked.sum() < kept.sum(), "all paths arrive behind the users' layers; see drops.user_azimuth_deg")
+            warn(f"{blocked.sum()} of {kept.sum()} paths arrive behind the users' layers and are dropped")
+            kept = kept & ~blocked
+        at_users = _at_end(arriving, user_geometry)
+        fields |= {"arrival_azimuth": at_users.azimuth, "arrival_zenith": at_users.zenith}
+        detour = detour + at_users.detour
+    fields["gain"] = paths.gain.conj() * np.exp(2j * math.pi * detour)
     if delay is not None:
         fields["delay_s"] = delay + detour / geometry.frequency_hz
     rows = _grouped(kept.any(1), paths.users or users, placement, seed)

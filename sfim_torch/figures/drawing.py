@@ -4,6 +4,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+import torch
 from omegaconf import DictConfig
 from tqdm import tqdm
 
@@ -13,10 +14,11 @@ from ..files.tables import write_table
 from ..model.propagation import PAPERS_MODEL, STACKS, propagation_of
 from ..plots.curves import Row, Texts, plot_curves
 from ..plots.design import plot_layers
+from ..plots.ends import shown_end
 from ..plots.style import entitle, save
 from ..settings.composing import compose
 from ..settings.overrides import key_of
-from ..settings.schema import FigureSettings, FiguresSettings
+from ..settings.schema import FigureSettings, FiguresSettings, TrainSettings
 from ..training.folder import RunFolder, locked
 from ..training.run import Run, execute, prepare
 from .captions import texts_of
@@ -75,14 +77,25 @@ def _finished(point: Point) -> Run:
 
 
 def _draw_shapes(stem: Path, design: Design, drop: int, texts: Texts) -> None:
-    geometry = design.geometry
-    xz = (geometry.atom_xz - geometry.atom_xz[0]).tolist()
-    offsets = (design["offset_m"][drop] / geometry.wavelength_m).tolist()
-    rows = ((layer + 1, *xz[atom], y) for layer, heights in enumerate(offsets) for atom, y in enumerate(heights))
-    write_table(stem.with_suffix(".csv"), ["layer", "x_wavelengths", "z_wavelengths", "offset_wavelengths"], rows)
-    with optional(f"drawing {stem}"):
-        entitle(picture := plot_layers(design, drop, ["offsets"]), texts.title)
-        save(picture, stem)
+    """The base station's surfaces, and in files of their own those of each user whose end can move."""
+    users = range(design.drops.users) if any(design.get("user_motion", ())) else ()
+    for user in (None, *users):
+        end, rows = shown_end(design, drop, user), []
+        own = stem if user is None else stem.with_name(f"{stem.name}_user_{user + 1}")
+        corner = torch.cat(end.geometry.surface_xz).amin(0)
+        for layer, (xz, offsets) in enumerate(zip(end.geometry.surface_xz, end.offsets, strict=True), 1):
+            rows += [(layer, x, z, y) for (x, z), y in zip((xz - corner).tolist(), offsets.tolist(), strict=True)]
+        write_table(own.with_suffix(".csv"), ["layer", "x_wavelengths", "z_wavelengths", "offset_wavelengths"], rows)
+        with optional(f"drawing {own}"):
+            picture = plot_layers(design, drop, ["offsets"], user=user)
+            entitle(picture, texts.title if user is None else f"User {user + 1}. {texts.title}")
+            save(picture, own)
+
+
+def _is_papers_link(settings: TrainSettings) -> bool:
+    """Whether the paper's claims are about it."""
+    downlink = settings.link.direction == "downlink" and settings.stack.layers > 0 and not settings.user.has_end
+    return downlink and settings.physics.model == PAPERS_MODEL
 
 
 def _draw_curves(stem: Path, figure: FigureSettings, rows: list[Row], texts: Texts) -> None:
@@ -153,7 +166,8 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[l
                 rows = rows_of(figure, points[name], runs)
                 _draw_curves(out / name, figure, rows, texts[name])
                 axes = tuple(map(keys_of, (figure.panel, figure.curve, figure.x)))
-                if base.physics.model == PAPERS_MODEL and fits_claims(name, axes, figure.metric):
+                papers = all(_is_papers_link(point.settings) for point in points[name])
+                if papers and fits_claims(name, axes, figure.metric):
                     tables[name] = rows
             if warned := [run for run in runs if run.summary["warnings"]]:
                 example = " ".join(warned[-1].summary["warnings"])

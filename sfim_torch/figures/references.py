@@ -86,7 +86,7 @@ def reference_rates(design: Design) -> dict[str, Tensor]:
     if any(feature.is_used(model) for feature in FEATURES):
         warn(
             "the reference curves are left out: they are for isotropic elements and plane waves on one carrier, "
-            "without targets"
+            "in a downlink through layers to users with one antenna, without targets"
         )
         return {}
     geometry, like = design.geometry, design["noise_w"]
@@ -97,7 +97,7 @@ def reference_rates(design: Design) -> dict[str, Tensor]:
     else:  # an explicit channel is known only at the atoms, so the nearest ones stand in
         from scipy.optimize import linear_sum_assignment
 
-        antennas = full[..., linear_sum_assignment(torch.cdist(geometry.antenna_xz, geometry.atom_xz))[1]]
+        antennas = full[..., linear_sum_assignment(torch.cdist(geometry.antenna_xz, geometry.outer_xz))[1]]
     return {
         f"{array}, {name}": precode(channel).sum(1)
         for array, channel in (("No metasurface", antennas), ("Digital array", full))

@@ -18,12 +18,13 @@ from ..drops.drops import Drops
 from ..exceptions import require, warn
 from ..geometry import Geometry
 from ..limits import MAX_SUBCARRIERS, check_limit
-from ..operators.channel import UserChannel
+from ..operators.channel import UserChannel, inserted
 from ..operators.tones import interpolated
 from ..physics.interpolation import chebyshev_nodes, node_weights, ray_lengths
-from ..shortcuts import Constants, Derived
+from ..shortcuts import Constants, Derived, Memo
 from .impairments import Perturbation
 from .stack import Stack
+from .transmitter import Transmitter
 from .tuning import tuned
 from .variables import by_row
 
@@ -31,6 +32,7 @@ _TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-15}  # the second is below 
 _HOP_COST = 8  # building a hop costs as much as sending this many streams through it
 _MAX_NODES = 128
 _MANY_TONES = 32
+_KEPT_ENDS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,13 @@ class BandChannel:
             return self
         rows = torch.arange(len(self.channel), device=self.channel.paths.device).repeat_interleave(copies)
         return type(self)(self.channel.take(rows), None if self.gains is None else self.gains[rows])
+
+    def with_elements(self, rows: Tensor, paths: int) -> Self:
+        """As in `UserChannel`."""
+        channel, gains = self.channel.with_elements(rows, paths), self.gains
+        if gains is not None:
+            gains = inserted(gains, rows.shape[1], paths, rows.shape[2]).expand(len(channel), -1, -1, -1)
+        return type(self)(channel, gains)
 
 
 class Band:
@@ -72,6 +81,11 @@ class Band:
         """The inverse of `with_axis`."""
         return values if self.axis else values.squeeze(1)
 
+    def each_antenna(self, antennas: int, like: Tensor) -> Tensor:
+        """The excitation with one unit stream from each antenna, on every tone. It gives an end's response."""
+        identity = torch.eye(antennas, dtype=like.dtype.to_complex(), device=like.device)
+        return identity.expand(1, *self.axis, -1, -1)
+
     def check_drops(self, drops: Drops) -> None:
         """Refuse, before any work, drops that `converted` would refuse."""
 
@@ -94,17 +108,17 @@ class Band:
         """`stack.power_flow` for such an `excitation`, and `served` [D, F, S]."""
         return stack.power_flow(excitation, served.squeeze(1))
 
-    def excitation_from(self, power: Tensor, old_hz: Sequence[float]) -> Tensor:
+    def excitation_from(self, power: Tensor, old_hz: Sequence[float], sender: Transmitter) -> Tensor:
         """A block `power` that is for the tones `old_hz`, moved to this band.
 
-        Each new tone takes the excitation of the nearest old one, and the total power stays the same.
+        Each new tone takes the excitation of the nearest old one, and each sender's total power stays the same.
         """
         power = power.reshape(len(power), len(old_hz), *power.shape[-2:])
         if not self.has_tones(old_hz):
             old, new = (torch.tensor(tones, dtype=torch.float64, device="cpu") for tones in (old_hz, self.hz))
             chosen = power[:, (new[:, None] - old).abs().argmin(1)]
-            before, after = (torch.linalg.vector_norm(x, dim=(1, 2, 3), keepdim=True) for x in (power, chosen))
-            power = chosen * (before / after).nan_to_num(0, 0)
+            growth = sender.spent(chosen) / sender.spent(power)
+            power = sender.divided(chosen, torch.where(growth > 0, growth, 1).sqrt())
         return self.as_users_see(power)
 
     def has_tones(self, hz: Sequence[float]) -> bool:
@@ -141,7 +155,7 @@ class Subcarriers(Band):
         )
         self.axis = (len(self.hz),)
         self._carrier_hz, self._ratios = carrier_hz, [tone / carrier_hz for tone in self.hz]
-        self._nodes_kept: Derived[_Nodes] = Derived()
+        self._nodes_kept: Memo[Derived[_Nodes]] = Memo(_KEPT_ENDS)
 
     def check_drops(self, drops: Drops) -> None:
         drops.delays()
@@ -181,7 +195,7 @@ class Subcarriers(Band):
             lengths = ray_lengths(geometry)
             return _Nodes(chebyshev_nodes(self._ratios, lengths, _TOLERANCE[dtype], _MAX_NODES), lengths, Constants())
 
-        nodes = self._nodes_kept.get(build, (geometry.atom_xz, geometry.antenna_xz), (geometry, dtype))
+        nodes = self._nodes_kept.get(geometry, Derived).get(build, geometry.positions, dtype)
         pays = len(nodes.ratios) * (_HOP_COST + geometry.antennas) < len(self) * (_HOP_COST + streams)
         return nodes if nodes.ratios and pays else None
 

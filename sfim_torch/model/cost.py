@@ -1,8 +1,12 @@
 """What a link costs in memory, and so how many drops are worked on at once. The factors are measured, rounded up."""
 
+import math
+
 import torch
 
+from ..operators.receiver import DigitalReceiver
 from .link import Link
+from .stack import Stack
 
 _WORKING_NUMBERS = 2**18  # of `Cost.working_numbers` in one batch on the CPU
 _ACCELERATOR_SCALE = 8
@@ -10,8 +14,40 @@ _DENSE_WORK = 8 * 520**3  # drops × unknowns³ for each thread: about a minute 
 _ROOM_FOR_TONES = 8  # the power is audited tone by tone, which is all overhead on a few drops
 
 
+class _End:
+    """One of a link's stacks, with that many `receivers` of `paths` paths each."""
+
+    def __init__(self, link: Link, stack: Stack, receivers: int, paths: int, explicit: bool) -> None:
+        self.stack, self.pass_cost, self.passes = stack, stack.pass_cost(), link.passes(stack)
+        self._streams, self._antennas = link.excitations_of(stack), stack.geometry.antennas
+        self._receivers, self._paths = receivers, paths
+        self._elements = sum(surface.size for surface in stack.surfaces)
+        self._tones, self._wideband = len(link.band), bool(link.band.axis)
+        self._explicit_numbers = receivers * stack.radiators if explicit else 0
+
+    def working_numbers(self) -> int:
+        streams, receivers, antennas = self._streams, self._receivers, self._antennas
+        if not self._wideband:
+            return max(self._elements * streams, receivers * self._paths, self._explicit_numbers)
+        on_tones = self._tones * (receivers * (streams + self._paths // 4) + streams * antennas // 2)
+        return self.passes * (self._elements * antennas + self._explicit_numbers) + on_tones
+
+    def candidate_numbers(self) -> int:
+        streams, receivers, antennas, paths = self._streams, self._receivers, self._antennas, self._paths
+        unknowns = self.pass_cost.solved_for
+        numbers = self._elements * (6 * streams + 30) + 12 * streams * antennas + 24 * streams * unknowns
+        numbers += 12 * receivers * paths + max(0, receivers - streams) * (16 * streams + 6 * unknowns)
+        numbers += 6 * self._explicit_numbers
+        if self.stack.backend == "reference":
+            numbers += 24 * self.pass_cost.matrix_entries + 8 * receivers * paths * self.stack.radiators
+        if self._wideband:
+            numbers = self.passes * (numbers * antennas // streams + 4 * receivers * paths * antennas)
+            numbers += self._tones * (receivers * (8 * paths + 16 * streams) + 24 * streams * antennas)
+        return numbers
+
+
 class Cost:
-    """For drops with `paths` paths to each user.
+    """For drops with `paths` paths to each user; 0 for explicit channels.
 
     Attributes:
         workspace_bytes: what the propagation model needs, whatever the number of drops.
@@ -19,20 +55,24 @@ class Cost:
     """
 
     def __init__(self, link: Link, paths: int = 6) -> None:
-        geometry = link.base.geometry
-        self._link, self._paths, self._pass = link, paths, link.base.pass_cost()
-        self._users, self._receivers, self._antennas = link.users.count, link.receivers, geometry.antennas
-        self._atoms = geometry.layers * geometry.atoms
-        self._passes, self._tones, self._wideband = link.passes(), len(link.band), bool(link.band.axis)
-        self.workspace_bytes, self.is_dense = self._pass.workspace_bytes, bool(self._pass.solved_for)
+        self._link, self._tones, self._wideband = link, len(link.band), bool(link.band.axis)
+        users, at_users = link.users, link.users.receivers(paths)
+        each, explicit = (min(paths, 1), not paths) if users.stacks else (paths, False)
+        self._ends = [_End(link, link.base, at_users + len(link.sensing), each, explicit)]
+        self._ends += [_End(link, stack, at_users // users.count, each, explicit) for stack in users.stacks]
+        self.workspace_bytes = sum(end.pass_cost.workspace_bytes for end in self._ends)
+        self.is_dense = any(end.pass_cost.solved_for for end in self._ends)
+        self._joining_numbers = 0
+        if users.stacks:
+            self._joining_numbers += at_users * link.excitations_of(link.base) * link.excitations_of(users.stacks[0])
+        if isinstance(link.receiver, DigitalReceiver):
+            antennas = users.antennas if link.direction.base_sends else link.base.geometry.antennas
+            self._joining_numbers += users.count * link.sender.streams**2 * (antennas + link.sender.streams) // 2
+        self._joining_numbers *= self._tones
 
     def working_numbers(self) -> int:
         """A measure of what one pass holds for one drop."""
-        users, receivers, antennas = self._users, self._receivers, self._antennas
-        if not self._wideband:
-            return max(self._atoms * users, receivers * self._paths)
-        on_tones = self._tones * (receivers * (users + self._paths // 4) + users * antennas // 2)
-        return self._passes * self._atoms * antennas + on_tones
+        return sum(end.working_numbers() for end in self._ends) + self._joining_numbers // 2
 
     def solved_at_once(self, device: str = "cpu") -> int:
         """A number of drops that keeps the device busy in modest memory."""
@@ -40,53 +80,58 @@ class Cost:
         most = min(256 * scale, scale * _WORKING_NUMBERS // self.working_numbers())
         if self.is_dense:
             threads = torch.get_num_threads() if device == "cpu" else 16
-            most = min(most, threads * max(1, _DENSE_WORK // (self._pass.solved_for**3 * self._passes)))
+            work = sum(end.pass_cost.solved_for**3 * end.passes for end in self._ends)
+            most = min(most, threads * max(1, _DENSE_WORK // work))
         return max(1, most)
 
     def rated_at_once(self) -> int:
         """Likewise, where no gradient is needed."""
         numbers = self.working_numbers()
         if self._link.base.backend == "reference":
-            numbers = max(numbers, self._pass.matrix_entries)
+            numbers = max(numbers, sum(end.pass_cost.matrix_entries for end in self._ends))
         room = _WORKING_NUMBERS * _ROOM_FOR_TONES if self._wideband else _WORKING_NUMBERS
         return max(1, room // numbers)
 
     def candidate_bytes(self) -> int:
         """What a solver holds for one candidate at its peak."""
-        users, receivers, antennas, paths = self._users, self._receivers, self._antennas, self._paths
-        unknowns = self._pass.solved_for
-        numbers = self._atoms * (6 * users + 30) + 12 * users * antennas + 24 * users * unknowns
-        numbers += 12 * receivers * paths + (receivers - users) * (16 * users + 6 * unknowns)
-        if self._link.base.backend == "reference":
-            numbers += 24 * self._pass.matrix_entries + 8 * receivers * paths * self._link.base.radiators
-        if self._wideband:
-            numbers = self._passes * (numbers * antennas // users + 4 * receivers * paths * antennas)
-            numbers += self._tones * (receivers * (8 * paths + 16 * users) + 24 * users * antennas)
+        numbers = sum(end.candidate_numbers() for end in self._ends) + 12 * self._joining_numbers
         return numbers * self._link.like.element_size()
 
     def channel_bytes(self, channel_numbers: int) -> int:
-        """For one drop, in which a user has `channel_numbers` paths, or an explicit channel of that length."""
-        return 100 * self._users * channel_numbers
+        """For one drop, in which a user has `channel_numbers` paths, or an explicit channel of that size."""
+        return 100 * self._link.users.count * channel_numbers
+
+    def explicit_numbers(self) -> int:
+        """The size of one user's explicit channel."""
+        link = self._link
+        return len(link.base.geometry.outer_xz) * math.prod(len(own.geometry.outer_xz) for own in link.users.stacks[:1])
 
     def design_needs(self, drops: int, channel_numbers: int) -> dict[str, float]:
         """The bytes for the design of `drops` drops, under the advice that would lower them."""
-        each = 60 * self._atoms + self.channel_bytes(channel_numbers) + excitation_bytes(self._users, self._antennas, 1)
-        on_further_tones = excitation_bytes(self._users, self._antennas, self._tones - 1)
+        streams, antennas = self._link.sender.streams, self._link.sender.antennas
+        each = 60 * math.prod(self._link.surface_shape) + self.channel_bytes(channel_numbers)
+        each += excitation_bytes(streams, antennas, 1)
+        on_further_tones = excitation_bytes(streams, antennas, self._tones - 1)
         return {"lower drops.count": drops * each, "lower drops.count or link.subcarriers": drops * on_further_tones}
 
     def batch_advice(self, at_once: int) -> str:
         """What lowers the memory of the candidates of `at_once` drops."""
         sizes = "stack.nx, stack.nz, stack.layers, link.users or link.subcarriers"
+        if self._link.users.stacks:
+            sizes += ", or the sizes in user.*"
         return "lower drops.batch_size" if at_once > 1 else f"lower {sizes}"
 
     def default_drops(self) -> int:
         """A few minutes' work at the default size."""
+        drops = self._ends[0].pass_cost.default_drops
+        if self._link.users.stacks:
+            drops //= 8
         if not self._wideband:
-            return self._pass.default_drops
+            return drops
         slowness = max(8, self._tones) if self.is_dense else 8
-        return max(2, self._pass.default_drops // slowness)
+        return max(2, drops // slowness)
 
 
-def excitation_bytes(users: int, antennas: int, tones: int) -> int:
+def excitation_bytes(streams: int, antennas: int, tones: int) -> int:
     """What one drop's excitation takes while its design is made and written."""
-    return 80 * tones * users * antennas
+    return 80 * tones * streams * antennas

@@ -1,5 +1,6 @@
 """The stack as Huygens elements that all scatter off one another."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -19,11 +20,11 @@ from ..physics.radiation import radiated
 from ..physics.rates import energy_of, largest_gain, power_of, scaled
 from ..shortcuts import Derived, Memo, has_global_hooks, has_own_hooks, is_constant, keeps, stock
 from ..transfers import sent
-from .ends import PassCost, Propagation
+from .facts import PassCost, Propagation
 from .impairments import Perturbation
-from .layer import Wave
 from .remarks import remark_on_units, spacings_of
 from .stack import Stack
+from .surface import Wave
 
 _NAME = "physics.model=coupled"
 _MAX_POINTS = 4_096  # atoms and antennas; their matrix takes 1 GB in float64
@@ -35,10 +36,14 @@ _DEFAULT_DROPS, _DEFAULT_UNKNOWNS, _DEFAULT_AREA = 64, 520, 0.25
 _LONG_JOB = 512  # drops of the default size
 
 
+def _points_in(geometry: Geometry) -> int:
+    return geometry.antennas + sum(map(len, geometry.layer_xz))
+
+
 def _check_size(geometry: Geometry) -> None:
-    points = geometry.antennas + geometry.layers * geometry.atoms
-    if points <= _MAX_POINTS:
+    if (points := _points_in(geometry)) <= _MAX_POINTS:
         return
+    require(geometry.layers, f"{_NAME} takes at most {_MAX_POINTS:,} antennas")
     room = max(0, _MAX_POINTS - geometry.antennas)
     side, layers = math.isqrt(room // geometry.layers), room // geometry.atoms
     advice = f"With {geometry.layers} layers, {side}×{side} atoms fit"
@@ -59,14 +64,19 @@ def _require_paths(given: bool) -> None:
 
 
 def _rest_points(geometry: Geometry) -> Tensor:
-    """[P, 3]: the antennas, then each flat layer, from atom 0 of the last."""
+    """[P, 3]: the antennas, then each flat layer, from element 0 of the outer surface."""
     planes = torch.tensor(geometry.gaps, dtype=torch.float64, device="cpu").cumsum(0).tolist()
-    points = torch.cat([geometry.antenna_points(), *map(geometry.atom_points, planes)])
+    points = torch.cat([geometry.antenna_points(), *map(geometry.atom_points, planes, range(geometry.layers))])
     values = points.detach()
     span = float((values.amax(0) - values.amin(0)).max())
     require(span <= _MAX_SPAN, f"{_NAME} takes a stack up to {_MAX_SPAN} wavelengths across, not {span:g}")
     require(len(values.unique(dim=0)) == len(values), f"{_NAME} cannot have two atoms or antennas in one place")
-    return points - points[-geometry.atoms]
+    return points - points[-len(geometry.outer_xz)]
+
+
+def _with_equal_rows(tensors: Sequence[Tensor]) -> list[Tensor]:
+    rows = max(tensor.shape[0] for tensor in tensors)
+    return [tensor if tensor.shape[0] == rows else tensor.expand(rows, -1) for tensor in tensors]
 
 
 class _Networks:
@@ -75,7 +85,9 @@ class _Networks:
     def __init__(self, geometry: Geometry, motions: Sequence[str]) -> None:
         moving = [index for index, motion in enumerate(motions) if motion != "rigid"]
         first, end = (moving[0], moving[-1] + 1) if moving else (0, 0)
-        self._moving = slice(geometry.antennas + geometry.atoms * first, geometry.antennas + geometry.atoms * end)
+        feed = geometry.antennas if geometry.layers else 0  # a bare array's antennas are its surface
+        starts = list(itertools.accumulate(map(len, geometry.surface_xz), initial=feed))
+        self._moving = slice(starts[first], starts[end])
         self._rest = _rest_points(geometry)
         self._kept: Memo[Network] = Memo(max(2, _KEPT_ENTRIES // (2 * len(self._rest)) ** 2))
 
@@ -149,22 +161,30 @@ class CoupledStack(Stack):
                 f"stack.layers[{index}] was built for another place, and {_NAME} takes all places from the stack; "
                 f"build it as Layer(stack.geometry, {index})",
             )
+        require(
+            self.array is None or (keeps(self.array, "__call__", "forward") and not has_own_hooks(self.array)),
+            f"stack.array has a hook or a forward of its own, which {_NAME} would never call",
+        )
         if has_global_hooks():
             warn(f"{_NAME} never calls its layers, so a hook on every module does not see them")
 
     @property
     def radiators(self) -> int:
-        return self.geometry.antennas + self.geometry.layers * self.geometry.atoms
+        return _points_in(self.geometry)
+
+    @property
+    def field_scale(self) -> float:
+        return FIELD_SCALE
 
     def _network(self) -> Network:
         geometry, motions = self.geometry, self.motions
-        positions = (geometry.atom_xz, geometry.antenna_xz)
-        return self._networks.get(lambda: _Networks(geometry, motions), positions, motions).at(self.frequency_ratio)
+        networks = self._networks.get(lambda: _Networks(geometry, motions), geometry.positions, motions)
+        return networks.at(self.frequency_ratio)
 
     def loads(self, phases: Tensor) -> Tensor:
         """[D, L, N] complex: the load on both dipoles of each atom, over a lone dipole's radiation resistance.
 
-        Override it for another kind of atom.
+        Override it for another kind of atom. A layer that is smaller than the others is padded with zeros.
         """
         area = self.geometry.atom_area
         losses_db = [layer.insertion_loss_db for layer in self]
@@ -174,22 +194,33 @@ class CoupledStack(Stack):
 
     def _state(self, excitation: Tensor, error: Perturbation | None = None) -> _State:
         self._check_settings()
-        antennas, like = self.geometry.antennas, next(iter(self)).phase
+        antennas, like = self.geometry.antennas, excitation.real
         require(excitation.shape[2:] == (antennas,), f"excitation must have shape [drops, streams, {antennas}]")
-        phases, offsets = [], []
-        for index, layer in enumerate(self):
-            require_precision(layer.phase.dtype)
-            require(layer.phase.dtype == like.dtype, f"stack.layers[{index}] is in another precision than the first")
-            errors = {} if error is None else error.of_layer(index)
-            phases.append(layer.phase + errors["phase_error"] if "phase_error" in errors else layer.phase)
-            offset = layer.heights(errors.get("offset_error"))
-            offsets.append(like.new_zeros(1, like.shape[1]) if offset is None else offset)
-        loads = self.loads(torch.stack(torch.broadcast_tensors(*phases), 1)).flatten(1)
+        phases, offsets = [], [like.new_zeros(1, antennas)] if self.array is None else []
+        for index, surface in enumerate(self.surfaces):
+            require_precision(surface.like.dtype)
+            errors = {} if error is None else error.of_surface(index, surface.size)
+            offset = surface.heights(errors.get("offset_error"))
+            offsets.append(like.new_zeros(1, surface.size) if offset is None else offset)
+            if self.array is None:
+                phases.append(surface.phase + errors["phase_error"] if "phase_error" in errors else surface.phase)
+        for values in (*phases, *offsets):
+            if values.dtype != like.dtype:
+                raise SfimError(f"the stack has {values.dtype}, and its excitation {excitation.dtype}")
+        loads = self._atoms_loads(phases) if phases else excitation.new_zeros(1, 0)
         return _State(
-            offset=pad(torch.cat(torch.broadcast_tensors(*offsets), 1) * self.frequency_ratio, (antennas, 0)),
+            offset=torch.cat(_with_equal_rows(offsets), 1) * self.frequency_ratio,
             loads=pad(loads, (antennas, 0), value=1),
             voltages=pad(math.sqrt(2) * excitation, (0, self.radiators - antennas)),
         )
+
+    def _atoms_loads(self, phases: Sequence[Tensor]) -> Tensor:
+        """[D, all atoms], for each layer's `phases`."""
+        if not self.geometry.is_uneven:
+            return self.loads(torch.stack(_with_equal_rows(phases), 1)).flatten(1)
+        padded = [pad(phase, (0, self.geometry.atoms - phase.shape[1])) for phase in _with_equal_rows(phases)]
+        loads = self.loads(torch.stack(padded, 1))
+        return torch.cat([loads[:, index, : layer.size] for index, layer in enumerate(self)], 1)
 
     def currents(self, excitation: Tensor, error: Perturbation | None = None) -> Tensor:
         """[D, S, 2, P] complex, for `excitation` [D, S, M]: on the electric and the magnetic dipoles.
@@ -222,11 +253,11 @@ class CoupledStack(Stack):
         self._check_settings()
         _require_paths(drops.channel is None)
 
-    def remark_on(self, drops: Drops) -> None:
+    def remark_on(self, drops: Drops, section: str = "stack") -> None:
         geometry = self.geometry
-        self._remark_on_directions(drops)
-        remark_on_units(geometry)
-        pitch, spacings = math.sqrt(geometry.atom_area), spacings_of(geometry.atom_xz)
+        self._remark_on_directions(drops, section)
+        remark_on_units(geometry, section)
+        pitch, spacings = math.sqrt(geometry.atom_area), spacings_of(geometry.outer_xz) if geometry.layers else []
         if any(abs(spacing / pitch - 1) > 0.005 for spacing in spacings):
             listed = " by ".join(dict.fromkeys(f"{spacing:g}" for spacing in spacings))
             warn(
@@ -242,15 +273,18 @@ class CoupledStack(Stack):
                 f"drops takes about {slowness:.0f} times as long as one of the default size"
             )
 
-    def _remark_on_directions(self, drops: Drops) -> None:
+    def _remark_on_directions(self, drops: Drops, section: str) -> None:
         if drops.gain is None or drops.azimuth is None or drops.zenith is None:
             return
         strongest = drops.gain.abs().argmax(2, keepdim=True)
         forward = -direction(drops.azimuth.gather(2, strongest), drops.zenith.gather(2, strongest))[..., 0, 1]
         forward = forward[drops.gain.any(2)]
         if (aside := int((forward < _SIDEWAYS).sum())) > _SIDEWAYS_SHARE * len(forward) or (forward < 0).any():
+            where = (
+                "are behind or alongside the surface" if section == "stack" else "face away from their strongest path"
+            )
             warn(
-                f"{aside} of {len(forward)} users are behind or alongside the surface, where the coupled model's "
+                f"{aside} of {len(forward)} users {where}, where the coupled model's "
                 "elements radiate little; scenario=broadside puts them in front"
             )
 

@@ -34,7 +34,8 @@ _ARCHITECTURES = {
 
 
 def layer_motions(architecture: str | Sequence[str], layers: int) -> tuple[Motion, ...]:
-    """How each layer moves, for a named architecture or a list of motions."""
+    """How each surface moves, for a named architecture or a list of motions. A bare array moves as a last layer."""
+    layers = max(1, layers)
     expected = f"one of {', '.join(_ARCHITECTURES)}, or a list with one of {', '.join(MOTIONS)} for each layer"
     if isinstance(architecture, str):
         require(architecture in _ARCHITECTURES, f"architecture must be {expected}; got {architecture!r}")
@@ -93,6 +94,8 @@ class Hardware(HardwareSettings):
 
     def losses_db(self, layers: int) -> list[float]:
         """The insertion loss of each of `layers` layers."""
+        if not layers:
+            return []
         given = self.insertion_loss_db
         losses = list(given) if isinstance(given, Sequence) else [given] * layers
         require(len(losses) == layers, f"hardware.insertion_loss_db lists {len(losses)} of {layers} layers")

@@ -1,6 +1,7 @@
 """Random errors in the phases, the actuators and the channel estimate."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,22 +9,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry import Geometry
 from ..settings.declaring import check_attributes
 from ..settings.parts import ErrorSettings
 from ..transfers import sent
 
 
 class Perturbation(NamedTuple):
-    """Draws of the errors: `phase` and `offset` [D, L, N], `channel` [D, K, radiators] complex; None where absent."""
+    """Draws of the errors; None where there is none.
+
+    Attributes:
+        phase, offset: [D, L, N], in the shape of the variables.
+        channel: [D, K, radiators] complex; if the users have ends of their own, [D, K, theirs, the base station's].
+    """
 
     phase: Tensor | None
     offset: Tensor | None
     channel: Tensor | None
 
-    def of_layer(self, index: int) -> dict[str, Tensor]:
+    def of_surface(self, index: int, size: int) -> dict[str, Tensor]:
         errors = {"phase_error": self.phase, "offset_error": self.offset}
-        return {name: error[:, index] for name, error in errors.items() if error is not None}
+        return {name: error[:, index, :size] for name, error in errors.items() if error is not None}
+
+    def from_surface(self, first: int) -> "Perturbation":
+        """For an end whose surfaces begin at `first`, and without the channel's error."""
+        phase, offset = (None if error is None else error[:, first:] for error in (self.phase, self.offset))
+        return Perturbation(phase, offset, None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,20 +55,13 @@ class Impairments(ErrorSettings):
         return any(vars(self).values())
 
     def draw(
-        self,
-        random: np.random.Generator,
-        count: int,
-        geometry: Geometry,
-        users: int,
-        like: Tensor,
-        radiators: int | None = None,
+        self, random: np.random.Generator, count: int, surfaces: Sequence[int], channel: Sequence[int], like: Tensor
     ) -> Perturbation:
-        """`count` draws, with the device and precision of `like`. Users see `radiators` points; by default a layer."""
+        """`count` draws in the shapes `surfaces` and `channel`, with the device and precision of `like`."""
 
         def normal(deviation: float, *shape: int) -> Tensor | None:
             return sent(random.normal(0, deviation, (count, *shape)), like) if deviation else None
 
-        surface = (geometry.layers, geometry.atoms)
-        phase, offset = normal(math.radians(self.phase_deg), *surface), normal(self.offset, *surface)
-        channel = normal(math.sqrt(self.channel_nmse / 2), users, radiators or geometry.atoms, 2)
-        return Perturbation(phase, offset, None if channel is None else torch.view_as_complex(channel))
+        phase, offset = normal(math.radians(self.phase_deg), *surfaces), normal(self.offset, *surfaces)
+        parts = normal(math.sqrt(self.channel_nmse / 2), *channel, 2)
+        return Perturbation(phase, offset, None if parts is None else torch.view_as_complex(parts))

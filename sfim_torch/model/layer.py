@@ -1,9 +1,8 @@
 """One metasurface layer."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..arguments import count_of
 from ..exceptions import require, require_type
@@ -14,26 +13,14 @@ from ..operators.hop import LayerHop
 from ..physics.cell import Cell
 from ..physics.rates import cap_energy, scaled
 from ..shortcuts import is_stock, stock
-from .hardware import MOTIONS, Motion, as_cell
-from .part import Part
-from .places import Place, is_held
-from .recomputing import RecomputationGuard
-from .tuning import current_frequency_ratio, is_tuned
-
-
-class Wave(NamedTuple):
-    """A field on a surface: `field` [D, S, N] complex, and the surface's `offset` [D, N], None if flat."""
-
-    field: Tensor
-    offset: Tensor | None = None
-
-    def __repr__(self) -> str:
-        offset = None if self.offset is None else list(self.offset.shape)
-        return f"Wave(field={list(self.field.shape)}, offset={offset})"
+from .hardware import Motion, as_cell
+from .places import Place
+from .surface import Surface, Wave
+from .tuning import current_frequency_ratio
 
 
 @stock
-class Layer(Part):
+class Layer(Surface):
     """Layer `index` (from 0) of `geometry`, with the hop that leads to it: out = Φ · Ω · in.
 
     Layers take and give a `Wave`, so they chain in `nn.Sequential`. A subclass or a forward hook may
@@ -41,17 +28,10 @@ class Layer(Part):
 
     Attributes:
         phase: parameter [drops, N], radians. With `drops` = 1 it serves any number of drops.
-        offset: parameter in wavelengths, [drops, N] if the layer morphs, [drops, 1] if it shifts,
-            None if it is rigid. The forward pass clamps it to ±max_offset and lets the gradient
-            through unchanged, so an atom on its bound can leave it again.
+        offset: as in `Surface`.
         insertion_loss_db, conserve_energy, cell, backend: as given. They may be assigned; the other settings not.
     """
 
-    _FIXED = ("geometry", "motion", "max_offset", "frequency_ratio")
-    _BY_DROP = ("phase", "offset")
-    geometry: Geometry
-    motion: Motion
-    max_offset: float
     _modulus: Tensor | None = None  # see `modulus_place`
 
     def __init__(
@@ -66,19 +46,12 @@ class Layer(Part):
         backend: Backend = "auto",
         cell: Cell | None = None,
     ) -> None:
-        super().__init__()
         require_type("geometry", geometry, Geometry)
-        index, drops = count_of("index", index, least=0), count_of("drops", drops)
+        index = count_of("index", index, least=0)
         require(index < geometry.layers, f"index must be from 0 to {geometry.layers - 1}, not {index}")
-        require(motion in MOTIONS, f"motion must be one of {', '.join(MOTIONS)}, not {motion!r}")
-        self._fix(geometry=geometry, motion=motion, max_offset=geometry.max_offset)
+        super().__init__(geometry, len(geometry.layer_xz[index]), motion, drops, has_phases=True)
         self._index, self._hop, self.backend = index, LayerHop(geometry, index), backend
         self.insertion_loss_db, self.conserve_energy, self.cell = insertion_loss_db, conserve_energy, cell
-        self._held_guard = RecomputationGuard("the variables that stood in for its parameters")
-        self._tuned_guard = RecomputationGuard("its tone's frequency")
-        self.phase = nn.Parameter(torch.zeros(drops, geometry.atoms))
-        width = geometry.atoms if motion == "morph" else 1
-        self.offset = None if motion == "rigid" else nn.Parameter(torch.zeros(drops, width))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "cell":
@@ -111,20 +84,6 @@ class Layer(Part):
             wave.field, wave.offset, offset, phase=phase, backend=self.backend, frequency_ratio=self.frequency_ratio
         )
         return Wave(cap_energy(field, wave.field) if self.conserve_energy else field, offset)
-
-    def heights(self, error: Tensor | None = None) -> Tensor | None:
-        """[D, N]: how far each atom stands out of the rigid plane, with its actuator's `error`; None if rigid."""
-        self._held_guard.note_call(is_held(self, "phase"))
-        self._tuned_guard.note_call(is_tuned())
-        if (free := self.offset) is None:
-            return None
-        offset: Tensor = free
-        if not is_held(self, "offset"):  # those that are held are clamped already
-            value = free.detach()
-            offset = (free - value) + value.clamp(-self.max_offset, self.max_offset)
-        if error is not None:
-            offset = offset + error[:, : offset.shape[1]]
-        return offset.expand(-1, self.phase.shape[1]) if self.motion == "shift" else offset
 
     def modulus_place(self) -> Place:
         """Where to hold a factor [D, N] on the atoms' coefficients, for the gradient by their moduli."""

@@ -8,27 +8,27 @@ from torch import Tensor
 
 from ..arguments import require_precision
 from ..drops.drops import Drops
-from ..exceptions import require_type
+from ..exceptions import require, require_type, warn
 from ..kernels.backends import Backend
 from ..operators.cascade import Cascade
-from ..operators.receiver import DirectReceiver
-from ..physics.rates import SERVED_RATE
+from ..operators.receiver import DigitalReceiver, Receiver
 from ..shortcuts import is_stock
-from .band import Band, BandChannel
-from .ends import End, PointUsers
+from .band import Band
+from .directions import Direction
 from .floors import Floor, RateFloor
 from .impairments import Impairments, Perturbation
 from .prepared import PreparedDrops
 from .sensing import Sensing
 from .stack import Stack
 from .transmitter import Transmitter
+from .users import Channels, PointUsers
 
 
 class Signals(NamedTuple):
     """What one pass yields.
 
     Attributes:
-        arriving: [D, F, K, A, S] at the users' antennas, as a receiver takes it.
+        arriving: [D, F, G, A, K·S] at the receiving antennas, as a `Receiver` takes it.
         quantities: whatever else the link measures, by the names under which an objective asks for it.
     """
 
@@ -37,31 +37,36 @@ class Signals(NamedTuple):
 
 
 class Link(NamedTuple):
-    """The parts of a model such as `Downlink`, as they are at this moment. The model keeps them, and this joins them.
+    """The parts of a model, as they are at this moment. The model keeps them, and this joins them.
 
     Attributes:
-        sender: gives the excitation of the sending end.
+        direction: which end sends.
+        sender: gives the excitation of that end.
         base, users: the two ends.
         sensing: further receivers beside the users, which may be none.
+        max_power_w: the budget of each sender.
     """
 
+    direction: Direction
     sender: Transmitter
     base: Stack
     users: PointUsers
     band: Band
-    receiver: DirectReceiver
+    receiver: Receiver
     sensing: Sensing
     max_power_w: float
     noise_w: float
 
     @property
-    def ends(self) -> tuple[End, End]:
-        return self.base, self.users
+    def stacks(self) -> tuple[Stack, ...]:
+        """The base station's end and then each user's, in the order in which the variables list their surfaces."""
+        return self.base, *self.users.stacks
 
     @property
-    def stacks(self) -> list[Stack]:
-        """The ends that have layers, in the order in which the variables list those."""
-        return [end for end in self.ends if isinstance(end, Stack)]
+    def surface_shape(self) -> tuple[int, int]:
+        """(L, N) of the variables."""
+        sizes = [surface.size for stack in self.stacks for surface in stack.surfaces]
+        return len(sizes), max(sizes)
 
     @property
     def like(self) -> Tensor:
@@ -69,22 +74,13 @@ class Link(NamedTuple):
         return self.sender.weights
 
     @property
-    def receivers(self) -> int:
-        """At how many places the signals are computed."""
-        return self.users.count + len(self.sensing)
-
-    @property
     def receiver_backend(self) -> Backend:
         """A kernel for the rates has no second derivatives, so it must not follow a user's own stack, which may."""
-        return self.base.backend if is_stock(self.base) else "reference"
+        return self.base.backend if is_stock(*self.stacks) else "reference"
 
     @property
     def frequencies_hz(self) -> tuple[float, ...]:
         return self.band.hz
-
-    def excitations(self) -> Tensor:
-        """[D, F, S, M]: each stream on each antenna of the sending end, at each frequency."""
-        return self.band.with_axis(self.sender())
 
     def power_w(self, weights: Tensor) -> Tensor:
         """[D, K]: what these `weights` of the sender spend on each user."""
@@ -95,58 +91,97 @@ class Link(NamedTuple):
         on_rates: list[Floor] = [RateFloor([min_rate])] if min_rate else []
         return on_rates + self.sensing.floors()
 
+    def check_parts(self) -> None:
+        """Refuse parts that have no meaning together. A user may have assigned one since the last pass."""
+        self.direction.check(self.base, self.users, self.sensing)
+        for stack in self.users.stacks:
+            require(
+                not (self.base.near_field or stack.near_field),
+                "physics.near_field needs users with one antenna and no layers: a spherical wave between two "
+                "surfaces is not the product of their responses",
+            )
+
     def check_drops(self, drops: Drops) -> None:
         """Refuse now what a later batch of `drops` would be refused for."""
-        for part in (*self.ends, self.band):
-            part.check_drops(drops)
+        self.check_parts()
+        self.users.check_drops(drops)
+        self.base.check_drops(self.users.seen_from_base(drops))
+        self.band.check_drops(drops)
 
     def remark_on(self, drops: Drops) -> None:
         """Note what is allowed, but probably not meant."""
-        for end in self.ends:
-            end.remark_on(drops)
+        self.base.remark_on(drops)
+        self.users.remark_on(drops)
         self.sensing.remark()
-        self.band.remark_on(self.passes())
+        self.band.remark_on(self.passes(self.base))
 
-    def passes(self) -> int:
-        """How many times `signals` calls the base station's stack."""
-        return self.band.passes(self.base, self.users.count, self.like.dtype)
+    def remark_on_errors(self, errors: Impairments) -> None:
+        if errors.channel_nmse and isinstance(self.receiver, DigitalReceiver):
+            warn(
+                "a digital receiver is taken to know the channel with its error, so errors.channel_nmse misleads only "
+                "the phases, offsets and precoder. The error also adds power to the channel, and may raise the rates"
+            )
+
+    def excitations_of(self, stack: Stack) -> int:
+        """How many fields pass through one of the `stacks`: its streams if it sends, and otherwise its antennas."""
+        if (stack is self.base) != self.direction.base_sends:
+            return stack.geometry.antennas
+        return self.sender.streams if stack is self.base else self.sender.streams // self.users.count
+
+    def passes(self, stack: Stack) -> int:
+        """How many times `signals` calls one of the `stacks`."""
+        return self.band.passes(stack, self.excitations_of(stack), self.like.dtype)
 
     def draw_errors(self, errors: Impairments, random: np.random.Generator, count: int) -> Perturbation:
         require_precision(self.like.dtype)
-        return errors.draw(random, count, self.base.geometry, self.users.count, self.like, self.base.radiators)
+        return errors.draw(random, count, self.surface_shape, self.users.error_shape(self.base), self.like)
 
     @property
     def scale(self) -> float:
-        """The factor on the channels that makes the noise on one frequency 1, and the power budget too."""
+        """The factor on the channels that makes the noise on one frequency 1, and a power budget too."""
         return math.sqrt(self.max_power_w / self.noise_w * len(self.band))
 
-    def _converted(self, drops: Drops) -> BandChannel:
-        self.users.check_drops(drops)
-        channel = self.base.channel(drops, self.like, self.scale)
+    def _converted(self, drops: Drops) -> Channels:
+        self.users.check_fields(drops)
+        seen = self.users.seen_from_base(drops)
+        channel = self.base.channel(seen, self.like, self.scale)
         if self.sensing:
             channel = channel.with_receivers(self.sensing.stored_directions())
-        return self.band.converted(channel, drops)
+        return Channels(self.band.converted(channel, seen), self.users.own_channels(drops, self.like, self.band))
 
-    def channel(self, drops: Drops | PreparedDrops) -> BandChannel:
+    def channels(self, drops: Drops | PreparedDrops) -> Channels:
         require_type("drops", drops, Drops, PreparedDrops)
         if isinstance(drops, Drops):
             return self._converted(drops)
-        like, base = self.like, self.base
+        like, stacks = self.like, self.stacks
         powers, place = (self.max_power_w, self.noise_w), (like.device, like.dtype)
-        settings = (base.channel_settings(), self.users, self.band, self.sensing, powers, place)
+        ends = [stack.channel_settings() for stack in stacks]
+        settings = (ends, self.users.count, self.band, self.sensing, powers, place)
         drops.scale = self.scale
-        return drops.converted(self._converted, [base.geometry.atom_xz], settings)
+        return drops.converted(self._converted, [stack.geometry.outer_xz for stack in stacks], settings)
 
     def signals(self, drops: Drops | PreparedDrops, error: Perturbation | None = None) -> Signals:
-        return self.signals_from(self.band.transfer(self.base, self.channel(drops), self.sender(), error))
+        self.check_parts()
+        channels, sent = self.channels(drops), self.sender()
+        if error is not None:
+            channels, error = self.users.perturbed(channels, error, self.base)
+        from_base = (
+            sent if self.direction.base_sends else self.band.each_antenna(self.base.geometry.antennas, self.like)
+        )
+        of_base, quantities = self._without_targets(self.band.transfer(self.base, channels.base, from_base, error))
+        if self.direction.base_sends and not self.users.stacks:  # the base station's field is all there is to it
+            return Signals(of_base.unsqueeze(3), quantities)
+        from_users = None if self.direction.base_sends else sent
+        error = error and error.from_surface(len(self.base.surfaces))
+        between = self.users.joined(of_base, channels, self.band, from_users, error, self.receiver_backend)
+        return Signals(self.direction.arriving(between), quantities)
 
-    def signals_from(self, arriving: Tensor) -> Signals:
-        """From the amplitudes [D, F, `receivers`, S]."""
-        quantities = {}
-        if self.sensing:
-            arriving, at_targets = arriving.split([self.users.count, len(self.sensing)], 2)
-            quantities = self.sensing.quantities(at_targets)
-        return Signals(self.users.at_antennas(arriving), quantities)
+    def _without_targets(self, of_base: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        """The base station's field [D, F, receivers, B] less the targets, and what they measure."""
+        if not self.sensing:
+            return of_base, {}
+        at_users, at_targets = of_base.split([of_base.shape[2] - len(self.sensing), len(self.sensing)], 2)
+        return at_users, self.sensing.quantities(at_targets)
 
     def as_received(self, arriving: Tensor) -> Tensor:
         """`Signals.arriving` as users see it, without the axes that their link does not have."""
@@ -154,19 +189,33 @@ class Link(NamedTuple):
 
     def as_arriving(self, received: Tensor) -> Tensor:
         """The inverse of `as_received`."""
-        return self.users.at_antennas(self.band.with_axis(received))
+        return self.band.with_axis(received).unflatten(2, (self.direction.groups(self.users), -1))
+
+    def example_signals(self, drops: int) -> Signals:
+        """Made-up values in the shapes of `signals`."""
+        antennas = self.users.antennas if self.direction.base_sends else self.base.geometry.antennas
+
+        def made_up(*receivers: int) -> Tensor:
+            return self.like.new_ones(drops, len(self.band), *receivers, self.sender.streams, requires_grad=True) * (
+                1 + 1j
+            )
+
+        quantities = self.sensing.quantities(made_up(len(self.sensing))) if self.sensing else {}
+        return Signals(made_up(self.direction.groups(self.users), antennas), quantities)
 
     def excitation_from(self, other: "Link", power: Tensor) -> Tensor:
         """The block `power` of the link `other`, as one of this link."""
-        return self.band.excitation_from(power, other.band.hz)
+        return self.band.excitation_from(power, other.band.hz, self.sender)
 
     def as_cascade(self, drops: PreparedDrops) -> Cascade | None:
-        """The amplitudes for `signals_from` as one CPU kernel; None unless that is known to do the same."""
-        if self.band.axis or type(self.base) is not Stack or not is_stock(self.sender, self.base):
+        """The amplitudes for `cascade_signals` as one CPU kernel; None unless that is known to do the same."""
+        if self.band.axis or self.users.stacks or not self.direction.base_sends:
             return None
-        return self.base.as_cascade(self.channel(drops).channel, self.sender().detach().clone())
+        if type(self.base) is not Stack or not is_stock(self.sender, self.base):
+            return None
+        return self.base.as_cascade(self.channels(drops).base.channel, self.sender().detach().clone())
 
-    def power_flow(self, received: Tensor) -> dict[str, Tensor]:
-        """Where the power goes; see `Evaluation`. `received` tells which streams are in use."""
-        served = self.receiver.rates_by_frequency(self.as_arriving(received)) > SERVED_RATE
-        return self.band.power_flow(self.base, self.sender(), served)
+    def cascade_signals(self, amplitudes: Tensor) -> Signals:
+        """`signals`, from the `amplitudes` [D, F, receivers, K] of `as_cascade`."""
+        at_users, quantities = self._without_targets(amplitudes)
+        return Signals(at_users.unsqueeze(3), quantities)

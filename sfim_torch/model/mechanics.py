@@ -38,12 +38,13 @@ class Mechanics:
 
     def __init__(self, geometry: Geometry, motions: Sequence[Motion], hardware: Hardware) -> None:
         self._geometry, self.motions, self._hardware = geometry, motions, hardware
-        self._grid: Grid | None = None
+        self._grids: list[Grid | None] = [None for _ in motions]
         levels = hardware.offset_levels
         self.level_spacing = 2 * geometry.max_offset / (levels - 1) if levels else None
         if hardware.max_step is not None:
-            self._grid = find_grid(geometry.atom_xz)
-            require(self._grid, "hardware.max_step needs atoms on a regular grid")
+            self._grids = [find_grid(xz) for xz in geometry.surface_xz]
+            regular = all(grid or motion != "morph" for grid, motion in zip(self._grids, motions, strict=True))
+            require(regular, "hardware.max_step needs atoms on a regular grid")
         # With an even number of levels a moving layer cannot rest at 0, only half a level away.
         rest = self.level_spacing / 2 if self.level_spacing and levels and levels % 2 == 0 else 0.0
         self._rest = [0.0] + [0.0 if motion == "rigid" else rest for motion in motions]
@@ -70,10 +71,6 @@ class Mechanics:
     def check_use(self) -> None:
         """Refuse limits that would leave an optimizer nothing to do with them."""
         level, step = self.level_spacing, self._hardware.max_step
-        require(
-            not self._hardware.offset_levels or set(self.motions) != {"rigid"},
-            "hardware.offset_levels needs layers that move, and these are all rigid",
-        )
         if level and step and "morph" in self.motions:
             require(
                 step >= level * (1 - 1e-9),
@@ -86,17 +83,18 @@ class Mechanics:
         limit = self._geometry.max_offset
         if snap and (spacing := self.level_spacing):
             offsets = [((y + limit) / spacing).round() * spacing - limit for y in offsets]
-        moving = (self._smooth(y.clamp(-limit, limit)) for y in offsets)
-        moved = [None if motion == "rigid" else next(moving) for motion in self.motions]
+        remaining, moved = iter(offsets), []
+        for motion, grid in zip(self.motions, self._grids, strict=True):
+            moved.append(None if motion == "rigid" else self._smooth(next(remaining).clamp(-limit, limit), grid))
         return [
-            self._snap(y, *bounds) if snap else y.clamp(*bounds)
-            for y, bounds in zip(moved, self._bounds(moved), strict=True)
+            self._snap(y, grid, *bounds) if snap else y.clamp(*bounds)
+            for y, grid, bounds in zip(moved, self._grids, self._bounds(moved), strict=True)
             if y is not None
         ]
 
     def project_(self, offsets: Sequence[Tensor], *, snap: bool) -> None:
         """`project`, in place."""
-        if self._hardware.min_clearance is None and self._grid is None and not snap:
+        if self._hardware.min_clearance is None and self._hardware.max_step is None and not snap:
             for offset in offsets:
                 offset.clamp_(-self._geometry.max_offset, self._geometry.max_offset)
             return
@@ -107,17 +105,17 @@ class Mechanics:
         step = self._hardware.max_step or 0.0
         return math.floor(step / self.level_spacing + 1e-9) * self.level_spacing if self.level_spacing else step
 
-    def _smooth(self, offset: Tensor) -> Tensor:
-        if self._grid is None or offset.shape[1] == 1:
+    def _smooth(self, offset: Tensor, grid: Grid | None) -> Tensor:
+        if grid is None or offset.shape[1] == 1:
             return offset
         step = self._max_step()
-        height = _relax(_relax(offset.unflatten(1, (self._grid.nz, self._grid.nx)), step), step)
+        height = _relax(_relax(offset.unflatten(1, (grid.nz, grid.nx)), step), step)
         return ((_envelope(height, step) - _envelope(-height, step)) / 2).flatten(1)
 
     def _bounds(self, offsets: Sequence[Tensor | None]) -> list[list]:
         """[low, high] for each layer. A plane between each pair of layers, per drop, keeps them apart."""
         limit, clearance = self._geometry.max_offset, self._hardware.min_clearance
-        if clearance is None:
+        if clearance is None or not self._geometry.layers:
             return [[-limit, limit] for _ in offsets]
         bounds = [[] if y is None else [torch.full_like(y[:, :1], s * limit) for s in (-1, 1)] for y in offsets]
         for index, (gap, after) in enumerate(zip(self._geometry.gaps, offsets, strict=True)):
@@ -132,14 +130,14 @@ class Mechanics:
                 bounds[index][0] = bounds[index][0].clamp(min=plane - slack)
         return bounds
 
-    def _snap(self, offset: Tensor, low: Tensor | float, high: Tensor | float) -> Tensor:
+    def _snap(self, offset: Tensor, grid: Grid | None, low: Tensor | float, high: Tensor | float) -> Tensor:
         limit, spacing = self._geometry.max_offset, self.level_spacing
         if not spacing:
             return offset.clamp(low, high)  # type: ignore[arg-type]
         level = ((offset + limit) / spacing).round()
-        if self._grid is not None and offset.shape[1] > 1:
+        if grid is not None and offset.shape[1] > 1:
             step = round(self._max_step() / spacing)
-            level = _envelope(level.unflatten(1, (self._grid.nz, self._grid.nx)), step).flatten(1)
+            level = _envelope(level.unflatten(1, (grid.nz, grid.nx)), step).flatten(1)
         low, high = ((offset.new_zeros(1) + bound + limit) / spacing for bound in (low, high))
         slop = 1e3 * torch.finfo(offset.dtype).eps
         return (level.clamp((low - slop).ceil(), (high + slop).floor()) * spacing - limit).clamp(-limit, limit)

@@ -3,7 +3,7 @@
 from ..drops.drops import Drops
 from ..exceptions import require
 from .coupled import CoupledStack
-from .ends import Propagation
+from .facts import Propagation
 from .stack import Stack
 
 STACKS = {kind.PROPAGATION.name: kind for kind in (Stack, CoupledStack)}

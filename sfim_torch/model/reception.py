@@ -8,17 +8,16 @@ import torch
 from torch import Tensor
 
 from ..kernels.backends import Backend
-from ..operators.receiver import DirectReceiver
+from ..operators.receiver import Receiver
 from ..shortcuts import has_global_hooks, has_own_hooks, keeps
-from .downlink import Downlink
 from .impairments import Perturbation
 from .link import Link, Signals
+from .module import LinkModule
 from .prepared import PreparedDrops
 from .sensing import GAIN, TARGETS
 
 # What an objective may ask for beside the rates, and what a link needs in order to give it.
 QUANTITIES = {"received": "any link", "power_w": "any link", GAIN: TARGETS}
-_TRUE_RECEIVER = DirectReceiver()
 
 
 class Reception:
@@ -29,9 +28,10 @@ class Reception:
     """
 
     def __init__(
-        self, rates: Callable[[DirectReceiver], Tensor], quantities: Mapping[str, Callable[[], Tensor]]
+        self, receiver: Receiver, rates: Callable[[Receiver], Tensor], quantities: Mapping[str, Callable[[], Tensor]]
     ) -> None:
-        """`rates` gives the rates from a receiver, and each of `quantities` the quantity of that name."""
+        """`rates` gives those of the true `receiver` or an eased one, and each of `quantities` the one of its name."""
+        self._receiver = receiver
         self._rates_from, self._quantities = rates, quantities
         self._true_rates: Tensor | None = None
         self._differentiable = torch.is_grad_enabled()
@@ -52,10 +52,10 @@ class Reception:
         """
         if easing_db is not None or backoff_db:
             easing = 0.0 if easing_db is None else 10 ** (-easing_db / 10)
-            return self._rates_from(DirectReceiver(noise=10 ** (backoff_db / 10), easing=easing))
+            return self._rates_from(self._receiver.eased(noise=10 ** (backoff_db / 10), easing=easing))
         if self._true_rates is not None:
             return self._true_rates
-        rates = self._rates_from(_TRUE_RECEIVER)
+        rates = self._rates_from(self._receiver)
         if torch.is_grad_enabled() or not self._differentiable:  # or a later call would get them without a gradient
             self._true_rates = rates
         return rates
@@ -68,11 +68,11 @@ def reception_of(link: Link, signals: Signals, power_w: Callable[[], Tensor], ba
     }
     for name in signals.quantities:
         quantities[name] = partial(signals.quantities.__getitem__, name)
-    return Reception(lambda receiver: receiver.rates(signals.arriving, backend), quantities)
+    return Reception(link.receiver, lambda receiver: receiver.rates(signals.arriving, backend), quantities)
 
 
 def observe(
-    model: Downlink, drops: PreparedDrops, error: Perturbation | None, holding: AbstractContextManager[None]
+    model: LinkModule, drops: PreparedDrops, error: Perturbation | None, holding: AbstractContextManager[None]
 ) -> Reception:
     """One pass through `model`, with the variables that `holding` puts in it."""
     with holding:
@@ -81,40 +81,39 @@ def observe(
         methods = ("received", *model.quantity_names())
         if keeps(model, "__call__", "forward", *methods) and not (has_own_hooks(model) or has_global_hooks()):
             return reception_of(link, link.signals(drops, error), power_w, link.receiver_backend)
-        link.channel(drops)  # for code that hands them to the stack itself
+        link.channels(drops)  # for code that hands them to the stack itself
     return _by_calling(model, (drops,) if error is None else (drops, error), holding, methods, power_w)
 
 
 def _by_calling(
-    model: Downlink,
+    model: LinkModule,
     arguments: tuple[object, ...],
     holding: AbstractContextManager[None],
     methods: tuple[str, ...],
     power_w: Callable[[], Tensor],
 ) -> Reception:
     """The long way, for a model with a user's own code: everything comes from the method that gives it."""
-    differentiable = torch.is_grad_enabled()
+    differentiable, true_receiver = torch.is_grad_enabled(), model.as_link().receiver
 
     def called(method: Callable[..., Tensor]) -> Tensor:
         with holding, torch.set_grad_enabled(differentiable):
             return method(*arguments)
 
-    def rates_from(receiver: DirectReceiver) -> Tensor:
-        if receiver is _TRUE_RECEIVER:
+    def rates_from(receiver: Receiver) -> Tensor:
+        if receiver is true_receiver:
             return true_rates
         with model.holding_receiver(receiver):
             return called(model)
 
     true_rates = called(model)
     own = {name: cache(partial(called, getattr(model, name))) for name in methods}
-    return Reception(rates_from, {"power_w": power_w, **own})
+    return Reception(true_receiver, rates_from, {"power_w": power_w, **own})
 
 
-def example_reception(model: Downlink) -> Reception:
+def example_reception(model: LinkModule) -> Reception:
     """Made-up values in the shapes of `observe`, to try an objective on. It has more drops than users."""
     link = model.as_link()
     users, like = link.users.count, link.like
     drops = users + 1
     power_w = like.new_full((drops, users), link.max_power_w / users, requires_grad=True)
-    amplitudes = like.new_ones(drops, len(link.band), link.receivers, users, requires_grad=True) * (1 + 1j)
-    return reception_of(link, link.signals_from(amplitudes), lambda: power_w, "reference")
+    return reception_of(link, link.example_signals(drops), lambda: power_w, "reference")

@@ -24,17 +24,20 @@ def _remark_on_length(key: str, length: float, least: float, geometry: Geometry)
         )
 
 
-def remark_on_units(geometry: Geometry) -> None:
+def remark_on_units(geometry: Geometry, section: str) -> None:
     equal = len(set(geometry.gaps)) == 1
-    thickness = "stack.thickness" if equal else "the sum of stack.gaps"
+    thickness = f"{section}.thickness" if equal else f"the sum of {section}.gaps"
     _remark_on_length(thickness, sum(geometry.gaps), _LEAST_THICKNESS, geometry)
-    for key, xz in (("stack.atom_spacing", geometry.atom_xz), ("link.antenna_spacing", geometry.antenna_xz)):
-        _remark_on_length(key, min(spacings_of(xz), default=0), _LEAST_SPACING, geometry)
-    _remark_on_length("stack.max_offset", geometry.max_offset, _LEAST_OFFSET, geometry)
+    for xz in geometry.layer_xz[-1:]:
+        _remark_on_length("stack.atom_spacing", min(spacings_of(xz), default=0), _LEAST_SPACING, geometry)
+    _remark_on_length(
+        "link.antenna_spacing", min(spacings_of(geometry.antenna_xz), default=0), _LEAST_SPACING, geometry
+    )
+    _remark_on_length(f"{section}.max_offset", geometry.max_offset, _LEAST_OFFSET, geometry)
 
 
 def remark_on_area(geometry: Geometry) -> None:
-    grid = find_grid(geometry.atom_xz)
+    grid = find_grid(geometry.outer_xz) if geometry.layers else None
     room = abs(grid.dx * grid.dz) if grid else 0
     if 0 < room < 0.99 * geometry.atom_area:
         warn(
@@ -47,7 +50,7 @@ def remark_on_near_users(geometry: Geometry, drops: Drops) -> None:
     """For a stack whose users get plane waves."""
     if drops.distance_m is None:
         return
-    width_m = width_of(geometry.atom_xz) * geometry.wavelength_m
+    width_m = width_of(geometry.outer_xz) * geometry.wavelength_m
     if ((drops.distance_m > 0) & (drops.distance_m < _PARALLAX_WIDTHS * width_m)).any():
         warn(
             "near users get plane waves in their directions from atom 0, which differ from those from the surface's "

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from ..operators.cascade import Cascade
 from ..shortcuts import is_stock
-from .downlink import Downlink
 from .link import Link
+from .module import LinkModule
 from .prepared import PreparedDrops
 from .reception import Reception, reception_of
 
@@ -26,7 +26,7 @@ class Replay:
     """
 
     @classmethod
-    def of(cls, model: Downlink, drops: PreparedDrops) -> Self | None:
+    def of(cls, model: LinkModule, drops: PreparedDrops) -> Self | None:
         """For the tensors that `model` holds; None if the link needs more than one CPU kernel."""
         if not is_stock(model):
             return None
@@ -68,7 +68,7 @@ class Replay:
         self._forward.chain()
         amplitudes = self._amplitudes.detach().requires_grad_()
         amplitudes.register_hook(self._pull)
-        return reception_of(self._link, self._link.signals_from(amplitudes), self._power_w, "auto")
+        return reception_of(self._link, self._link.cascade_signals(amplitudes), self._power_w, "auto")
 
     def _pull(self, by_amplitudes: Tensor) -> None:
         self._by_amplitudes.copy_(by_amplitudes)

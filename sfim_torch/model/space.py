@@ -6,12 +6,14 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ..arguments import require_precision
 from ..exceptions import require, require_type
 from .link import Link
 from .places import Holding, Place, replace_values, require_untied
-from .variables import BLOCKS, Block, Blocks, Variables
+from .surface import Array, Surface
+from .variables import Block, Blocks, Variables
 
 
 class Space:
@@ -21,29 +23,39 @@ class Space:
     Attributes:
         blocks: those that have any parameters.
         discrete: those whose values the hardware restricts to a set.
-        users: how many share the power.
+        streams: of all users.
+        budgets: how many senders have a power budget of their own.
+        facing_layers: how many layers a signal passes if both ends have some, and otherwise 0.
         signed_power: whether a weight of the block `power` may be negative.
-        power_parts: among how many frequencies each user's power is shared.
+        power_parts: among how many frequencies each stream's power is shared.
         backend: the one that the model asks for.
     """
 
     def __init__(self, link: Link) -> None:
         self._sender, self._stacks = link.sender, link.stacks
         self._mechanics = [stack.mechanics for stack in self._stacks]
+        self._surfaces = [surface for stack in self._stacks for surface in stack.surfaces]
         self._layers = [layer for stack in self._stacks for layer in stack]
         self._hardware = [stack.hardware_of(layer) for stack in self._stacks for layer in stack]  # of each layer
-        self._moving = [layer for layer in self._layers if layer.motion != "rigid"]
+        self._moving = [surface for surface in self._surfaces if surface.motion != "rigid"]
         places: dict[Block, list[Place]] = {
-            "offsets": [Place(layer, "offset") for layer in self._moving],
+            "offsets": [Place(surface, "offset") for surface in self._moving],
             "power": [Place(link.sender, "weights")],
             "phases": [Place(layer, "phase") for layer in self._layers],
         }
         self._places = {block: group for block, group in places.items() if group}
         self._all_places = [place for group in self._places.values() for place in group]
-        self._surface_shape = (len(self._layers), link.base.geometry.atoms)
+        self._surface_shape = link.surface_shape
         self.blocks, self.backend = tuple(self._places), link.base.backend
-        self.discrete = tuple(block for block in BLOCKS if any(block in each.discrete for each in self._hardware))
-        self.users, self.signed_power, self.power_parts = link.users.count, link.sender.signed, link.sender.frequencies
+        restricted = {block for stack in self._stacks for block in stack.hardware.discrete}
+        self.discrete = tuple(block for block in self.blocks if block in restricted)
+        self.streams, self.budgets = link.sender.streams, link.sender.senders
+        at_base, at_users = (
+            link.base.geometry.layers,
+            max((own.geometry.layers for own in link.users.stacks), default=0),
+        )
+        self.facing_layers = at_base + at_users if at_base and at_users else 0
+        self.signed_power, self.power_parts = link.sender.signed, link.sender.frequencies
 
     @property
     def like(self) -> Tensor:
@@ -58,6 +70,8 @@ class Space:
 
     def check_limits(self) -> None:
         """Refuse limits that would leave a solver nothing to do with them."""
+        levels = any(stack.hardware.offset_levels for stack in self._stacks)
+        require(self._moving or not levels, "hardware.offset_levels needs layers that move, and these are all rigid")
         for mechanics in self._mechanics:
             mechanics.check_use()
 
@@ -72,15 +86,16 @@ class Space:
         offsets, power, phases = self._checked(variables)
         require_precision(self.like.dtype)
         device, dtype = self.like.device, dtype or torch.promote_types(self.like.dtype, phases.dtype)
-        heights = []
-        for layer, height in zip(self._layers, offsets.unbind(1), strict=True):
-            if layer.motion != "rigid":
-                heights.append((height if layer.motion == "morph" else _level(height)).to(device, dtype))
-        blocks: dict[Block, list[Tensor]] = {
-            "offsets": heights,
-            "power": [self._sender.weights_for(power).to(device, dtype)],
-            "phases": list(phases.to(device, dtype).unbind(1)),
-        }
+        blocks: dict[Block, list[Tensor]] = {"offsets": [], "phases": []}
+        blocks["power"] = [self._sender.weights_for(power).to(device, dtype)]
+        rows = zip(self._surfaces, offsets.unbind(1), phases.to(device, dtype).unbind(1), strict=True)
+        for surface, height, phase in rows:
+            if surface.size < height.shape[1]:
+                height, phase = height[:, : surface.size], phase[:, : surface.size]
+            if surface.motion != "rigid":
+                blocks["offsets"].append((height if surface.motion == "morph" else _level(height)).to(device, dtype))
+            if not isinstance(surface, Array):
+                blocks["phases"].append(phase)
         return {block: blocks[block] for block in self.blocks}
 
     def _checked(self, variables: Variables) -> Variables:
@@ -106,12 +121,20 @@ class Space:
     def join(self, blocks: Blocks) -> Variables:
         """The inverse of `split`."""
         rows = max(len(value) for group in blocks.values() for value in group)  # a layer with one row serves all drops
-        phases = torch.stack([phase.expand(rows, -1) for phase in blocks["phases"]], 1)
-        moving, weights = iter(blocks.get("offsets", ())), blocks["power"][0]
-        flat = torch.zeros_like(phases[:, 0])
-        offsets = [flat if layer.motion == "rigid" else next(moving).expand_as(flat) for layer in self._layers]
+        weights = blocks["power"][0]
         power = self._sender.excitation_for(weights.expand(rows, *weights.shape[1:]).clone())
-        return Variables(torch.stack(offsets, 1), power, phases)
+        offsets = self._padded(blocks.get("offsets", ()), self._moving, weights.new_zeros(rows, 1))
+        return Variables(
+            offsets, power, self._padded(blocks.get("phases", ()), self._layers, weights.new_zeros(rows, 1))
+        )
+
+    def _padded(self, values: Sequence[Tensor], owners: Sequence[Surface], zeros: Tensor) -> Tensor:
+        """[D, L, N], from the `values` of some surfaces, their `owners`. All else is 0, like `zeros` [D, 1]."""
+        remaining, width, rows = iter(values), self._surface_shape[1], []
+        for surface in self._surfaces:
+            own = next(remaining).expand(len(zeros), surface.size) if surface in owners else zeros.expand(-1, width)
+            rows.append(own if own.shape[1] == width else pad(own, (0, width - own.shape[1])))
+        return torch.stack(rows, 1)
 
     def clamped(self, blocks: Blocks) -> Blocks:
         """What the forward pass makes of `blocks`: they are held to ±max_offset and the power budget.
@@ -122,7 +145,7 @@ class Space:
         result["power"] = [self._sender.within_budget(blocks["power"][0])]
         if self._moving:
             pairs = zip(blocks["offsets"], self._moving, strict=True)
-            result["offsets"] = [_clamped(offset, layer.max_offset) for offset, layer in pairs]
+            result["offsets"] = [_clamped(offset, surface.max_offset) for offset, surface in pairs]
         return result
 
     def holding(self, blocks: Blocks, *, clamp: bool = True) -> Holding:
@@ -187,16 +210,26 @@ class Space:
 
     def stored_phases(self, phases: Tensor) -> Tensor:
         """`phases` [D, L, N] as a design holds them."""
-        pairs = zip(self._hardware, phases.unbind(1), strict=True)
-        return torch.stack([hardware.stored_phase(phase) for hardware, phase in pairs], 1)
+        of_layers = [
+            row for surface, row in zip(self._surfaces, phases.unbind(1), strict=True) if surface in self._layers
+        ]
+        rows = zip(self._layers, self._hardware, of_layers, strict=True)
+        stored = [hardware.stored_phase(row[:, : layer.size]) for layer, hardware, row in rows]
+        return self._padded(stored, self._layers, phases.new_zeros(len(phases), 1))
 
     def equal_split(self) -> Tensor:
-        """One row of the block `power`, in complex128 on the CPU, in which all users get the same."""
+        """One row of the block `power`, in complex128 on the CPU, in which all streams get the same."""
         return self._sender.equal_split()
+
+    def at_full_power(self, power: Tensor) -> Tensor:
+        """The block `power`, scaled so that each sender who sends at all spends the whole budget."""
+        return self._sender.divided(power, self._sender.spent(power).sqrt().clamp(min=1e-12))
 
     def lens_phases(self, strength: float) -> Tensor:
         """[L, N] float64 phases that guide the power through the layers; see `Stack.guiding_phases`."""
-        return torch.cat([stack.guiding_phases(strength) for stack in self._stacks])
+        lenses = [lens[None] for stack in self._stacks for lens in stack.guiding_phases(strength)]
+        sized = [lens[:, : layer.size] for lens, layer in zip(lenses, self._layers, strict=True)]
+        return self._padded(sized, self._layers, torch.zeros(1, 1, dtype=torch.float64, device="cpu"))[0]
 
     def random_start(self, randoms: Iterable[np.random.Generator]) -> Variables:
         """A row from each generator: uniform random phases, flat layers and equal power."""

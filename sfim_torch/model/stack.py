@@ -16,23 +16,27 @@ from ..operators.cascade import Cascade, cascade_of
 from ..operators.channel import UserChannel
 from ..physics.rates import energy_of, largest_gain
 from ..shortcuts import Derived, is_stock, keeps, stock
-from .ends import End, PassCost, Propagation
+from .facts import PassCost, Propagation
 from .hardware import Hardware, Motion, layer_motions
 from .impairments import Perturbation
-from .layer import Layer, Wave
+from .layer import Layer
 from .mechanics import Mechanics
 from .part import Part
 from .places import Place, are_separate, update_
 from .prepared import PreparedDrops
 from .remarks import remark_on_area, remark_on_near_users, remark_on_units
+from .surface import Array, Surface, Wave
 from .tuning import current_frequency_ratio
 
 _DEFAULT_DROPS = 512
 
 
 @stock
-class Stack(Part, End):
+class Stack(Part):
     """A stack of layers, with its own phases and offsets for each of `drops` drops. It starts flat, at phase 0.
+
+    It is one end of a link. By reciprocity, it is the same module whether that end sends or receives. If the geometry
+    has no layers, it is a bare `array`, whose antennas move as the architecture's last layer would.
 
     `hardware`, `conserve_energy`, `near_field` and `backend` may be assigned later, and then hold for every layer.
 
@@ -75,8 +79,9 @@ class Stack(Part, End):
         if geometry.max_offset == 0:
             motions = layer_motions("rsim", geometry.layers)
         self._mechanics: Derived[Mechanics] = Derived()
+        self.array = None if geometry.layers else Array(geometry, motions[0], drops)
         self.layers = nn.ModuleList(
-            Layer(geometry, index, motion=motion, drops=drops) for index, motion in enumerate(motions)
+            Layer(geometry, index, motion=motions[index], drops=drops) for index in range(geometry.layers)
         )
         self.hardware = Hardware() if hardware is None else hardware
         self.conserve_energy, self.near_field, self.backend = conserve_energy, near_field, backend
@@ -115,19 +120,29 @@ class Stack(Part, End):
 
     @property
     def motions(self) -> tuple[Motion, ...]:
-        return tuple(layer.motion for layer in self)
+        return tuple(surface.motion for surface in self.surfaces)
+
+    @property
+    def surfaces(self) -> list[Surface]:
+        """The layers, or the bare array."""
+        return list(self) if self.array is None else [self.array]
 
     @property
     def radiators(self) -> int:
-        """How many points the users see."""
-        return self.geometry.atoms
+        """How many points the other end sees."""
+        return len(self.geometry.outer_xz)
+
+    @property
+    def field_scale(self) -> float:
+        """What an entry of 1 in an explicit channel is in a `UserChannel`."""
+        return 1.0
 
     @property
     def mechanics(self) -> Mechanics:
         """The limits on the offsets, of the layers as they are now: a user may have replaced one."""
         self.check_layers()
         geometry, motions, hardware = self.geometry, self.motions, self.hardware
-        positions = [] if hardware.max_step is None else [geometry.atom_xz]  # which tell the neighbours
+        positions = [] if hardware.max_step is None else geometry.positions  # which tell the neighbours
         return self._mechanics.get(lambda: Mechanics(geometry, motions, hardware), positions, (motions, hardware))
 
     def hardware_of(self, layer: Layer) -> Hardware:
@@ -143,7 +158,9 @@ class Stack(Part, End):
             len(self.layers) == geometry.layers,
             f"the stack has {len(self.layers)} layers, but its geometry has gaps for {geometry.layers}",
         )
-        for index, layer in enumerate(self):
+        for index, (layer, xz) in enumerate(zip(self, geometry.layer_xz, strict=True)):
+            if layer.size != xz.shape[0]:
+                raise SfimError(f"stack.layers[{index}] has {layer.size} atoms, and the stack's geometry {len(xz)}")
             if layer.motion != "rigid" and layer.max_offset != geometry.max_offset:
                 raise SfimError(
                     f"stack.layers[{index}] has another max_offset than the stack; build it from the stack's geometry"
@@ -166,7 +183,7 @@ class Stack(Part, End):
         scale = 1.0
         if isinstance(drops, PreparedDrops):
             scale, drops = drops.scale, drops.as_drops()
-        channel = self.channel(drops, next(iter(self)).phase, scale) if isinstance(drops, Drops) else drops
+        channel = self.channel(drops, self.surfaces[0].like, scale) if isinstance(drops, Drops) else drops
         if excitation is None:
             like = channel.paths
             excitation = torch.eye(self.geometry.antennas, dtype=like.dtype.to_complex(), device=like.device)[None]
@@ -174,7 +191,7 @@ class Stack(Part, End):
         return self.transfer(channel, excitation, error)
 
     def check_rows(self, drops: int) -> None:
-        held = next(iter(self)).phase.shape[0]
+        held = self.surfaces[0].like.shape[0]
         if held != drops and 1 not in (held, drops):
             raise SfimError(f"the variables in use are for {held} drops, but got {drops}")
 
@@ -196,22 +213,24 @@ class Stack(Part, End):
         return channel.receive(field, offset, self.backend, self.frequency_ratio)
 
     def waves(self, excitation: Tensor, error: Perturbation | None = None) -> list[Wave]:
-        """The wave behind each layer, for `excitation` [D, S, M] complex: S streams on M antennas."""
+        """The wave on each surface, for `excitation` [D, S, M] complex: S streams on M antennas."""
         waves = [Wave(excitation)]
-        for index, layer in enumerate(self):
-            errors = {} if error is None else error.of_layer(index)
-            waves.append(layer(waves[-1], **errors))
+        for index, surface in enumerate(self.surfaces):
+            errors = {} if error is None else error.of_surface(index, surface.size)
+            waves.append(surface(waves[-1], **errors))
         return waves[1:]
 
     def as_cascade(self, channel: UserChannel, excitation: Tensor, error: Perturbation | None = None) -> Cascade | None:
         """`waves` and `channel` as one CPU kernel; None unless that is known to do the same."""
         if not (self.backend in ("auto", "fused") and excitation.is_cpu and keeps(self, "waves")):
             return None
+        if self.array is not None:
+            return None
         stages = []
         for index, layer in enumerate(self):
             if type(layer) is not Layer or layer.backend != self.backend:
                 return None
-            errors = {} if error is None else error.of_layer(index)
+            errors = {} if error is None else error.of_surface(index, layer.size)
             if (stage := layer.as_cascade_stage(**errors)) is None:
                 return None
             stages.append(stage)
@@ -221,6 +240,8 @@ class Stack(Part, End):
         """Whether it is known to be linear, and to send each ray once through each layer of its geometry."""
         if type(self) is not Stack or not is_stock(self, self.geometry):
             return False
+        if self.array is not None:
+            return is_stock(self.array)
         for index, layer in enumerate(self):
             if not (type(layer) is Layer and layer.is_linear() and layer.stands_at(self.geometry, index)):
                 return False
@@ -229,28 +250,31 @@ class Stack(Part, End):
     def power_flow(self, excitation: Tensor, served: Tensor) -> dict[str, Tensor]:
         """The figures of `Evaluation` on where the power goes. `served` [D, S] marks the streams that are in use."""
         waves = [Wave(excitation), *self.waves(excitation)]
+        ratio = energy_of(waves[-1].field) / energy_of(excitation)
         gains = [
             energy_of(layer.arriving(wave, layer.phase).field) / energy_of(wave.field)
             for layer, wave in zip(self, waves, strict=False)
         ]
         return {
-            "output_power_ratio": energy_of(waves[-1].field) / energy_of(excitation),
-            "hop_gain": torch.stack(gains, 1),
+            "output_power_ratio": ratio,
+            "hop_gain": torch.stack(gains, 1) if gains else ratio.new_zeros(len(ratio), 0),
             "stream_gain": largest_gain(waves[-1].field, excitation * served[..., None]),
         }
 
     def pass_cost(self) -> PassCost:
         drops = _DEFAULT_DROPS // 4 if self.near_field else _DEFAULT_DROPS  # focusing needs a large surface
-        return PassCost(matrix_entries=self.geometry.layers * self.geometry.atoms**2, default_drops=drops)
+        return PassCost(matrix_entries=sum(len(xz) ** 2 for xz in self.geometry.layer_xz), default_drops=drops)
 
     def check_drops(self, drops: Drops) -> None:
+        """Refuse, before any work, `drops` as this end sees them."""
         if self.near_field:
             drops.curvature(self.geometry)
         if self.motions[-1] != "rigid":
             self.channel(drops[0], torch.zeros(0, dtype=torch.float64, device="cpu")).require_paths()
 
-    def remark_on(self, drops: Drops) -> None:
-        remark_on_units(self.geometry)
+    def remark_on(self, drops: Drops, section: str = "stack") -> None:
+        """Note what is allowed, but probably not meant. This end's settings are in `section`."""
+        remark_on_units(self.geometry, section)
         remark_on_area(self.geometry)
         self.hardware.remark()
         if not self.near_field:
@@ -266,9 +290,13 @@ class Stack(Part, End):
         Each layer is a lens focused one gap away, times `strength`. Random phases would spill the power over
         the edges and leave vortices that gradients cannot undo.
         """
-        xz = self.geometry.atom_xz.detach().to("cpu", torch.float64)
-        radius2, gaps = (xz - xz.mean(0)).square().sum(1), xz.new_tensor(self.geometry.gaps)[:, None]
-        return -2 * math.pi * strength * ((radius2 + gaps**2).sqrt() - gaps)
+        geometry = self.geometry
+        phases = torch.zeros(geometry.layers, geometry.atoms, dtype=torch.float64, device="cpu")
+        for layer, (positions, gap) in enumerate(zip(geometry.layer_xz, geometry.gaps, strict=True)):
+            xz = positions.detach().to("cpu", torch.float64)
+            radius2 = (xz - xz.mean(0)).square().sum(1)
+            phases[layer, : len(xz)] = -2 * math.pi * strength * ((radius2 + gap * gap).sqrt() - gap)
+        return phases
 
     @torch.no_grad()
     def project_(self, *, snap: bool = False) -> None:
@@ -276,7 +304,7 @@ class Stack(Part, End):
 
         With `snap`, also round phases and offsets to the hardware's discrete values.
         """
-        places = [Place(layer, "offset") for layer in self if layer.motion != "rigid"]
+        places = [Place(surface, "offset") for surface in self.surfaces if surface.motion != "rigid"]
         offsets = [place.value for place in places]
         if not snap and are_separate(places):
             self.mechanics.project_(offsets, snap=False)

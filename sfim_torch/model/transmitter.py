@@ -1,4 +1,4 @@
-"""What the base station feeds its antennas, in units of √(power budget)."""
+"""What a sender feeds its antennas, in units of √(power budget)."""
 
 import math
 
@@ -6,39 +6,50 @@ import torch
 from torch import Tensor, nn
 
 from ..arguments import require_precision
-from ..exceptions import require
 from ..shortcuts import stock
 from .part import Part
 from .places import Place, is_held, update_
+from .variables import by_stream
 
 _ROUNDING = 8  # epsilons by which weights that were just projected may seem to exceed the budget
 
 
 class Transmitter(Part):
-    """A real parameter `weights` [D, ..., K, ...] whose squares sum to at most 1 in each drop.
+    """What the sending end feeds its antennas: a real parameter `weights`, with a row for each drop.
 
-    The excitation of one drop has the `shape` [K, M], or [F, K, M] if the link has an axis of F frequencies. The
-    forward pass sends what `project_` would leave, so it never spends more than the budget.
+    The excitation of one drop has the `shape` [K·S, M], or [F, K·S, M] if the link has an axis of F frequencies: the S
+    streams of each of K `users`, on the M antennas of their sender. In the downlink, one sender has all streams. In the
+    uplink there are K `senders`, and `weights` has an axis for them after that of the drops.
+
+    Each sender's squared weights sum to at most 1. The forward pass sends what `project_` would leave, so it never
+    spends more than a budget.
     """
 
-    _FIXED = ("shape", "users", "antennas", "signed")
+    _FIXED = ("shape", "users", "senders", "antennas", "signed")
     _BY_DROP = ("weights",)
     shape: tuple[int, ...]
     users: int
+    senders: int
     antennas: int
     signed = True  # whether a weight may be negative
 
-    def __init__(self, weights: Tensor, shape: tuple[int, ...]) -> None:
+    def __init__(self, drops: int, shape: tuple[int, ...], users: int, senders: int) -> None:
         super().__init__()
-        self._fix(shape=shape, users=shape[-2], antennas=shape[-1])
-        self.weights = nn.Parameter(weights)
+        self._fix(shape=shape, users=users, senders=senders, antennas=shape[-1])
+        start = self.weights_for(self.equal_split()).to(torch.get_default_dtype())
+        self.weights = nn.Parameter(start.expand(drops, *start.shape[1:]).contiguous())
 
     @property
     def frequencies(self) -> int:
         return math.prod(self.shape[:-2])
 
+    @property
+    def streams(self) -> int:
+        """Of all users."""
+        return self.shape[-2]
+
     def forward(self) -> Tensor:
-        """The excitation, [D, *shape] complex: user k's stream on each antenna."""
+        """The excitation, [D, *shape] complex."""
         require_precision(self.weights.dtype)
         held = is_held(self, "weights")  # those are within the budget already
         return self.excitation_for(self.weights if held else self.within_budget(self.weights))
@@ -50,15 +61,27 @@ class Transmitter(Part):
         raise NotImplementedError
 
     def weights_in(self, excitation: Tensor) -> Tensor:
-        """A view of the numbers in `excitation` that `excitation_for` takes from the weights."""
+        """A view of the numbers in a single sender's `excitation` that `excitation_for` takes from the weights."""
         raise NotImplementedError
 
+    def _by_sender(self, excitation: Tensor) -> Tensor:
+        """With the senders' axis of `weights`, if there is one."""
+        return excitation if self.senders == 1 else excitation.unflatten(-2, (self.senders, -1)).movedim(-3, 1)
+
+    def _all_streams(self, by_sender: Tensor) -> Tensor:
+        """The inverse of `_by_sender`."""
+        return by_sender if self.senders == 1 else by_sender.movedim(1, -3).flatten(-3, -2)
+
     def equal_split(self) -> Tensor:
-        """[1, *shape] complex: equal power for all users and frequencies, each user on its own antennas."""
-        users = self.users
-        owner = torch.arange(self.antennas) * users // self.antennas
-        own = (owner == torch.arange(users)[:, None]).double()
-        return self.spread((own / (own.sum(1, keepdim=True) * users).sqrt())[None].to(torch.complex128))
+        """[1, *shape] complex: equal power for all streams and frequencies, each stream on its own antennas."""
+        streams = self.streams // self.senders
+        antenna, stream = torch.arange(self.antennas), torch.arange(streams)[:, None]
+        if streams <= self.antennas:
+            own = (antenna * streams // self.antennas == stream).double()
+        else:  # they have to share
+            own = (stream % self.antennas == antenna).double()
+        of_one_sender = own / (own.sum(1, keepdim=True) * streams).sqrt()
+        return self.spread(of_one_sender.repeat(self.senders, 1)[None].to(torch.complex128))
 
     def spread(self, excitation: Tensor) -> Tensor:
         """`excitation`, shared equally among the frequencies if it lacks their axis."""
@@ -66,15 +89,27 @@ class Transmitter(Part):
             return excitation
         return (excitation * self.frequencies**-0.5)[:, None].expand(-1, *self.shape)
 
+    def spent(self, excitation: Tensor) -> Tensor:
+        """[D, senders]: the share of each budget that `excitation` takes, on any number of frequencies."""
+        parts = torch.view_as_real(self._by_sender(excitation))
+        return parts.reshape(len(excitation), self.senders, -1).square().sum(2)
+
+    def divided(self, excitation: Tensor, divisors: Tensor) -> Tensor:
+        """`excitation` with each sender's amplitudes over its one of the `divisors` [D, senders]."""
+        of_streams = by_stream(divisors.repeat_interleave(self.streams // self.senders, 1), excitation)
+        return torch.view_as_complex(torch.view_as_real(excitation) / of_streams[..., None])
+
     def shares(self, weights: Tensor) -> Tensor:
-        """[D, K]: each user's share of the budget."""
-        by_stream = self.within_budget(weights).reshape(len(weights), self.frequencies, self.users, -1)
-        return by_stream.square().sum(3).sum(1)
+        """[D, K]: the share of a budget that goes to each user's streams."""
+        weights = self.within_budget(weights)
+        if self.senders > 1:
+            return weights.flatten(2).square().sum(2)
+        return weights.reshape(len(weights), self.frequencies, self.users, -1).square().sum(3).sum(1)
 
     def projected(self, weights: Tensor, slack: float = 0.0) -> Tensor:
-        """`weights` scaled down to the budget, where they exceed it by more than the share `slack`."""
-        flat = (weights if self.signed else weights.relu()).flatten(1)
-        spent = flat.square().sum(1, keepdim=True)
+        """`weights` scaled down to each budget, where they exceed it by more than the share `slack`."""
+        flat = (weights if self.signed else weights.relu()).flatten(1 if self.senders == 1 else 2)
+        spent = flat.square().sum(-1, keepdim=True)
         excess = torch.threshold(spent, 1 + slack, 1)  # 1 where the budget is kept
         return (flat / excess.sqrt()).view(weights.shape)
 
@@ -89,24 +124,15 @@ class Transmitter(Part):
 
 @stock
 class PowerAllocation(Transmitter):
-    """Antenna k carries user k. `weights` [D, K] are the amplitudes."""
+    """A direct sender: each stream has an antenna of its own. `weights` [D, ..., streams] are the amplitudes."""
 
     signed = False
 
-    def __init__(self, drops: int, shape: tuple[int, ...]) -> None:
-        users, antennas = shape[-2:]
-        require(
-            antennas == users,
-            f"link.precoder=power needs one antenna for each user, not {antennas} for {users}; "
-            "use link.precoder=digital for more antennas",
-        )
-        super().__init__(torch.full((drops, *shape[:-1]), 1 / math.sqrt(math.prod(shape[:-1]))), shape)
-
     def excitation_for(self, weights: Tensor) -> Tensor:
-        return torch.diag_embed(weights).to(weights.dtype.to_complex())
+        return self._all_streams(torch.diag_embed(weights).to(weights.dtype.to_complex()))
 
     def weights_for(self, excitation: Tensor) -> Tensor:
-        return excitation.diagonal(dim1=-2, dim2=-1).abs()
+        return self._by_sender(excitation).diagonal(dim1=-2, dim2=-1).abs()
 
     def weights_in(self, excitation: Tensor) -> Tensor:
         return excitation.diagonal(dim1=-2, dim2=-1).real
@@ -114,19 +140,13 @@ class PowerAllocation(Transmitter):
 
 @stock
 class DigitalPrecoder(Transmitter):
-    """A full precoding matrix. `weights` [D, K, M, 2] are its real and imaginary parts."""
-
-    def __init__(self, drops: int, shape: tuple[int, ...]) -> None:
-        users, antennas = shape[-2:]
-        require(antennas >= users, f"link.antennas must be at least the {users} users, not {antennas}")
-        super().__init__(torch.zeros(drops, *shape, 2), shape)
-        self.weights.detach().copy_(self.weights_for(self.equal_split()))
+    """A full precoding matrix. `weights` [D, ..., streams, M, 2] are its real and imaginary parts."""
 
     def excitation_for(self, weights: Tensor) -> Tensor:
-        return torch.view_as_complex(weights.contiguous())
+        return self._all_streams(torch.view_as_complex(weights.contiguous()))
 
     def weights_for(self, excitation: Tensor) -> Tensor:
-        return torch.view_as_real(excitation.to(excitation.dtype.to_complex()).resolve_conj())
+        return torch.view_as_real(self._by_sender(excitation.to(excitation.dtype.to_complex()).resolve_conj()))
 
     def weights_in(self, excitation: Tensor) -> Tensor:
         return torch.view_as_real(excitation)

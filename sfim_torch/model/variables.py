@@ -19,13 +19,13 @@ def by_row(values: Tensor, like: Tensor) -> Tensor:
     return values.view(-1, *[1] * (like.ndim - 1))
 
 
-def by_user(values: Tensor, power: Tensor) -> Tensor:
-    """`values` [D, K], shaped to broadcast over a block `power`."""
+def by_stream(values: Tensor, power: Tensor) -> Tensor:
+    """`values` [D, K·S], shaped to broadcast over a block `power`."""
     return values.reshape(len(values), *[1] * (power.ndim - 3), -1, 1)
 
 
-def user_shares(power: Tensor) -> Tensor:
-    """[D, K]: each user's share of the budget in a block `power`."""
+def stream_shares(power: Tensor) -> Tensor:
+    """[D, K·S]: each stream's share of a budget in a block `power`."""
     return power_of(power).sum(-1).reshape(len(power), -1, power.shape[-2]).sum(1)
 
 
@@ -34,10 +34,13 @@ class Variables(NamedTuple):
 
     Attributes:
         offsets: [D, L, N] wavelengths. A rigid layer ignores its own, and a shifting layer moves by their mean.
-        power: [D, K, M] complex, user k's stream on antenna m in units of √(power budget). With
-            `precoder="power"` only the magnitudes on the diagonal count. With subcarriers it is [D, F, K, M], and a
-            block without that axis is shared equally among them.
+        power: [D, K·S, M] complex, each of the users' S streams on each antenna of its sender, in units of
+            √(power budget). A direct sender uses only the magnitude on a stream's own antenna. With subcarriers it
+            is [D, F, K·S, M], and a block without that axis is shared equally among them.
         phases: [D, L, N] radians.
+
+    The L axis has the base station's layers, and then each user's. A bare array counts as one layer, whose phases are
+    ignored. N is the size of the largest, and entries beyond a smaller one's size are ignored too.
     """
 
     offsets: Tensor

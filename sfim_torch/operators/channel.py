@@ -20,6 +20,12 @@ from ..shortcuts import stock
 _PLANE_WAVE = 5  # the numbers in a path
 
 
+def inserted(values: Tensor, runs: int, length: int, added: int) -> Tensor:
+    """`values` [D, receivers, ·, ·] with `added` receivers of zeros after each of the first `runs` runs of `length`."""
+    first, rest = values[:, : runs * length], values[:, runs * length :]
+    return torch.cat([pad(first.unflatten(1, (runs, length)), (0, 0, 0, 0, 0, added)).flatten(1, 2), rest], 1)
+
+
 class ChannelTensors(NamedTuple):
     """A `UserChannel` and the last layer's offsets, checked, each with a row for every drop."""
 
@@ -55,10 +61,10 @@ class UserChannel:
         """The channel of `drops` times `scale`, with the device and precision of the real tensor `like`."""
         require_precision(like.dtype)
         drops.remark_on_carrier(geometry)
-        xz = geometry.atoms_from_first().to(like.device, like.dtype)
+        xz = geometry.outer_from_first().to(like.device, like.dtype)
         if drops.gain is None or drops.azimuth is None or drops.zenith is None:
-            fixed = (drops.explicit(len(xz)) * scale).to(like.device, like.dtype.to_complex())
-            return cls(xz, like.new_zeros(len(drops), drops.users, 0, _PLANE_WAVE), fixed, explicit=True)
+            fixed = (drops.explicit(len(xz)).flatten(1, -2) * scale).to(like.device, like.dtype.to_complex())
+            return cls(xz, like.new_zeros(*fixed.shape[:2], 0, _PLANE_WAVE), fixed, explicit=True)
         parts = [torch.view_as_real(drops.gain * scale), direction(drops.azimuth, drops.zenith)]
         if curvature is not None:
             parts.append(curvature[..., None])
@@ -101,6 +107,14 @@ class UserChannel:
         fixed = None if self.fixed is None else pad(self.fixed, (0, 0, 0, len(directions)))
         return replace(self, paths=paths, fixed=fixed)
 
+    def with_elements(self, rows: Tensor, paths: int) -> Self:
+        """With more receivers, whose explicit channels are `rows` [D, K, n, N]: n after each of K runs of `paths`."""
+        _, runs, added, _ = rows.shape
+        spread = inserted(self.paths, runs, paths, added)
+        fixed = pad(rows, (0, 0, paths, 0)).flatten(1, 2)
+        fixed, drops = pad(fixed, (0, 0, 0, spread.shape[1] - fixed.shape[1])), max(len(self), len(rows))
+        return replace(self, paths=spread.expand(drops, -1, -1, -1), fixed=fixed.expand(drops, -1, -1))
+
     def with_gains(self, gains: Tensor) -> Self:
         """With other `gains` [D, K, I] on the same paths."""
         return replace(self, paths=torch.cat([torch.view_as_real(gains), self.paths[..., 2:]], -1))
@@ -119,8 +133,8 @@ class UserChannel:
     def require_paths(self) -> None:
         require(
             not self.explicit,
-            "an explicit channel has no angles, so it serves only a last layer that cannot move: "
-            "use architecture=rsim, or a list of layers that ends in rigid",
+            "an explicit channel has no angles, so it serves only a last layer that cannot move, or rigid antennas: "
+            "use architecture=rsim, or a list of layers that ends in rigid; likewise user.architecture",
         )
 
     def sampled(self, offset: Tensor, backend: Backend = "auto") -> Tensor:
@@ -138,7 +152,8 @@ class UserChannel:
     ) -> Tensor:
         """[D, K, S]: what each user receives of each stream of `field` [D, S, N]."""
         require(field.ndim == 3, "field must have shape [drops, streams, atoms]")
-        drops, atoms, real = max(field.shape[0], len(self)), self.atom_xz.shape[0], self.atom_xz.dtype
+        drops = max(field.shape[0], len(self), 1 if offset is None else offset.shape[0])
+        atoms, real = self.atom_xz.shape[0], self.atom_xz.dtype
         field = conform("field", field, (drops, field.shape[1], atoms), real.to_complex(), self.atom_xz)
         atom_xz, paths, fixed, offset = self.conformed(drops, offset, field)
         inputs = (atom_xz, paths, fixed, field, offset)

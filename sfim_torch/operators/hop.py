@@ -80,11 +80,12 @@ class LayerHop(Hop):
     def __init__(self, geometry: Geometry, index: int) -> None:
         self._geometry, self._index = geometry, index
         if index:
-            self._begin([geometry.atom_xz], geometry.atom_area)
+            source, target = geometry.layer_xz[index - 1 : index + 1]
+            self._begin([target] if source is target else [source, target], geometry.atom_area)
         else:
-            self._begin([geometry.atom_xz, geometry.antenna_xz], geometry.antenna_area)
+            self._begin([geometry.antenna_xz, geometry.layer_xz[0]], geometry.antenna_area)
 
     def _place(self) -> PlacedHop:
         geometry, index = self._geometry, self._index
-        source = geometry.atom_points() if index else geometry.antenna_points()
-        return PlacedHop(source, geometry.atom_points(geometry.gaps[index]), self._area)
+        source = geometry.atom_points(layer=index - 1) if index else geometry.antenna_points()
+        return PlacedHop(source, geometry.atom_points(geometry.gaps[index], index), self._area)

@@ -16,14 +16,15 @@ from .diffraction import TAU
 
 
 def ray_lengths(geometry: Geometry) -> tuple[float, float]:
-    """The least and the most wavelengths that a ray can gain, from an antenna to a path's wavefront at atom 0."""
-    atoms, reach = geometry.atom_points().detach()[:, ::2], geometry.max_offset
-    low, high = atoms.amin(0), atoms.amax(0)
-    antennas = geometry.antenna_points().detach()[:, ::2]
-    across, feed = width_of(atoms), float(torch.maximum(antennas - low, high - antennas).norm(dim=1).max())
-    first, *others = geometry.gaps
-    longest = math.hypot(first + reach, feed) + sum(math.hypot(gap + 2 * reach, across) for gap in others)
-    slack = math.hypot(across, reach) + geometry.layers / TAU  # the steering; each hop's amplitude follows the ratio
+    """The least and the most wavelengths that a ray can gain, from an antenna to a path's wavefront at element 0."""
+    planes = [xz.detach().to("cpu", torch.float64) for xz in (geometry.antenna_xz, *geometry.layer_xz)]
+    reach, longest = geometry.max_offset, 0.0
+    for index, gap in enumerate(geometry.gaps):
+        sources, targets = planes[index : index + 2]
+        across = float(torch.maximum(sources - targets.amin(0), targets.amax(0) - sources).norm(dim=1).max())
+        longest += math.hypot(gap + (2 * reach if index else reach), across)
+    # The steering; and each hop's amplitude follows the ratio.
+    slack = math.hypot(width_of(planes[-1]), reach) + geometry.layers / TAU
     return sum(geometry.gaps) - reach - slack, longest + slack
 
 

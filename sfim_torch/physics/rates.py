@@ -39,6 +39,16 @@ def scaled(values: Tensor, factor: Tensor) -> Tensor:
     return torch.view_as_complex(torch.view_as_real(values) * factor[..., None])
 
 
+def contracted(left: Tensor, right: Tensor) -> Tensor:
+    """leftᵀ · right, [..., P, Q], for complex `left` [..., I, P] and `right` [..., I, Q].
+
+    It is in real arithmetic, because a complex product or a batched `matmul` is rounded by its place in the batch.
+    """
+    a, b = (part.unsqueeze(-1) for part in torch.view_as_real(left.resolve_conj()).unbind(-1))
+    c, d = (part.unsqueeze(-2) for part in torch.view_as_real(right.resolve_conj()).unbind(-1))
+    return torch.complex((a * c - b * d).sum(-3), (a * d + b * c).sum(-3))
+
+
 def cap_energy(field_out: Tensor, field_in: Tensor) -> Tensor:
     """`field_out` · min(1, ‖field_in‖/‖field_out‖), with Frobenius norms for each drop."""
     taken, given = energy_of(field_in), energy_of(field_out)
@@ -80,3 +90,26 @@ def user_rates(received: Tensor, noise: float = 1.0) -> Tensor:
         [D, K].
     """
     return eased_rates(received, noise, 0.0)
+
+
+def successive_sinrs(columns: Tensor) -> Tensor:
+    """[..., S]: each stream's SINR behind an MMSE combiner, against unit noise and the streams before it.
+
+    `columns` [..., S, A] are the streams as A antennas get them. The products of 1 + SINR are the determinants
+    det(I + X·Xᴴ) of the first streams. This is Gram–Schmidt on X stacked on I. It never forms X·Xᴴ, in which single
+    precision would lose a weak stream beside a strong one.
+    """
+    rest, sinrs = torch.view_as_real(columns.resolve_conj()), []
+    for _ in range(columns.shape[-2]):
+        # Each column also has a 1 in a row of its own, which is left out until its turn.
+        first, rest = rest[..., :1, :, :], rest[..., 1:, :, :]
+        sinr = first.square().flatten(-2).sum(-1)
+        sinrs.append(sinr)
+        if not rest.shape[-3]:
+            break
+        turned = torch.stack([-first[..., 1], first[..., 0]], -1)  # j times the first
+        along = (first * rest).flatten(-2).sum(-1) / (1 + sinr)
+        across = (turned * rest).flatten(-2).sum(-1) / (1 + sinr)
+        rest = rest - along[..., None, None] * first - across[..., None, None] * turned
+        rest = torch.cat([rest, -torch.stack([along, across], -1).unsqueeze(-2)], -2)
+    return torch.cat(sinrs, -1)

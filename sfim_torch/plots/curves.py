@@ -26,7 +26,8 @@ _NAMES = {
     "solver._target_": str,
     "link.users": "K = {}".format,
     "stack.layers": "L = {}".format,
-    "stack.nx+stack.nz": lambda side: f"N = {side**2}",
+    "stack.nx+stack.nz": lambda side: f"N = {side**2}" if isinstance(side, int) else f"Sides {side}",
+    "link.direction": str.capitalize,
     "physics.conserve_energy": lambda on: "Energy capped" if on else "Energy not capped",
     "physics.model": lambda model: propagation_of(model).title,
 }

@@ -16,6 +16,7 @@ from ..exceptions import require
 from ..geometry import find_grid
 from ..model.impairments import Impairments
 from ..physics.rates import power_of
+from .ends import ShownEnd, shown_end
 from .style import COLUMN, PAGE, PHASE_COLOURS, canvas, mark_turn, row_of
 
 _PANELS_A_ROW = 4
@@ -23,22 +24,23 @@ _QUANTITIES = {"offsets": "Offset (λ)", "phases": "Phase (rad)"}
 _ERRORS = {"phase_deg": "phases {:g}°", "offset": "offsets {:g}λ", "channel_nmse": "channel NMSE {:g}"}
 
 
-def _heat_map(axis: Axes, design: Design, drop: int, layer: int, quantity: str) -> ScalarMappable:
-    geometry = design.geometry
-    values, colours, limits = design["phase_rad"][drop, layer] % math.tau, PHASE_COLOURS, (0.0, math.tau)
+def _heat_map(axis: Axes, end: ShownEnd, layer: int, quantity: str) -> ScalarMappable:
+    geometry, xz = end.geometry, end.geometry.surface_xz[layer]
     if quantity == "offsets":
         reach = geometry.max_offset or 1.0
-        values, colours, limits = design["offset_m"][drop, layer] / geometry.wavelength_m, "viridis", (-reach, reach)
-    x, z = (geometry.atom_xz - geometry.atom_xz[0]).numpy().T
+        values, colours, limits = end.offsets[layer], "viridis", (-reach, reach)
+    else:
+        values, colours, limits = end.phases[layer] % math.tau, PHASE_COLOURS, (0.0, math.tau)
+    x, z = (xz - torch.cat(geometry.surface_xz).amin(0)).numpy().T
     image: ScalarMappable
-    if grid := find_grid(geometry.atom_xz):
+    if grid := find_grid(xz):
         dx, dz = (spacing / 2 or 0.25 for spacing in (grid.dx, grid.dz))
-        extent, cells = (-dx, x[-1] + dx, -dz, z[-1] + dz), values.reshape(grid.nz, grid.nx).numpy()
+        extent, cells = (x[0] - dx, x[-1] + dx, z[0] - dz, z[-1] + dz), values.reshape(grid.nz, grid.nx).numpy()
         image = axis.imshow(cells, colours, origin="lower", extent=extent, interpolation="nearest")
     else:
         image = axis.scatter(x, z, c=values.numpy(), cmap=colours, marker="s")
     image.set_clim(*limits)
-    axis.set(title=f"Layer {layer + 1}", xlabel="x (λ)")
+    axis.set(title=end.title(layer), xlabel="x (λ)")
     axis.tick_params(labelbottom=True)
     return image
 
@@ -49,49 +51,69 @@ def _colour_bar(figure: Figure, image: ScalarMappable, axes: Sequence[Axes], qua
         mark_turn(bar)
 
 
-def plot_layers(design: Design, drop: int = 0, quantities: Sequence[str] = ("offsets", "phases")) -> Figure:
-    """Heat maps of each layer's `offsets` and `phases`."""
-    row_of(design, drop)
+def plot_layers(
+    design: Design, drop: int = 0, quantities: Sequence[str] = ("offsets", "phases"), *, user: int | None = None
+) -> Figure:
+    """Heat maps of each layer's `offsets` and `phases`, at the base station or at a `user`'s end, counted from 0.
+
+    A bare array has only offsets.
+    """
+    end = shown_end(design, drop, user)
     require(quantities and set(quantities) <= set(_QUANTITIES), f"quantities takes {' and '.join(_QUANTITIES)}")
-    layers = design.geometry.layers
+    layers, quantities = len(end.offsets), quantities if end.phases else ["offsets"]
     columns = min(layers, _PANELS_A_ROW)
     rows = -(-layers // columns)
     with canvas(PAGE * (columns + 0.9) / (_PANELS_A_ROW + 0.9), 1.8 * rows * len(quantities)) as figure:
         panels = figure.subplots(rows * len(quantities), columns, sharex=True, sharey=True, squeeze=False)
         for axes, name in zip(panels.reshape(len(quantities), -1), quantities, strict=True):
-            images = [_heat_map(axes[layer], design, drop, layer, name) for layer in range(layers)]
+            images = [_heat_map(axes[layer], end, layer, name) for layer in range(layers)]
             for axis in axes[layers:]:
                 axis.set_visible(False)
             _colour_bar(figure, images[-1], list(axes), name, rows)
+        if end.geometry.is_uneven:  # each map has set the shared limits to its own
+            width, height = np.ptp(torch.cat(end.geometry.surface_xz).numpy(), axis=0)
+            panels[0, 0].set(xlim=(-0.3, width + 0.3), ylim=(-0.3, height + 0.3))
         for axis in panels[:, 0]:
             axis.set_ylabel("z (λ)")
     return figure
 
 
-def plot_one_layer(design: Design, layer: int, quantity: str) -> Figure:
-    """A map of drop 0 that is small enough to stay legible on one of TensorBoard's cards."""
+def plot_one_layer(end: ShownEnd, layer: int, quantity: str) -> Figure:
+    """A map that is small enough to stay legible on one of TensorBoard's cards."""
     with canvas(2.3, 1.7) as figure:
         axis = figure.subplots()
-        _colour_bar(figure, _heat_map(axis, design, 0, layer, quantity), [axis], quantity, 1)
+        _colour_bar(figure, _heat_map(axis, end, layer, quantity), [axis], quantity, 1)
         axis.set_ylabel("z (λ)")
     return figure
 
 
 @torch.no_grad()
 def plot_gains(design: Design, drop: int = 0) -> Figure:
-    """The power that each user receives of each stream, over the noise; on several frequencies, the mean."""
+    """The power that each receiving antenna gets of each stream, over the noise; on several frequencies, the mean."""
     model = design.model(rows=row_of(design, drop))
-    power = power_of(model.received(design.drops[drop])).reshape(-1, model.users, model.users)
-    level = 10 * power.mean(0).log10().numpy()
-    low, high, edge = -20, max(10.0, level.max()), model.users + 0.5
+    power = power_of(model.received(design.drops[drop]))
+    level = 10 * power.reshape(-1, *power.shape[-2:]).mean(0).log10().numpy()
+    low, high = -20, max(10.0, level.max())
+    antennas, streams = level.shape
+    labels = {"xlabel": "Stream meant for user", "ylabel": "Receiving user"}
+    if model.streams > 1:
+        labels["xlabel"] = f"Stream ({model.streams} for each user)"
+    if design.direction == "uplink":
+        labels["ylabel"] = "Antenna of the base station"
+        labels["xlabel"] = labels["xlabel"].replace("meant for", "from")
+    elif antennas > model.users:
+        labels["ylabel"] = f"Receiving antenna ({antennas // model.users} for each user)"
     with canvas(COLUMN, 2.8) as figure:
         axis = figure.subplots()
-        image = axis.imshow(level.clip(low), "viridis", vmin=low, vmax=high, extent=(0.5, edge, edge, 0.5))
-        for (user, stream), value in np.ndenumerate(level if len(level) <= 8 else np.empty((0, 0))):
+        image = axis.imshow(
+            level.clip(low), "viridis", vmin=low, vmax=high, extent=(0.5, streams + 0.5, antennas + 0.5, 0.5)
+        )
+        axis.set_aspect("equal" if antennas == streams else "auto")
+        for (user, stream), value in np.ndenumerate(level if max(level.shape) <= 8 else np.empty((0, 0))):
             text = "off" if value < -90 else f"{round(value)}".replace("-", "−")
             colour = "k" if value > (low + high) / 2 else "w"
             axis.text(stream + 1, user + 1, text, ha="center", va="center", color=colour)
-        axis.set(xlabel="Stream meant for user", ylabel="Receiving user")
+        axis.set(**labels)
         for scale in (axis.xaxis, axis.yaxis):
             scale.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         figure.colorbar(image, label="Received power over noise (dB)", extend="min")

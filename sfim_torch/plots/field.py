@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from ..designs.design import Design
 from ..exceptions import require
 from ..geometry import direction
-from .probing import level_db, probes_toward, shown_streams, strongest_paths
-from .style import COLUMN, PAGE, canvas, row_of
+from .probing import level_db, probes_toward, shown_beams, strongest_paths
+from .style import COLUMN, PAGE, canvas
 
 _PIXELS = 160
 _RANGE_DB = 20
@@ -26,9 +26,9 @@ def plot_field(design: Design, drop: int = 0) -> Figure:
 
     The level is that over an isotropic source at the surface, so the decay with distance is taken out.
     """
-    model, geometry = design.model(rows=row_of(design, drop)), design.geometry
+    beams, geometry = shown_beams(design, drop), design.geometry
     require(has_field(design), "plot_field needs a design with spherical waves, as from physics.near_field=true")
-    centre = (geometry.atom_points().mean(0) - geometry.atom_points()[0]) * geometry.wavelength_m
+    centre = geometry.centre_from_first() * geometry.wavelength_m
     users = {
         user: -path["distance_m"] * direction(path["azimuth"], path["zenith"]) - centre
         for user, path in strongest_paths(design, drop).items()
@@ -40,11 +40,11 @@ def plot_field(design: Design, drop: int = 0) -> Figure:
     x, ahead = (torch.linspace(*span, _PIXELS, dtype=torch.float64) for span in ((-half, half), (near, far)))
     ahead, x = torch.meshgrid(ahead, x, indexing="ij")
     panels = []
-    for stream in shown_streams(design, drop):
+    for beam in beams:
+        stream = beam.user
         tilt = math.atan2(users[stream][2], users[stream][1]) if stream in users else 0.0
         points = centre + torch.stack([x, ahead * math.cos(tilt), ahead * math.sin(tilt)], -1)
-        rate = float(design["rate_bps_hz"][drop, stream])
-        probed, title = level_db(model, probes_toward(points, near=True), stream, rate)
+        probed, title = level_db(beam, probes_toward(points, near=True))
         panels.append((stream, tilt, probed.view(_PIXELS, _PIXELS).numpy(), title))
     top, columns = max(-100, *(float(level.max()) for *_, level, _ in panels)), min(len(panels), 4)
     rows = -(-len(panels) // columns)

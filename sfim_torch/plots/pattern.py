@@ -11,14 +11,15 @@ from matplotlib.patches import Circle
 from torch import Tensor
 
 from ..designs.design import Design
-from .probing import level_db, probes_toward, shown_streams, user_directions
-from .style import COLUMN, PAGE, canvas, row_of
+from .probing import level_db, probes_toward, shown_beams, user_directions
+from .style import COLUMN, PAGE, canvas
 
 _PIXELS = 161
 _RANGE_DB = 30
 _RINGS_DEG, _RINGS = (30, 60), "Angle from the boresight"
 _MARKS: dict[str, dict[str, Any]] = {
     "This stream's user": {"marker": "o", "ms": 7, "mfc": "#FF7F6E"},
+    "Strongest path": {"marker": "o", "ms": 7, "mfc": "#FF7F6E"},
     "Other users": {"marker": "s", "ms": 6, "mfc": "w"},
     "Targets": {"marker": "D", "ms": 4, "mfc": "orange"},
 }
@@ -44,20 +45,19 @@ def _frame(axis: Axes) -> Circle:
 
 
 @torch.no_grad()
-def plot_pattern(design: Design, drop: int = 0) -> Figure:
+def plot_pattern(design: Design, drop: int = 0, *, user: int | None = None) -> Figure:
     """Each served stream's far-field pattern over the direction cosines, with the users and targets marked.
 
     The centre is the boresight, and directions are true ones. Users are marked where their strongest path leaves.
-    The half of space behind the surface is drawn too if a user or a target is there.
+    The half of space behind the surface is drawn too if a user or a target is there. It is the base station's
+    pattern, or that of a `user`'s end, counted from 0. A digital receiver's is that of its MMSE combiner.
     """
-    model, rates = design.model(rows=row_of(design, drop)), design["rate_bps_hz"][drop].tolist()
-    users, streams = user_directions(design, drop), shown_streams(design, drop)
-    targets = list(-model.sensing.stored_directions()) if model.sensing else []
+    streams, users = shown_beams(design, drop, user), user_directions(design, drop, user)
+    targets = list(-design.sensing.stored_directions()) if design.sensing and user is None else []
+    own_mark = "This stream's user" if user is None else "Strongest path"
     sides = (1, -1) if any(place[1] < -1e-9 for place in (*users.values(), *targets)) else (1,)
     probes = {side: probes_toward(_hemisphere(side)) for side in sides}
-    panels = [
-        (stream, side, *level_db(model, probes[side], stream, rates[stream])) for side in sides for stream in streams
-    ]
+    panels = [(beam.user, side, *level_db(beam, probes[side])) for side in sides for beam in streams]
     top, columns = max(-100, *(float(level.max()) for _, _, level, _ in panels)), min(len(streams), 4)
     lines = -(-len(streams) // columns)
     size = (
@@ -68,14 +68,13 @@ def plot_pattern(design: Design, drop: int = 0) -> Figure:
     with canvas(*size) as figure:
         grid, legend = figure.subplots(lines * len(sides), columns, squeeze=False), {}
         used = grid.reshape(len(sides), -1)[:, : len(streams)].flatten()
-        for axis, (stream, side, level, title) in zip(used, panels, strict=True):
+        for axis, (owner, side, level, title) in zip(used, panels, strict=True):
             shown, edge = level.view(_PIXELS, _PIXELS).clamp(min=top - _RANGE_DB).numpy(), _PIXELS / (_PIXELS - 1)
             image = axis.imshow(shown, "viridis", origin="lower", extent=(-edge, edge, -edge, edge))
             image.set(clim=(top - _RANGE_DB, top), clip_path=_frame(axis))
             axis.set_title(title if len(sides) == 1 else f"{title}\n{'in front' if side > 0 else 'behind'}")
             marks = [
-                ("This stream's user" if user == stream else "Other users", str(user + 1), place)
-                for user, place in users.items()
+                (own_mark if other == owner else "Other users", str(other + 1), place) for other, place in users.items()
             ]
             for kind, name, (x, y, z) in (*marks, *(("Targets", "", place) for place in targets)):
                 if (y < -1e-9) == (side < 0):

@@ -1,23 +1,70 @@
 """What the pictures of fields share: where the users are, and what a probe would receive."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ..designs.design import Design
 from ..drops.drops import Drops
 from ..geometry import direction
-from ..model.downlink import Downlink
+from ..model.link import Link
+from ..model.stack import Stack
 from ..model.tuning import tuned
+from ..operators.receiver import DirectReceiver
 from ..physics.rates import SERVED_RATE, power_of
+from ..solvers.user_sets import stream_worth
+from .ends import check_user
+from .style import row_of
 
 _MAX_STREAMS = 8
 
 
-def shown_streams(design: Design, drop: int) -> list[int]:
-    """The served ones, or as many of the best as fit."""
-    rates = design["rate_bps_hz"][drop]
-    best = rates.argsort(descending=True)[: max(1, min(_MAX_STREAMS, int((rates > SERVED_RATE).sum())))]
-    return sorted(best.tolist())
+class Beam(NamedTuple):
+    """One `stream` of the `excitations` [F, S, M] of a `stack`. At a receiver the other streams are 0."""
+
+    stack: Stack
+    user: int
+    excitations: Tensor
+    stream: int
+    title: str
+    frequencies_hz: tuple[float, ...]
+
+
+def _combiners(link: Link, arriving: Tensor) -> Tensor:
+    """[F, K·S, A]: what a receiver would send, by reciprocity, to have the pattern with which it hears each stream."""
+    _, groups, antennas, streams = arriving.shape
+    if isinstance(link.receiver, DirectReceiver):
+        return torch.eye(antennas, dtype=arriving.dtype).repeat(len(arriving), groups, 1)
+    mmse = torch.linalg.solve(torch.eye(antennas) + arriving @ arriving.mH, arriving)
+    stream = torch.arange(streams)
+    own = mmse.mT[:, stream * groups // streams, stream].conj()
+    return own / own.norm(dim=2, keepdim=True).clamp(min=1e-300)
+
+
+def shown_beams(design: Design, drop: int, user: int | None = None) -> list[Beam]:
+    """The streams that are in use, or as many of the best as fit: at the base station, or at a `user`'s end."""
+    model = design.model(rows=row_of(design, drop))
+    check_user(design, user)
+    link, rates, each = model.as_link(), design["rate_bps_hz"][drop], model.streams
+    sends = link.direction.base_sends == (user is None)
+    sent = link.band.with_axis(link.sender())
+    excitations = sent[0] if sends else _combiners(link, link.signals(design.drops[drop]).arriving[0])
+    worth, first = stream_worth(rates[None], sent)[0], 0
+    if user is not None:
+        first = user * each
+        worth, excitations = worth[first : first + each], excitations[:, first : first + each]
+    best = worth.argsort(descending=True)[: max(1, min(_MAX_STREAMS, int((worth > SERVED_RATE).sum())))]
+    beams = []
+    for stream in sorted(best.tolist()):
+        owner, number = divmod(first + stream, each)
+        title = f"User {owner + 1}: {rates[owner]:.1f} bit/s/Hz"
+        if each > 1:
+            title += f"\nstream {number + 1}"
+        stack = link.stacks[0 if user is None else 1 + user]
+        own = excitations if sends else excitations * (torch.arange(len(worth)) == stream)[:, None]
+        beams.append(Beam(stack, owner, own, stream, title, link.frequencies_hz))
+    return beams
 
 
 def strongest_paths(design: Design, drop: int) -> dict[int, dict[str, Tensor]]:
@@ -30,9 +77,16 @@ def strongest_paths(design: Design, drop: int) -> dict[int, dict[str, Tensor]]:
     }
 
 
-def user_directions(design: Design, drop: int) -> dict[int, Tensor]:
-    """The true direction of each user's strongest path, which is minus the stored one."""
-    return {user: -direction(path["azimuth"], path["zenith"]) for user, path in strongest_paths(design, drop).items()}
+def user_directions(design: Design, drop: int, seen_by: int | None = None) -> dict[int, Tensor]:
+    """The true direction of each user's strongest path, which is minus the stored one.
+
+    As `seen_by` one user, it is only that user's own, in its own frame.
+    """
+    paths = strongest_paths(design, drop)
+    if seen_by is None:
+        return {user: -direction(path["azimuth"], path["zenith"]) for user, path in paths.items()}
+    path = paths.get(seen_by)
+    return {seen_by: -direction(path["arrival_azimuth"], path["arrival_zenith"])} if path else {}
 
 
 def probes_toward(places: Tensor, *, near: bool = False) -> Drops:
@@ -43,16 +97,12 @@ def probes_toward(places: Tensor, *, near: bool = False) -> Drops:
     return Drops(torch.ones_like(x), torch.atan2(y, x), torch.acos(z / distance), distance_m=distance_m)
 
 
-def level_db(model: Downlink, probes: Drops, stream: int, rate: float) -> tuple[Tensor, str]:
-    """What `probes` get of `stream` over the power of all streams, at the frequency where it has most; and a title."""
-    link = model.as_link()
-    excitations = link.excitations()[0]
-    hz = torch.tensor(link.frequencies_hz, dtype=torch.float64)
-    ratios, powers = hz / model.stack.geometry.frequency_hz, power_of(excitations[:, stream]).sum(1)
+def level_db(beam: Beam, probes: Drops) -> tuple[Tensor, str]:
+    """What `probes` get of a stream over the power of all streams, at the frequency where it has most; and a title."""
+    hz, excitations = torch.tensor(beam.frequencies_hz, dtype=torch.float64), beam.excitations
+    ratios, powers = hz / beam.stack.geometry.frequency_hz, power_of(excitations[:, beam.stream]).sum(1)
     best = int((powers * (1 - 1e-3 * (ratios - 1).abs())).argmax())  # of equals, the nearest to the carrier
     with tuned(float(ratios[best])):
-        heard = model.stack(probes, excitations[best, None])[0, :, stream]
-    title = f"User {stream + 1}: {rate:.1f} bit/s/Hz"
-    if len(hz) > 1:
-        title += f"\nat {hz[best] / 1e9:.5g} GHz"
+        heard = beam.stack(probes, excitations[best, None])[0, :, beam.stream]
+    title = f"{beam.title}\nat {hz[best] / 1e9:.5g} GHz" if len(hz) > 1 else beam.title
     return 10 * (power_of(heard) / power_of(excitations[best]).sum()).nan_to_num(0).log10(), title

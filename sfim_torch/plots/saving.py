@@ -8,7 +8,7 @@ from ..designs.design import Design
 from ..model.impairments import Impairments
 from ..model.propagation import propagation_of
 
-_PICTURES = ("stack", "layers", "gains", "pattern", "band", "field", "robustness")
+_PICTURES = ("stack", "layers", "gains", "pattern", "user_layers", "user_pattern", "band", "field", "robustness")
 PICTURE_FILES = tuple(f"{name}.{kind}" for name in _PICTURES for kind in ("pdf", "png"))
 
 
@@ -29,6 +29,14 @@ def save_plots(folder: Path, design: Design, drop: int, samples: Tensor | None, 
         figure = plot(design, drop)
         entitle(figure, figure.get_suptitle() or f"Drop {drop}, in {model}")
         save(figure, folder / name)
+    if design.user_geometry:
+        user = int(design["rate_bps_hz"][drop].argmax())
+        for name, figure in {
+            "layers": plot_layers(design, drop, user=user),
+            "pattern": plot_pattern(design, drop, user=user),
+        }.items():
+            entitle(figure, f"The end of user {user + 1} in drop {drop}, in {model}")
+            save(figure, folder / f"user_{name}")
     of_all_drops = {}
     if has_band(design):
         of_all_drops["band"] = plot_band(design, drop)

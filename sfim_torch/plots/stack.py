@@ -1,85 +1,165 @@
 """A design drawn as the device that it is."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from ..designs.design import Design
 from ..geometry import find_grid
 from ..model.propagation import propagation_of
 from ..physics.rates import SERVED_RATE
-from .style import PAGE, PHASE_COLOURS, canvas, entitle, mark_turn, row_of
+from .ends import ShownEnd, shown_end
+from .style import PAGE, PHASE_COLOURS, canvas, entitle, mark_turn
 
 _VIEW = np.array(
     [[-0.55, -0.3], [1, 0], [0, 1]]
 )  # (x, y, z) onto the page: y to the right, z up, and x toward the viewer
 _CORNERS = np.array([[-1, 0, -1], [1, 0, -1], [1, 0, 1], [-1, 0, 1]]) / 2
-_MAX_USERS = 8
+_MAX_USERS, _MAX_ENDS = 8, 3
 _MAX_LABELLED_LAYERS = 8
 
 
-def _draw_layers(axis: Axes, design: Design, drop: int) -> PolyCollection:
-    geometry, grid = design.geometry, find_grid(design.geometry.atom_xz)
-    side = math.sqrt(geometry.atom_area)
-    tile = _CORNERS * [(grid and grid.dx) or side, 0, (grid and grid.dz) or side]
-    planes, offsets = [], (design["offset_m"][drop] / geometry.wavelength_m).numpy()
-    width = -_VIEW[0, 0] * (np.ptp(geometry.atom_xz[:, 0].numpy()) + side)
-    pitch = max(width, 0.4 * np.ptp(geometry.atom_xz[:, 1].numpy())) + 2 * abs(offsets).max() + side
-    for layer in range(geometry.layers):
-        planes.append(rest := geometry.atom_points((layer + 0.8) * pitch).numpy())
+class _Place(NamedTuple):
+    """Where an end is drawn. It is `facing` right (1) or left (−1), and `roomy` if there is room for words."""
+
+    origin: np.ndarray
+    facing: int
+    roomy: bool
+
+
+class _Extent(NamedTuple):
+    ahead: float
+    behind: float
+    height: float
+    centre: np.ndarray
+
+
+def _on_page(points: np.ndarray, place: _Place) -> np.ndarray:
+    return (points * [1, place.facing, 1]) @ _VIEW + place.origin
+
+
+def _pitch(end: ShownEnd) -> float:
+    """The distance at which layers are drawn, so that they do not hide one another."""
+    side, xz = math.sqrt(end.geometry.atom_area), np.concatenate(end.geometry.surface_xz)
+    reach = max(float(offsets.abs().max()) for offsets in end.offsets)
+    return max(-_VIEW[0, 0] * (np.ptp(xz[:, 0]) + side), 0.4 * np.ptp(xz[:, 1])) + 2 * reach + side
+
+
+def _draw_layers(axis: Axes, end: ShownEnd, place: _Place) -> None:
+    geometry, pitch = end.geometry, _pitch(end)
+    side, planes, tiles = math.sqrt(geometry.atom_area), [], []
+    for layer, xz in enumerate(geometry.layer_xz):
+        grid = find_grid(xz)
+        tile = _CORNERS * [(grid and grid.dx) or side, 0, (grid and grid.dz) or side]
+        planes.append(rest := geometry.atom_points((layer + 0.8) * pitch, layer).numpy())
+        tiles.append(np.broadcast_to(tile, (len(rest), *tile.shape)))
         low, high = rest.min(0) + tile[0], rest.max(0) + tile[2]
-        outline = ((low + high) / 2 + _CORNERS * (high - low)) @ _VIEW
+        outline = _on_page((low + high) / 2 + _CORNERS * (high - low), place)
         axis.fill(*outline.T, fc="0.96", ec="0.6", lw=0.5, ls="--", zorder=0)
         if geometry.layers <= _MAX_LABELLED_LAYERS:
-            _label(axis, f"Layer {layer + 1}", outline[:, 0].mean(), outline[:, 1].min())
+            name = end.title(layer) if place.roomy else str(layer + 1)
+            _label(axis, name, outline[:, 0].mean(), outline[:, 1].min())
     flat = np.concatenate(planes)
-    centres = flat + offsets.reshape(-1, 1) * [0, 1, 0]
-    axis.add_collection(LineCollection(list(np.stack([flat, centres], 1) @ _VIEW), colors="0.45", lw=0.4, zorder=0.5))
-    order = centres[:, 1].argsort(kind="stable")  # the viewer stands on the users' side
-    atoms = PolyCollection((centres[order, None] + 0.9 * tile) @ _VIEW, cmap=PHASE_COLOURS, ec="0.15")
-    atoms.set(array=design["phase_rad"][drop].numpy().flatten()[order] % math.tau, clim=(0, math.tau))
-    atoms.set(linewidth=2 / math.sqrt(geometry.atoms), rasterized=len(centres) > 5000)
+    centres = _moved(axis, flat, np.concatenate(end.offsets), place)
+    order = (place.facing * centres[:, 1]).argsort(kind="stable")  # the viewer stands at the right
+    corners = _on_page(centres[:, None] + 0.9 * np.concatenate(tiles), place)
+    atoms = PolyCollection(corners[order], cmap=PHASE_COLOURS, ec="0.15")
+    atoms.set(array=np.concatenate(end.phases)[order] % math.tau, clim=(0, math.tau))
+    atoms.set(linewidth=(2 if place.roomy else 1) / math.sqrt(geometry.atoms), rasterized=len(centres) > 5000)
     axis.add_collection(atoms)
-    return atoms
+
+
+def _moved(axis: Axes, flat: np.ndarray, offsets: np.ndarray, place: _Place) -> np.ndarray:
+    """The points `flat` at their `offsets`, each with a line from its rest position."""
+    moved = flat + offsets[:, None] * [0, 1, 0]
+    axis.add_collection(
+        LineCollection(list(_on_page(np.stack([flat, moved], 1), place)), colors="0.45", lw=0.4, zorder=0.5)
+    )
+    return moved
+
+
+def _draw_end(axis: Axes, end: ShownEnd, place: _Place) -> None:
+    antennas = end.geometry.antenna_points().numpy()
+    if end.phases:
+        _draw_layers(axis, end, place)
+    else:
+        antennas = _moved(axis, antennas, end.offsets[0].numpy(), place)
+    feed = _on_page(antennas, place)
+    axis.plot(*feed.T, "k<" if place.facing > 0 else "k>", ms=5 if place.roomy and len(feed) <= 16 else 2.5)
+    if place.roomy and place.facing > 0:
+        _label(axis, "Antennas", feed[:, 0].mean(), feed[:, 1].min() - 0.2)
 
 
 def _label(axis: Axes, text: str, x: float, above: float) -> None:
     axis.annotate(text, (x, above), (0, -3), textcoords="offset points", ha="center", va="top")
 
 
-def _draw_users(axis: Axes, design: Design, drop: int) -> None:
-    """In a column at the right, wherever they are."""
-    rates = design["rate_bps_hz"][drop]
-    users = sorted(rates.argsort(descending=True)[:_MAX_USERS].tolist())
+def _extent(end: ShownEnd) -> _Extent:
+    """On the page, about the place of the antennas' centre."""
+    xz = np.concatenate([*end.geometry.layer_xz, end.geometry.antenna_xz])
+    half_width, half_height = np.ptp(xz, axis=0) / 2 + 0.5
+    depth = (end.geometry.layers - 0.2) * _pitch(end) if end.phases else 0.0
+    margin = -_VIEW[0, 0] * half_width + end.geometry.max_offset
+    centre = end.geometry.antenna_points().numpy().mean(0) @ _VIEW
+    return _Extent(depth + margin, margin, 2 * (half_height - _VIEW[0, 1] * half_width), centre)
+
+
+def _draw_users(axis: Axes, design: Design, drop: int, most: int, roomy: bool) -> None:
+    """The `most` best, in a column at the right, wherever they are. A user's own end faces the base station."""
+    rates, has_ends = design["rate_bps_hz"][drop], design.user_geometry is not None
+    users = sorted(rates.argsort(descending=True)[:most].tolist())
     (left, bottom), (right, top) = axis.dataLim.get_points()
-    start, x = (right + 0.02 * (right - left), (bottom + top) / 2), right + 0.12 * (right - left)
-    for user, y in zip(users, np.linspace(top, bottom, 2 * len(users) + 1)[1::2], strict=True):
-        served = rates[user] > SERVED_RATE
+    width, middle = max(right - left, 2 * (top - bottom), 4), (bottom + top) / 2
+    start, x = (right + 0.02 * width, middle), right + (0.2 if has_ends else 0.12) * width
+    ends = [shown_end(design, drop, user) for user in users] if has_ends else []
+    half = max(top - middle, width / 8, *(len(ends) * (_extent(end).height + 1) / 2 for end in ends))
+    heights = np.linspace(middle + half, middle - half, 2 * len(users) + 1)[1::2]
+    for index, (user, y) in enumerate(zip(users, heights, strict=True)):
+        served, text_x = rates[user] > SERVED_RATE, x
         colour, outcome = ("k", f"{rates[user]:.1f} bit/s/Hz") if served else ("0.5", "not served")
-        axis.plot(x, y, "o", color=colour, mfc=colour if served else "w", ms=4)
-        axis.annotate(
-            f"User {user + 1}\n{outcome}", (x, y), (6, 0), textcoords="offset points", va="center", color=colour
-        )
+        if has_ends:
+            extent = _extent(ends[index])
+            _draw_end(axis, ends[index], _Place(np.array([x + extent.ahead, y]) - extent.centre, -1, roomy))
+            text_x = (
+                x + extent.ahead + min(extent.behind, 0.5 + 0.3 * np.ptp(ends[index].geometry.antenna_xz[:, 0].numpy()))
+            )
+        else:
+            axis.plot(x, y, "o", color=colour, mfc=colour if served else "w", ms=4)
+        axis.update_datalim([(text_x, y)])
+        text = f"User {user + 1}\n{outcome}"
+        axis.annotate(text, (text_x, y), (6, 0), textcoords="offset points", va="center", color=colour)
         if served:
-            axis.annotate("", (x, y), start, arrowprops={"arrowstyle": "-|>", "color": "0.3", "lw": 0.8, "shrinkB": 4})
+            head = "-|>" if design.direction == "downlink" else "<|-"
+            axis.annotate("", (x, y), start, arrowprops={"arrowstyle": head, "color": "0.3", "lw": 0.8, "shrinkB": 4})
 
 
 def plot_stack(design: Design, drop: int = 0) -> Figure:
     """The antennas and the atoms of `drop`, each atom at its offset and coloured by its phase; and the users."""
-    row_of(design, drop)
-    with canvas(PAGE, 2.3) as figure:
+    base, of_users = shown_end(design, drop), design.user_geometry
+    layers = design.geometry.layers + (of_users.layers if of_users else 0)
+    most = _MAX_USERS if of_users is None else _MAX_ENDS
+    roomy = of_users is None or layers <= 6
+    with canvas(PAGE, 2.3 if of_users is None else 1.7 + 0.6 * min(design.drops.users, _MAX_ENDS)) as figure:
         axis = figure.subplots()
-        atoms, feed = _draw_layers(axis, design, drop), design.geometry.antenna_points().numpy() @ _VIEW
-        axis.plot(*feed.T, "k<", ms=5)
-        _label(axis, "Antennas", feed[:, 0].mean(), feed[:, 1].min() - 0.2)
-        _draw_users(axis, design, drop)
+        _draw_end(axis, base, _Place(np.zeros(2), 1, roomy))
+        _draw_users(axis, design, drop, most, roomy)
         model = propagation_of(design.physics).label
-        entitle(figure, f"Drop {drop}, in {model}. Dashes: rest positions. Gaps and users not to scale.")
+        marks = "Dashes: rest positions" if layers else "Lines start at the rest positions"
+        shown = f" The best {most} users are shown." if design.drops.users > most else ""
+        entitle(figure, f"Drop {drop}, in {model}. {marks}. Gaps and users not to scale.{shown}")
+        axis.autoscale_view()
         axis.set_aspect("equal")
         figure.get_layout_engine().set(w_pad=0.12)  # type: ignore[union-attr, call-arg]
         axis.set_axis_off()
-        mark_turn(figure.colorbar(atoms, location="left", label="Phase (rad)", shrink=0.6, aspect=14, pad=0.03))
+        if layers:
+            colours = ScalarMappable(Normalize(0, math.tau), PHASE_COLOURS)
+            mark_turn(
+                figure.colorbar(colours, ax=axis, location="left", label="Phase (rad)", shrink=0.6, aspect=14, pad=0.03)
+            )
     return figure

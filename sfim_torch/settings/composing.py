@@ -65,7 +65,7 @@ def _unknown_key(key: str, config_name: str) -> str:
     owners = [option for option in options if key in _leaves(f"{group}/{option}")]
     if owners:
         return f"{key} is a setting of {' and '.join(f'{group}={owner}' for owner in owners)} only"
-    if config_name == "eval" and group in ("hardware", "stack", "link", "physics") and key in _leaves("train"):
+    if config_name == "eval" and group in ("hardware", "stack", "link", "user", "physics") and key in _leaves("train"):
         return f"{key} cannot be set here: it comes from the design"
     known |= {name: None for option in options for name in _leaves(f"{group}/{option}")}
     leaf, siblings = key.rpartition(".")[2], [name for name in known if name.startswith(f"{group}.")]

@@ -44,6 +44,14 @@ def _read(path: Path) -> dict[str, Any]:
     return leaves
 
 
+def _antennas_follow_the_streams(leaves: Mapping[str, Any]) -> bool:
+    """Whether `link.antennas` is only the default, written out. The paper's digital downlink keeps its number."""
+    users, streams = leaves.get("link.users"), leaves.get("link.streams", 1)
+    if not (isinstance(users, int) and isinstance(streams, int)) or leaves.get("link.antennas") != users * streams:
+        return False
+    return leaves.get("link.precoder") == "power" or streams > 1 or leaves.get("link.direction") == "uplink"
+
+
 def file_overrides(path: Path, given: Mapping[str, Any], scenario: Callable[[str], Mapping[str, Any]]) -> list[str]:
     """The file's settings, less those that the overrides `given` replace. `scenario` gives a scenario's values."""
     leaves = _read(path)
@@ -51,8 +59,10 @@ def file_overrides(path: Path, given: Mapping[str, Any], scenario: Callable[[str
     if path.with_name("identity.json").exists():  # a run's own file: a new run, unless told to go on with that one
         leaves["out"] = str(path.parent)
         stale |= {"resume"} if given.get("resume") or given.get("overwrite") else {"resume", "out"}
-    if leaves.get("link.precoder") == "power" and leaves.get("link.antennas") == leaves.get("link.users"):
-        stale.add("link.antennas")  # they follow the users
+    if _antennas_follow_the_streams(leaves):
+        stale.add("link.antennas")
+    if leaves.get("user.precoder") == "power" and not leaves.get("user.antenna_grid") and "link.streams" in given:
+        leaves["user.antennas"] = given["link.streams"]  # a direct end has one for each
 
     def changes(key: str) -> bool:
         return key in given and key in leaves and given[key] != leaves[key]

@@ -1,5 +1,6 @@
 """Every command's settings: their types, ranges and defaults. See `declaring` for how to add one."""
 
+import math
 from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict
@@ -25,6 +26,11 @@ from .declaring import (
 
 Subcarriers = Annotated[Count, Range(le=MAX_SUBCARRIERS)]
 Pitch = Positive | Annotated[list[Positive], Range(min_length=2, max_length=2)]
+Layers = Annotated[Index, Range(le=MAX_LAYERS)]
+Sizes = Count | list[Count]
+Antennas = Annotated[Count, Range(le=MAX_ANTENNAS)]
+AntennaGrid = Annotated[list[Count], Range(min_length=2, max_length=2)]
+Precoder = Literal["power", "digital"]
 Targets = dict[str, Any] | list[dict[str, Any]]  # one `_target_` with its arguments, or several
 BackendName = Literal["auto", "fused", "triton", "batched", "reference"]
 
@@ -34,7 +40,7 @@ SensingSettings: Any = section_of(parts.SensingSettings, __name__)
 
 
 def _length(name: str, source: str, axes: str = "", **options: Any) -> Field:
-    return Field(name, axes, required=True, source=source, wavelengths=1, **options)
+    return Field(name, axes, source=source, wavelengths=1, **options)
 
 
 def _area(name: str, source: str) -> Field:
@@ -42,26 +48,49 @@ def _area(name: str, source: str) -> Field:
 
 
 class StackSettings(Section):
-    layers: Annotated[Count, Range(le=MAX_LAYERS), About("Layers L")] = 4
-    nx: Count = 8
-    nz: Count = 8
+    layers: Annotated[Layers, About("Layers L")] = 4
+    nx: Sizes = 8
+    nz: Sizes = 8
     thickness: Annotated[Positive, About("Thickness (λ)")] = 10.0
     gaps: Annotated[
         list[Positive] | None, About(added=True, stored=_length("gap_m", "geometry.gaps", "L", positive=True))
     ] = None
+    feed_gap: Annotated[Positive | None, About("First gap (λ)", added=True)] = None
     max_offset: Annotated[
-        NonNegative, About("Morphing range (λ)", stored=_length("max_offset_m", "geometry.max_offset"))
+        NonNegative, About("Morphing range (λ)", stored=_length("max_offset_m", "geometry.max_offset", required=True))
     ] = 0.5
     atom_spacing: Pitch = 0.5
     atom_area: Annotated[Positive, About(stored=_area("atom_area_m2", "geometry.atom_area"))] = 0.25
 
 
+class UserSettings(Section):
+    """Each user's own end."""
+
+    antennas: Annotated[Antennas, About("Antennas of each user", added=True)] = 1
+    antenna_grid: Annotated[AntennaGrid | None, ADDED] = None
+    precoder: Annotated[Precoder, ADDED] = "digital"
+    layers: Annotated[Layers, About("Layers of each user", added=True)] = 0
+    nx: Annotated[Sizes, ADDED] = 8
+    nz: Annotated[Sizes, ADDED] = 8
+    thickness: Annotated[Positive, About("Thickness at each user (λ)", added=True)] = 10.0
+    gaps: Annotated[list[Positive] | None, ADDED] = None
+    max_offset: Annotated[NonNegative, About("Morphing range at each user (λ)", added=True)] = 0.5
+    architecture: Annotated[str | list[str], ADDED] = "rsim"
+
+    @property
+    def has_end(self) -> bool:
+        """Whether a user is more than a point."""
+        return self.layers > 0 or math.prod(self.antenna_grid or [self.antennas]) > 1
+
+
 class LinkSettings(Section):
+    direction: Annotated[Literal["downlink", "uplink"], ADDED] = "downlink"
     users: Annotated[Count, Range(le=MAX_USERS), About("Users K")] = 4
-    antennas: Annotated[Annotated[Count, Range(le=MAX_ANTENNAS)] | None, About("Antennas M")] = None
-    antenna_grid: Annotated[Annotated[list[Count], Range(min_length=2, max_length=2)] | None, ADDED] = None
+    streams: Annotated[Antennas, About("Streams of each user", added=True)] = 1
+    antennas: Annotated[Antennas | None, About("Antennas M")] = None
+    antenna_grid: Annotated[AntennaGrid | None, ADDED] = None
     antenna_axis: Annotated[Literal["x", "z"], ADDED] = "z"
-    precoder: Literal["power", "digital"] = "power"
+    precoder: Precoder = "power"
     power_dbm: Annotated[Decibels, About("Transmit power (dBm)", hint="It is in dBm")] = 25.0
     noise_dbm: Annotated[Decibels, About("Noise power (dBm)", hint="It is in dBm")] = -104.0
     frequency_ghz: Annotated[
@@ -101,6 +130,8 @@ class DropSource(Section):
     tx_power_dbm: Annotated[Decibels | None, ADDED] = None
     boresight_azimuth_deg: float = 0.0
     downtilt_deg: Annotated[float, Range(ge=-90, le=90)] = 0.0
+    user_azimuth_deg: Annotated[float | None, ADDED] = None
+    user_downtilt_deg: Annotated[Annotated[float, Range(ge=-90, le=90)] | None, ADDED] = None
     shuffle: bool = False
     skip_unreached: bool = False
 
@@ -136,6 +167,7 @@ class TrainSettings(Section):
     architecture: str | list[str] = "sfim"
     stack: StackSettings
     link: LinkSettings
+    user: UserSettings = UserSettings()  # the config.yaml of an earlier release has no such section
     drops: DropSettings
     fading: FadingSettings
     hardware: HardwareSettings

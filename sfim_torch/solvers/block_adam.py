@@ -129,11 +129,17 @@ class PowerAdam(BlockAdam):
 class LevelAdam(PowerAdam):
     """`PowerAdam` on the split, and Adam on the logarithm of the total, for an objective that may want less power.
 
-    Its steps are relative, so it finds a best level that lies far below the budget.
+    Its steps are relative, so it finds a best level that lies far below the budget. Each of the senders, who have that
+    many `budgets`, has its own split and level.
     """
 
+    def __init__(self, weights: nn.Parameter, step: float, *, signed: bool, budgets: int) -> None:
+        super().__init__(weights, step, signed=signed)
+        self._budgets = budgets
+
     def _update(self, parameters: Tensors, grads: Tensors) -> None:
-        weights, grad = parameters[0].flatten(1), grads[0].flatten(1)
+        senders = len(parameters[0]) * self._budgets
+        weights, grad = parameters[0].view(senders, -1), grads[0].reshape(senders, -1)
         level, rise = _norm(weights), (grad * weights).sum(1, keepdim=True)
         move = _LEVEL_PACE * self._moves([rise], [rise * rise], "level")[0]
         growth = torch.where(move > 0, 1 + move, 1 / (1 - move))
@@ -148,7 +154,7 @@ def adam_optimizers(problem: Problem, candidates: Candidates, steps: Mapping[Blo
     """An Adam for each free block, with the given `steps` in wavelengths, √(budget) and radians."""
     blocks, space = candidates.blocks, problem.space
     fused = choose(space.backend, blocks["power"][0]) == "fused"
-    power = partial(PowerAdam, fused=fused) if problem.fills_budget else LevelAdam
+    power = partial(PowerAdam, fused=fused) if problem.fills_budget else partial(LevelAdam, budgets=space.budgets)
     spread = space.power_parts**0.5  # each part has its share of the amplitude, and of the step
     makers: dict[Block, Callable[[float], Optimizer]] = {
         "offsets": lambda step: BlockAdam(blocks["offsets"], step, lambda: candidates.project_("offsets"), fused),

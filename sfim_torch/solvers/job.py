@@ -9,9 +9,10 @@ from torch import Tensor
 from ..batches import slices
 from ..drops.drops import Drops
 from ..exceptions import about, require, require_type, warn
+from ..model.agreement import common_hardware
 from ..model.cost import Cost
-from ..model.downlink import Downlink
 from ..model.impairments import Impairments
+from ..model.module import LinkModule
 from ..model.reception import example_reception
 from ..model.variables import BLOCKS, Block, Variables
 from ..objectives import Objective
@@ -35,7 +36,7 @@ class Job:
         warm: a start in place of the random one: one row for all drops, or a row for each.
     """
 
-    model: Downlink
+    model: LinkModule
     solver: Solver
     objective: Objective
     impairments: Impairments = field(default_factory=Impairments)
@@ -60,7 +61,16 @@ class Job:
             advice = "needs layers that move, and these are all rigid"
             require("offsets" not in self.shared, f"shared=[offsets] {advice}")
             require(not self.impairments.offset, f"errors.offset {advice}")
+        require(
+            "phases" in space.blocks or "phases" not in self.shared, "shared=[phases] needs layers, and this has none"
+        )
+        require(
+            "phases" in space.blocks or not self.impairments.phase_deg,
+            "errors.phase_deg needs layers, and this has none",
+        )
         space.check_limits()
+        common_hardware(self.model.as_link())
+        self.model.as_link().remark_on_errors(self.impairments)
         Goal(self.objective, floors=()).check(example_reception(self.model))
 
     @property

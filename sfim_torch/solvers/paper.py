@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..exceptions import require
-from ..model.downlink import Downlink
 from ..model.impairments import Impairments
+from ..model.module import LinkModule
 from ..model.variables import Block, Variables
 from .candidates import Candidates
 from .gradient_projection import NormalizedPhaseAscent, ProjectedAscent
@@ -54,7 +54,7 @@ class Paper:
     def __post_init__(self) -> None:
         check_steps(self, self.phase_step, self.offset_step, self.power_step)
 
-    def check(self, model: Downlink, errors: Impairments) -> None:
+    def check(self, model: LinkModule, errors: Impairments) -> None:
         """Refuse what the algorithm cannot do."""
         advice = "use solver=search or solver=adam"
         require(

@@ -15,9 +15,9 @@ from ..drops.drops import Drops
 from ..drops.sampling import Stream, generator
 from ..exceptions import require, require_type
 from ..model.cost import Cost
-from ..model.downlink import Downlink
 from ..model.floors import Floor
 from ..model.impairments import Impairments
+from ..model.module import LinkModule, require_model
 from ..model.part import FixedSettings
 from ..model.prepared import PreparedDrops
 from ..model.reception import Reception, observe
@@ -65,12 +65,12 @@ class Problem(FixedSettings):
     """
 
     _FIXED = ("model", "drops", "fills_budget")
-    model: Downlink
+    model: LinkModule
     drops: Drops
 
     def __init__(
         self,
-        model: Downlink,
+        model: LinkModule,
         drops: Drops,
         objective: Objective,
         start: Variables,
@@ -83,7 +83,7 @@ class Problem(FixedSettings):
         own_rates: bool = False,
     ) -> None:
         """`own_rates` has no effect: a model's own formula for the rates is always followed."""
-        require_type("model", model, Downlink)
+        require_model(model)
         require_type("start", start, Variables)
         self._fix(model=model, drops=drops)
         space = model.as_space()
@@ -123,7 +123,8 @@ class Problem(FixedSettings):
 
     @property
     def fills_budget(self) -> bool:
-        return self._current_goal().fills_budget
+        """Where each user has a budget of its own, turning one down may help the others."""
+        return self._current_goal().fills_budget and self.model.transmitter.senders == 1
 
     @property
     def space(self) -> Space:

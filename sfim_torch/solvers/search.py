@@ -19,12 +19,13 @@ from .population import Scored, best_of, fittest, interleave, without_last
 from .problem import Problem, check_steps
 from .search_plans import CHEAP_PASSES, COSTLY_PASSES
 from .starts import LENS_SCATTER, LENS_STRENGTH
-from .user_sets import change_users, every_set, ranked_sets, serve
+from .user_sets import change_users, every_set, ranked_sets, serve, stream_worth
 
 _SETS = 15  # user sets in the first heat: all of them, for four users
 _SHAKES = (1.4, 0.6, 1.9, 1.0, 0.3)  # radians, round by round
 _DISCRETE_SHAKES = (0.3, 0.1)
 _LENIENT_FLOOR_LENGTH = 2  # of the stages: the way along such a floor is narrow
+_USUAL_LAYERS = 4  # two stacks must fit each other, so their stages grow with the layers beyond these
 _CONVERGED_GAIN = 1e-3  # relative, in the last stage
 
 
@@ -76,10 +77,11 @@ class _Run:
         rounds = plan.discrete_rounds if self.discrete else plan.rounds
         self.rounds = round(rounds * effort**1.2 / self.width / self.length)
         self.length *= _LENIENT_FLOOR_LENGTH if self.lenient else 1
+        self.length *= max(1, self.space.facing_layers / _USUAL_LAYERS)
         self.chooses_users = "power" in problem.blocks and not problem.objective.serves_all
-        self.scouts = self.chooses_users and 2**self.space.users - 1 > _SETS
+        self.scouts = self.chooses_users and 2**self.space.streams - 1 > _SETS
         self.equal_split = sent(self.space.equal_split(), start.power).expand_as(start.power)
-        self.promise = start.phases.new_ones(self.drops, self.space.users)
+        self.promise = start.phases.new_ones(self.drops, self.space.streams)
         # Serving more users can pay only after a long climb, so one start with all users is never pruned.
         self.stayer = self._fresh(LENS_STRENGTH)
         # A lenient floor asks a low price at first, except for the stayer and for drops whose leader misses one.
@@ -143,7 +145,8 @@ class _Run:
 
     @torch.no_grad()
     def _rates(self, population: Variables) -> Tensor:
-        return self.problem.observe(population).rates()
+        """Of each stream."""
+        return stream_worth(self.problem.observe(population).rates(), population.power)
 
     def _noise(self, deviation: float, like: Tensor) -> Tensor:
         return sent(self.random.normal(0, deviation, like.shape[1:]), like).expand_as(like)
@@ -157,7 +160,9 @@ class _Run:
             scatter = self._noise(spread, start.phases)
             start = start._replace(phases=sent(self.space.lens_phases(lens), scatter) + scatter)
         if "power" in blocks:
-            start = start._replace(power=self.equal_split if users is None else serve(self.equal_split, users))
+            start = start._replace(
+                power=self.equal_split if users is None else serve(self.space, self.equal_split, users)
+            )
         return start
 
     def _starts(self) -> Variables:
@@ -169,7 +174,7 @@ class _Run:
             extras.append(self._ascend(early, self.plan.scout))
             sets = list(ranked_sets(self.promise + self._rates(extras[-1]), _SETS * self.width, self.random))
         elif self.chooses_users:
-            table = sent(every_set(self.space.users), self.start.phases, torch.bool)
+            table = sent(every_set(self.space.streams), self.start.phases, torch.bool)
             sets = list(table[:, None].expand(-1, self.drops, -1))
         count = min(max(len(sets), 5), _SETS) * self.width
         lenses = [self.plan.lens if i < len(sets) else self.random.uniform(0.6, 1.6) for i in range(count)]
@@ -187,7 +192,7 @@ class _Run:
         promise, streams = (x.repeat_interleave(copies, 0) for x in (self.promise, self.equal_split))
         keep = _Move(add=False, drop=False)
         moves = [keep, keep]
-        if self.chooses_users and self.space.users > 1:
+        if self.chooses_users and self.space.streams > 1:
             moves = [keep, _Move(add=False, drop=True), _Move(add=True, drop=False), _Move(add=True, drop=True)]
         children = []
         for add, drop in moves:
@@ -199,7 +204,7 @@ class _Run:
             if add or drop:
                 luck = sent(self.random.uniform(0.5, 1, rates.shape[1]), rates)
                 power = change_users(
-                    child.power, streams, promise * luck if add else None, rates * luck if drop else None
+                    self.space, child.power, streams, promise * luck if add else None, rates * luck if drop else None
                 )
                 child = child._replace(power=power)
             children.append(child)

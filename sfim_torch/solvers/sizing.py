@@ -3,7 +3,7 @@
 import torch
 
 from ..model.cost import Cost
-from ..model.downlink import Downlink
+from ..model.module import LinkModule
 from .problem import Solver
 
 _WORKSPACE_BYTES = 2**30  # for the temporaries of one piece of the `batched` backend
@@ -17,7 +17,7 @@ def free_bytes(device: torch.device) -> int | None:
     return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
 
 
-def drops_that_fit(model: Downlink, solver: Solver, paths: int) -> int | None:
+def drops_that_fit(model: LinkModule, solver: Solver, paths: int) -> int | None:
     """How many the model's GPU has room for now; None on other devices."""
     link = model.as_link()
     if (free := free_bytes(link.like.device)) is None:

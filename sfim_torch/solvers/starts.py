@@ -5,19 +5,19 @@ from collections.abc import Collection, Sequence
 import torch
 
 from ..drops.sampling import Stream, generator
-from ..model.downlink import Downlink
+from ..model.module import LinkModule
 from ..model.variables import Block, Variables
 
 LENS_STRENGTH = 1.2
 LENS_SCATTER = 0.2  # radians
 
 
-def random_start(model: Downlink, seed: int, indices: Sequence[int]) -> Variables:
+def random_start(model: LinkModule, seed: int, indices: Sequence[int]) -> Variables:
     """Uniform random phases, flat layers and equal power; a drop's depend only on `seed` and its index."""
     return model.as_space().random_start(generator(seed, Stream.START, index) for index in indices)
 
 
-def warm_start(model: Downlink, warm: Variables, indices: Sequence[int]) -> Variables:
+def warm_start(model: LinkModule, warm: Variables, indices: Sequence[int]) -> Variables:
     """The rows `indices` of `warm`, or its only row, in the model's precision and inside its limits."""
     space, rows = model.as_space(), torch.tensor(list(indices)) % len(warm.phases)
     return model.project(space.join(space.split(warm.take(rows), space.like.dtype)), snap=True)

@@ -1,4 +1,4 @@
-"""Which users to serve: the choice that decides a drop's basin."""
+"""Which users to serve: the choice that decides a drop's basin. A user with several streams counts once for each."""
 
 import itertools
 
@@ -6,17 +6,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..model.variables import by_row, by_user, user_shares
+from ..model.space import Space
+from ..model.variables import by_stream, stream_shares
+from ..physics.rates import scaled
 from ..transfers import sent
 
 _SERVED_SHARE = 1e-3
 
 
-def serve(excitation: Tensor, users: Tensor) -> Tensor:
-    """`excitation` [D, K, M] with only the `users` [D, K] in the mask, at full power in total."""
-    kept = torch.view_as_real(excitation) * by_user(users, excitation)[..., None]
-    norm = kept.flatten(1).square().sum(1).sqrt().clamp(min=1e-12)
-    return torch.view_as_complex(kept / by_row(norm, kept))
+def serve(space: Space, excitation: Tensor, streams: Tensor) -> Tensor:
+    """The block `power` with only the `streams` [D, K·S] in the mask, at each sender's full power."""
+    return space.at_full_power(scaled(excitation, by_stream(streams, excitation)))
+
+
+def stream_worth(rates: Tensor, excitation: Tensor) -> Tensor:
+    """[D, K·S]: each user's rate [D, K], shared among its streams as its power is."""
+    if rates.shape[1] == excitation.shape[-2]:
+        return rates
+    shares = stream_shares(excitation).unflatten(1, (rates.shape[1], -1))
+    return (rates[..., None] * shares / shares.sum(2, keepdim=True).clamp(min=1e-12)).flatten(1)
 
 
 def every_set(users: int) -> Tensor:
@@ -41,12 +49,12 @@ def ranked_sets(merit: Tensor, count: int, random: np.random.Generator) -> Tenso
     return torch.stack(sets)
 
 
-def change_users(excitation: Tensor, fresh: Tensor, add: Tensor | None, drop: Tensor | None) -> Tensor:
+def change_users(space: Space, excitation: Tensor, fresh: Tensor, add: Tensor | None, drop: Tensor | None) -> Tensor:
     """Add the idle user who ranks highest in `add` [D, K], drop the served one lowest in `drop`, or both.
 
     An added user takes its stream from `fresh`, at about the mean power of those who are served.
     """
-    served = user_shares(excitation) > _SERVED_SHARE
+    served = stream_shares(excitation) > _SERVED_SHARE
     index = torch.arange(served.shape[1], device=served.device)
     count, wanted = served.sum(1, keepdim=True), served
     if add is not None:
@@ -56,4 +64,4 @@ def change_users(excitation: Tensor, fresh: Tensor, add: Tensor | None, drop: Te
         worst = drop.masked_fill(~served, torch.inf).argmin(1, keepdim=True)
         wanted = wanted & ((index != worst) | (wanted.sum(1, keepdim=True) < 2))
     boost = (served.shape[1] / count.clamp(min=1).to(excitation.real)).sqrt()
-    return serve(torch.where(by_user(served, fresh), excitation, fresh * by_user(boost, fresh)), wanted)
+    return serve(space, torch.where(by_stream(served, fresh), excitation, fresh * by_stream(boost, fresh)), wanted)

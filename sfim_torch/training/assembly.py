@@ -1,7 +1,6 @@
 """From settings to the objects that they describe."""
 
 import functools
-import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,13 +13,9 @@ from ..drops.traced import Placement
 from ..exceptions import about, require, warn
 from ..geometry import Geometry
 from ..kernels.backends import check_backend
-from ..limits import MAX_ANTENNAS, MAX_ATOMS, check_limit
 from ..model.cost import Cost
-from ..model.downlink import Downlink
-from ..model.hardware import Hardware
 from ..model.impairments import Impairments
-from ..model.propagation import stack_class
-from ..model.sensing import Sensing
+from ..model.module import LinkModule
 from ..model.variables import BLOCKS
 from ..objectives import NAMED_OBJECTIVES, Objective, WeightedSumRate, as_objective
 from ..optimizing import warm_variables
@@ -32,6 +27,7 @@ from ..solvers.paper import Paper
 from ..solvers.problem import Solver
 from ..solvers.search import Search
 from ..solvers.shared import SharedTraining
+from .building import base_geometry, build_model, user_geometry
 from .memory import check_memory
 from .targets import load_target
 
@@ -61,6 +57,8 @@ class Plan:
         """A copy of the settings with the values that they left open."""
         settings = self.settings.model_copy(deep=True)
         settings.link.users, settings.link.antennas = self.drops.users, self.job.model.stack.geometry.antennas
+        if of_users := self.job.model.user_geometry:
+            settings.user.antennas = of_users.antennas
         settings.drops.count, settings.drops.batch_size = len(self.drops), self.batch_size
         return settings
 
@@ -87,15 +85,15 @@ def build_objective(settings: ObjectiveSettings, users: int) -> Objective:
     return NAMED_OBJECTIVES[settings.name](min_rate=settings.min_rate)
 
 
-def build_fading(settings: FadingSettings, model: Downlink) -> Fading:
+def build_fading(settings: FadingSettings, model: LinkModule) -> Fading:
     law = _FADINGS[settings.name](**settings.model_dump(exclude={"name"}))
     model.stack.remark_on_fading(law)
     return law
 
 
-def _read(file: str, source: DropSource, geometry: Geometry, users: int, seed: int) -> Drops:
+def _read(file: str, source: DropSource, geometry: Geometry, of_users: Geometry | None, users: int, seed: int) -> Drops:
     reading, placement = (kind(**source.model_dump(include=set(vars(kind())))) for kind in (Reading, Placement))
-    return read_drops(file, geometry, users, reading, placement, seed)  # type: ignore[arg-type]
+    return read_drops(file, geometry, of_users, users, reading, placement, seed)  # type: ignore[arg-type]
 
 
 def require_file(source: DropSource, *files: str | None) -> None:
@@ -106,44 +104,20 @@ def require_file(source: DropSource, *files: str | None) -> None:
         )
 
 
-def file_drops(source: DropSource, geometry: Geometry, users: int, seed: int) -> Drops | None:
+def file_drops(
+    source: DropSource, geometry: Geometry, of_users: Geometry | None, users: int, seed: int
+) -> Drops | None:
     """The first `source.count` drops of `source.file`; None if the drops are to be sampled."""
     if source.file is None:
         return None
-    drops = _read(source.file, source, geometry, users, seed)
+    drops = _read(source.file, source, geometry, of_users, users, seed)
     require((source.count or 0) <= len(drops), f"drops.count={source.count}, but {source.file} holds {len(drops)}")
     return drops[: source.count]
 
 
-def _geometry(settings: TrainSettings, users: int) -> Geometry:
-    stack, link = settings.stack, settings.link
-    check_limit("stack.nx × stack.nz", stack.nx * stack.nz, MAX_ATOMS)
-    gaps = stack.layers if stack.gaps is None else len(stack.gaps)
-    require(
-        gaps == stack.layers, f"stack.gaps lists {gaps} gaps, but stack.layers={stack.layers}; each layer needs one"
-    )
-    antennas = math.prod(link.antenna_grid or [link.antennas or users])
-    check_limit("the number of antennas", antennas, MAX_ANTENNAS)
-    require(
-        link.antennas in (None, antennas),
-        f"link.antenna_grid has {antennas} antennas, but link.antennas={link.antennas}",
-    )
-    return Geometry.regular(
-        **stack.model_dump(),
-        **link.model_dump(include={"antenna_spacing", "antenna_area"}),
-        antenna_grid=link.antenna_grid or ((antennas, 1) if link.antenna_axis == "x" else (1, antennas)),
-        frequency_hz=link.frequency_ghz * 1e9,
-    )
-
-
 def _job(settings: TrainSettings, users: int) -> Job:
-    hardware, link = Hardware(**settings.hardware.model_dump()), settings.link
-    kind, options = stack_class(settings.physics.model), settings.physics.model_dump(exclude={"model"})
-    stack = kind(_geometry(settings, users), settings.architecture, hardware=hardware, **options)
-    options = link.model_dump(include=set(inspect.signature(Downlink).parameters)) | {"users": users}
-    model = Downlink(stack, sensing=Sensing(**settings.sensing.model_dump()), **options)
     return Job(
-        model.double() if str(settings.trainer.precision).startswith("64") else model.float(),
+        build_model(settings, users),
         build_solver(settings.solver),
         build_objective(settings.objective, users),
         Impairments(**settings.errors.model_dump()),
@@ -159,7 +133,7 @@ def _shared_training(settings: TrainSettings, job: Job, drops: Drops) -> SharedT
         return None
     sizes = training.model_dump(include={"rounds", "steps", "batch_size"})
     if training.file:
-        pool = _read(training.file, settings.drops, geometry, drops.users, settings.seed)
+        pool = _read(training.file, settings.drops, geometry, job.model.user_geometry, drops.users, settings.seed)
         with about(f"training.file={training.file}"):
             job.check(pool)
             return SharedTraining.on_pool(job, pool, drops, training.validation_drops, **sizes)
@@ -169,7 +143,7 @@ def _shared_training(settings: TrainSettings, job: Job, drops: Drops) -> SharedT
             f"if {settings.drops.file} follows another law, give training.file"
         )
     law = build_fading(settings.fading, job.model)
-    draw = functools.partial(sampled, law, geometry, drops.users, settings.seed)
+    draw = functools.partial(sampled, law, geometry, job.model.user_geometry, drops.users, settings.seed)
     validation = draw(Stream.VALIDATION_DROPS, range(training.validation_drops))
     job.check(validation)
     return SharedTraining(job, functools.partial(draw, Stream.TRAINING_DROPS), validation, **sizes)
@@ -180,7 +154,7 @@ def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -
     users = settings.link.users
     check_backend(settings.physics.backend, device)
     require_file(settings.drops, settings.training.file)
-    drops = file_drops(settings.drops, _geometry(settings, users), users, settings.seed)
+    drops = file_drops(settings.drops, base_geometry(settings, users), user_geometry(settings), users, settings.seed)
     if drops is not None:
         require(
             users in (drops.users, _DEFAULT_USERS),
@@ -197,7 +171,9 @@ def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -
     check_memory(settings, job, count, batch_size * processes, paths, device)
     if drops is None:
         law = build_fading(settings.fading, job.model)
-        drops = sampled(law, link.base.geometry, users, settings.seed, Stream.DROPS, range(count))
+        drops = sampled(
+            law, link.base.geometry, job.model.user_geometry, users, settings.seed, Stream.DROPS, range(count)
+        )
     job.check(drops)
     link.remark_on(drops)
     if settings.warm_start:

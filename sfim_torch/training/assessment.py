@@ -30,7 +30,7 @@ def _on_new_drops(design: Design, settings: EvalSettings) -> Design | None:
     """The shared blocks on new drops, with the others optimized for the link that `settings` ask for."""
     geometry, users, count = design.geometry, design.drops.users, settings.drops.count
     require_file(settings.drops)
-    drops = file_drops(settings.drops, geometry, users, settings.seed)
+    drops = file_drops(settings.drops, geometry, design.user_geometry, users, settings.seed)
     if drops is None and count is None:
         return None
     require_shared(design)
@@ -38,9 +38,10 @@ def _on_new_drops(design: Design, settings: EvalSettings) -> Design | None:
     if drops is None:
         assert count is not None
         model = design.described_model()
-        require_memory(Cost(model.as_link()).design_needs(count, channel_numbers=geometry.atoms))
+        cost = Cost(model.as_link())
+        require_memory(cost.design_needs(count, getattr(settings.fading, "paths", 0) or cost.explicit_numbers()))
         law = build_fading(settings.fading, model)
-        drops = sampled(law, geometry, users, settings.seed, Stream.DROPS, range(count))
+        drops = sampled(law, geometry, design.user_geometry, users, settings.seed, Stream.DROPS, range(count))
         warn(f"the drops are sampled from scenario={settings.scenario} with seed={settings.seed}; it sets nothing else")
     require(drops.users == users, f"{settings.drops.file} has {drops.users} users in a drop; the design has {users}")
     if drops.report:

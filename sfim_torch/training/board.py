@@ -38,13 +38,19 @@ def add_settings(
 
 def add_pictures(writer: SummaryWriter, design: Design) -> None:
     from ..plots.design import plot_one_layer
+    from ..plots.ends import shown_end
     from ..plots.style import rasterized
 
-    for layer in range(min(design.geometry.layers, _MAX_LAYERS_SHOWN)):
-        for quantity in ("offsets", "phases"):
-            if quantity == "phases" or design["offset_m"][0, layer].any():
-                picture = rasterized(plot_one_layer(design, layer, quantity))
-                writer.add_image(f"drop_0/{quantity}_layer_{layer + 1}", picture, dataformats="HWC")
+    ends = {"": shown_end(design, 0)}
+    if design.user_geometry:
+        ends["user_1_"] = shown_end(design, 0, user=0)
+    for prefix, end in ends.items():
+        for layer, offsets in enumerate(end.offsets[:_MAX_LAYERS_SHOWN]):
+            name = end.title(layer).lower().replace(" ", "_")
+            for quantity, shown in (("offsets", offsets.any()), ("phases", end.phases)):
+                if shown:
+                    picture = rasterized(plot_one_layer(end, layer, quantity))
+                    writer.add_image(f"drop_0/{prefix}{quantity}_{name}", picture, dataformats="HWC")
     for name, key in (("rate", "rate_bps_hz"), ("power_w", "power_w")):
         # Bins from 0 to the largest value: those fitted to values that differ by rounding alone would have no width.
         edges = torch.linspace(0, 1.001 * float(design[key].max()) or 1.0, _BINS + 1, dtype=torch.float64)

@@ -12,7 +12,13 @@ from ..files.arrays import check_readable
 from ..settings.overrides import flattened
 from ..settings.schema import ADDED_SETTINGS, TrainSettings
 
-_OPEN = ("link.users", "link.antennas", "drops.count", "drops.batch_size")  # config.yaml has what they came to
+_OPEN = (
+    "link.users",
+    "link.antennas",
+    "user.antennas",
+    "drops.count",
+    "drops.batch_size",
+)  # config.yaml has what they came to
 
 
 def input_files(settings: TrainSettings) -> dict[str, Path]:
@@ -44,7 +50,7 @@ def identity(settings: TrainSettings) -> dict[str, Any]:
     leaves = flattened(settings.model_dump(exclude={"out", "resume", "overwrite", "trainer"}))
     leaves["trainer.precision"] = int(str(settings.trainer.precision)[:2])
     for key, path in input_files(settings).items():
-        digests = [_digest(file) for file in source_files(path)]
+        digests = [_digest(file) for file in source_files(path, settings.user.has_end)]
         if len(digests) != 1:  # a DeepMIMO scenario, in which a file's name chooses the transmitter
             name = path.name if path.is_file() else ""
             digests = [hashlib.sha256("".join([name, *digests]).encode()).hexdigest()]
@@ -58,7 +64,8 @@ def differences(stored: Mapping[str, Any], settings: TrainSettings, resolved: Ma
     if then.get("objective._target_") and now.get("objective._target_"):  # which makes the name idle
         now["objective.name"] = then["objective.name"]
     same = {key for key in _OPEN if now[key] == resolved.get(key) and now[key] is not None}
-    if now["link.precoder"] == "power":  # the antennas follow the users
+    default = now["link.antennas"] is None and resolved.get("link.antennas") == now["link.users"] * now["link.streams"]
+    if now["link.precoder"] == "power" or default:  # the antennas follow the streams
         same.add("link.antennas")
     keys = [key for key in then | now if then.get(key) != now.get(key) and key not in same]
     chosen = {key.partition(".")[0] for key in keys if key.endswith(".name")}  # other choices have other keys

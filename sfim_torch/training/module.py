@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..designs.capture import unrated_design
 from ..designs.design import Design
-from ..drops.drops import Drops
-from ..exceptions import require, require_type
-from ..model.downlink import Downlink
+from ..drops.drops import OPTIONAL_FIELDS, Drops
+from ..exceptions import require
+from ..model.module import LinkModule, require_model
 from ..model.variables import Variables
 from ..solvers.starts import random_start
 
@@ -26,13 +26,13 @@ class SfimModule(LightningModule):
         design: the finished run's design, as it was stored; else None.
     """
 
-    model: Downlink
+    model: LinkModule
 
-    def __init__(self, model: Downlink | None = None) -> None:
+    def __init__(self, model: LinkModule | None = None) -> None:
         super().__init__()
         self.design: Design | None = None
         if model is not None:
-            require_type("model", model, Downlink)
+            require_model(model)
             self.model = model
 
     def forward(self, drops: Drops, *, variables: Variables | None = None) -> Tensor:
@@ -42,7 +42,7 @@ class SfimModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Describe the model as a design for one made-up drop; the state dictionary has its variables."""
         nothing = torch.zeros(1, self.model.users, 1)
-        drop = Drops(nothing, nothing, nothing, delay_s=nothing, distance_m=nothing)
+        drop = Drops(nothing, nothing, nothing, **dict.fromkeys(OPTIONAL_FIELDS, nothing))  # type: ignore[arg-type]
         template = unrated_design(self.model, random_start(self.model, 0, [0]), drop, {})
         checkpoint["template"] = dict(template)
 

@@ -9,7 +9,6 @@ from typing import Any, cast
 import psutil
 import torch
 from lightning.pytorch import Callback
-from lightning.pytorch.core.optimizer import LightningOptimizer
 from lightning.pytorch.profilers import PassThroughProfiler
 from torch import Tensor
 from torch.optim import Optimizer
@@ -107,8 +106,10 @@ class RunModule(SfimModule):
 
     def _driver(self) -> Driver:
         """Lightning's hooks are called only if a callback or a profiler would hear them; its steps always count."""
-        wrapped = dict(zip(self.model.blocks(), cast(list[LightningOptimizer], self.optimizers()), strict=True))
-
+        optimizers: Any = self.optimizers()  # Lightning gives a single one without a list
+        wrapped = dict(
+            zip(self.model.blocks(), optimizers if isinstance(optimizers, list) else [optimizers], strict=True)
+        )
         calls_user = any(map(_hears_steps, self.trainer.callbacks))  # type: ignore[attr-defined]
         heard = calls_user or not isinstance(self.trainer.profiler, PassThroughProfiler)  # type: ignore[attr-defined]
         steps = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress

@@ -9,6 +9,7 @@ import drjit
 import numpy as np
 import pytest
 import sionna.rt as rt
+import torch
 from deepmimo.exporters.sionna_exporter import sionna_exporter
 
 import sfim_torch as sfim
@@ -20,15 +21,15 @@ GEOMETRY = sfim.Geometry.regular(nx=NX, nz=NZ, antennas=2)
 TRACING = {"max_depth": 2, "samples_per_src": 20_000, "synthetic_array": True, "seed": 1}
 
 
-def trace(frequency=28e9, columns=1, rows=1, **options):
+def trace(frequency=28e9, columns=1, rows=1, at_users=(1, 1), facing=(0, 0), **options):
     scene = rt.load_scene(rt.scene.simple_street_canyon)
     scene.frequency = frequency
     scene.tx_array = rt.PlanarArray(num_rows=rows, num_cols=columns, pattern="iso", polarization="V")
-    scene.rx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
+    scene.rx_array = rt.PlanarArray(num_rows=at_users[1], num_cols=at_users[0], pattern="iso", polarization="V")
     for index, position in enumerate([[-33, 0, 10], [-40, 3, 8]]):
         scene.add(rt.Transmitter(f"tx{index}", position))
     for index, position in enumerate([[10, 2, 1.5], [25, -4, 1.5], [0, 30, 1.5], [40, 5, 1.5]]):
-        scene.add(rt.Receiver(f"rx{index}", position))
+        scene.add(rt.Receiver(f"rx{index}", position, [*map(float, np.radians(facing)), 0.0]))
     return scene, rt.PathSolver()(scene, **TRACING | options)
 
 
@@ -66,6 +67,40 @@ def test_sionnas_own_array_channel(canyon, tmp_path, transmitter):
             assert_channel(source, expected, 5e-3, transmitter=transmitter)
 
 
+def between_arrays(source, grids, **options):
+    """Our channel [users, their antennas, the base station's] between two bare arrays."""
+    base, user = (sfim.Geometry.regular(layers=0, antenna_grid=grid) for grid in grids)
+    drops = sfim.load_drops(source, base, users=4, user_geometry=user, **options)
+    stacks = [sfim.Stack(user, "rsim") for _ in range(4)]
+    link = {"power_dbm": 0, "noise_dbm": 0, "precoder": "digital", "user_stacks": stacks}
+    model, rows = sfim.Downlink(sfim.Stack(base, "rsim"), **link).double(), []
+    for antenna in range(base.antennas):
+        power = torch.zeros_like(model.variables().power)
+        power[0, 0, antenna] = 1
+        rows.append(model.received(drops, variables=model.variables()._replace(power=power))[0, :, 0])
+    return torch.stack(rows, 1).unflatten(0, (4, -1)).numpy()
+
+
+@pytest.mark.parametrize("facing", [(0, 0), (160, -20)])
+def test_sionnas_own_mimo_channel(tmp_path, facing):
+    """Sionna's isotropic pattern is polarized in each device's own frame, so both traces have the users turned."""
+    (scene, whole), single = trace(columns=NX, rows=NZ, at_users=(3, 2), facing=facing), trace(facing=facing)[1]
+    a, _ = whole.cir(normalize_delays=False, out_type="numpy")
+    sending, receiving = (
+        np.lexsort((-xyz[1], xyz[2]))
+        for xyz in (each.normalized_positions.numpy() for each in (scene.tx_array, scene.rx_array))
+    )
+    expected = a[:, :, 0, :, :, 0].sum(3).conj()[:, receiving][:, :, sending]
+    np.savez(tmp_path / "paths.npz", **saved(single, theta_r=single.theta_r.numpy(), phi_r=single.phi_r.numpy()))
+    placement = sfim.Placement(user_azimuth_deg=facing[0], user_downtilt_deg=facing[1])
+    for source in (single, tmp_path / "paths.npz"):
+        ours = between_arrays(source, [(NX, NZ), (3, 2)], transmitter=0, placement=placement)
+        print("MIMO error", np.abs(ours - expected).max() / np.abs(expected).max())
+        assert np.abs(ours - expected).max() < 5e-3 * np.abs(expected).max()
+    with pytest.raises(sfim.SfimError, match="lacks phi_r and theta_r"):
+        between_arrays(saved(single), [(NX, NZ), (3, 2)], transmitter=0)
+
+
 def test_sionnas_own_frequency_response(canyon):
     """Each of Sionna's antennas is traced on its own: a synthetic array has no beam squint."""
     scene, whole = trace(columns=NX, rows=NZ, synthetic_array=False)
@@ -78,7 +113,7 @@ def test_sionnas_own_frequency_response(canyon):
     response = response - np.einsum("rni,rnif->rnf", behind, np.exp(-2j * np.pi * tau[:, 0, 0, ..., None] * detuning))
     _, y, z = scene.tx_array.normalized_positions.numpy()
     expected = response.conj()[:, np.lexsort((-y, z))].transpose(2, 0, 1)
-    users = model.as_link().channel(sfim.load_drops(canyon[1], GEOMETRY, transmitter=0))
+    users = model.as_link().channels(sfim.load_drops(canyon[1], GEOMETRY, transmitter=0)).base
     on_tones = [users.channel.with_gains(gains / 3) for gains in users.gains.unbind(3)]
     pairs = zip(on_tones, model.subcarrier_hz, strict=True)
     ours = np.stack([channel.matrix(None, hz / 28e9).flatten(0, 1) for channel, hz in pairs])
@@ -132,6 +167,21 @@ def test_deepmimos_own_array_channel(scenario, tmp_path, transmitter):
             assert_channel(source, expected, 1e-4)
         for source in (datasets, folder):
             assert_channel(source, expected, 1e-4, transmitter=transmitter)
+
+
+def test_deepmimos_own_mimo_channel(scenario):
+    folder, datasets = scenario
+    dataset, parameters = datasets[0], deepmimo.ChannelParameters(freq_domain=False)
+    parameters.bs_antenna.shape, parameters.ue_antenna.shape = np.array([NX, NZ]), np.array([3, 2])
+    each_path = dataset.compute_channels(parameters)
+    for end, (columns, rows) in (("aod", (NX, NZ)), ("aoa", (3, 2))):  # from element 0 to the centre, at both ends
+        azimuth, zenith = (np.nan_to_num(np.radians(np.asarray(dataset[f"{end}_{name}"]))) for name in ("az", "el"))
+        detour = (columns - 1) / 2 * np.sin(zenith) * np.sin(azimuth) + (rows - 1) / 2 * np.cos(zenith)
+        each_path = each_path * np.exp(-1j * np.pi * detour)[:, None, None]
+    expected = each_path.sum(3).conj().reshape(4, 2, 3, NZ, NX)[:, :, ::-1, :, ::-1].reshape(4, 6, -1)
+    for source in (datasets, folder):
+        ours = between_arrays(source, [(NX, NZ), (3, 2)], transmitter=0, placement=sfim.Placement(user_azimuth_deg=0))
+        assert np.abs(ours - expected).max() < 1e-4 * np.abs(expected).max()
 
 
 def test_a_dataset_names_its_transmitters_and_its_frequency(scenario):

@@ -67,7 +67,7 @@ def test_other_channels_and_callers(case):
 @pytest.mark.parametrize("scale", [0, 1e-6, 1, 1e6])
 def test_rates_from_silence_to_a_huge_sinr(scale):
     received = (scale * torch.randn(2, 13, 3, 1, 3, dtype=torch.complex64)).to(DEVICE).requires_grad_()
-    rates = [DirectReceiver(2, 0.25).rates(received, backend) for backend in ("triton", "reference")]
+    rates = [DirectReceiver(3, 2, 0.25).rates(received, backend) for backend in ("triton", "reference")]
     torch.testing.assert_close(*rates, rtol=1e-5, atol=0)
     assert_agree(*(torch.autograd.grad(x.sum(), received) for x in rates), 1e-5)
 

@@ -1,11 +1,6 @@
-"""The two ends of a link, and what a propagation model says of itself."""
+"""What a propagation model says of itself."""
 
 from dataclasses import dataclass
-
-from torch import Tensor
-
-from ..drops.drops import Drops
-from ..exceptions import require
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,27 +38,3 @@ class PassCost:
     solved_for: int = 0
     workspace_bytes: int = 0
     default_drops: int
-
-
-class End:
-    """Some antennas and zero or more layers. A `Stack` is one, and so is each user."""
-
-    def check_drops(self, drops: Drops) -> None:
-        """Refuse, before any work, drops that this end cannot serve."""
-
-    def remark_on(self, drops: Drops) -> None:
-        """Note what is allowed, in this end or in `drops`, but probably not meant."""
-
-
-@dataclass(frozen=True)
-class PointUsers(End):
-    """`count` users with one isotropic antenna each, whose response to every path is 1."""
-
-    count: int
-
-    def check_drops(self, drops: Drops) -> None:
-        require(drops.users == self.count, f"the drops have {drops.users} users; the link has {self.count}")
-
-    def at_antennas(self, arriving: Tensor) -> Tensor:
-        """[D, F, K, A, S], from the amplitudes [D, F, K, S] that arrive at the users' places."""
-        return arriving.unsqueeze(3)
