@@ -98,6 +98,7 @@ def test_features_that_only_some_links_have(train, settings):
         assert design["insertion_loss_db"].tolist() + design["user_insertion_loss_db"].tolist() == [0.1, 0.2, 0.3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", ["uplink", "uplink of stacks", "two stacks"])
 def test_a_drop_does_not_depend_on_its_batch_and_a_warm_start_is_kept(train, link):
     whole, parts = (train(*job(LINKS[link]), f"drops.batch_size={size}", out=str(size)) for size in (3, 1))
@@ -178,6 +179,7 @@ def test_what_may_mislead_gets_a_note(train, settings, note):
         train(*job(settings, "solver=adam solver.iterations=1"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "change", "antennas"),
     [

@@ -47,6 +47,7 @@ def test_an_interrupted_run_resumes_and_keeps_what_it_had(command, old):
     np.testing.assert_array_equal(np.load(old / "interrupted/history.npz")["sum_rate"][2:4], kept)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["config=finished/config.yaml", "--config-dir finished --config-name config"])
 def test_a_config_repeats_its_run(command, old, how):
     before = (old / "finished/design.pt").read_bytes()
