@@ -11,17 +11,16 @@ from torch.nn.functional import pad
 from ..drops.native import layer_sizes
 from ..files.arrays import Arrays
 from ..geometry import SPEED_OF_LIGHT
+from ..model.audit import USER_PREFIX
 from ..model.hardware import MOTIONS, Motion
 from ..model.link import Link
 from ..model.stack import Stack
 from ..model.variables import Variables
 
-USER = "user_"
-
 
 @dataclass(frozen=True)
 class StoredEnd:
-    """The base station's end in the checked fields `arrays`, or with the `prefix` `USER` that of every user."""
+    """The base station's end in the checked fields `arrays`, or with `USER_PREFIX` that of every user."""
 
     arrays: Arrays
     prefix: str = ""
@@ -88,8 +87,8 @@ class StoredEnd:
 
 def stored_ends(arrays: Arrays) -> list[StoredEnd]:
     """The base station's, and then the users' unless they are points."""
-    users = StoredEnd(arrays, USER)
-    has_end = f"{USER}antenna_xz_m" in arrays and (users.has_layers or users.sizes != [1])
+    users = StoredEnd(arrays, USER_PREFIX)
+    has_end = f"{USER_PREFIX}antenna_xz_m" in arrays and (users.has_layers or users.sizes != [1])
     return [StoredEnd(arrays), users] if has_end else [StoredEnd(arrays)]
 
 
@@ -119,7 +118,7 @@ def surface_fields(link: Link, variables: Variables) -> dict[str, Tensor]:
     """The fields that hold the phases and offsets of `variables`."""
     fields: dict[str, Tensor] = {}
     first = 0
-    for prefix, stacks in (("", [link.base]), (USER, link.users.stacks)):
+    for prefix, stacks in (("", [link.base]), (USER_PREFIX, link.users.stacks)):
         if not stacks:
             continue
         geometry, surfaces = stacks[0].geometry, len(stacks[0].surfaces)

@@ -14,8 +14,8 @@ from ..files.arrays import Arrays, numbers, reshaped
 from ..files.fields import Field
 from ..files.versions import check_format_version
 from ..limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, check_limit
+from ..model.audit import USER_PREFIX
 from ..settings.schema import TRAIN_SETTINGS
-from .ends import USER
 from .features import FEATURES
 from .links import stored_direction
 
@@ -64,17 +64,17 @@ _OF_FEATURES = [field for feature in FEATURES for field in feature.fields]
 def _for_users(field: Field) -> Field:
     return replace(
         field,
-        name=USER + field.name,
+        name=USER_PREFIX + field.name,
         axes=field.axes.translate(_USERS_AXES),
         version=3,
         required=False,
-        needs=tuple(USER + name for name in (*field.needs, "antenna_xz_m")),
-        source=field.source and USER + field.source,
+        needs=tuple(USER_PREFIX + name for name in (*field.needs, "antenna_xz_m")),
+        source=field.source and USER_PREFIX + field.source,
     )
 
 
 FIELDS = {field.name: field for field in (*_OWN, *_OF_SETTINGS, *_OF_FEATURES)}
-FIELDS |= {USER + name: _for_users(FIELDS[name]) for name in _OF_AN_END}
+FIELDS |= {USER_PREFIX + name: _for_users(FIELDS[name]) for name in _OF_AN_END}
 FIELDS |= {name: Field(name, kind="drops", version=3) for name in ARRIVAL_FIELDS}
 
 
@@ -94,8 +94,8 @@ def _sizes(known: Arrays) -> dict[str, int]:
     base = design_sizes(known)
     sizes = {"D": base.drops, "K": base.users, "L": base.layers, "N": base.atoms, "2": 2, "3": 3}
     sizes["M"] = max(1, numbers(known, "antenna_xz_m").size // 2)
-    sizes["R"] = max(1, known[f"{USER}antenna_xz_m"].size // 2) if f"{USER}antenna_xz_m" in known else 1
-    at_users = layer_sizes(known, USER) if f"{USER}gap_m" in known else [sizes["R"]]
+    sizes["R"] = max(1, known[f"{USER_PREFIX}antenna_xz_m"].size // 2) if f"{USER_PREFIX}antenna_xz_m" in known else 1
+    at_users = layer_sizes(known, USER_PREFIX) if f"{USER_PREFIX}gap_m" in known else [sizes["R"]]
     sizes |= {"J": len(at_users), "U": max(at_users)}
     check_limit("the number of layers", max(sizes["L"], sizes["J"]), MAX_LAYERS)
     check_limit("the number of atoms", max(sizes["N"], sizes["U"]), MAX_ATOMS)
@@ -152,7 +152,7 @@ def _check_together(known: Arrays, unsound: Collection[str]) -> None:
     for field in FIELDS.values():
         if field.uses in unsound and field.name in known:
             require(not known[field.name].any(), f"{field.name} needs a sound {field.uses}")
-    for prefix in ("", USER):
+    for prefix in ("", USER_PREFIX):
         if f"{prefix}gap_m" not in known:
             continue
         for name in _LAYERS:

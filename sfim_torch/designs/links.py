@@ -11,7 +11,6 @@ from ..files.fields import Field
 from ..model.audit import USER_PREFIX
 from ..model.downlink import MODULES
 from ..model.module import LinkModule
-from .ends import USER
 from .feature import Arguments, Feature, Figures, Metric, Summary
 from .models import flow_results, flow_row
 from .subcarriers import excitation_field, is_digital
@@ -67,10 +66,7 @@ class LinkFeature(Feature):
         direction = stored_direction(arrays)
         for name in ("receiver", "sender"):
             require(str(arrays.get(name, "direct")) in _PRECODERS, f"{name} must be direct or digital")
-        users, sending = (
-            arrays["power_w"].shape[1],
-            "antenna_xz_m" if direction == "downlink" else f"{USER}antenna_xz_m",
-        )
+        users = arrays["power_w"].shape[1]
         if is_digital(arrays):
             streams = arrays[excitation_field(arrays)].shape[-1]
             require(
@@ -78,7 +74,7 @@ class LinkFeature(Feature):
             )
             return
         require(direction == "downlink", "an uplink needs the field precoder")
-        antennas = len(arrays[sending])
+        antennas = len(arrays["antenna_xz_m"])
         require(users == antennas, f"it has {antennas} antennas for {users} users, and so needs the field precoder")
 
     def written(self, model: LinkModule, drops: int) -> dict[str, Any]:

@@ -12,13 +12,14 @@ from ..files.arrays import Arrays
 from ..geometry import SPEED_OF_LIGHT, Geometry
 from ..kernels.backends import Backend
 from ..model.agreement import common_hardware, layered_ends
+from ..model.audit import USER_PREFIX
 from ..model.downlink import MODULES
 from ..model.hardware import Hardware
 from ..model.link import Link
 from ..model.module import LinkModule
 from ..model.propagation import stack_class
 from ..model.stack import Stack
-from .ends import USER, StoredEnd, geometry_fields, stored_ends
+from .ends import StoredEnd, geometry_fields, stored_ends
 from .feature import Arguments
 from .features import FEATURES
 from .layout import FIELDS
@@ -38,7 +39,7 @@ def model_fields(model: LinkModule, drops: int) -> dict[str, Any]:
     link = model.as_link()
     owners = {"geometry": link.base.geometry, "hardware": common_hardware(link), "stack": link.base, "model": model}
     for user in link.users.stacks[:1]:
-        owners |= {f"{USER}geometry": user.geometry, f"{USER}hardware": user.hardware}
+        owners |= {f"{USER_PREFIX}geometry": user.geometry, f"{USER_PREFIX}hardware": user.hardware}
     fields: dict[str, Any] = {"noise_w": model.noise_w, "max_power_w": model.max_power_w}
     for field in FIELDS.values():
         owner, _, name = (field.source or "").partition(".")
@@ -53,7 +54,7 @@ def model_fields(model: LinkModule, drops: int) -> dict[str, Any]:
             fields[field.name] = np.asarray(value) * link.base.geometry.wavelength_m**field.wavelengths
         else:
             fields[field.name] = value
-    for prefix, stack in zip(("", USER), link.stacks, strict=False):
+    for prefix, stack in zip(("", USER_PREFIX), link.stacks, strict=False):
         fields |= geometry_fields(stack, prefix)
     for feature in FEATURES:
         fields |= feature.written(model, drops)
@@ -104,7 +105,7 @@ def stored_model(arrays: Arrays, rows: slice, backend: Backend) -> LinkModule:
     for end in stored_ends(arrays):
         geometry, motions, hardware = end_geometry(end), end.motions(rows), end_hardware(end)
         reach = max(float(offset.abs().max()) for offset in end.offsets_m(rows)) / geometry.wavelength_m
-        if reach > geometry.max_offset or (end.prefix and f"{USER}max_offset_m" not in arrays):
+        if reach > geometry.max_offset or (end.prefix and f"{USER_PREFIX}max_offset_m" not in arrays):
             geometry = replace(geometry, max_offset=reach)
         for _ in range(users if end.prefix else 1):
             stacks.append(kind(geometry, motions, hardware=hardware, backend=backend, **arguments["stack"]))

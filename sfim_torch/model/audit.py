@@ -10,7 +10,7 @@ from ..physics.rates import SERVED_RATE, power_of
 from .link import Link
 from .stack import Stack
 
-USER_PREFIX = "user_"
+USER_PREFIX = "user_"  # of the users' figures, and of their fields in a design
 _SILENT = 1e-4  # a stream with less than this share of its user's power is not in use
 
 

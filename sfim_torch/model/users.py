@@ -16,7 +16,7 @@ from ..drops.drops import Drops
 from ..exceptions import about, require
 from ..kernels.backends import Backend
 from ..operators.product import over_paths
-from ..physics.rates import power_of
+from ..physics.rates import amplitude_of, power_of
 from .band import Band, BandChannel
 from .impairments import Perturbation
 from .stack import Stack
@@ -172,13 +172,13 @@ class EquippedUsers(PointUsers):
         if seen.explicit:
             assert seen.fixed is not None
             mean_power = power_of(seen.fixed[:, : users * elements]).unflatten(1, (users, -1)).mean((2, 3))
-            rows = (error.channel * _root(mean_power)[..., None, None]).flatten(1, 2)
+            rows = (error.channel * amplitude_of(mean_power)[..., None, None]).flatten(1, 2)
             fixed = seen.fixed + pad(rows, (0, 0, 0, seen.fixed.shape[1] - rows.shape[1]))
             seen = replace(seen, paths=seen.paths.expand(len(fixed), -1, -1, -1), fixed=fixed)
             return channels._replace(base=replace(channels.base, channel=seen)), others
         paths = channels.users[0].channel.paths.shape[1]
         total_power = seen.paths[:, : users * paths, 0, :2].square().unflatten(1, (users, paths)).sum((2, 3))
-        rows = error.channel * (base.field_scale * _root(total_power))[..., None, None]
+        rows = error.channel * (base.field_scale * amplitude_of(total_power))[..., None, None]
         identity = self.stacks[0].field_scale * torch.eye(elements, dtype=rows.dtype, device=rows.device)
         own = tuple(channel.with_elements(identity[None, None], paths) for channel in channels.users)
         return Channels(channels.base.with_elements(rows, paths), own), others
@@ -203,8 +203,3 @@ class EquippedUsers(PointUsers):
             error = error and error.from_surface(len(stack.surfaces))
         of_users = torch.stack(torch.broadcast_tensors(*responses), 2)
         return over_paths(of_users, of_base.unflatten(2, (self.count, -1)), backend)
-
-
-def _root(power: Tensor) -> Tensor:
-    """The square root, with a gradient at 0."""
-    return torch.where(power > 0, torch.where(power > 0, power, 1).sqrt(), 0)

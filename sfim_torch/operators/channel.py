@@ -14,6 +14,7 @@ from ..geometry import Geometry, direction
 from ..kernels.autograd import plain, run
 from ..kernels.backends import Backend, choose, conform
 from ..kernels.batched import batched_matrix, batched_reception
+from ..physics.rates import amplitude_of
 from ..physics.steering import channel_matrix, reception
 from ..shortcuts import stock
 
@@ -92,9 +93,7 @@ class UserChannel:
         power = self.paths[..., :2].square().sum((-1, -2))
         if self.fixed is not None:
             power = power + torch.view_as_real(self.fixed).square().sum(-1).mean(-1)
-        reached = power > 0  # at 0 the root has no gradient
-        size = torch.where(reached, power, 1).sqrt() * reached
-        error = pad(error, (0, 0, 0, power.shape[1] - error.shape[1])) * size[..., None]
+        error = pad(error, (0, 0, 0, power.shape[1] - error.shape[1])) * amplitude_of(power)[..., None]
         paths = self.paths.expand(len(error), -1, -1, -1)
         return replace(self, paths=paths, fixed=error if self.fixed is None else self.fixed + error)
 

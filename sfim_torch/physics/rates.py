@@ -22,6 +22,12 @@ def power_of(values: Tensor) -> Tensor:
     return re + im
 
 
+def amplitude_of(power: Tensor) -> Tensor:
+    """√power, with a gradient of 0 where it is 0. The plain root has none there."""
+    reached = power > 0
+    return torch.where(reached, power, 1).sqrt() * reached
+
+
 def energy_of(field: Tensor) -> Tensor:
     """[D]: Σ|field|² over the streams and atoms of `field` [D, S, N]."""
     return torch.view_as_real(field.resolve_conj()).flatten(1).square().sum(1)
