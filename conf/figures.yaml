@@ -20,4 +20,4 @@ hydra:
         sfim-figures out=both figure=coupling   the gain from morphing in both models
         sfim-figures out=mine figure=custom figure.custom.x=link.users 'figure.custom.values=[1,2,4]'
 
-      Figures: convergence, morphing, power, shapes, layers, coupling, sensing, custom.
+      Figures: convergence, morphing, power, shapes, layers, coupling, sensing, fim, custom.

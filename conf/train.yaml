@@ -22,6 +22,8 @@ hydra:
         sfim-train scenario=wideband link.subcarriers=256   OFDM; also near_field and sensing
         sfim-train scenario=uplink link.precoder=digital    the users send, to an MMSE receiver
         sfim-train link.streams=2 user.antennas=2           MIMO; user.layers=2 adds a stack at each user
+        sfim-train objective=min_power objective.min_rate=1 the least power for that rate
+        sfim-train scenario=fim                             the same for a flexible array
         sfim-train drops.file=paths.csv                     your own channels
         sfim-train hardware.phase_bits=2 objective=max_min  discrete phases, fair rates
         sfim-train hardware.cell=cell.csv                   your own unit cell
@@ -33,9 +35,9 @@ hydra:
 
       Choices:
         architecture  sfim, hsim, dsim, rsim, or a list such as [rigid,shift,morph,morph]
-        scenario      paper, broadside, wideband, near_field, sensing, uplink, icc2023, jsac2023
+        scenario      paper, broadside, wideband, near_field, sensing, uplink, fim, icc2023, jsac2023
         solver        search, adam, paper, custom
-        objective     sum_rate, weighted, proportional_fair, max_min, custom
+        objective     sum_rate, weighted, proportional_fair, max_min, min_power, custom
 
       Lengths are in wavelengths unless a name says otherwise. drops.count=null means 512 (fewer with
       subcarriers, users' ends, the near field or the coupled model), or all that drops.file holds.

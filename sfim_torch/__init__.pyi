@@ -9,6 +9,7 @@ from .drops.loading import load_drops as load_drops
 from .drops.positions import drops_at as drops_at
 from .drops.sampling import CorrelatedRayleigh as CorrelatedRayleigh
 from .drops.sampling import Multipath as Multipath
+from .drops.sampling import SharedPaths as SharedPaths
 from .drops.sampling import sample_drops as sample_drops
 from .drops.traced import Placement as Placement
 from .exceptions import SfimError as SfimError
@@ -27,6 +28,7 @@ from .model.surface import Wave as Wave
 from .model.variables import Variables as Variables
 from .objectives import CustomObjective as CustomObjective
 from .objectives import MaxMin as MaxMin
+from .objectives import MinPower as MinPower
 from .objectives import Objective as Objective
 from .objectives import ProportionalFair as ProportionalFair
 from .objectives import SumRate as SumRate

@@ -3,12 +3,15 @@
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .arguments import number_of, numbers_of
 from .exceptions import require
 from .model.reception import QUANTITIES
+from .physics.rates import total_dbm
 from .transfers import sent
 
 _TINY_RATE = 1e-12
@@ -119,6 +122,18 @@ class MaxMin(Objective):
         return -(-order * (rates + _TINY_RATE).log()).logsumexp(-1) / order
 
 
+@dataclass(frozen=True, kw_only=True)
+class MinPower(Objective):
+    """The least transmit power at which every user has `min_rate`. Its value is minus the total power in dBm."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.min_rate > 0, "objective=min_power needs objective.min_rate, each user's rate in bit/s/Hz")
+
+    def value(self, rates: Tensor, power_w: Tensor) -> Tensor:  # type: ignore[override]
+        return -total_dbm(power_w)
+
+
 @dataclass(frozen=True)
 class CustomObjective(Objective):
     """Any differentiable function from rates [D, K] to values [D] that treats each row on its own.
@@ -139,7 +154,8 @@ class CustomObjective(Objective):
             isinstance(value, Tensor) and value.shape == rates.shape[:-1],
             f"the objective must map rates {list(rates.shape)} to a tensor with a value for each drop, not {got}",
         )
-        require(value.requires_grad or not rates.requires_grad, "the objective must be differentiable in torch")
+        tracked = rates.requires_grad and torch.is_grad_enabled()
+        require(value.requires_grad or not tracked, "the objective must be differentiable in torch")
         return value
 
 
@@ -149,9 +165,26 @@ def as_objective(objective: Objective | Callable[..., Tensor]) -> Objective:
     return objective if isinstance(objective, Objective) else CustomObjective(objective)
 
 
+class Headline(NamedTuple):
+    """How a run shows its objective: as `sign` times its value, under the `name`, and by the `layout` in a text."""
+
+    name: str
+    sign: int
+    layout: str
+
+
+SUM_RATE = Headline("sum_rate", 1, "{:.2f} bit/s/Hz")
+_HEADLINES = {SumRate: SUM_RATE, MinPower: Headline("power_dbm", -1, "{:.2f} dBm")}
+
+
+def headline_of(objective: Objective) -> Headline:
+    return _HEADLINES.get(type(objective), Headline("objective", 1, "objective {:.4g}"))
+
+
 NAMED_OBJECTIVES: dict[str, type[Objective]] = {
     "sum_rate": SumRate,
     "weighted": WeightedSumRate,
     "proportional_fair": ProportionalFair,
     "max_min": MaxMin,
+    "min_power": MinPower,
 }

@@ -82,7 +82,8 @@ def _solved(
     rounds = training.rounds if training else 0
     batches = slices(len(drops), Cost(link, drops.paths).solved_at_once(link.like.device.type))
     with closing(Progress(rounds + len(batches), shown=is_watched() if progress is None else progress)) as bar:
-        driver, outcomes = Driver(watch=bar.watch), []
+        driver = Driver(watch=lambda progress, snapshot: bar.watch(progress, snapshot.shown, snapshot.headline.layout))
+        outcomes = []
         if training:
             for round_ in range(rounds):
                 bar.begin_round(round_, round_, rounds)

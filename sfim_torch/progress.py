@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 from tqdm import tqdm
@@ -16,7 +16,7 @@ def is_watched() -> bool:
 
 
 class Progress:
-    """`tasks` units of work, with the mean sum rate of the one in hand. In a log it is redrawn seldom."""
+    """`tasks` units of work, with the mean objective of the one in hand. In a log it is redrawn seldom."""
 
     def __init__(self, tasks: int, *, shown: bool) -> None:
         self._done, self._redrawn, self._redraw_seconds = 0, 0.0, 0.2 if is_watched() else 10.0
@@ -34,10 +34,11 @@ class Progress:
         self._done = task
         self._bar.set_description_str(description, refresh=False)
 
-    def watch(self, progress: float, rates: Tensor, *_: object) -> None:
+    def watch(self, progress: float, shown: Callable[[], Tensor], layout: str) -> None:
+        """`shown` gives a figure for each drop, and `layout` is the format of their mean."""
         if not self._bar.disable and time.monotonic() - self._redrawn > self._redraw_seconds:
             self._redrawn, self._bar.n = time.monotonic(), self._done + progress
-            self._mailbox.post(rates.sum(1).nanmean(), lambda rate: self._bar.set_postfix_str(f"{rate:.2f} bit/s/Hz"))
+            self._mailbox.post(shown().nanmean(), lambda mean: self._bar.set_postfix_str(layout.format(mean)))
 
     def close(self) -> None:
         self._bar.close()

@@ -5,11 +5,25 @@ from pathlib import Path
 from typing import Any
 
 from ..designs.features import FEATURES
+from ..model.floors import RateFloor
+
+
+def _with_interval(mean: float, half: float | None, layout: str = ".3f") -> str:
+    return f"{mean:{layout}}" if half is None else f"{mean:{layout}} ± {half:{layout}}"
 
 
 def _mean(summary: dict[str, Any]) -> str:
-    interval = "" if summary["ci95"] is None else f" ± {summary['ci95']:.3f}"
-    return f"{summary['mean_sum_rate']:.3f}{interval} bit/s/Hz"
+    return f"{_with_interval(summary['mean_sum_rate'], summary['ci95'])} bit/s/Hz"
+
+
+def _headlines(summary: dict[str, Any]) -> dict[str, str]:
+    """What was optimized, and then the sum rate. The summary of an earlier release does not name its objective."""
+    objective, rows = summary.get("objective") or "sum_rate", {}
+    if objective not in ("sum_rate", "min_power") and "mean_objective" in summary:
+        rows["Mean objective"] = _with_interval(summary["mean_objective"], summary["objective_ci95"], ".4g")
+    if objective == "min_power" or (objective == "custom" and rows):
+        rows["Mean power"] = f"{_with_interval(summary['mean_power_dbm'], summary['power_ci95_db'])} dBm"
+    return rows | {"Mean sum rate": _mean(summary)}
 
 
 def _link(summary: dict[str, Any], other: dict[str, Any]) -> str:
@@ -25,13 +39,16 @@ def _link(summary: dict[str, Any], other: dict[str, Any]) -> str:
 def print_summary(summary: dict[str, Any], folder: Path) -> None:
     drops = "one drop" if summary["drops"] == 1 else f"95% interval, {summary['drops']} drops"
     own = summary.get("as_designed")
-    rows = {"Mean sum rate": f"{_mean(summary)} ({drops}){_link(summary, own or {})}"}
+    rows = _headlines(summary)
+    rows[next(iter(rows))] += f" ({drops}){_link(summary, own or {})}"
     if own and _link(own, summary) != _link(summary, own):
         rows["As designed"] = f"{_mean(own)}{_link(own, summary)}"
     rows |= {
         "Users served": f"{summary['mean_users_served']:.2f} of {len(summary['mean_user_rates'])}",
         "Worst user": f"{summary['mean_min_rate']:.3f} bit/s/Hz",
     }
+    if (missed := summary.get(RateFloor.summary_key)) is not None:
+        rows["Worst user"] += f" (the floor is met in {summary['drops'] - len(missed)} of {summary['drops']} drops)"
     for feature in reversed(FEATURES):  # the power comes last
         rows |= feature.report(summary)
     if errors := summary.get("robustness"):

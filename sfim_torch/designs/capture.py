@@ -2,20 +2,24 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..batches import slices
 from ..drops.drops import ARRIVAL_FIELDS, Drops
-from ..exceptions import SfimError, is_out_of_memory, require, require_type, warn
+from ..exceptions import require, require_type, warn
 from ..model.module import LinkModule, require_model
+from ..model.precision import in_double_precision
 from ..model.variables import BLOCKS, Variables
-from ..objectives import NAMED_OBJECTIVES, WeightedSumRate
+from ..objectives import NAMED_OBJECTIVES, MinPower, SumRate, WeightedSumRate
+from ..physics.rates import total_dbm
 from ..solvers.job import Job
-from ..solvers.outcome import Outcome
-from .cautions import warn_of_result
+from ..solvers.outcome import Outcome, Stop
+from .cautions import below_floor, warn_of_result
 from .design import Design
 from .ends import surface_fields
 from .evaluation import Evaluation, evaluate_model, model_rates, recomputed, with_results
@@ -32,13 +36,11 @@ T = TypeVar("T")
 
 
 def _buildable(model: LinkModule, variables: Variables) -> Variables:
-    """`variables` projected again in float64, where the constraints must hold, with phases in [0, 2π)."""
+    """`Space.buildable`, a few rows at a time."""
     result = Variables(*(torch.empty(v.shape, dtype=torch.promote_types(v.dtype, torch.float64)) for v in variables))
     space, at_once = model.as_space(), _WORKING_NUMBERS // max(value[0].numel() for value in variables)
     for rows in slices(len(variables.phases), at_once):
-        exact = model.project(variables.take(rows)._replace(phases=variables.phases[rows].double()), snap=True)
-        exact = exact._replace(phases=space.stored_phases(exact.phases))
-        for whole, part in zip(result, exact, strict=True):
+        for whole, part in zip(result, space.buildable(variables.take(rows)), strict=True):
             whole[rows] = part
     return result
 
@@ -66,12 +68,7 @@ def unrated_design(model: LinkModule, variables: Variables, drops: Drops, extras
 
 
 def _own(measure: Callable[..., T], model: LinkModule, drops: Drops, variables: Variables) -> T:
-    try:
-        return measure(model, drops, variables, torch.float64)
-    except (RuntimeError, SfimError) as error:  # a user's code may be tied to the model's own precision
-        if is_out_of_memory(error):
-            raise
-        return measure(model, drops, variables, model.transmitter.weights.dtype)
+    return in_double_precision(partial(measure, model, drops, variables), model.transmitter.weights.dtype)
 
 
 def _rated(model: LinkModule, design: Design) -> tuple[Design, Evaluation]:
@@ -126,4 +123,18 @@ def design_of(job: Job, drops: Drops, outcome: Outcome) -> tuple[Design, Evaluat
         "stop_reason": outcome.stop,
         "iterations": outcome.iterations,
     }
-    return _rated(job.model, unrated_design(job.model, outcome.variables, drops, extras))
+    design, evaluation = _rated(job.model, unrated_design(job.model, outcome.variables, drops, extras))
+    # Only this rating tells for sure whether a floor is met, and a drop that misses one has not converged.
+    if (unfinished := below_floor(design, evaluation) & (outcome.stop == Stop.CONVERGED)).any():
+        design = Design({**design, "stop_reason": outcome.stop.masked_fill(unfinished, Stop.ITERATION_LIMIT)})
+    return design, evaluation
+
+
+def objective_values(job: Job, design: Design, evaluation: Evaluation) -> Tensor:
+    """[D]: `Problem.value` of the design of a solved job, from its rating in float64 where that is enough."""
+    if not job.impairments and not below_floor(design, evaluation).any():
+        if type(job.objective) is SumRate:
+            return evaluation.rates.sum(1)
+        if type(job.objective) is MinPower:
+            return -total_dbm(design["power_w"])
+    return job.values(design.drops, design.variables())

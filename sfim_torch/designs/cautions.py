@@ -34,11 +34,24 @@ def sound_drops(design: Design, evaluation: Evaluation) -> Tensor:
     return evaluation.rates.isfinite().all(1) & (design.get("stop_reason", 0) != Stop.NON_FINITE)
 
 
+def figures_of(design: Design, evaluation: Evaluation) -> dict[str, Tensor]:
+    """Those of `evaluation`, and the powers."""
+    return evaluation.figures() | {"power_w": design["power_w"]}
+
+
 def missed_floors(design: Design, evaluation: Evaluation) -> dict[Floor, Miss]:
     """Each of the design's floors, and the drops that miss it, which may be none."""
     floors = design.described_model().as_link().floors(float(design.get("min_rate_bps_hz", 0)))
-    figures = evaluation.figures() | {"power_w": design["power_w"]}
+    figures = figures_of(design, evaluation)
     return {floor: floor.miss(figures[floor.quantity]) for floor in floors}
+
+
+def below_floor(design: Design, evaluation: Evaluation) -> Tensor:
+    """[D] mask of the drops that miss any floor."""
+    below = torch.zeros(len(evaluation.rates), dtype=torch.bool, device="cpu")
+    for miss in missed_floors(design, evaluation).values():
+        below[miss.drops] = True
+    return below
 
 
 def cautions(design: Design, evaluation: Evaluation) -> list[str]:
@@ -53,7 +66,7 @@ def cautions(design: Design, evaluation: Evaluation) -> list[str]:
         if miss.drops:
             messages.append(
                 f"{len(miss.drops)} of {len(sound)} drops miss {floor.describe_miss(miss.shortfall)} "
-                f"({_listed(miss.drops)}). They are included in the means."
+                f"({_listed(miss.drops)}). They are included in the means{_at_cap(design, miss)}."
             )
     if not sound.any():
         return messages
@@ -63,6 +76,13 @@ def cautions(design: Design, evaluation: Evaluation) -> list[str]:
     for end in design.ends():
         messages += _on_energy(design, end, good)
     return messages
+
+
+def _at_cap(design: Design, miss: Miss) -> str:
+    capped = design["power_w"][miss.drops].sum(1) > 0.99 * design["max_power_w"]
+    if design.get("objective") != "min_power" or not capped.all():
+        return ""
+    return ", at the cap of link.power_dbm, so the mean power is less than meeting the floor would take"
 
 
 def _passive_advice(design: Design) -> str:

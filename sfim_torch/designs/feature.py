@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -19,12 +19,36 @@ def _in_any_link(model: LinkModule) -> None:
     pass
 
 
-@dataclass(frozen=True)
-class Metric:
-    """A number of the summary that a figure can draw.
+def is_in_db(metric: str) -> bool:
+    return metric.partition(".")[0].endswith(("_db", "_dbm"))
+
+
+class Gain(NamedTuple):
+    """How a figure compares a curve with its baseline.
 
     Attributes:
-        of_drops: gives the value [D] of each drop, whose mean it is; None if it is not such a mean.
+        columns: of the gain and of its interval, in the CSV.
+        label: for the axis, with a place for the baseline's name.
+        sign: the gain is this times the difference of the means; with None it is their ratio, as a gain in percent.
+    """
+
+    columns: tuple[str, str]
+    label: str
+    sign: int | None
+
+
+PERCENT = Gain(("gain_percent", "gain_ci95"), "Gain over {} (%)", None)
+DIFFERENCE = Gain(("gain", "gain_ci95"), "Gain over {}", 1)
+GAIN_DB = Gain(("gain_db", "gain_ci95"), "Gain over {} (dB)", 1)
+SAVING_DB = Gain(("saving_db", "saving_ci95"), "Saving over {} (dB)", -1)
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A number of the summary, and how a figure shows it. A figure can also draw those that have no `Metric`.
+
+    Attributes:
+        of_drops: gives the value [D] of each drop, whose mean it is; None if a design's rating does not give that.
         needs: the figure without which it is left out.
         check: refuses a model in which it has no meaning.
     """
@@ -34,6 +58,7 @@ class Metric:
     of_drops: Callable[[Figures], Tensor] | None = None
     needs: str = "rates"
     check: Callable[[LinkModule], None] = _in_any_link
+    gain: Gain = PERCENT
 
 
 class Feature:
@@ -71,8 +96,12 @@ class Feature:
         """The same, to follow a rate in a sentence."""
         return ""
 
+    def drop_values(self, figures: Figures) -> dict[str, Any]:
+        """Further means of the summary, as `summary.drop_values` gives them."""
+        return {}
+
     def results(self, figures: Figures) -> dict[str, Any]:
-        """Further entries of the summary, from the figures of the drops that stayed finite."""
+        """Its entries of the summary that are no means, from the figures of the drops that stayed finite."""
         return {}
 
     def report(self, summary: Summary) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """The kind of link in a design: its direction, its streams, and which ends are digital."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..model.audit import USER_PREFIX
 from ..model.downlink import MODULES
 from ..model.module import LinkModule
 from .feature import Arguments, Feature, Figures, Metric, Summary
-from .models import flow_results, flow_row
+from .models import flow_results, flow_row, flow_values
 from .subcarriers import excitation_field, is_digital
 
 _PRECODERS = {"direct": "power", "digital": "digital"}
@@ -47,6 +47,12 @@ def _sends_directly(arrays: Arrays) -> bool:
 
 def _require_users_ends(model: LinkModule) -> None:
     require(model.user_geometry, "it needs users with several antennas or with layers")
+
+
+def _at_users(entries: Callable[[Figures], dict[str, Any]], figures: Figures) -> dict[str, Any]:
+    """The `entries` of the summary for the users' figures, with their prefix."""
+    of_users = {name.removeprefix(USER_PREFIX): figures[name] for name in figures if name.startswith(USER_PREFIX)}
+    return {USER_PREFIX + name: value for name, value in entries(of_users).items()} if of_users else {}
 
 
 class LinkFeature(Feature):
@@ -102,13 +108,11 @@ class LinkFeature(Feature):
         words = " in the uplink" if facts["direction"] == "uplink" else ""
         return f"{words} with {facts['streams']} streams for each user" if facts["streams"] > 1 else words
 
+    def drop_values(self, figures: Figures) -> dict[str, Any]:
+        return _at_users(lambda own: flow_values({name: values.mean(1) for name, values in own.items()}), figures)
+
     def results(self, figures: Figures) -> dict[str, Any]:
-        of_users = {
-            name.removeprefix(USER_PREFIX): values.flatten(0, 1)
-            for name, values in figures.items()
-            if name.startswith(USER_PREFIX)
-        }
-        return {USER_PREFIX + name: value for name, value in flow_results(of_users).items()} if of_users else {}
+        return _at_users(flow_results, figures)
 
     def report(self, summary: Summary) -> dict[str, str]:
         of_users = {name.removeprefix(USER_PREFIX): summary[name] for name in summary if name.startswith(USER_PREFIX)}

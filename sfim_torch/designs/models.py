@@ -26,17 +26,21 @@ def _require_hops(model: LinkModule) -> None:
     require(model.stack.geometry.layers, "it has no meaning with stack.layers=0")
 
 
+def flow_values(figures: Figures) -> dict[str, Any]:
+    """Each drop's values of the summary's means on the power at one end."""
+    values: dict[str, Any] = {"hop_gain": figures["hop_gain"]}
+    if "power_budget" in figures:
+        values["power_budget"] = dict(zip(_DESTINATIONS, figures["power_budget"].unbind(1), strict=True))
+    return values
+
+
 def flow_results(figures: Figures) -> dict[str, Any]:
-    """The summary's entries on the power at one end."""
+    """Its largest values."""
     hop_gain = figures["hop_gain"]
-    results: dict[str, Any] = {
-        "hop_gain": hop_gain.mean(0).tolist(),
+    return {
         "max_hop_gain": float(hop_gain.max()) if hop_gain.numel() else None,
         "max_stream_gain": float(figures["stream_gain"].max()),
     }
-    if "power_budget" in figures:
-        results["power_budget"] = dict(zip(_DESTINATIONS, figures["power_budget"].mean(0).tolist(), strict=True))
-    return results
 
 
 def flow_row(summary: Summary) -> dict[str, str]:
@@ -66,6 +70,9 @@ class ModelFeature(Feature):
 
     def words(self, facts: Summary) -> str:
         return f" in the {facts['model']} model"
+
+    def drop_values(self, figures: Figures) -> dict[str, Any]:
+        return flow_values(figures)
 
     def results(self, figures: Figures) -> dict[str, Any]:
         return flow_results(figures)

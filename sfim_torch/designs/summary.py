@@ -1,28 +1,35 @@
 """The figures that sum up a design, and the table of its users' rates."""
 
 import math
+from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..exceptions import require
 from ..files.tables import as_text, write_table
 from ..model.module import LinkModule
-from ..physics.rates import SERVED_RATE
+from ..physics.rates import SERVED_RATE, total_dbm
 from ..solvers.outcome import Stop
 from ..version import __version__
-from .cautions import NON_FINITE_ADVICE, cautions, missed_floors, sound_drops
+from .cautions import NON_FINITE_ADVICE, below_floor, cautions, figures_of, missed_floors, sound_drops
 from .design import Design
 from .evaluation import Evaluation
-from .feature import Metric
+from .feature import DIFFERENCE, SAVING_DB, Metric
 from .features import FEATURES
 
+MISSED_FLOOR = "missed_floor"
+STOP_NAMES = (*(stop.name.lower() for stop in Stop), MISSED_FLOOR)
 _OWN_METRICS = (
     Metric("mean_sum_rate", "Mean sum rate (bit/s/Hz)", lambda figures: figures["rates"].sum(1)),
     Metric("mean_min_rate", "Worst user's rate (bit/s/Hz)", lambda figures: figures["rates"].amin(1)),
     Metric("mean_users_served", "Users served", lambda figures: (figures["rates"] > SERVED_RATE).sum(1).double()),
+    Metric(
+        "mean_power_dbm", "Mean transmit power (dBm)", lambda figures: total_dbm(figures["power_w"]), gain=SAVING_DB
+    ),
+    Metric("mean_objective", "Mean objective", gain=DIFFERENCE),
     Metric("solve_seconds", "Solve time (s)"),
 )
 METRICS = {metric.name: metric for metric in _OWN_METRICS}
@@ -37,10 +44,31 @@ def ci95(values: Tensor) -> float | None:
     return float(stdtrit(count - 1, 0.975) * float(values.double().std()) / math.sqrt(count)) if count > 1 else None
 
 
-def drop_metrics(evaluation: Evaluation) -> dict[str, Tensor]:
-    """[D] values whose means go into the summary, under their names there."""
-    figures = evaluation.figures()
-    return {name: m.of_drops(figures) for name, m in METRICS.items() if m.of_drops and m.needs in figures}
+def drop_values(design: Design, evaluation: Evaluation) -> dict[str, Any]:
+    """Each drop's values of the summary's means, under their names there.
+
+    They are [D] for a number, [D, n] for a list, and a mapping of such for a mapping.
+    """
+    figures = figures_of(design, evaluation)
+    values = {name: m.of_drops(figures) for name, m in METRICS.items() if m.of_drops and m.needs in figures}
+    values["mean_user_rates"] = evaluation.rates
+    return values | {name: own for feature in FEATURES for name, own in feature.drop_values(figures).items()}
+
+
+def _means(values: Mapping[str, Any], rows: Tensor) -> dict[str, Any]:
+    return {
+        name: own[rows].mean(0).tolist() if isinstance(own, Tensor) else _means(own, rows)
+        for name, own in values.items()
+    }
+
+
+def stop_names(design: Design, evaluation: Evaluation) -> list[str]:
+    """Why each drop stopped. A file has no code for a missed floor, which follows from its rates."""
+    if "stop_reason" not in design:
+        return []
+    stops = zip(design["stop_reason"].tolist(), below_floor(design, evaluation).tolist(), strict=True)
+    solved = (Stop.ITERATION_LIMIT, Stop.CONVERGED)
+    return [MISSED_FLOOR if below and code in solved else Stop(code).name.lower() for code, below in stops]
 
 
 def link_facts(model: LinkModule) -> dict[str, Any]:
@@ -52,25 +80,30 @@ def summarize(design: Design, evaluation: Evaluation, solve_seconds: float = 0.0
     """The content of summary.json. Drops that went non-finite are listed, and left out of the means."""
     sound = sound_drops(design, evaluation)
     require(sound.any(), f"every drop went non-finite; {NON_FINITE_ADVICE}")
-    good = evaluation.take(sound)
-    summary: dict[str, Any] = {name: float(values.mean()) for name, values in drop_metrics(good).items()}
+    good, values = evaluation.take(sound), drop_values(design, evaluation)
+    summary: dict[str, Any] = _means(values, sound)
     summary |= {
         "version": __version__,
         **link_facts(design.described_model()),
         "ci95": ci95(good.rates.sum(1)),
+        "power_ci95_db": ci95(values["mean_power_dbm"][sound]),
+        "objective": str(design["objective"]) if "objective" in design else None,
         "drops": len(sound),
         "solve_seconds": solve_seconds,
-        "mean_user_rates": good.rates.mean(0).tolist(),
     }
     for feature in FEATURES:
         summary |= feature.results(good.figures())
     summary |= {"failed_drops": (~sound).nonzero().flatten().tolist(), "warnings": cautions(design, evaluation)}
-    if "stop_reason" in design:
-        counts = design["stop_reason"].bincount().tolist()
-        summary["stop_reasons"] = {Stop(code).name.lower(): count for code, count in enumerate(counts) if count}
+    if stops := Counter(stop_names(design, evaluation)):
+        summary["stop_reasons"] = {name: stops[name] for name in STOP_NAMES if name in stops}
     for floor, miss in missed_floors(design, evaluation).items():
         summary[floor.summary_key] = miss.drops
     return summary
+
+
+def summarize_objective(values: Tensor) -> dict[str, Any]:
+    """A run's further entries, from the objective's `values` [D] on the drops that stayed finite."""
+    return {"mean_objective": float(values.mean().nan_to_num()), "objective_ci95": ci95(values.nan_to_num(0, 0, 0))}
 
 
 def summarize_errors(nominal: Tensor, rates: Tensor, outage_rate: float) -> dict[str, Any]:
@@ -89,10 +122,10 @@ def summarize_errors(nominal: Tensor, rates: Tensor, outage_rate: float) -> dict
     }
 
 
-def write_rates(path: Path, design: Design, rates: Tensor) -> None:
+def write_rates(path: Path, design: Design, evaluation: Evaluation) -> None:
     """A row for each drop and user."""
     labels, powers = design.drops.labels, design["power_w"].tolist()
-    stops = [Stop(code).name.lower() for code in design.get("stop_reason", torch.zeros(0)).tolist()]
+    stops = stop_names(design, evaluation)
     rows = (
         (
             drop,
@@ -102,7 +135,7 @@ def write_rates(path: Path, design: Design, rates: Tensor) -> None:
             powers[drop][user],
             stops[drop] if stops else "",
         )
-        for drop, users in enumerate(rates.tolist())
+        for drop, users in enumerate(evaluation.rates.tolist())
         for user, rate in enumerate(users)
     )
     write_table(path, ["drop", "user", "label", "rate_bps_hz", "power_w", "stop_reason"], rows)

@@ -56,8 +56,8 @@ class TargetFeature(Feature):
     def is_used(self, model: LinkModule) -> bool:
         return bool(model.sensing)
 
-    def results(self, figures: Figures) -> dict[str, Any]:
-        return {"mean_target_gain_db": figures[GAIN].mean(0).tolist()} if GAIN in figures else {}
+    def drop_values(self, figures: Figures) -> dict[str, Any]:
+        return {"mean_target_gain_db": figures[GAIN]} if GAIN in figures else {}
 
     def report(self, summary: Summary) -> dict[str, str]:
         if not (gains := summary.get("mean_target_gain_db")):

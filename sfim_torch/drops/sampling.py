@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import count_of, numbers_of
+from ..arguments import count_of, number_of, numbers_of
 from ..exceptions import require, require_type, warn
 from ..geometry import SPEED_OF_LIGHT, Geometry, width_of
 from .drops import Drops
@@ -47,6 +47,17 @@ class Fading(Protocol):
 
 def _amplitude(distance_m: np.ndarray, exponent: float, geometry: Geometry) -> np.ndarray:
     return geometry.wavelength_m / (4 * math.pi) * distance_m ** (-exponent / 2)
+
+
+def _reversed(azimuth: np.ndarray, zenith: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """True angles in radians, as paths store them."""
+    return azimuth % (2 * math.pi) - math.pi, math.pi - zenith
+
+
+def _checked_range(name: str, value: object) -> tuple[float, ...]:
+    span = numbers_of(f"fading.{name}", value)
+    require(len(span) == 2 and span[0] <= span[1], f"fading.{name} must be [low, high], not {list(span)}")
+    return span
 
 
 def _remark_on_range(key: str, nearest_m: float, exponent: float, geometry: Geometry, plane: str | None) -> None:
@@ -88,8 +99,7 @@ class Multipath:
         object.__setattr__(self, "paths", count_of("fading.paths", self.paths))
         for name, value in vars(self).items():
             if name.endswith(("_m", "_deg")):
-                span = numbers_of(f"fading.{name}", value)
-                require(len(span) == 2 and span[0] <= span[1], f"fading.{name} must be [low, high], not {list(span)}")
+                span = _checked_range(name, value)
                 require(span[0] > 0 or name.endswith("_deg"), f"fading.{name} must be positive")
 
     def remark_on(self, geometry: Geometry, near_field: bool) -> None:
@@ -112,7 +122,7 @@ class Multipath:
             azimuth = np.radians(between(shares[..., 0], "azimuth_deg"))
             zenith = np.radians(between(shares[..., 1], "zenith_deg"))
             if self.physical_signs:
-                azimuth, zenith = azimuth % (2 * math.pi) - math.pi, math.pi - zenith
+                azimuth, zenith = _reversed(azimuth, zenith)
             return torch.from_numpy(azimuth), torch.from_numpy(zenith)
 
         rayleigh = np.sqrt(-np.log1p(-uniform[..., 3])) * 10 ** (-self.scatter_loss_db / 20)
@@ -126,6 +136,63 @@ class Multipath:
             *angles(uniform[..., 1:3]),
             delay_s=lengths / SPEED_OF_LIGHT,
             distance_m=lengths,
+            arrival_azimuth=arrival_azimuth,
+            arrival_zenith=arrival_zenith,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SharedPaths:
+    """Paths whose directions of departure are the same for all users of a drop, with a CN(0, 1) gain for each user.
+
+    The directions are true ones, uniform in their ranges. A user stands at a uniform distance of up to `radius_m`, in
+    a uniform direction, from the point on the ground that is `ahead_m` in front of the base station and `height_m`
+    below it. At the distance d, its paths together have the mean power (λ/4π)² · d^−exponent. Each user has
+    directions of arrival of its own, from the same ranges. The paths have no delays or distances.
+    """
+
+    paths: int = 4
+    path_loss_exponent: float = 2.2
+    ahead_m: float = 20.0
+    height_m: float = 5.0
+    radius_m: float = 10.0
+    azimuth_deg: tuple[float, float] = (30.0, 150.0)
+    zenith_deg: tuple[float, float] = (30.0, 150.0)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "paths", count_of("fading.paths", self.paths))
+        for name in ("path_loss_exponent", "ahead_m", "height_m", "radius_m"):
+            require(number_of(f"fading.{name}", getattr(self, name)) >= 0, f"fading.{name} must not be negative")
+        for name in ("azimuth_deg", "zenith_deg"):
+            _checked_range(name, getattr(self, name))
+        require(
+            self._nearest_m() > 0, "a user could stand at the base station; raise fading.height_m or fading.ahead_m"
+        )
+
+    def _nearest_m(self) -> float:
+        return math.hypot(max(0.0, self.ahead_m - self.radius_m), self.height_m)
+
+    def remark_on(self, geometry: Geometry, near_field: bool) -> None:
+        plane = "the paths are still plane waves"
+        _remark_on_range("the users' distance", self._nearest_m(), self.path_loss_exponent, geometry, plane)
+
+    def _angles(self, shares: np.ndarray) -> tuple[Tensor, Tensor]:
+        low, high = np.radians([self.azimuth_deg, self.zenith_deg]).T
+        azimuth, zenith = _reversed(*np.moveaxis(low + (high - low) * shares, -1, 0))
+        return torch.from_numpy(azimuth), torch.from_numpy(zenith)
+
+    def draw(self, randoms: Iterable[np.random.Generator], users: int, geometry: Geometry) -> Drops:
+        # The users come last in each draw, so that a drop with more users extends the one with fewer.
+        draws = [(random.random((1, self.paths, 2)), random.random((users, 2 + 4 * self.paths))) for random in randoms]
+        departures, of_users = (np.stack(part) for part in zip(*draws, strict=True))
+        of_paths = of_users[..., 2:].reshape(-1, users, self.paths, 4)
+        place = 1j * self.ahead_m + self.radius_m * of_users[..., :1] * np.exp(2j * math.pi * of_users[..., 1:2])
+        amplitude = _amplitude(np.hypot(np.abs(place), self.height_m), self.path_loss_exponent, geometry)
+        rayleigh = np.sqrt(-np.log1p(-of_paths[..., 0]) / self.paths) * np.exp(2j * math.pi * of_paths[..., 1])
+        arrival_azimuth, arrival_zenith = self._angles(of_paths[..., 2:])
+        return Drops(
+            torch.from_numpy(amplitude * rayleigh),
+            *self._angles(departures.repeat(users, 1)),
             arrival_azimuth=arrival_azimuth,
             arrival_zenith=arrival_zenith,
         )

@@ -23,6 +23,7 @@ from ..training.folder import RunFolder, locked
 from ..training.run import Run, execute, prepare
 from .captions import texts_of
 from .claims import Claim, fits_claims, measure_claims
+from .metrics import metric_named
 from .sweep import Point, keys_of, points_of
 from .table import check_point, check_table, rows_of
 
@@ -95,7 +96,7 @@ def _draw_shapes(stem: Path, design: Design, drop: int, texts: Texts) -> None:
 def _is_papers_link(settings: TrainSettings) -> bool:
     """Whether the paper's claims are about it."""
     downlink = settings.link.direction == "downlink" and settings.stack.layers > 0 and not settings.user.has_end
-    return downlink and settings.physics.model == PAPERS_MODEL
+    return downlink and settings.physics.model == PAPERS_MODEL and settings.objective.name != "min_power"
 
 
 def _draw_curves(stem: Path, figure: FigureSettings, rows: list[Row], texts: Texts) -> None:
@@ -109,16 +110,15 @@ def _draw_curves(stem: Path, figure: FigureSettings, rows: list[Row], texts: Tex
         "ci95",
         "drops",
     ]
-    more = {"gain_percent": "gain", "gain_ci95": "gain_ci95"} if figure.baseline is not None else {}
+    metric = metric_named(figure.metric)
+    more = dict(zip(metric.gain.columns, ("gain", "gain_ci95"), strict=True)) if figure.baseline is not None else {}
     more |= {"drops_below_floor": "missed"} if any(row.missed is not None for row in rows) else {}
     names = ("panel", "curve", "x", "mean", "ci95", "drops", *more.values())
     cells = ([getattr(row, name) for name in names] for row in rows)
     write_table(stem.with_suffix(".csv"), [*header, *more], cells)
     with optional(f"drawing {stem}"):
         save(
-            plot_curves(
-                rows, x=x, metric=figure.metric, curve=curve, panel=panel, baseline=figure.baseline, texts=texts
-            ),
+            plot_curves(rows, x=x, metric=metric, curve=curve, panel=panel, baseline=figure.baseline, texts=texts),
             stem,
         )
 

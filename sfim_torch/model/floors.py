@@ -1,14 +1,17 @@
 """Floors: the least values that a design must reach, such as a rate for every user."""
 
+import math
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..physics.rates import log_sinr_of, sinr_for
 from ..shortcuts import Constants
 
 MAX_PRICE = 5  # objective for each unit that is missed; a stiffer barrier slows the whole ascent
+DB_A_LOG = 10 / math.log(10)  # dB of power for each unit of its natural logarithm
 
 
 def barrier(margin: Tensor, weight: float, knee: float | Tensor, bend: float) -> Tensor:
@@ -64,17 +67,29 @@ class Floor:
         """[D, n]: from 0, and at least 1 where the floor is met. It ranks the designs that miss."""
         raise NotImplementedError
 
+    def spare_db(self, values: Tensor) -> Tensor | None:
+        """[D, K] or [D, 1]: by how much each user's power could fall if all else stayed the same; None if unknown."""
+        return None
+
+    def at_any_power(self) -> "Floor":
+        """The same floor, with a penalty that suits an ascent in which the total power changes too."""
+        return self
+
     def describe_miss(self, shortfall: float) -> str:
         """The end of the sentence "3 of 8 drops miss …"."""
         raise NotImplementedError
 
 
 class RateFloor(Floor):
-    """One least rate for every user, in bit/s/Hz."""
+    """One least rate for every user, in bit/s/Hz. Each user has that many `streams`."""
 
     quantity = "rates"
     summary_key = "drops_below_min_rate"
     grows_with_power = True
+
+    def __init__(self, least: Sequence[float], streams: int = 1) -> None:
+        super().__init__(least)
+        self.streams = streams
 
     def penalty(self, values: Tensor, sharpness: float, price_share: float | Tensor) -> Tensor:
         weight = 0.5 * 0.02 ** (sharpness**2)
@@ -83,5 +98,23 @@ class RateFloor(Floor):
     def share_reached(self, values: Tensor) -> Tensor:
         return values / self.least[0]
 
+    def spare_db(self, values: Tensor) -> Tensor:
+        """In the SINR that would give the user's rate if it were the same on all streams and frequencies."""
+        return DB_A_LOG * (log_sinr_of(values / self.streams) - math.log(sinr_for(self.least[0] / self.streams)))
+
+    def at_any_power(self) -> Floor:
+        return SinrFloor(self.least, self.streams)
+
     def describe_miss(self, shortfall: float) -> str:
         return f"the floor of {self.least[0]:g} bit/s/Hz"
+
+
+class SinrFloor(RateFloor):
+    """The same floor with its margin in dB of SINR. That follows the power in dB, at low rates as at high ones."""
+
+    def price(self, values: Tensor) -> Tensor:
+        return MAX_PRICE * (-self.spare_db(values)).relu().sum(-1)
+
+    def penalty(self, values: Tensor, sharpness: float, price_share: float | Tensor) -> Tensor:
+        weight = 0.5 * 0.02 ** (sharpness**2)
+        return barrier(self.spare_db(values) / DB_A_LOG, weight, knee=weight / MAX_PRICE, bend=0.0).sum(-1)

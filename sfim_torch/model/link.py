@@ -88,7 +88,7 @@ class Link(NamedTuple):
 
     def floors(self, min_rate: float = 0.0) -> list[Floor]:
         """The link's own floors, after the one on the rates if there is a `min_rate`."""
-        on_rates: list[Floor] = [RateFloor([min_rate])] if min_rate else []
+        on_rates: list[Floor] = [RateFloor([min_rate], self.sender.streams // self.users.count)] if min_rate else []
         return on_rates + self.sensing.floors()
 
     def check_parts(self) -> None:
@@ -207,15 +207,25 @@ class Link(NamedTuple):
         """The block `power` of the link `other`, as one of this link."""
         return self.band.excitation_from(power, other.band.hz, self.sender)
 
+    def is_matrix(self) -> bool:
+        """Whether it is known to be one matrix from the base station's antennas to users who are points."""
+        one_hop = self.direction.base_sends and not self.users.stacks and len(self.band) == 1
+        return one_hop and is_stock(self.sender) and self.base.is_linear()
+
+    def matrix(self, drops: PreparedDrops) -> Tensor:
+        """[D, receivers, M]: that matrix, in which the users are followed by any targets."""
+        each_antenna = self.band.each_antenna(self.base.geometry.antennas, self.like)
+        return self.band.transfer(self.base, self.channels(drops).base, each_antenna, None).squeeze(1)
+
     def as_cascade(self, drops: PreparedDrops) -> Cascade | None:
-        """The amplitudes for `cascade_signals` as one CPU kernel; None unless that is known to do the same."""
+        """The amplitudes for `signals_from` as one CPU kernel; None unless that is known to do the same."""
         if self.band.axis or self.users.stacks or not self.direction.base_sends:
             return None
         if type(self.base) is not Stack or not is_stock(self.sender, self.base):
             return None
         return self.base.as_cascade(self.channels(drops).base.channel, self.sender().detach().clone())
 
-    def cascade_signals(self, amplitudes: Tensor) -> Signals:
-        """`signals`, from the `amplitudes` [D, F, receivers, K] of `as_cascade`."""
+    def signals_from(self, amplitudes: Tensor) -> Signals:
+        """`signals`, from the `amplitudes` [D, F, receivers, K] that `as_cascade` or `matrix` lead to."""
         at_users, quantities = self._without_targets(amplitudes)
         return Signals(at_users.unsqueeze(3), quantities)

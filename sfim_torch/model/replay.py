@@ -68,7 +68,7 @@ class Replay:
         self._forward.chain()
         amplitudes = self._amplitudes.detach().requires_grad_()
         amplitudes.register_hook(self._pull)
-        return reception_of(self._link, self._link.cascade_signals(amplitudes), self._power_w, "auto")
+        return reception_of(self._link, self._link.signals_from(amplitudes), self._power_w, "auto")
 
     def _pull(self, by_amplitudes: Tensor) -> None:
         self._by_amplitudes.copy_(by_amplitudes)

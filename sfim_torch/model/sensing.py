@@ -40,6 +40,10 @@ class GainFloor(Floor):
     def share_reached(self, values: Tensor) -> Tensor:
         return (self.margin(values) / _DB_A_NEPER).exp()
 
+    def spare_db(self, values: Tensor) -> Tensor:
+        """A target's gain follows the power of all users together."""
+        return self.margin(values).amin(1, keepdim=True)
+
     def describe_miss(self, shortfall: float) -> str:
         return f"sensing.min_gain_db, by up to {shortfall:.3g} dB"
 

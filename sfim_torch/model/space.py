@@ -15,6 +15,8 @@ from .places import Holding, Place, replace_values, require_untied
 from .surface import Array, Surface
 from .variables import Block, Blocks, Variables
 
+_SMALL = 4  # antennas for each stream
+
 
 class Space:
     """Variables have two forms. `Variables` have the same shapes in every architecture, and `Blocks` have those of
@@ -23,6 +25,9 @@ class Space:
     Attributes:
         blocks: those that have any parameters.
         discrete: those whose values the hardware restricts to a set.
+        has_flexible_array: whether an end is a bare array whose antennas each move on their own.
+        has_small_precoder: whether the base station sends through a digital precoder, few antennas and no layers, to
+            one antenna for each stream.
         streams: of all users.
         budgets: how many senders have a power budget of their own.
         facing_layers: how many layers a signal passes if both ends have some, and otherwise 0.
@@ -38,6 +43,8 @@ class Space:
         self._layers = [layer for stack in self._stacks for layer in stack]
         self._hardware = [stack.hardware_of(layer) for stack in self._stacks for layer in stack]  # of each layer
         self._moving = [surface for surface in self._surfaces if surface.motion != "rigid"]
+        self._free_arrays = [each for each in self._moving if isinstance(each, Array) and each.motion == "morph"]
+        self.has_flexible_array = bool(self._free_arrays)
         places: dict[Block, list[Place]] = {
             "offsets": [Place(surface, "offset") for surface in self._moving],
             "power": [Place(link.sender, "weights")],
@@ -55,6 +62,9 @@ class Space:
             max((own.geometry.layers for own in link.users.stacks), default=0),
         )
         self.facing_layers = at_base + at_users if at_base and at_users else 0
+        bare = link.direction.base_sends and link.sender.signed and not at_base
+        one_each = link.users.count * link.users.antennas == self.streams
+        self.has_small_precoder = bare and one_each and link.sender.antennas <= _SMALL * self.streams
         self.signed_power, self.power_parts = link.sender.signed, link.sender.frequencies
 
     @property
@@ -208,7 +218,12 @@ class Space:
         blocks = self.split(variables)
         return self.join({block: self.projected(block, values, snap=snap) for block, values in blocks.items()})
 
-    def stored_phases(self, phases: Tensor) -> Tensor:
+    def buildable(self, variables: Variables) -> Variables:
+        """`variables` projected again in float64, where the constraints must hold, with phases in [0, 2π)."""
+        exact = self.project(variables._replace(phases=variables.phases.double()), snap=True)
+        return exact._replace(phases=self._stored_phases(exact.phases))
+
+    def _stored_phases(self, phases: Tensor) -> Tensor:
         """`phases` [D, L, N] as a design holds them."""
         of_layers = [
             row for surface, row in zip(self._surfaces, phases.unbind(1), strict=True) if surface in self._layers
@@ -224,6 +239,15 @@ class Space:
     def at_full_power(self, power: Tensor) -> Tensor:
         """The block `power`, scaled so that each sender who sends at all spends the whole budget."""
         return self._sender.divided(power, self._sender.spent(power).sqrt().clamp(min=1e-12))
+
+    def within_budget(self, power: Tensor) -> Tensor:
+        """The block `power`, scaled down for each sender who spends more than the budget."""
+        return self._sender.divided(power, self._sender.spent(power).sqrt().clamp(min=1))
+
+    def random_shapes(self, random: np.random.Generator) -> Tensor:
+        """[L, N] float64 offsets: uniform over their range for the antennas of a bare array, and 0 for layers."""
+        ranges = [surface.max_offset if surface in self._free_arrays else 0.0 for surface in self._surfaces]
+        return torch.from_numpy(random.uniform(-1, 1, self._surface_shape) * np.array(ranges)[:, None])
 
     def lens_phases(self, strength: float) -> Tensor:
         """[L, N] float64 phases that guide the power through the layers; see `Stack.guiding_phases`."""

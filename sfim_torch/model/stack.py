@@ -236,16 +236,16 @@ class Stack(Part):
             stages.append(stage)
         return cascade_of(stages, channel, excitation, self.backend, self.frequency_ratio)
 
+    def is_linear(self) -> bool:
+        """Whether what it gives is known to be linear in the excitation."""
+        return is_stock(self, *self.surfaces) and all(layer.is_linear() for layer in self)
+
     def is_sum_of_rays(self) -> bool:
         """Whether it is known to be linear, and to send each ray once through each layer of its geometry."""
-        if type(self) is not Stack or not is_stock(self, self.geometry):
+        if type(self) is not Stack or not (is_stock(self.geometry) and self.is_linear()):
             return False
-        if self.array is not None:
-            return is_stock(self.array)
-        for index, layer in enumerate(self):
-            if not (type(layer) is Layer and layer.is_linear() and layer.stands_at(self.geometry, index)):
-                return False
-        return len(self.layers) == self.geometry.layers
+        in_place = all(layer.stands_at(self.geometry, index) for index, layer in enumerate(self))
+        return in_place and len(self.layers) == self.geometry.layers
 
     def power_flow(self, excitation: Tensor, served: Tensor) -> dict[str, Tensor]:
         """The figures of `Evaluation` on where the power goes. `served` [D, S] marks the streams that are in use."""

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 SERVED_RATE = 0.01  # bit/s/Hz
+_LEAST_W = 1e-33
+_LEAST_RATE, _MOST_RATE = 1e-15, 100
 
 
 def dbm_to_watts(dbm: float) -> float:
@@ -14,6 +16,11 @@ def dbm_to_watts(dbm: float) -> float:
 
 def watts_to_dbm(watts: float) -> float:
     return 10 * math.log10(watts) + 30
+
+
+def total_dbm(power_w: Tensor) -> Tensor:
+    """[D]: the sum of `power_w` [D, K] in dBm. No power at all counts as −300 dBm."""
+    return 10 * (power_w.sum(-1) + _LEAST_W).log10() + 30
 
 
 def power_of(values: Tensor) -> Tensor:
@@ -72,6 +79,16 @@ def signal_and_interference(received: Tensor) -> tuple[Tensor, Tensor]:
 
 def rate_of(sinr: Tensor) -> Tensor:
     return sinr.log1p() * (1 / math.log(2))
+
+
+def sinr_for(rate: float) -> float:
+    return math.expm1(min(rate, _MOST_RATE) * math.log(2))
+
+
+def log_sinr_of(rates: Tensor) -> Tensor:
+    """The natural logarithm of the SINR that gives these `rates`. It is finite at a rate of 0."""
+    nats = rates * math.log(2) + _LEAST_RATE
+    return nats + (-(-nats).expm1()).log()
 
 
 def eased_rates(received: Tensor, noise: float, easing: float) -> Tensor:

@@ -11,14 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..designs.summary import METRICS
+from ..designs.feature import Metric, is_in_db
 from ..model.propagation import propagation_of
 from ..settings.schema import TRAIN_SETTINGS
 from .style import COLUMN, PAGE, canvas, entitle
 
 _LABELS = {"iteration": "Iteration", "stack.nx+stack.nz": "Atoms along each side"}
 _LABELS |= {key: setting.about.label for key, setting in TRAIN_SETTINGS.items() if setting.about.label}
-_LABELS |= {name: metric.label for name, metric in METRICS.items()}
 _NAMES = {
     "architecture": lambda value: value.upper() if isinstance(value, str) else "/".join(value),
     "hardware.cell": lambda path: "Ideal cell" if path is None else PurePath(path).name,
@@ -54,7 +53,7 @@ class Row(NamedTuple):
     ci95: float | None
     drops: int
     reference: bool
-    gain: float | None = None  # over the baseline curve, in percent
+    gain: float | None = None  # over the baseline curve, as the metric's `Gain` says
     gain_ci95: float | None = None
     missed: int | None = None  # drops below a floor, if there is one
 
@@ -118,7 +117,7 @@ def plot_curves(
     rows: Sequence[Row],
     *,
     x: Sequence[str],
-    metric: str,
+    metric: Metric,
     curve: Sequence[str],
     panel: Sequence[str],
     baseline: Any,
@@ -170,11 +169,11 @@ def plot_curves(
             for axis in axes[1:]:
                 axis.axhline(0, color="0.3", lw=0.6)
         for axes in grid[:, :, 0]:
-            axes[0].set_ylabel(_LABELS[metric] if texts.y_label is None else texts.y_label)
+            axes[0].set_ylabel(metric.label if texts.y_label is None else texts.y_label)
             for axis in axes[1:]:
-                axis.set_ylabel(f"Gain over {names[curves.index((False, baseline))]} (%)")
+                axis.set_ylabel(metric.gain.label.format(names[curves.index((False, baseline))]))
         corner = grid.flat[0]
-        if not metric.endswith("_db"):
+        if not is_in_db(metric.name) and all(row.mean >= 0 for row in rows):
             top = max(row.mean + (row.ci95 or 0) for row in rows) or 1
             corner.set_ylim(-0.02 * top, 1.05 * top)
         handles, labels = corner.get_legend_handles_labels()

@@ -32,6 +32,17 @@ class RayleighSettings(Section):
     height_m: NonNegative
 
 
+class SharedPathsSettings(Section):
+    name: Literal["shared_paths"]
+    paths: Annotated[Count, Field(le=MAX_PATHS)]
+    path_loss_exponent: NonNegative
+    ahead_m: NonNegative
+    height_m: NonNegative
+    radius_m: NonNegative
+    azimuth_deg: Range
+    zenith_deg: Range
+
+
 class SearchSettings(Section):
     name: Literal["search"]
     effort: Positive
@@ -66,12 +77,12 @@ class ObjectiveSettings(Section):
     """Keys beyond these are the arguments of a `_target_`."""
 
     model_config = ConfigDict(extra="allow")
-    name: Literal["sum_rate", "weighted", "proportional_fair", "max_min", "custom"]
+    name: Literal["sum_rate", "weighted", "proportional_fair", "max_min", "min_power", "custom"]
     min_rate: NonNegative
     weights: list[NonNegative] | None = None
 
 
-FadingSettings = Annotated[MultipathSettings | RayleighSettings, Field(discriminator="name")]
+FadingSettings = Annotated[MultipathSettings | RayleighSettings | SharedPathsSettings, Field(discriminator="name")]
 SolverSettings = Annotated[
     SearchSettings | AdamSettings | PaperSettings | CustomSolverSettings, Field(discriminator="name")
 ]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ..model.variables import Block, Variables
 from .ascent import LATE_FREEZE, Schedule, ascend, discrete_blocks
-from .population import Scored, best_of
+from .population import best_of, scored
 from .problem import Problem, check_steps
 
 
@@ -31,4 +31,4 @@ class Adam:
         result = ascend(problem, start, schedule)
         if not problem.warm:
             return result
-        return best_of([Scored(each, problem.score(each)) for each in (result, start)], len(problem.drops)).population
+        return best_of([scored(problem, each) for each in (result, start)], len(problem.drops)).population

@@ -3,10 +3,13 @@
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..model.variables import BLOCKS, Block, Variables
+from .beams import with_mmse_beams
 from .block_adam import adam_optimizers
 from .candidates import Candidates
 from .freezing import Freezer
@@ -71,35 +74,42 @@ def ascend(
     problem: Problem,
     start: Variables,
     schedule: Schedule,
-    adjust: Callable[[Candidates], None] | None = None,
+    adjust: Callable[[Candidates, Tensor | None], None] | None = None,
     strict: Tensor | None = None,
+    aimed: Tensor | None = None,
 ) -> Variables:
     """`start` after `schedule.steps` steps of every free block along one common gradient.
 
-    `adjust` may change that gradient before each step. The rows of the mask `strict` get no leniency.
+    `adjust` may change that gradient before each step; it also gets `Problem.unit`. The rows of the mask `strict` get
+    no leniency, and those of the mask `aimed` send on MMSE beams.
     """
     candidates = problem.candidates(start, projected=True)
     optimizers = adam_optimizers(problem, candidates, schedule.sizes)
     freezer = Freezer(candidates, [block for block in discrete_blocks(problem) if block in schedule.freezes])
     delays, block_pace = schedule.delays or {}, schedule.block_pace or {}
-    observe = problem.observer(candidates)
+
+    def with_beams() -> Variables:
+        assert aimed is not None
+        return with_mmse_beams(problem, problem.space.join(candidates.blocks), aimed)
+
+    observe = problem.observer(candidates) if aimed is None else lambda: problem.observe(with_beams())
     for step in range(schedule.steps):
         progress = step / schedule.steps
         if freezer and step % _FREEZE_EVERY == 0:
             freezer.grow(_ramp(schedule.frozen, progress))
         reception, sharpness = observe(), _ramp(schedule.sharpness, progress)
         share = lenient_share(sharpness, schedule.lenient_until)
-        merit = problem.merit(
-            reception,
-            sharpness,
-            price_share=share if strict is None else strict[:, None].to(start.phases.dtype).clamp(min=share),
-            easing_db=schedule.easing_db and _ramp(schedule.easing_db, progress),
-            backoff_db=schedule.backoff_db * max(0.0, 1 - progress / _BACKOFF_SHARE),
-        )
+        easing: dict[str, Any] = {
+            "easing_db": schedule.easing_db and _ramp(schedule.easing_db, progress),
+            "backoff_db": schedule.backoff_db * max(0.0, 1 - progress / _BACKOFF_SHARE),
+        }
+        shares = share if strict is None else strict[:, None].to(start.phases.dtype).clamp(min=share)
+        unit = problem.unit(reception, sharpness, **easing)
+        merit = problem.merit(reception, sharpness, price_share=shares, unit=unit, **easing)
         problem.record(reception)
         problem.differentiate(merit, candidates)
         if adjust:
-            adjust(candidates)
+            adjust(candidates, unit)
         pace = schedule.pace * cosine_decay(progress, schedule.plateau)
         for block, optimizer in optimizers.items():
             if progress >= delays.get(block, 0.0):
@@ -108,4 +118,5 @@ def ascend(
         freezer.hold()
     if freezer and schedule.frozen[1] >= 1:
         candidates.project_(*(block for block in candidates.blocks if block != "power"), snap=True)
-    return candidates.variables()
+    with torch.no_grad():
+        return candidates.variables() if aimed is None else with_beams()

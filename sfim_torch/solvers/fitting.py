@@ -1,13 +1,12 @@
 """Solving a batch in as many parts as the device's memory needs. No drop's result depends on the parts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from torch import Tensor
-
 from ..drops.drops import Drops
 from ..exceptions import is_out_of_memory, warn
+from .history import Snapshot
 from .job import Job
 from .outcome import Outcome, joined
 from .problem import Driver
@@ -19,8 +18,8 @@ def solve_in_parts(job: Job, drops: Drops, indices: Sequence[int], driver: Drive
     size, done = min(len(drops), drops_that_fit(job.model, job.solver, drops.paths) or len(drops)), 0
     outcomes: list[Outcome] = []
 
-    def watch(first: int, count: int, progress: float, rates: Tensor, power_w: Callable[[], Tensor]) -> None:
-        driver.watch((first + progress * count) / len(drops), rates, power_w)
+    def watch(first: int, count: int, progress: float, snapshot: Snapshot) -> None:
+        driver.watch((first + progress * count) / len(drops), snapshot)
 
     while count := min(size, len(drops) - done):
         rows = slice(done, done + count)

@@ -13,6 +13,7 @@ from ..model.agreement import common_hardware
 from ..model.cost import Cost
 from ..model.impairments import Impairments
 from ..model.module import LinkModule
+from ..model.precision import in_double_precision
 from ..model.reception import example_reception
 from ..model.variables import BLOCKS, Block, Variables
 from ..objectives import Objective
@@ -23,6 +24,7 @@ from .starts import random_start, warm_start, with_blocks
 
 _ROUNDING = 1e-4  # a solver's result counts as feasible if projecting moves no variable further
 _NOTICEABLE_LOSS = 0.01
+_LAST_ROUNDS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +95,12 @@ class Job:
             seed=self.seed,
             warm=self.warm is not None,
             driver=driver,
+            shared_power="power" in self.shared,
         )
+
+    def _as_they_are(self, drops: Drops, variables: Variables) -> Problem:
+        """A problem that rates `variables` with their own powers."""
+        return self.problem(drops, variables, (), None)
 
     def start(self, indices: Sequence[int]) -> Variables:
         if self.warm is None:
@@ -107,8 +114,21 @@ class Job:
         """[D]: `Problem.value` of a result."""
         values = []
         for rows in slices(len(drops), Cost(self.model.as_link(), drops.paths).solved_at_once()):
-            values.append(self.problem(drops[rows], variables.take(rows), BLOCKS, None).value(variables.take(rows)))
+            values.append(self._as_they_are(drops[rows], variables.take(rows)).value(variables.take(rows)))
         return torch.cat(values).cpu().double()
+
+    @torch.no_grad()
+    def _with_least_power(self, drops: Drops, variables: Variables) -> Variables:
+        """In the double precision in which a design is rated, and for the phases and offsets that it will hold."""
+        space = self.model.as_space()
+        variables = space.buildable(variables)
+
+        def solved(dtype: torch.dtype) -> Variables:
+            with space.holding(space.split(variables, dtype)):  # the model takes on their precision
+                problem = self.problem(drops, variables, BLOCKS, None)
+                return variables._replace(power=problem.with_least_power(variables, _LAST_ROUNDS).power)
+
+        return in_double_precision(solved, space.like.dtype)
 
     def solve(self, drops: Drops, indices: Sequence[int], driver: Driver | None = None) -> Outcome:
         """Optimize `drops`, whose places in the whole run are `indices`.
@@ -127,11 +147,16 @@ class Job:
             iterations[:] = len(problem.history) if problem.iterations is None else torch.as_tensor(problem.iterations)
             if not problem.history:
                 problem.record(start)
-        problem.record(result)
+        elif problem.controls_power:  # there is nothing but the powers, and those are solved exactly
+            stop[:] = Stop.CONVERGED
+        if problem.controls_power:
+            result = self._with_least_power(drops, result)
+        problem.record(self._as_they_are(drops, result).observe_nominal(result))
         failed = ~(problem.history[-1].isfinite() & problem.score(result).isfinite())
         variables = result.replaced(failed, start)
         stop = stop.masked_fill(failed.cpu(), Stop.NON_FINITE)
-        return Outcome(variables.cpu(), stop, iterations, torch.stack(problem.history, 1).cpu())
+        histories = (torch.stack(each, 1).cpu() for each in (problem.history, problem.records.objectives))
+        return Outcome(variables.cpu(), stop, iterations, *histories)
 
 
 @torch.no_grad()

@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 from ..exceptions import require
 from ..model.impairments import Impairments
 from ..model.module import LinkModule
+from ..model.reception import Reception
 from ..model.variables import Block, Variables
 from .candidates import Candidates
 from .gradient_projection import NormalizedPhaseAscent, ProjectedAscent
@@ -75,8 +76,13 @@ class Paper:
         candidates, problem.planned = problem.candidates(start, projected=True), self.iterations
         optimizers = {block: self._optimizer(block, candidates) for block in problem.blocks}
 
+        unit = None  # it stays the same through an iteration, for the same reason as the smoothing
+
+        def merit_of(reception: Reception) -> Tensor:
+            return problem.merit(reception, _SHARPNESS, unit=unit)
+
         def evaluate(only: Tensor) -> Tensor:
-            return problem.merit(problem.observe(candidates, only), _SHARPNESS)
+            return merit_of(problem.observe(candidates, only))
 
         with torch.no_grad():
             reception = problem.observe(candidates)
@@ -85,7 +91,8 @@ class Paper:
         for _ in range(self.iterations):
             problem.record(reception)
             with torch.no_grad():
-                before = problem.merit(reception, _SHARPNESS)
+                unit = problem.unit(reception, _SHARPNESS)
+                before = merit_of(reception)
             for block, optimizer in optimizers.items():
                 if block == "phases":
                     merit = _differentiate_by_coefficients(problem, candidates, partial(evaluate, active), optimizer)
@@ -96,7 +103,7 @@ class Paper:
             with torch.no_grad():
                 reception = problem.observe(candidates)
                 iterations += active
-                active = active & ((problem.merit(reception, _SHARPNESS) - before).abs() > self.tolerance)
+                active = active & ((merit_of(reception) - before).abs() > self.tolerance)
             if not active.any():
                 break
         problem.converged, problem.iterations = ~active, iterations

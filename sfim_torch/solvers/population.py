@@ -7,11 +7,17 @@ import torch
 from torch import Tensor
 
 from ..model.variables import Variables
+from .problem import Problem
 
 
 class Scored(NamedTuple):
     population: Variables
     scores: Tensor
+
+
+def scored(problem: Problem, population: Variables) -> Scored:
+    population = problem.with_least_power(population)
+    return Scored(population, problem.score(population))
 
 
 def interleave(groups: Sequence[Variables], drops: int) -> Variables:

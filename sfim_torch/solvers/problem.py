@@ -1,6 +1,6 @@
 """What every solver works on, built in or a user's own."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -15,22 +15,25 @@ from ..drops.drops import Drops
 from ..drops.sampling import Stream, generator
 from ..exceptions import require, require_type
 from ..model.cost import Cost
-from ..model.floors import Floor
 from ..model.impairments import Impairments
 from ..model.module import LinkModule, require_model
 from ..model.part import FixedSettings
+from ..model.places import Holding
 from ..model.prepared import PreparedDrops
 from ..model.reception import Reception, observe
 from ..model.replay import Replay
 from ..model.space import Space
 from ..model.variables import BLOCKS, Block, Variables, by_row
-from ..objectives import Objective, as_objective
+from ..objectives import MinPower, Objective, as_objective
 from ..shortcuts import Derived, sources_fixed
 from .candidates import Candidates
-from .goal import Goal, lenient_share, mean_of, ranked
+from .goal import ExactPowerGoal, Goal, PowerGoal, bounded_by, goal_for, lenient_share, mean_of, ranked
+from .history import History, Snapshot
+from .least_power import ExactPower, controlled_power
 
 _SCORING_DRAWS = 16
 _PROMISE_SHARPNESS = 0.3
+_CONTROL_ROUNDS = 8
 
 Solver = Callable[["Problem", Variables], Variables]
 
@@ -39,13 +42,13 @@ Solver = Callable[["Problem", Variables], Variables]
 class Driver:
     """How a solver differentiates, steps and reports. Lightning's module puts its own hooks here.
 
-    `watch` gets the share of the work that is done, the rates [D, K], and a function that gives the powers [D, K].
+    `watch` gets the share of the work that is done, and a `Snapshot`.
     `calls_user` says that `backward` or `step` runs a user's callback, which could change the model.
     """
 
     backward: Callable[[Tensor], Any] = Tensor.backward
     step: Callable[..., Any] = lambda block, optimizer, **arguments: optimizer.step(**arguments)
-    watch: Callable[[float, Tensor, Callable[[], Tensor]], Any] = lambda progress, rates, power_w: None
+    watch: Callable[[float, Snapshot], Any] = lambda progress, snapshot: None
     calls_user: bool = False
 
 
@@ -81,8 +84,12 @@ class Problem(FixedSettings):
         warm: bool = False,
         driver: Driver | None = None,
         own_rates: bool = False,
+        shared_power: bool = False,
     ) -> None:
-        """`own_rates` has no effect: a model's own formula for the rates is always followed."""
+        """`shared_power` says that all drops have the same block `power`, so that it cannot be solved for each.
+
+        `own_rates` has no effect: a model's own formula for the rates is always followed.
+        """
         require_model(model)
         require_type("start", start, Variables)
         self._fix(model=model, drops=drops)
@@ -91,10 +98,12 @@ class Problem(FixedSettings):
         self._model_blocks, self._start = space.blocks, start
         self.objective, self.errors, self.seed = as_objective(objective), errors or Impairments(), seed
         self._goals: Derived[Goal] = Derived()
-        self._goal, self._driver = self._current_goal(), driver or Driver()
         self.blocks = blocks
+        self._owns_power = "power" in self._blocks and not shared_power
+        self._goal, self._driver = self.goal, driver or Driver()
         self.warm = warm
-        self.history: list[Tensor] = []
+        self.records = History(self._goal, len(drops))
+        self.history = self.records.sum_rates
         self.planned = 0
         self.converged: Tensor | None = None
         self.iterations: Tensor | None = None
@@ -102,6 +111,8 @@ class Problem(FixedSettings):
 
     @property
     def blocks(self) -> tuple[Block, ...]:
+        if isinstance(self.goal, ExactPowerGoal):
+            return tuple(block for block in self._blocks if block != "power")
         return self._blocks
 
     @blocks.setter
@@ -124,7 +135,7 @@ class Problem(FixedSettings):
     @property
     def fills_budget(self) -> bool:
         """Where each user has a budget of its own, turning one down may help the others."""
-        return self._current_goal().fills_budget and self.model.transmitter.senders == 1
+        return self.goal.fills_budget and self.model.transmitter.senders == 1
 
     @property
     def space(self) -> Space:
@@ -134,17 +145,18 @@ class Problem(FixedSettings):
         return space
 
     @property
-    def floors(self) -> Sequence[Floor]:
-        return self._current_goal().floors
+    def goal(self) -> Goal:
+        """A solver may have changed the objective, or the model's settings and with them its floors."""
+        link, objective = self.model.as_link(), as_objective(self.objective)
+        exact = type(objective) is MinPower and self._owns_power and not self.errors
+        exact = exact and ExactPower.applies_to(self.model)
+        return self._goals.get(
+            lambda: goal_for(objective, link.floors(objective.min_rate), exact=exact), (), (link, self.objective, exact)
+        )
 
     @property
     def passes_are_costly(self) -> bool:
         return Cost(self.model.as_link()).is_dense
-
-    def _current_goal(self) -> Goal:
-        """A solver may have changed the objective, or the model's settings and with them its floors."""
-        link, objective = self.model.as_link(), as_objective(self.objective)
-        return self._goals.get(lambda: Goal(objective, link.floors(objective.min_rate)), (), (link, self.objective))
 
     def __repr__(self) -> str:
         return f"Problem(drops={len(self.drops)}, blocks={self.blocks}, objective={self.objective})"
@@ -178,23 +190,41 @@ class Problem(FixedSettings):
             variables = variables._replace(power=variables.power * by_row(only, variables.power))
         return self._observe(variables, self._random if self.errors else None, only)
 
+    def observe_nominal(self, variables: Variables | Candidates) -> Reception:
+        """`observe`, without any errors."""
+        return self._observe(variables, None)
+
     def observer(self, candidates: Candidates) -> Callable[[], Reception]:
         """`observe` for each step of one ascent on `projected` candidates, with the limits of a `Replay`."""
+        if isinstance(self.goal, ExactPowerGoal) and not self._driver.calls_user:
+            exact = ExactPower(self.model, self.objective.min_rate, follows=True)
+            return lambda: exact.observe(self._drops_for(len(candidates)), candidates.held())
         replay = None
         if self.fills_budget and not self.errors and not self._driver.calls_user:
-            self._goal = self._current_goal()
+            self._goal = self.goal
             with candidates.held():
                 replay = Replay.of(self.model, self._drops_for(len(candidates)))
         return lambda: replay() if replay and replay.is_current() else self.observe(candidates)
 
     def merit(
-        self, reception: Reception, sharpness: float = 1.0, *, price_share: float | Tensor = 1.0, **easing: Any
+        self,
+        reception: Reception,
+        sharpness: float = 1.0,
+        *,
+        price_share: float | Tensor = 1.0,
+        unit: Tensor | None = None,
+        **easing: Any,
     ) -> Tensor:
         """[rows]: a smooth stand-in for `value`, which nears it as `sharpness` goes from 0 to 1.
 
         `price_share`, a number or [rows, 1], scales the price of a lenient floor. `easing` goes to `Reception.rates`.
+        With a `unit`, the objective is divided by it.
         """
-        return self._goal.merit(reception, reception.rates(**easing), sharpness, price_share)
+        return self._goal.merit(reception, reception.rates(**easing), sharpness, price_share, unit)
+
+    def unit(self, reception: Reception, sharpness: float = 1.0, **easing: Any) -> Tensor | None:
+        """[rows]: how much of the objective is worth one bit/s/Hz at this point; None where `merit` needs no unit."""
+        return self._goal.unit(reception, sharpness, **easing)
 
     @torch.no_grad()
     def score(self, variables: Variables | Candidates, easing_db: float | None = None) -> Tensor:
@@ -205,8 +235,44 @@ class Problem(FixedSettings):
         draws = self._draws(variables)
         if easing_db is None:
             return self._goal.score(draws)
-        eased: dict[str, Any] = {"price_share": lenient_share(_PROMISE_SHARPNESS, 1), "easing_db": easing_db}
-        return ranked(mean_of([self.merit(draw, _PROMISE_SHARPNESS, **eased) for draw in draws]))
+        if (unit := self.unit(draws[0], _PROMISE_SHARPNESS, easing_db=easing_db)) is not None:
+            of_drops = unit.view(min(len(unit), len(self.drops)), -1).sort(1).values  # a drop's rows need the same
+            unit = of_drops[:, of_drops.shape[1] // 2].repeat_interleave(of_drops.shape[1])
+        share = lenient_share(_PROMISE_SHARPNESS, 1)
+        merits = [
+            self.merit(draw, _PROMISE_SHARPNESS, price_share=share, unit=unit, easing_db=easing_db) for draw in draws
+        ]
+        return ranked(mean_of(merits))
+
+    @property
+    def controls_power(self) -> bool:
+        """Whether `with_least_power` does anything."""
+        return self._owns_power and isinstance(self.goal, PowerGoal)
+
+    @torch.no_grad()
+    def with_least_power(self, variables: Variables, rounds: int = _CONTROL_ROUNDS) -> Variables:
+        """For `MinPower`, `variables` with the powers that just meet the floors; for other objectives, themselves.
+
+        Where there is no exact solution, each user's power is corrected up to `rounds` times, and keeps its beam.
+        """
+        if not self.controls_power:
+            return variables
+        if isinstance(goal := self.goal, ExactPowerGoal):
+            rows, holding = self._holding(variables)
+            exact = ExactPower(self.model, self.objective.min_rate)
+            return variables._replace(power=exact.power(self._drops_for(rows), holding))
+
+        def measure(power: Tensor) -> list[Tensor]:
+            """A floor must hold in the mean over the errors, and also without them."""
+            trial = variables._replace(power=power)
+            groups = [self._draws(trial), [self._observe(trial, None)]] if self.errors else [self._draws(trial)]
+            means = [
+                [mean_of([bounded_by(floor, x, x.rates()) for x in group]) for group in groups] for floor in goal.floors
+            ]
+            return [torch.stack(each).amin(0) for each in means]
+
+        variables = self.candidates(variables).variables()
+        return variables._replace(power=controlled_power(self.space, variables.power, goal.floors, measure, rounds))
 
     def backward(self, value: Tensor) -> None:
         """`value.sum().backward()`, through Lightning's hooks if Lightning is in charge."""
@@ -225,21 +291,12 @@ class Problem(FixedSettings):
 
     @torch.no_grad()
     def record(self, state: Variables | Candidates | Reception) -> None:
-        """Note the sum rate before an iteration, for the history, TensorBoard and the progress bar.
+        """Note the objective and the sum rate before an iteration, for the history, TensorBoard and the progress bar.
 
-        Of a drop's several rows, the highest counts.
+        Of a drop's several rows, the best counts.
         """
-        reception = state if isinstance(state, Reception) else self._observe(state, None)
-        rates = reception.rates().detach()
-        rows: Tensor | slice = slice(None)
-        total, copies = rates.sum(1), len(rates) // len(self._prepared)
-        if copies > 1:
-            total, best = total.view(-1, copies).max(1)
-            rows = best + torch.arange(0, len(rates), copies, device=best.device)
-            rates = rates[rows]
-        self.history.append(total)
-        progress = min(1.0, len(self.history) / self.planned) if self.planned else 0.0
-        self._driver.watch(progress, rates, lambda: reception.power_w[rows])
+        snapshot = self.records.add(state if isinstance(state, Reception) else self._observe(state, None))
+        self._driver.watch(min(1.0, len(self.history) / self.planned) if self.planned else 0.0, snapshot)
 
     def _held(self, variables: Variables) -> Variables:
         """With the start's values in the blocks that may not change."""
@@ -267,16 +324,21 @@ class Problem(FixedSettings):
             self._population = self._prepared.repeated(rows // drops)
         return self._population
 
+    def _holding(self, variables: Variables | Candidates, only: Tensor | None = None) -> tuple[int, Holding]:
+        """Their number of rows, and the context that puts them in the model."""
+        if isinstance(variables, Candidates):
+            return len(variables), variables.held(only)
+        space = self.space
+        blocks = space.split(self._held(variables), space.like.dtype)
+        return len(blocks["power"][0]), space.holding(blocks)
+
     def _observe(
         self, variables: Variables | Candidates, random: np.random.Generator | None, only: Tensor | None = None
     ) -> Reception:
-        self._goal = self._current_goal()
-        if isinstance(variables, Candidates):
-            rows, holding = len(variables), variables.held(only)
-        else:
-            space = self.space
-            blocks = space.split(self._held(variables), space.like.dtype)
-            rows, holding = len(blocks["power"][0]), space.holding(blocks)
+        self._goal = self.goal
+        rows, holding = self._holding(variables, only)
+        if isinstance(self._goal, ExactPowerGoal):
+            return ExactPower(self.model, self.objective.min_rate).observe(self._drops_for(rows), holding)
         error = None if random is None else self.model.draw_errors(self.errors, random, 1)
         return observe(self.model, self._drops_for(rows), error, holding)
 

@@ -11,22 +11,21 @@ from torch import Tensor
 from ..arguments import number_of
 from ..drops.sampling import Stream, generator
 from ..exceptions import require
+from ..model.space import Space
 from ..model.variables import Variables
 from ..transfers import sent
 from .ascent import Schedule, ascend, discrete_blocks
-from .goal import misses_floor
-from .population import Scored, best_of, fittest, interleave, without_last
+from .population import Scored, best_of, fittest, interleave, scored, without_last
 from .problem import Problem, check_steps
-from .search_plans import CHEAP_PASSES, COSTLY_PASSES
+from .search_plans import SETS, plan_for
 from .starts import LENS_SCATTER, LENS_STRENGTH
 from .user_sets import change_users, every_set, ranked_sets, serve, stream_worth
 
-_SETS = 15  # user sets in the first heat: all of them, for four users
 _SHAKES = (1.4, 0.6, 1.9, 1.0, 0.3)  # radians, round by round
+_REDRAWN_SHARE = 0.4  # of the antennas of a flexible array, in a child
 _DISCRETE_SHAKES = (0.3, 0.1)
-_LENIENT_FLOOR_LENGTH = 2  # of the stages: the way along such a floor is narrow
+_NARROW_LENGTH = 2  # of the stages, where the way leads along a lenient floor, or along any floor toward less power
 _USUAL_LAYERS = 4  # two stacks must fit each other, so their stages grow with the layers beyond these
-_CONVERGED_GAIN = 1e-3  # relative, in the last stage
 
 
 class _Move(NamedTuple):
@@ -51,9 +50,8 @@ class Search:
         require(number_of("solver.effort", self.effort) > 0, f"solver.effort must be positive, not {self.effort}")
         check_steps(self)
 
-    @property
-    def rows_per_drop(self) -> int:
-        return _SETS * _width(self.effort) + 3
+    def rows_per_drop(self, space: Space) -> int:
+        return plan_for(space, costly=False).starts * _width(self.effort) + 3
 
     def __call__(self, problem: Problem, start: Variables) -> Variables:
         return _Run(problem, start, self.effort).solve(self.iterations)
@@ -69,17 +67,20 @@ class _Run:
     def __init__(self, problem: Problem, start: Variables, effort: float) -> None:
         self.problem, self.start, self.drops = problem, start, len(start.phases)
         self.random = generator(problem.seed, Stream.SEARCH)
-        self.space, self.lenient = problem.space, any(floor.lenient for floor in problem.floors)
-        self.plan = plan = COSTLY_PASSES if problem.passes_are_costly else CHEAP_PASSES
+        self.space, self.lenient = problem.space, any(floor.lenient for floor in problem.goal.floors)
+        self.plan = plan = plan_for(self.space, costly=problem.passes_are_costly)
         self.trial = replace(plan.semifinal, delays={"power": 0.5})
         self.width, self.length = _width(effort), effort ** (0.5 if effort < 1 else plan.lengthening)
         self.discrete = bool(discrete_blocks(problem))
         rounds = plan.discrete_rounds if self.discrete else plan.rounds
         self.rounds = round(rounds * effort**1.2 / self.width / self.length)
-        self.length *= _LENIENT_FLOOR_LENGTH if self.lenient else 1
+        trades_power = problem.goal.trades_power and problem.blocks != ("offsets",)
+        self.length *= _NARROW_LENGTH if self.lenient or trades_power else 1
         self.length *= max(1, self.space.facing_layers / _USUAL_LAYERS)
         self.chooses_users = "power" in problem.blocks and not problem.objective.serves_all
-        self.scouts = self.chooses_users and 2**self.space.streams - 1 > _SETS
+        self.scouts = self.chooses_users and 2**self.space.streams - 1 > SETS
+        self.tries_shapes = "offsets" in problem.blocks and self.space.has_flexible_array
+        self.aims = "power" in problem.blocks and self.space.has_small_precoder
         self.equal_split = sent(self.space.equal_split(), start.power).expand_as(start.power)
         self.promise = start.phases.new_ones(self.drops, self.space.streams)
         # Serving more users can pay only after a long climb, so one start with all users is never pruned.
@@ -108,26 +109,26 @@ class _Run:
         if self.problem.warm:
             pool.append(self._scored(self.start))
         elite = best_of(pool, self.drops, self.width)
-        self.strict = misses_floor(best_of([elite], self.drops).scores)
+        self.strict = self.problem.goal.misses_floor(best_of([elite], self.drops).scores)
         for shake in itertools.islice(itertools.cycle(_DISCRETE_SHAKES if self.discrete else _SHAKES), self.rounds):
             elite = best_of([elite, self._regrow(elite.population, shake)], self.drops, self.width)
 
+        self.aims = False  # the last stages refine the beams too
         leader = best_of([elite], self.drops)
         polished = best_of([leader, self._finish(leader.population, plan.polish)], self.drops)
         settled = self._finish(polished.population, plan.settle)
         best = best_of([polished, settled, self._scored(self.stayer)], self.drops)
-        self.problem.converged = best.scores - polished.scores <= _CONVERGED_GAIN * best.scores.abs()
+        self.problem.converged = self.problem.goal.has_converged(polished.scores, best.scores)
         return best.population
 
     def _ascend(self, population: Variables, schedule: Schedule) -> Variables:
         """`population` after `schedule`. The stayer runs along."""
         everyone = interleave([population, self.stayer], self.drops)
-        strict = None
-        if self.lenient:
-            copies = len(population.phases) // self.drops
-            strict = torch.stack([self.strict] * copies + [torch.ones_like(self.strict)], 1).flatten()
+        copies, every_drop = len(population.phases) // self.drops, torch.ones_like(self.strict)
+        strict = torch.stack([self.strict] * copies + [every_drop], 1).flatten() if self.lenient else None
+        aimed = torch.stack([every_drop] * copies + [~every_drop], 1).flatten() if self.aims else None
         schedule = replace(schedule, steps=self._steps(schedule), lenient_until=1.0)
-        everyone = ascend(self.problem, everyone, schedule, strict=strict)
+        everyone = ascend(self.problem, everyone, schedule, strict=strict, aimed=aimed)
         population, self.stayer = without_last(everyone, self.drops)
         return population
 
@@ -141,7 +142,7 @@ class _Run:
         return self._scored(self._ascend(population, schedule))
 
     def _scored(self, population: Variables) -> Scored:
-        return Scored(population, self.problem.score(population))
+        return scored(self.problem, population)
 
     @torch.no_grad()
     def _rates(self, population: Variables) -> Tensor:
@@ -165,6 +166,15 @@ class _Run:
             )
         return start
 
+    def _reshaped(self, start: Variables, share: float) -> Variables:
+        """`start` with about that `share` of each flexible array's antennas at new, random offsets."""
+        if not self.tries_shapes:
+            return start
+        shapes = sent(self.space.random_shapes(self.random), start.offsets)
+        redrawn = sent(self.random.random(shapes.shape) < share, shapes, torch.bool) & (shapes != 0)
+        offsets = torch.where(redrawn, shapes, start.offsets)
+        return self.problem.project(start._replace(offsets=offsets), snap=False)
+
     def _starts(self) -> Variables:
         sets: list[Tensor | None] = [None]
         extras = [self._fresh(0.0, spread=3.0)]
@@ -172,33 +182,35 @@ class _Run:
             early = self._ascend(self._fresh(self.plan.lens), self.plan.heat)
             self.promise = self._rates(early)
             extras.append(self._ascend(early, self.plan.scout))
-            sets = list(ranked_sets(self.promise + self._rates(extras[-1]), _SETS * self.width, self.random))
+            sets = list(ranked_sets(self.promise + self._rates(extras[-1]), SETS * self.width, self.random))
         elif self.chooses_users:
             table = sent(every_set(self.space.streams), self.start.phases, torch.bool)
             sets = list(table[:, None].expand(-1, self.drops, -1))
-        count = min(max(len(sets), 5), _SETS) * self.width
+        count = (self.plan.starts if self.tries_shapes else min(max(len(sets), 5), SETS)) * self.width
         lenses = [self.plan.lens if i < len(sets) else self.random.uniform(0.6, 1.6) for i in range(count)]
         starts = [self._fresh(lens, sets[i % len(sets)]) for i, lens in enumerate(lenses)]
-        return interleave(starts + extras, self.drops)
+        return interleave([self._reshaped(start, 1.0) for start in starts] + extras, self.drops)
 
     def _regrow(self, parents: Variables, shake: float) -> Scored:
         """The parents' children, raced and finished.
 
         Drawing the offsets in frees atoms that are stuck on the wrong bound, and shaking the phases
-        does the same for them. Some children also add, drop or swap a user.
+        does the same for them. A flexible array moves some of its antennas to new places.
+        Some children also add, drop or swap a user.
         """
         blocks, copies = self.problem.blocks, len(parents.phases) // self.drops
         rates = self._rates(parents)
         promise, streams = (x.repeat_interleave(copies, 0) for x in (self.promise, self.equal_split))
         keep = _Move(add=False, drop=False)
-        moves = [keep, keep]
+        moves = [keep] * self.plan.variants
         if self.chooses_users and self.space.streams > 1:
-            moves = [keep, _Move(add=False, drop=True), _Move(add=True, drop=False), _Move(add=True, drop=True)]
+            moves[1:4] = [_Move(add=False, drop=True), _Move(add=True, drop=False), _Move(add=True, drop=True)]
         children = []
         for add, drop in moves:
             child = parents
-            if "offsets" in blocks:
+            if "offsets" in blocks and "phases" in self.space.blocks:
                 child = child._replace(offsets=child.offsets * self.random.uniform(0.4, 0.8))
+            child = self._reshaped(child, _REDRAWN_SHARE)
             if "phases" in blocks:
                 child = child._replace(phases=child.phases + self._noise(shake, child.phases))
             if add or drop:

@@ -1,10 +1,13 @@
-"""The stages of `search`, for cheap and for costly passes. They were tuned on drops that no test or table uses."""
+"""The stages of `search`, for each kind of link. They were tuned on drops that no test or table uses."""
 
 from dataclasses import dataclass, replace
 
+from ..model.space import Space
 from ..model.variables import Block
 from .ascent import Schedule
 from .starts import LENS_STRENGTH
+
+SETS = 15  # user sets in the first heat: all of them, for four users
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,6 +20,8 @@ class SearchPlan:
         refreeze: follows `grow` on discrete hardware.
         rounds, discrete_rounds: of regrowth, on continuous and on discrete hardware.
         lengthening: the stages grow as this power of an effort above 1.
+        starts: the most in the first heat.
+        variants: the children in a round of regrowth, if they need not differ in their users.
     """
 
     lens: float
@@ -32,6 +37,8 @@ class SearchPlan:
     polish: Schedule
     settle: Schedule
     lengthening: float
+    starts: int = SETS
+    variants: int = 2
 
 
 CHEAP_PASSES = SearchPlan(
@@ -70,3 +77,20 @@ COSTLY_PASSES = replace(
     settle=replace(CHEAP_PASSES.settle, steps=15),
     lengthening=0.6,
 )
+
+# Flexible arrays without any layers have few variables and many local optima, so many shapes get a short climb each.
+FLEXIBLE_ARRAYS = replace(
+    CHEAP_PASSES,
+    starts=64,
+    heat=Schedule(25, plateau=0.3, easing_db=(10, 20), sharpness=(0, 0.3)),
+    semifinalists=8,
+    semifinal=Schedule(30, plateau=0.3, pace=0.5, easing_db=(15, 25), sharpness=(0.2, 0.5)),
+    grow=Schedule(60, plateau=0.3, pace=0.5, easing_db=(20, 30), sharpness=(0.2, 1.0)),
+    variants=12,
+)
+
+
+def plan_for(space: Space, *, costly: bool) -> SearchPlan:
+    if space.has_flexible_array and "phases" not in space.blocks:
+        return FLEXIBLE_ARRAYS
+    return COSTLY_PASSES if costly else CHEAP_PASSES

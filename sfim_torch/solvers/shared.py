@@ -90,12 +90,15 @@ class SharedTraining:
         problem = job.problem(self.draw(indices), start, BLOCKS, driver)
         problem.planned = self.steps
 
-        def average(candidates: Candidates) -> None:
+        def average(candidates: Candidates, unit: Tensor | None) -> None:
             parameters = [parameter for block in job.shared for parameter in candidates.blocks[block]]
             # In double precision, the order of the sum, and so the number of processes, leaves no trace.
             grads = [parameter.grad.flatten(1) for parameter in parameters if parameter.grad is not None]
             finite = torch.cat(grads, 1).double().nan_to_num(0, 0, 0)
-            means = (total(finite.sum(0)) / self.batch_size).split([grad.shape[1] for grad in grads])
+            # Each drop's gradient is in that drop's unit, but it is the objective's own mean that counts.
+            weights = finite.new_ones(len(finite), 1) if unit is None else unit.double()[:, None]
+            sums = total(torch.cat([finite * weights, weights], 1).sum(0))
+            means = (sums[:-1] / sums[-1]).split([grad.shape[1] for grad in grads])
             for grad, mean in zip(grads, means, strict=True):
                 grad.copy_(mean)
 
@@ -117,7 +120,7 @@ class SharedTraining:
         problem = job.problem(self.validation, result, job.per_drop, driver)
         if problem.blocks:
             result = ascend(problem, result, replace(self._schedule(), frozen=LATE_FREEZE))
-        scores = problem.score(result)
+        scores = problem.score(problem.with_least_power(result))
         score = float(scores[scores.isfinite()].double().mean().nan_to_num(-1e300))
         if score > max(self.scores, default=-math.inf):
             self.best = buildable

@@ -22,10 +22,11 @@ def drops_that_fit(model: LinkModule, solver: Solver, paths: int) -> int | None:
     link = model.as_link()
     if (free := free_bytes(link.like.device)) is None:
         return None
-    each = rows_per_drop(solver) * Cost(link, paths).candidate_bytes()
+    each = rows_per_drop(solver, model) * Cost(link, paths).candidate_bytes()
     return max(1, int(_USED_SHARE * (free - _WORKSPACE_BYTES)) // each)
 
 
-def rows_per_drop(solver: Solver) -> int:
+def rows_per_drop(solver: Solver, model: LinkModule) -> int:
     """The most candidates that `solver` holds for a drop at a time, if it says so."""
-    return getattr(solver, "rows_per_drop", 1)
+    rows = getattr(solver, "rows_per_drop", 1)
+    return rows(model.as_space()) if callable(rows) else rows

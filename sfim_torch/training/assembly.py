@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from ..designs.design import load_design
 from ..drops.drops import Drops
 from ..drops.loading import Reading, read_drops
-from ..drops.sampling import CorrelatedRayleigh, Fading, Multipath, Stream, sampled
+from ..drops.sampling import CorrelatedRayleigh, Fading, Multipath, SharedPaths, Stream, sampled
 from ..drops.traced import Placement
 from ..exceptions import about, require, warn
 from ..geometry import Geometry
@@ -33,9 +33,10 @@ from .targets import load_target
 
 _DEFAULT_USERS = LinkSettings().users
 _SOLVERS: dict[str, Callable[..., Solver]] = {"search": Search, "adam": Adam, "paper": Paper}
-_FADINGS: dict[str, Callable[..., Multipath | CorrelatedRayleigh]] = {
+_FADINGS: dict[str, Callable[..., Fading]] = {
     "multipath": Multipath,
     "rayleigh": CorrelatedRayleigh,
+    "shared_paths": SharedPaths,
 }
 
 
@@ -52,6 +53,10 @@ class Plan:
     def job_for_drops(self) -> Job:
         """With the shared blocks that have been trained so far."""
         return self.training.trained_job() if self.training else self.job
+
+    def input_facts(self) -> dict[str, int]:
+        """The summary's entries on drops from a traced file."""
+        return {"paths_behind_surface": self.drops.paths_behind} if self.drops.labels else {}
 
     def resolved(self) -> TrainSettings:
         """A copy of the settings with the values that they left open."""

@@ -95,7 +95,7 @@ def assess(settings: EvalSettings) -> tuple[dict[str, Any], Path]:
         _check_folder(out, settings)
         for name in _OUTPUTS:
             (out / name).unlink(missing_ok=True)
-        write_rates(out / "rates.csv", design, evaluation.rates)
+        write_rates(out / "rates.csv", design, evaluation)
         if applied:
             applied.save(out / "design.pt", overwrite=True)
         if samples is not None:

@@ -146,7 +146,8 @@ class RunFolder:
         outcomes = []
         for batch in batches:
             variables = Variables(batch["offsets"], batch["power"], batch["phases"])
-            outcomes.append(Outcome(variables, batch["stop"], batch["iterations"], batch["history"]))
+            objectives = batch.get("objectives", batch["history"][..., None][..., :0])
+            outcomes.append(Outcome(variables, batch["stop"], batch["iterations"], batch["history"], objectives))
         return joined(outcomes).take(torch.tensor([found[index] for index in range(count)])), seconds
 
     def save_shared(self, training: SharedTraining, seconds: float) -> None:

@@ -17,7 +17,7 @@ def check_memory(settings: TrainSettings, job: Job, count: int, at_once: int, pa
     iterations = getattr(job.solver, "iterations", None) or 1000 * getattr(job.solver, "effort", 1) ** 0.6
     needs = cost.design_needs(count, channel_numbers) | {
         "lower drops.count or solver.iterations": count * iterations * 4 * link.like.element_size(),
-        cost.batch_advice(at_once): at_once * rows_per_drop(job.solver) * candidate,
+        cost.batch_advice(at_once): at_once * rows_per_drop(job.solver, job.model) * candidate,
         f"lower stack.nx, stack.nz or stack.layers, since {link.base.PROPAGATION.label} solves a dense system": (
             cost.workspace_bytes
         ),

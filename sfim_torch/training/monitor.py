@@ -1,6 +1,6 @@
 """What a run tells its loggers. No failure of theirs stops the run."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -11,9 +11,11 @@ from torch import Tensor
 
 from ..designs.design import Design
 from ..exceptions import one_line, warn
+from ..objectives import SUM_RATE
 from ..settings.changes import as_overrides, changed_settings
 from ..settings.overrides import GROUPS, flattened
 from ..settings.schema import TrainSettings
+from ..solvers.history import Snapshot
 from ..transfers import Mailbox
 from .board import MAX_USERS_SHOWN, add_pictures, add_settings, user_tags
 
@@ -47,42 +49,42 @@ class Monitor:
         """Other drops are now in hand."""
         self._best = None
 
-    def watch(self, rates: Tensor, power_w: Callable[[], Tensor]) -> None:
-        """Called in each iteration with the rates [D, K], and a function that gives the powers [D, K]."""
+    def watch(self, snapshot: Snapshot) -> None:
+        """Called in each iteration."""
         if self._loggers and self._iterations % self._settings.trainer.log_every_n_steps == 0:
-            sums = rates.sum(1)
+            headline, sums, users = snapshot.headline, snapshot.rates.sum(1), snapshot.rates.shape[1]
             self._best = sums if self._best is None or len(self._best) != len(sums) else self._best.fmax(sums)
-            means = [values.nanmean(0)[:MAX_USERS_SHOWN] for values in (rates, power_w())]
-            live = torch.cat([torch.stack([self._best, sums]).nanmean(1), *means])
-            self._mailbox.post(live, partial(self._log_live, self._iterations, rates.shape[1]))
+            curves = {"best_sum_rate": self._best, "sum_rate": sums}
+            if headline is not SUM_RATE:
+                latest, best = (headline.sign * snapshot.objectives.to(sums)).unbind(1)
+                curves = {f"best_{headline.name}": best, headline.name: latest} | curves
+            names = [f"live/{name}" for name in curves]
+            names += [*user_tags("live_user_rate", users), *user_tags("live_power_w", users)]
+            means = [values.nanmean(0)[:MAX_USERS_SHOWN] for values in (snapshot.rates, snapshot.power_w())]
+            live = torch.cat([torch.stack(list(curves.values())).nanmean(1), *means])
+            self._mailbox.post(live, partial(self._log_live, self._iterations, names))
         self._iterations += 1
 
-    def _log_live(self, step: int, users: int, values: list[float]) -> None:
-        names = [
-            "live/best_sum_rate",
-            "live/sum_rate",
-            *user_tags("live_user_rate", users),
-            *user_tags("live_power_w", users),
-        ]
+    def _log_live(self, step: int, names: Sequence[str], values: list[float]) -> None:
         self._log(dict(zip(names, values, strict=True)), step)
 
     def validated(self, round_: int, score: float) -> None:
         self._log({"validation/objective": score}, round_)
 
-    def finished(self, design: Design, history: Tensor, summary: Mapping[str, float]) -> None:
+    def finished(self, design: Design, histories: Mapping[str, Tensor], summary: Mapping[str, float]) -> None:
         """Log the mean over all drops against the iteration, the results, the settings and some pictures."""
         self._mailbox.deliver(wait=True)
+        history = histories["sum_rate"]
         # A candidate that breaks a limit or a floor can have a higher rate than the design that is kept.
         best, last = history.cummax(1).values.clamp(max=history[:, -1:]), history.shape[1] - 1
-        curves = {
-            "all_drops/best_sum_rate": best.nanmean(0).tolist(),
-            "all_drops/sum_rate": history.nanmean(0).tolist(),
-        }
+        every = {**histories, "best_sum_rate": best}
+        curves = {f"all_drops/{name}": values.nanmean(0).tolist() for name, values in every.items()}
         for iteration in torch.linspace(0, last, min(last + 1, _MAX_CURVE_POINTS)).round().long().tolist():
             self._log({tag: curve[iteration] for tag, curve in curves.items()}, iteration)
         leaves = flattened(self._resolved.model_dump())
         settings = {key: value if isinstance(value, int | float) else str(value) for key, value in leaves.items()}
-        results = {f"result/{key}": summary[key] for key in ("mean_sum_rate", "output_power_ratio", "solve_seconds")}
+        keys = (f"mean_{next(iter(histories))}", "mean_sum_rate", "output_power_ratio", "solve_seconds")
+        results = {f"result/{key}": summary[key] for key in keys}
         for logger in list(self._loggers):
             with self._guarded(logger):
                 logger.log_metrics(results, last)

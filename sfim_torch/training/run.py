@@ -34,7 +34,8 @@ class Run:
     summary: dict[str, Any]
 
     def __repr__(self) -> str:
-        return f"Run(folder={str(self.folder)!r}, mean_sum_rate={self.summary.get('mean_sum_rate', float('nan')):.3f})"
+        key = "mean_power_dbm" if self.summary.get("objective") == "min_power" else "mean_sum_rate"
+        return f"Run(folder={str(self.folder)!r}, {key}={self.summary.get(key, float('nan')):.3f})"
 
     @property
     def design(self) -> Design:

@@ -14,16 +14,17 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..batches import slices
-from ..designs.capture import design_of
+from ..designs.capture import design_of, objective_values
 from ..designs.cautions import sound_drops
-from ..designs.summary import summarize, write_rates
+from ..designs.summary import summarize, summarize_objective, write_rates
 from ..files.arrays import write_arrays
 from ..files.atomic import write_json
 from ..model.variables import BLOCKS, Block
-from ..objectives import SumRate
+from ..objectives import headline_of
 from ..progress import Progress
 from ..solvers.ascent import Schedule, ascend
 from ..solvers.fitting import solve_in_parts
+from ..solvers.history import Snapshot
 from ..solvers.problem import Driver
 from .assembly import Plan
 from .folder import RunFolder
@@ -122,9 +123,9 @@ class RunModule(SfimModule):
             steps.increment_completed()
             return optimizer.step(**arguments)
 
-        def watch(progress: float, rates: Tensor, power_w: Callable[[], Tensor]) -> None:
-            self._progress.watch(progress, rates)
-            self._monitor.watch(rates, power_w)
+        def watch(progress: float, snapshot: Snapshot) -> None:
+            self._progress.watch(progress, snapshot.shown, snapshot.headline.layout)
+            self._monitor.watch(snapshot)
 
         return Driver(self.manual_backward if heard else Tensor.backward, step, watch, calls_user)
 
@@ -167,27 +168,24 @@ class RunModule(SfimModule):
         self.trainer.strategy.barrier()
         return {"summary": summary, "mean_sum_rate": summary["mean_sum_rate"]} if summary else {}
 
-    def _write_result(self) -> tuple[dict[str, Any], Tensor]:
-        """Gives the summary, and the history of the drops that stayed finite."""
+    def _write_result(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """Gives the summary, and the histories of the drops that stayed finite."""
         plan, folder = self._plan, self._folder
         outcome, seconds = folder.load_batches(len(plan.drops))
         design, evaluation = design_of(plan.job, plan.drops, outcome)
         summary = summarize(design, evaluation, seconds + self._shared_seconds)
         sound = sound_drops(design, evaluation)
-        floors = plan.job.model.as_link().floors()
-        plain = plan.job.objective == SumRate() and not (plan.job.impairments or floors)  # it is known in float64
-        values = evaluation.rates.sum(1) if plain else plan.job.values(plan.drops, outcome.variables)
-        summary["mean_objective"] = float(values[sound].mean().nan_to_num())
+        summary |= summarize_objective(objective_values(plan.job, design, evaluation)[sound])
         if plan.training:
             summary["validation_objective"] = plan.training.scores
-        if plan.drops.labels:
-            summary["paths_behind_surface"] = plan.drops.paths_behind
+        summary |= plan.input_facts()
         design.save(folder.design, overwrite=True)
-        write_rates(folder.path / "rates.csv", design, design["rate_bps_hz"])
-        write_arrays(folder.history, {"sum_rate": outcome.history.numpy()})
+        write_rates(folder.path / "rates.csv", design, evaluation)
+        curves = outcome.curves(headline_of(plan.job.objective))
+        write_arrays(folder.history, {name: curve.numpy() for name, curve in curves.items()})
         self.model.assign(outcome.variables)
         self.design = design
-        return summary, outcome.history[sound]
+        return summary, {name: curve[sound] for name, curve in curves.items()}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.design:

@@ -1,0 +1,89 @@
+"""The powers for `MinPower`, once the phases and offsets are given: exactly where that is known, or else by trial."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+
+import torch
+from torch import Tensor
+
+from ..model.floors import DB_A_LOG, Floor
+from ..model.module import LinkModule
+from ..model.prepared import PreparedDrops
+from ..model.reception import Reception, reception_of
+from ..model.space import Space
+from ..model.variables import by_stream
+from ..physics.power_control import LeastPower, least_power
+from ..physics.rates import contracted, scaled, sinr_for
+from ..shortcuts import is_stock
+
+# The powers aim this far above a floor, so that rounding does not take them below it.
+_SAFETY_DB = {torch.float32: 2e-3, torch.float64: 1e-7}
+_MOST_CHANGE_DB = 60
+_OVERSHOOT_DB = 0.1  # for a row that misses a floor, which would otherwise only creep up to it
+
+
+class ExactPower:
+    """Passes through `model` in which the sender gives each user `min_rate` at the least power.
+
+    The block `power` of the variables plays no part. With `follows`, each pass starts from the solution of the last
+    one, which suits the steps of one ascent.
+    """
+
+    @staticmethod
+    def applies_to(model: LinkModule) -> bool:
+        link = model.as_link()
+        return is_stock(model) and link.is_matrix() and not link.floors()
+
+    def __init__(self, model: LinkModule, min_rate: float, *, follows: bool = False) -> None:
+        self._model, self._sinr, self._follows = model, sinr_for(min_rate), follows
+        self._guess: Tensor | None = None
+
+    def _solve(self, drops: PreparedDrops) -> tuple[Tensor, LeastPower]:
+        link = self._model.as_link()
+        matrix, sinr = link.matrix(drops).to(torch.complex128), self._sinr * 10 ** (_SAFETY_DB[link.like.dtype] / 10)
+        solution = least_power(matrix[:, : link.users.count], sinr, digital=link.sender.signed, guess=self._guess)
+        if self._follows:
+            self._guess = solution.dual_powers
+        return matrix, solution
+
+    def observe(self, drops: PreparedDrops, holding: AbstractContextManager[None]) -> Reception:
+        """For the variables that `holding` puts in the model."""
+        with holding:
+            link, (matrix, solution) = self._model.as_link(), self._solve(drops)
+            dtype = link.like.dtype
+        arriving = scaled(contracted(matrix.mT, solution.beams.mT), solution.amplitudes[:, None])
+        signals = link.signals_from(arriving.to(dtype.to_complex()).unsqueeze(1))
+        power_w = (link.max_power_w * solution.amplitudes.square()).to(dtype)
+        return reception_of(link, signals, lambda: power_w, link.receiver_backend)
+
+    def power(self, drops: PreparedDrops, holding: AbstractContextManager[None]) -> Tensor:
+        """The block `power` that `observe` sends."""
+        with holding:
+            link, (_, solution) = self._model.as_link(), self._solve(drops)
+            excitation = scaled(solution.beams, solution.amplitudes[..., None])
+            return link.sender.spread(excitation.to(link.like.dtype.to_complex()))
+
+
+def controlled_power(
+    space: Space, power: Tensor, floors: Sequence[Floor], measure: Callable[[Tensor], Sequence[Tensor]], rounds: int
+) -> Tensor:
+    """The block `power` with each user's streams scaled until the floors are just met, or the budget is spent.
+
+    In each round a user gives up what it can spare, or takes what it lacks (Foschini and Miljanic's power control).
+    That lowers the others' interference, so a row that meets its floors keeps doing so. `measure` gives the quantity
+    of each floor for a block `power`.
+    """
+    safety_db = _SAFETY_DB[power.real.dtype]
+    settled = torch.zeros(len(power), 1, dtype=torch.bool, device=power.device)
+    for _ in range(rounds):
+        spares = [floor.spare_db(values) for floor, values in zip(floors, measure(power), strict=True)]
+        known = torch.broadcast_tensors(*(spare for spare in spares if spare is not None))
+        spare_db = torch.stack(known).amin(0).nan_to_num(safety_db).clamp(-_MOST_CHANGE_DB, _MOST_CHANGE_DB)
+        excess_db = spare_db - safety_db - _OVERSHOOT_DB * (spare_db < 0).any(1, keepdim=True)
+        settled = settled | (excess_db.abs() < safety_db / 2).all(1, keepdim=True)
+        if settled.all():
+            break
+        of_users = (-excess_db.masked_fill(settled, 0) / (2 * DB_A_LOG)).exp()
+        of_streams = of_users.repeat_interleave(space.streams // of_users.shape[1], 1)
+        power = space.within_budget(scaled(power, by_stream(of_streams, power)))
+    return power
