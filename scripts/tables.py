@@ -132,8 +132,40 @@ def links() -> None:
         row(settings, *(result["mean_sum_rate"] for result in results), *missed)
 
 
+def minus_power(rates: Any, power_w: Any, factor: float = 1.0) -> Any:
+    return -factor * power_w.sum(-1)
+
+
+def power() -> None:
+    """Settings | dBm: min_power, and minus the power in W and in mW as a user's objective | drops that miss"""
+    array = ("scenario=fim", f"drops.file='{DATA / 'flexible_array_drops.npz'}'")
+    stack, own = (BROADSIDE_DROPS, "objective.min_rate=1"), "objective=custom objective._target_=tables.minus_power"
+    for name, common, settings in (
+        ("array", array, "architecture=rsim"),
+        ("array", array, "architecture=sfim"),
+        ("array", array, "solver=adam"),
+        ("stack", stack, "architecture=rsim link.power_dbm=40"),
+        ("stack", stack, "architecture=sfim"),
+        ("stack", stack, "link.direction=uplink"),
+        ("stack", stack, "link.subcarriers=8 link.bandwidth_mhz=400"),
+    ):
+        objectives = ("objective=min_power", own, f"{own} objective.factor=1000")
+        results = [run(f"{objective} {settings}", *common) for objective in objectives]
+        missed = (len(result["drops_below_min_rate"]) for result in results)
+        row(f"{name}: {settings}", *(result["mean_power_dbm"] for result in results), *missed)
+
+
+def saving() -> None:
+    """Settings | dBm on 128 drops of scenario=fim: rigid, flexible | saving in dB"""
+    for settings in ("fading.paths=4", "solver=adam", "fading.paths=8", "fading.paths=16", "link.antenna_grid=[4,2]"):
+        results = (run(settings, "scenario=fim", "drops.count=128", f"architecture={a}") for a in ("rsim", "sfim"))
+        rigid, flexible = (result["mean_power_dbm"] for result in results)
+        row(settings, rigid, flexible, rigid - flexible)
+
+
 TABLES = {
-    table.__name__.rstrip("_"): table for table in (solvers, range_, ends, hardware, energy, coupled, effort, links)
+    table.__name__.rstrip("_"): table
+    for table in (solvers, range_, ends, hardware, energy, coupled, effort, links, power, saving)
 }
 
 if __name__ == "__main__":

@@ -154,7 +154,7 @@ class CustomObjective(Objective):
             isinstance(value, Tensor) and value.shape == rates.shape[:-1],
             f"the objective must map rates {list(rates.shape)} to a tensor with a value for each drop, not {got}",
         )
-        tracked = rates.requires_grad and torch.is_grad_enabled()
+        tracked = torch.is_grad_enabled() and all(each.requires_grad for each in (rates, *asked.values()))
         require(value.requires_grad or not tracked, "the objective must be differentiable in torch")
         return value
 

@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 
 import sfim_torch as sfim
+from sfim_torch.designs.summary import METRICS
 from sfim_torch.plots.curves import Row, Texts, plot_curves
 from sfim_torch.plots.design import plot_robustness
 
@@ -77,7 +78,7 @@ def test_every_curve_lies_within_its_axes():
     ]
     rows.append(Row(2, "Far above", 1, 90, 1, 1, True))
     keys = {"x": ["x"], "curve": ["c"], "panel": ["p"]}
-    for axis in plot_curves(rows, metric="mean_sum_rate", baseline=0, texts=Texts(), **keys).axes:
+    for axis in plot_curves(rows, metric=METRICS["mean_sum_rate"], baseline=0, texts=Texts(), **keys).axes:
         (low, high), values = axis.get_ylim(), np.concatenate([line.get_ydata() for line in axis.lines])
         assert low <= values.min() and values.max() <= high
 
@@ -108,7 +109,7 @@ def test_an_architecture_has_one_colour_in_every_figure():
             {"x": ["x"], "curve": ["architecture"], "panel": []},
         )
         return (
-            plot_curves(rows, metric="mean_sum_rate", baseline=None, texts=Texts(), **keys)
+            plot_curves(rows, metric=METRICS["mean_sum_rate"], baseline=None, texts=Texts(), **keys)
             .axes[0]
             .lines[-1]
             .get_color()

@@ -105,8 +105,13 @@ def _draw(axis: Axes, points: Sequence[tuple[Any, float, float | None]], look: t
         axis.fill_between(at, mean - half, mean + half, color=colour, alpha=0.25, lw=0)
 
 
+def _is_crowded(places: Sequence[float]) -> bool:
+    steps = np.diff(sorted(places))
+    return bool((steps < 0.12 * steps.sum()).any())
+
+
 def _mark_x(axis: Axes, places: Sequence[Any], numeric: bool) -> None:
-    if not numeric or len(places) <= 8:
+    if not numeric or (len(places) <= 8 and not _is_crowded(places)):
         axis.set_xticks(places if numeric else range(len(places)), ["none" if p is None else str(p) for p in places])
     else:
         axis.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
@@ -177,10 +182,10 @@ def plot_curves(
             top = max(row.mean + (row.ci95 or 0) for row in rows) or 1
             corner.set_ylim(-0.02 * top, 1.05 * top)
         handles, labels = corner.get_legend_handles_labels()
+        if missed:
+            handles, labels = [*handles, *missed], [*labels, "Some drops miss the floor"]
         if labels:
             short = all(len(label) < 10 for label, (ref, _) in zip(labels, curves, strict=False) if not ref)
             spacing: Any = {"ncols": 3 if short else 2, "columnspacing": 0.6, "handletextpad": 0.3}
             figure.legend(handles, labels, loc="outside lower center", **spacing)
-        if missed:
-            corner.legend(missed, ["Some drops miss the floor"], loc="lower left", handletextpad=0.2)
     return figure

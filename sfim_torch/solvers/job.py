@@ -147,9 +147,9 @@ class Job:
             iterations[:] = len(problem.history) if problem.iterations is None else torch.as_tensor(problem.iterations)
             if not problem.history:
                 problem.record(start)
-        elif problem.controls_power:  # there is nothing but the powers, and those are solved exactly
+        elif problem.seeks_least_power:  # there is nothing but the powers, and those are solved exactly
             stop[:] = Stop.CONVERGED
-        if problem.controls_power:
+        if problem.seeks_least_power:
             result = self._with_least_power(drops, result)
         problem.record(self._as_they_are(drops, result).observe_nominal(result))
         failed = ~(problem.history[-1].isfinite() & problem.score(result).isfinite())

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -77,8 +78,9 @@ def controlled_power(
     settled = torch.zeros(len(power), 1, dtype=torch.bool, device=power.device)
     for _ in range(rounds):
         spares = [floor.spare_db(values) for floor, values in zip(floors, measure(power), strict=True)]
-        known = torch.broadcast_tensors(*(spare for spare in spares if spare is not None))
-        spare_db = torch.stack(known).amin(0).nan_to_num(safety_db).clamp(-_MOST_CHANGE_DB, _MOST_CHANGE_DB)
+        if not (known := [spare for spare in spares if spare is not None]):
+            break
+        spare_db = reduce(torch.minimum, known).nan_to_num(safety_db).clamp(-_MOST_CHANGE_DB, _MOST_CHANGE_DB)
         excess_db = spare_db - safety_db - _OVERSHOOT_DB * (spare_db < 0).any(1, keepdim=True)
         settled = settled | (excess_db.abs() < safety_db / 2).all(1, keepdim=True)
         if settled.all():

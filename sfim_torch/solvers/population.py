@@ -16,8 +16,12 @@ class Scored(NamedTuple):
 
 
 def scored(problem: Problem, population: Variables) -> Scored:
-    population = problem.with_least_power(population)
-    return Scored(population, problem.score(population))
+    """Each candidate takes the powers that just meet the floors, if its score is then no lower."""
+    scores, trimmed = problem.score(population), problem.with_least_power(population)
+    if trimmed is population:
+        return Scored(population, scores)
+    new_scores = problem.score(trimmed)
+    return Scored(population.replaced(new_scores >= scores, trimmed), torch.maximum(scores, new_scores))
 
 
 def interleave(groups: Sequence[Variables], drops: int) -> Variables:

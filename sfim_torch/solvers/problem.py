@@ -245,17 +245,17 @@ class Problem(FixedSettings):
         return ranked(mean_of(merits))
 
     @property
-    def controls_power(self) -> bool:
-        """Whether `with_least_power` does anything."""
+    def seeks_least_power(self) -> bool:
+        """Whether the objective is `MinPower`, and each drop has powers of its own."""
         return self._owns_power and isinstance(self.goal, PowerGoal)
 
     @torch.no_grad()
     def with_least_power(self, variables: Variables, rounds: int = _CONTROL_ROUNDS) -> Variables:
-        """For `MinPower`, `variables` with the powers that just meet the floors; for other objectives, themselves.
+        """`variables` with the powers that just meet the floors; unchanged, unless the objective may want less power.
 
         Where there is no exact solution, each user's power is corrected up to `rounds` times, and keeps its beam.
         """
-        if not self.controls_power:
+        if not (self._owns_power and self.goal.trades_power):
             return variables
         if isinstance(goal := self.goal, ExactPowerGoal):
             rows, holding = self._holding(variables)

@@ -16,6 +16,7 @@ from ..model.variables import BLOCKS, Variables
 from .ascent import LATE_FREEZE, Schedule, ascend, cosine_decay
 from .candidates import Candidates
 from .job import Job
+from .population import scored
 from .problem import Driver
 from .starts import LENS_SCATTER, LENS_STRENGTH, random_start, warm_start, with_blocks
 
@@ -120,7 +121,7 @@ class SharedTraining:
         problem = job.problem(self.validation, result, job.per_drop, driver)
         if problem.blocks:
             result = ascend(problem, result, replace(self._schedule(), frozen=LATE_FREEZE))
-        scores = problem.score(problem.with_least_power(result))
+        scores = scored(problem, result).scores
         score = float(scores[scores.isfinite()].double().mean().nan_to_num(-1e300))
         if score > max(self.scores, default=-math.inf):
             self.best = buildable

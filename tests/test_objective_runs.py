@@ -1,0 +1,162 @@
+"""A run reports what it optimized, and a figure draws any number of its summary."""
+
+import json
+
+import numpy as np
+import pytest
+import scipy.stats
+import torch
+from conftest import SHORT_TRAINING, TINY, table
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import sfim_torch as sfim
+
+FIM = ["scenario=fim", "drops.count=5", "solver.iterations=20", "trainer.accelerator=cpu"]
+POWER = ["objective=min_power", "objective.min_rate=0.2", "scenario=broadside", "link.power_dbm=60"]
+
+
+def minus_power(rates, power_w):
+    return -power_w.sum(-1)
+
+
+def half_interval(values):
+    return scipy.stats.t.ppf(0.975, len(values) - 1) * scipy.stats.sem(values)
+
+
+def dbm(design):
+    return 10 * np.log10(design["power_w"].sum(1).numpy()) + 30
+
+
+def test_the_least_power_leads_every_report(command, tmp_path):
+    result = command("train", *FIM, "out=run", "trainer.log_every_n_steps=1")
+    summary, powers = json.loads((tmp_path / "run/summary.json").read_text()), dbm(sfim.load_design("run"))
+    assert result.out.startswith(f"Mean power     {powers.mean():.3f} ± {half_interval(powers):.3f} dBm")
+    assert " dBm" in result.err and "bit/s/Hz" not in result.err  # the progress bar
+    assert summary["mean_power_dbm"] == pytest.approx(powers.mean()) == -summary["mean_objective"]
+    history = np.load("run/history.npz")
+    assert history.files[0] == "power_dbm" and history["power_dbm"][:, -1] == pytest.approx(powers, abs=1e-4)
+    assert np.diff(history["best_power_dbm"]).max() <= 0 and (history["objective"] == -history["power_dbm"]).all()
+    events = EventAccumulator(str(next((tmp_path / "run/tensorboard").rglob("events*")).parent)).Reload()
+    tags = sorted(events.Tags()["scalars"])
+    assert tags[0] == "all_drops/best_power_dbm" and {"live/power_dbm", "result/mean_power_dbm"} <= set(tags)
+    assert events.Scalars(tags[0])[-1].value == pytest.approx(powers.mean(), abs=1e-4)
+    assert command("evaluate", "design=run", "out=again").out.splitlines()[0] == result.out.splitlines()[0]
+
+
+def test_another_objective_leads_with_its_own_value(command):
+    result = command("train", *TINY, "objective=max_min", "out=run")
+    worst = sfim.load_design("run")["rate_bps_hz"].amin(1).numpy()
+    assert result.out.startswith("Mean objective") and float(result.out.split()[2]) == pytest.approx(worst.mean(), 1e-3)
+    history = np.load("run/history.npz")
+    assert history.files[0] == "objective" and history["objective"][:, -1] == pytest.approx(worst, rel=1e-3)
+
+
+def test_the_sum_rate_is_reported_with_its_power(train):
+    run = train()
+    assert run.summary["mean_power_dbm"] == pytest.approx(40, abs=1e-4)
+    assert np.load(run.folder / "history.npz").files == ["sum_rate"]
+
+
+@pytest.mark.parametrize(
+    "settings", [["architecture=rsim"], ["solver=paper"], ["objective=sum_rate", "objective.min_rate=2"]]
+)
+def test_a_drop_that_misses_a_floor_is_never_converged(command, tmp_path, settings):
+    result = command("train", *FIM, "link.power_dbm=11", *settings, "out=run")
+    design, summary = sfim.load_design("run"), json.loads((tmp_path / "run/summary.json").read_text())
+    below = design["rate_bps_hz"].amin(1) < design["min_rate_bps_hz"]
+    assert below.any() and summary["drops_below_min_rate"] == below.nonzero().flatten().tolist()
+    assert summary["stop_reasons"]["missed_floor"] == below.sum() and f"{below.sum()} missed floor" in result.out
+    assert not design["stop_reason"][below].any()
+    assert [row["stop_reason"] == "missed_floor" for row in table(tmp_path / "run/rates.csv")[::4]] == below.tolist()
+
+
+def test_the_least_power_needs_a_floor(command):
+    result = command("train", *TINY, "objective=min_power")
+    assert "needs objective.min_rate" in result.status
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "solver=paper",
+        "link.subcarriers=3 link.bandwidth_mhz=400",
+        "link.direction=uplink",
+        "link.direction=uplink link.precoder=digital",
+        "link.users=2 link.streams=2 user.antennas=2",
+        "errors.phase_deg=3",
+        "physics.conserve_energy=true",
+        "physics.model=coupled",
+        "hardware.phase_bits=2 hardware.max_step=0.1",
+        "trainer.precision=64",
+        f"shared=[offsets] {' '.join(SHORT_TRAINING)}",
+    ],
+)
+def test_every_link_just_meets_its_floors(train, settings):
+    rates = train(*POWER, "drops.count=2", "solver.iterations=100", *settings.split()).design["rate_bps_hz"]
+    assert rates.min() >= 0.2 and rates.max() < (0.21 if "errors" in settings else 0.2001)
+
+
+def test_a_warm_start_is_never_made_worse(train):
+    first = train(*POWER, "solver.iterations=60", out="first")
+    second = train(*POWER, f"warm_start='{first.folder}'", "solver=adam", "solver.iterations=2", out="second")
+    assert (dbm(second.design) <= dbm(first.design) + 1e-4).all()
+
+
+def sweep(command, tmp_path, metric, *more):
+    axes = ["figure=custom", "figure.custom.values=[40]", "figure.custom.curves=[rsim,sfim]", "solver=adam"]
+    result = command("figures", *TINY, *axes, f"figure.custom.metric={metric}", "out=f", *more)
+    assert result.status == 0, result.err
+    folders = sorted((tmp_path / "f/points").iterdir(), key=lambda folder: "rsim" not in folder.name)
+    return table(tmp_path / "f/custom.csv"), folders
+
+
+def test_a_saving_in_power_is_a_paired_difference(command, tmp_path):
+    rows, folders = sweep(command, tmp_path, "mean_power_dbm", *POWER, "figure.custom.baseline=rsim")
+    rigid, morphing = (dbm(sfim.load_design(folder)) for folder in folders)
+    assert float(rows[1]["ci95"]) == pytest.approx(half_interval(morphing))
+    assert float(rows[1]["saving_db"]) == pytest.approx((rigid - morphing).mean())
+    assert float(rows[1]["saving_ci95"]) == pytest.approx(half_interval(rigid - morphing))
+
+
+@pytest.mark.slow
+def test_any_number_of_the_summary_is_a_metric(command, tmp_path):
+    own = ["objective._target_=test_objective_runs.minus_power", "objective.min_rate=0.001"]
+    means = {
+        "mean_objective": lambda design: -design["power_w"].sum(1),
+        "mean_user_rates.2": lambda design: design["rate_bps_hz"][:, 2],
+        "hop_gain.1": lambda design: sfim.evaluate(design).hop_gain[:, 1],
+    }
+    for metric, of_drops in means.items():
+        rows, folders = sweep(command, tmp_path, metric, *own)
+        values = of_drops(sfim.load_design(folders[1])).numpy()
+        assert [float(rows[1][metric]), float(rows[1]["ci95"])] == pytest.approx(
+            [values.mean(), half_interval(values)], rel=1e-4
+        )
+    for metric, number in {
+        "stop_reasons.iteration_limit": 5,
+        "stop_reasons.converged": 0,
+        "drops_below_min_rate": 0,
+    }.items():
+        rows, _ = sweep(command, tmp_path, metric, *own)
+        assert (float(rows[1][metric]), rows[1]["ci95"], rows[1]["drops"]) == (number, "", "5")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (["figure.custom.metric=hop_gain.2"], "hop_gain.1"),
+        (["figure.custom.metric=max_stream_gain", "figure.custom.baseline=rsim"], "a value for each drop"),
+        (["figure.custom.metric=mean_power_dbm", "figure.custom.kind=convergence"], "has only mean_sum_rate"),
+    ],
+)
+def test_a_metric_that_cannot_be_drawn_is_refused_before_any_work(command, tmp_path, settings, message):
+    result = command("figures", *TINY, "figure=custom", *settings, "out=f")
+    assert message in result.status and not (tmp_path / "f").exists()
+
+
+@pytest.mark.slow
+def test_the_figure_of_a_flexible_array(command, tmp_path):
+    assert command("figures", "figure=fim", "quick=true", "drops.count=4", "out=f").status == 0
+    savings = torch.tensor([float(row["saving_db"]) for row in table(tmp_path / "f/fim.csv") if row["saving_db"]])
+    assert savings.shape == (6,) and savings[::3].eq(0).all() and (savings.view(2, 3)[:, 1:] > 1).all()
