@@ -1,3 +1,4 @@
+from .cells.loading import load_cell as load_cell
 from .designs.capture import capture as capture
 from .designs.cautions import evaluate as evaluate
 from .designs.design import Design as Design
@@ -15,7 +16,6 @@ from .drops.traced import Placement as Placement
 from .exceptions import SfimError as SfimError
 from .exceptions import SfimWarning as SfimWarning
 from .geometry import Geometry as Geometry
-from .model.cell_table import load_cell as load_cell
 from .model.coupled import CoupledStack as CoupledStack
 from .model.downlink import Downlink as Downlink
 from .model.downlink import Uplink as Uplink
@@ -39,6 +39,7 @@ from .optimizing import optimize as optimize
 from .physics.cell import Cell as Cell
 from .physics.rates import user_rates as user_rates
 from .plots.band import plot_band as plot_band
+from .plots.cell import plot_cell as plot_cell
 from .plots.design import plot_gains as plot_gains
 from .plots.design import plot_layers as plot_layers
 from .plots.field import plot_field as plot_field

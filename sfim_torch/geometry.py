@@ -12,6 +12,7 @@ from .arguments import count_of, number_of, numbers_of, tensor_of
 from .exceptions import require, warn
 from .shortcuts import stock
 
+DEFAULT_CARRIER_HZ = 28e9
 SPEED_OF_LIGHT = 299_792_458.0
 _THICKNESS = 10.0
 
@@ -140,7 +141,7 @@ class Geometry:
     max_offset: float = 0.5
     atom_area: float = 0.25
     antenna_area: float = 0.25
-    frequency_hz: float = 28e9
+    frequency_hz: float = DEFAULT_CARRIER_HZ
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "gaps", numbers_of("gaps", self.gaps))
@@ -178,7 +179,7 @@ class Geometry:
         antenna_spacing: float | Sequence[float] = 0.5,
         atom_area: float = 0.25,
         antenna_area: float = 0.25,
-        frequency_hz: float = 28e9,
+        frequency_hz: float = DEFAULT_CARRIER_HZ,
         gaps: Sequence[float] | None = None,
         antenna_grid: Sequence[int] | None = None,
         feed_gap: float | None = None,

@@ -21,6 +21,18 @@ def end_of(f, drop, user=None):
     return SimpleNamespace(antennas=antennas, moved=moved, layers=layers, is_point=len(antennas) == 1 and not layers)
 
 
+def cell_factor(f, phase):
+    """What the cell multiplies by, beside exp(j·phase), on the tone of `f`."""
+    size, drift = f["cell_amplitude"], 0 * f["cell_amplitude"]
+    if "cell_response" in f:
+        tones = f["frequency_hz"], f.get("carrier_hz", f["frequency_hz"])
+        size = [np.interp(tones[0], f["cell_frequency_hz"], abs(row)) for row in f["cell_response"]]
+        turns = (np.interp(tones, f["cell_frequency_hz"], np.unwrap(np.angle(row))) for row in f["cell_response"])
+        drift = [here - at_carrier for here, at_carrier in turns]
+    size, drift = (np.interp(phase, f["cell_phase_rad"], values, period=2 * np.pi) for values in (size, drift))
+    return size * np.exp(1j * drift)
+
+
 def outer_field(f, end, sent):
     """[elements, streams] on the outer surface, in the paper's model."""
     wavelength, field = 299792458 / f["frequency_hz"], sent
@@ -32,11 +44,7 @@ def outer_field(f, end, sent):
         out = oracle.hop(source / wavelength, target / wavelength, area / wavelength**2) @ field
         if f.get("conserve_energy") and out.any():
             out *= min(1, np.linalg.norm(field) / np.linalg.norm(out))
-        size = (
-            np.interp(layer.phase, f["cell_phase_rad"], f["cell_amplitude"], period=2 * np.pi)
-            if "cell_phase_rad" in f
-            else 1
-        )
+        size = cell_factor(f, layer.phase) if "cell_phase_rad" in f else 1
         field = (layer.kept * size * np.exp(1j * layer.phase))[:, None] * out
         source, area = target, f["atom_area_m2"]
     return field

@@ -108,7 +108,7 @@ def _on_energy(design: Design, end: StoredEnd, good: Evaluation) -> list[str]:
     def drops_above(values: Tensor, most: float) -> int:
         return int((values.reshape(len(values), -1) > most * (1 + _ROUNDING)).any(1).sum())
 
-    supplied = max(1.0, float(hardware.cell.amplitude.max())) ** (2 * layers) if hardware.cell else 1.0
+    supplied = max(1.0, hardware.cell.peak(design.subcarrier_hz)) ** (2 * layers) if hardware.cell else 1.0
     uncapped = drops_above(stream_gain, supplied)
     if bool(end.prefix) == (design.direction == "downlink"):  # it receives, and so may use its best mix alone
         if not uncapped:

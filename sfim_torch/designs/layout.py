@@ -29,7 +29,7 @@ _OF_AN_END = (
     "max_offset_m",
     "insertion_loss_db",
 )
-_AXIS_NAMES = {"X": "antennas", "V": "streams", "J": "L", "U": "N"}  # for messages
+_AXIS_NAMES = {"X": "antennas", "V": "streams", "J": "L", "U": "N", "E": "n"}  # for messages
 _USERS_AXES = str.maketrans({"D": "DK", "L": "J", "N": "U", "M": "R"})
 
 _OWN = (
@@ -104,7 +104,7 @@ def _sizes(known: Arrays) -> dict[str, int]:
         if field.name not in known:
             continue
         for name in (*field.needs, field.name) if field.counts else field.needs:
-            require(numbers(known, name).size, f"{name} is empty")
+            require(numbers(known, name, complex_=True).size, f"{name} is empty")
         if field.counts:
             sizes[field.axes] = known[field.name].size
     # The precoder's axes: the antennas of a sender, and the streams of all users.

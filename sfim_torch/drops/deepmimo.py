@@ -43,6 +43,14 @@ def deepmimo_paths(arrays: Arrays, carrier_hz: float, arrivals: bool) -> TracedP
     return paths._replace(delay_s=delay, frequency_hz=stated)
 
 
+def refuse_version_3(arrays: Arrays) -> None:
+    require(
+        "channel" in arrays or not {"channels", "rx_locs"} <= set(arrays),
+        "this is a scenario's file of DeepMIMO 3, which is not read. Get the scenario in version 4 with "
+        "deepmimo.download, or convert the ray tracer's output with deepmimo.convert, and give that folder",
+    )
+
+
 def _of_one_transmitter(pairs: Sequence[Pair], transmitter: int | None, passive: set[int]) -> list[int]:
     """The places in `pairs` of one transmitter's receivers. Those in `passive` sets go before other transmitters."""
     known = list(dict.fromkeys(pair[:2] for pair in pairs))

@@ -6,16 +6,11 @@ import numpy as np
 
 from ..exceptions import require, warn
 from ..files.arrays import Arrays
+from ..files.titles import hertz_in
 
 _NAMES = ("frequency_hz", "frequency_ghz", "frequency", "carrier_frequency", "carrier_freq", "freq", "fc", "f_c")
 _SAME, _NEAR = 1e-6, 0.01
 _ANTENNA_GAIN_DB = 6  # what a path may gain over free space without a note
-
-
-def _in_hz(number: float) -> float:
-    if number < 1e3:
-        return number * 1e9
-    return number * 1e6 if number < 1e6 else number
 
 
 def stated_frequency(arrays: Arrays) -> float | None:
@@ -24,7 +19,7 @@ def stated_frequency(arrays: Arrays) -> float | None:
         for name, value in arrays.items():
             usable = value.size == 1 and value.dtype.kind in "iuf" and 0 < value.item() < math.inf
             if name.rpartition(".")[2].lower() == wanted and usable:
-                return _in_hz(value.item())
+                return value.item() * hertz_in("", value.item())
     return None
 
 

@@ -13,6 +13,7 @@ import torch
 from ..arguments import count_of
 from ..exceptions import SfimError, about, require, require_type, warn
 from ..files.arrays import READABLE, Arrays, read_arrays, unnested
+from ..files.sheets import WORKBOOKS
 from ..files.versions import check_format_version
 from ..geometry import Geometry
 from . import deepmimo, sionna
@@ -22,7 +23,7 @@ from .native import PATH_FIELDS, design_drops, design_sizes, gain_range, is_desi
 from .path_table import table_paths
 from .traced import Placement, TracedPaths, chosen_transmitter, traced_drops
 
-_TABLES = (".csv", ".tsv", ".txt")
+_TABLES = (".csv", ".tsv", ".txt", *WORKBOOKS)
 _NATIVE, _SIONNA, _DEEPMIMO = {"gain", "channel"}, {"theta_t", "phi_t"}, {"aod_az", "aod_el"}
 
 
@@ -92,6 +93,7 @@ def _read(source: Any, reading: Reading, carrier_hz: float, arrivals: bool) -> A
     arrays = _named_arrays(source)
     if reading.variable is not None:
         arrays = _as_channel(arrays, reading.variable)
+    deepmimo.refuse_version_3(arrays)
     arrays = unnested(arrays, holding=_NATIVE | _SIONNA | _DEEPMIMO)
     if "format_version" in arrays:
         check_format_version(arrays)

@@ -12,6 +12,7 @@ from ..limits import MAX_DROPS, MAX_PATHS, MAX_USERS, check_limit
 from .drops import ARRIVAL_FIELDS, Drops
 
 PATH_FIELDS = ("gain", "azimuth", "zenith")
+_NO_TONES = "these arrays are for one frequency. Keep one tone, or name the tones D to make each a drop"
 
 
 def gain_range(amplitudes: np.ndarray) -> str:
@@ -197,6 +198,14 @@ def native_drops(arrays: Arrays, users: int, atoms: int, axes: str | None, user_
             order = axes = "DKUN"
     shape = first.shape if first.ndim == len(axes or order) else tuple(n for n in first.shape if n != 1)
     require(len(shape) <= len(order), f"{name} has shape {list(first.shape)}; expected the axes {list(order)}")
+    require("F" not in (axes or ""), f"drops.axes={axes}: {_NO_TONES}")
+    if axes is None and name == "channel" and first.ndim > len(shape) == 3:
+        of_users = first.ndim == 4 and first.shape[2] == 1  # [D, K, U, N]
+        require(
+            of_users or (shape[1] == users and first.shape[1] != 1),
+            f"channel has shape {list(first.shape)}, not [D, K, N]; name its axes that are longer than 1, as in "
+            f"drops.axes=DKN. If it is [users, 1, atoms, tones]: {_NO_TONES}, as in drops.axes=KND",
+        )
     if axes is None:
         axes = order if len(shape) == 3 else _guess_axes(name, shape, users, atoms)
         swapped = axes == order and shape[1] != users and users in (shape[0], shape[2])

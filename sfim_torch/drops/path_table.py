@@ -1,18 +1,22 @@
-"""The CSV path table."""
+"""The path table."""
 
 import itertools
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ..exceptions import SfimError, require
-from ..files.tables import Row, Table, parse_number, read_table
+from ..files.numerals import parse_number
+from ..files.sheets import Sheets
+from ..files.tables import Table, find_tables, left_out
+from ..files.titles import HERTZ, frequency_unit, hertz_in, key_of
 from ..limits import MAX_FILE_BYTES, MAX_PATHS, check_limit
 from .columns import Column, column_paths
-from .spellings import unified
+from .spellings import Row, unified
 from .traced import TracedPaths, chosen_transmitter
 
 # Of the names in a group, the first that the table has counts.
@@ -22,15 +26,75 @@ _AZIMUTHS = ("azimuth_deg", "azimuth_rad")
 _POLARS = ("zenith_deg", "elevation_deg", "zenith_rad", "elevation_rad")
 _ARRIVALS = [tuple(f"arrival_{name}" for name in group) for group in (_AZIMUTHS, _POLARS)]
 _DELAYS = {"delay_s": 1.0, "delay_us": 1e-6, "delay_ns": 1e-9}
-_FREQUENCIES = {"frequency_hz": 1.0, "frequency_mhz": 1e6, "frequency_ghz": 1e9}
-_TRANSMITTERS = ("transmitter", "tx", "tx_id")
+_FREQUENCIES = [*(f"frequency_{unit}" for unit in HERTZ), "frequency_"]
+_TRANSMITTERS = [
+    name + suffix
+    for name in ("transmitter", "tx", "bs", "base_station", "gnb")
+    for suffix in ("", "_id", "_idx", "_index", "_name")
+]
 
 
-def _first(table: Table, names: Iterable[str]) -> str:
+class _Paths(NamedTuple):
+    """`rows` with their cells under our names for the columns that were `found`, and the words on what was not used."""
+
+    rows: list[Row]
+    found: set[str]
+    left_out: str
+
+
+def _name_of(title: str, names: Sequence[str]) -> str | None:
+    """Ours for the column with this `title`."""
+    if (unit := frequency_unit(title)) is not None:
+        return f"frequency_{unit}"
+    return next((name for name in names if key_of(name) == key_of(title)), None)
+
+
+def _columns(table: Table, groups: Sequence[Sequence[str]]) -> dict[str, int]:
+    """The place of the first name that it has out of each group, and of an elevation, which must fit the zenith."""
+    every = [name for group in groups for name in group]
+    names = [_name_of(title, every) for title in table.titles]
+    chosen = [next((name for name in group if name in names), None) for group in (*groups, ["elevation_deg"])]
+    for name in filter(None, chosen):
+        require(names.count(name) == 1, f"the column {name.rstrip('_')} appears more than once")
+    return {name: names.index(name) for name in chosen if name}
+
+
+def _read(path: Path, required: Sequence[Sequence[str]]) -> _Paths:
+    nearest, keys_of_groups = list(required), [set(map(key_of, group)) for group in required]
+
+    def is_header(titles: list[str]) -> bool:
+        nonlocal nearest
+        keys = set(map(key_of, titles))
+        missing = [group for group, own in zip(required, keys_of_groups, strict=True) if own.isdisjoint(keys)]
+        nearest = min(nearest, missing, key=len)
+        return not missing
+
+    if not (tables := find_tables(Sheets(path), is_header)):
+        names = [f"{title} (or {', '.join(aliases)})" if aliases else title for title, *aliases in nearest]
+        raise SfimError(f"no header line has the column{'s' * (len(names) > 1)} {', '.join(names)}")
+    groups = [*required, ["drop"], list(_DELAYS), _FREQUENCIES, _TRANSMITTERS]
+    rows, found, ignored = [], set(_columns(tables[0], groups)), []
+    for table in tables:
+        columns = _columns(table, groups)
+        require(set(columns) == found, f"the header above line {table.rows[0][0]} has other columns than the first")
+        labels = [name for name in columns if name in ("user", "drop", *_TRANSMITTERS)]
+        units = {column: name.rpartition("_")[2] for name, column in columns.items() if name not in labels}
+        table.settle(units, [columns[name] for name in labels])
+        for line, cells in table.rows:
+            require(
+                len(cells) > max(columns.values()), f"line {line} has only {len(cells)} of {len(table.titles)} cells"
+            )
+            rows.append((line, {name: cells[column] for name, column in columns.items()}))
+        ignored += table.others(columns.values())
+    require(rows, "it has a header but no rows")
+    return _Paths(rows, found, left_out(ignored, sum(table.comments for table in tables)))
+
+
+def _first(table: _Paths, names: Iterable[str]) -> str:
     return next((name for name in names if name in table.found), "")
 
 
-def _of_one_transmitter(table: Table, transmitter: int | None) -> list[Row]:
+def _of_one_transmitter(table: _Paths, transmitter: int | None) -> list[Row]:
     column = _first(table, _TRANSMITTERS)
     names = [cells.get(column, "") for _, cells in table.rows]
     if any(re.fullmatch(r"[+-]?\d*[.,]\d*[1-9]\d*(e.*)?", name) for name in names):  # a position, say, and no name
@@ -42,11 +106,11 @@ def _of_one_transmitter(table: Table, transmitter: int | None) -> list[Row]:
     return [row for row, name in zip(table.rows, names, strict=True) if name in (chosen, "")]
 
 
-def _frequency(table: Table, rows: list[Row]) -> float | None:
+def _frequency(table: _Paths, rows: list[Row]) -> float | None:
     column = _first(table, _FREQUENCIES)
     values = {parse_number(cells[column], line, column) for line, cells in rows if cells.get(column)}
-    require(len(values) < 2, f"{column} has several values; keep the rows of one frequency")
-    return values.pop() * _FREQUENCIES[column] if values else None
+    require(len(values) < 2, f"{column.rstrip('_')} has several values; keep the rows of one frequency")
+    return max(values) * hertz_in(column.partition("_")[2], max(values)) if values else None
 
 
 def _delay(line: int, cells: dict[str, str], column: str) -> float:
@@ -81,8 +145,7 @@ def _gain_db(name: str, values: np.ndarray, tx_power_dbm: float | None) -> np.nd
 def table_paths(path: Path, transmitter: int | None, tx_power_dbm: float | None, arrivals: bool) -> TracedPaths:
     """One path a row. Users are in order of first appearance; one with no path has a row of empty cells."""
     groups = [_POWERS, _PHASES, _AZIMUTHS, _POLARS, *(_ARRIVALS if arrivals else [])]
-    table = read_table(path, [["user"], *groups], ["drop", *_DELAYS, *_FREQUENCIES, *_TRANSMITTERS])
-    require(table.rows, "it has a header but no rows")
+    table = _read(path, [["user"], *groups])
     rows, columns = _of_one_transmitter(table, transmitter), [_first(table, group) for group in groups]
     grouped, delays = "drop" in table.found, _first(table, _DELAYS)
     drops: dict[str, list[Row]] = {}
@@ -91,8 +154,6 @@ def table_paths(path: Path, transmitter: int | None, tx_power_dbm: float | None,
     receivers: dict[tuple[str, str], list[list[float]]] = {}
     for drop, own in drops.items():
         for user, (line, cells) in zip(unified(own, "user"), own, strict=True):
-            totals = user.lower().rstrip(":") in ("total", "sum", "average", "mean")
-            require(not totals, f"line {line}: '{user}' looks like a row of totals; remove it or rename the user")
             paths = receivers.setdefault((drop, user), [])
             if values := _path(line, cells, columns):
                 paths.append([*values, _delay(line, cells, delays)])
@@ -112,4 +173,5 @@ def table_paths(path: Path, transmitter: int | None, tx_power_dbm: float | None,
         frequency_hz=_frequency(table, rows),
         labels=[user for _, user in receivers],
         users=sizes.pop() if grouped else None,
+        left_out=table.left_out,
     )

@@ -6,7 +6,8 @@ import unicodedata
 from collections import Counter
 
 from ..exceptions import require, warn
-from ..files.tables import Row
+
+Row = tuple[int, dict[str, str]]  # a line's number, and its cells by column
 
 
 def _as_seen(name: str) -> str:

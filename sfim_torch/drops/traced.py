@@ -32,6 +32,7 @@ class TracedPaths(NamedTuple):
     labels: list[str] | None = None
     users: int | None = None  # in each drop, if the file groups its receivers itself
     arrival: tuple[np.ndarray, np.ndarray] | None = None  # the azimuth and zenith that each path comes from
+    left_out: str = ""  # the words on what the source holds and was not used
 
 
 def masked(present: np.ndarray, fields: Arrays) -> list[np.ndarray]:
@@ -225,5 +226,6 @@ def traced_drops(
         paths_behind=int(behind.sum()),
         report=f"{len(kept)} receivers, {present.sum()} paths, gains {gain_range(paths.gain)}, "
         f"{behind.sum() / present.sum():.0%} behind the surface"
-        + ("" if delay is None else f", delays up to {delay.max() * 1e6:.3g} us"),
+        + ("" if delay is None else f", delays up to {delay.max() * 1e6:.3g} us")
+        + paths.left_out,
     )

@@ -134,21 +134,20 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[l
         name: points_of(name, f, overrides, _defaults(f, base, settings.quick), out) for name, f in figures.items()
     }
     texts = {name: texts_of(name, figure, points[name]) for name, figure in figures.items()}
-    reports: dict[str | None, None] = {}
+    reports: dict[str, None] = {}
     for name, group in points.items():
         check_table(name, figures[name])
         for point in group:
             with about(f"figure {name}"):
                 plan, _ = prepare(point.settings)
                 check_point(name, figures[name], plan)
-                drops = plan.drops
-                count, reports[drops.report] = len(drops), None
+                count, reports = len(plan.drops), reports | dict.fromkeys(plan.reports())
                 require(figures[name].drop < count, f"drop={figures[name].drop}, but there are {count} drops")
     own = [out / f"{name}.{kind}" for name in (*figures, "claims") for kind in ("pdf", "png", "csv")]
     foreign = [] if (out / "points").is_dir() else [path.name for path in own if path.exists()]
     require(not foreign, f"{out} holds {', '.join(foreign)}, but not from sfim-figures; choose another out")
 
-    for report in filter(None, reports):
+    for report in reports:
         print(report, file=sys.stderr)
     for figure in figures.values():
         _remark_on_solver(figure, overrides)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ..exceptions import require
 from ..settings.changes import as_overrides, changed_settings
 from ..settings.composing import for_point, train_settings
-from ..settings.overrides import PATHS, key_of, opened, spelt, subfolder
+from ..settings.overrides import PATHS, file_names, key_of, opened, spelt, subfolder
 from ..settings.schema import FigureSettings, TrainSettings
 from ..training.identity import identity
 from ..training.targets import source_digest
@@ -37,7 +37,7 @@ def _place(settings: TrainSettings, out: Path) -> TrainSettings:
             leaves[f"{key} source"] = source_digest(key, target)
     digest = hashlib.sha256(json.dumps(leaves, sort_keys=True).encode()).hexdigest()[:16]
     changes = {
-        key: Path(value).name if key in PATHS else value
+        key: file_names(value) if key in PATHS else value
         for key, value in changed_settings(settings).items()
         if value is not None or key not in PATHS
     }

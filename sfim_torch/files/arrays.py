@@ -27,14 +27,14 @@ def check_readable(path: Path) -> None:
     check_limit("the file's size in bytes", path.stat().st_size, MAX_FILE_BYTES)
 
 
-def _check_archive(path: Path) -> None:
+def check_archive(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
         check_unpacked(sum(member.file_size for member in archive.infolist()))
         require(archive.testzip() is None, "the file is damaged: a checksum does not match")
 
 
 def _read_npz(path: Path) -> Mapping[str, Any]:
-    _check_archive(path)
+    check_archive(path)
     arrays = {}
     with np.load(path, allow_pickle=False) as archive:
         for name in archive.files:
@@ -47,7 +47,7 @@ def _read_npz(path: Path) -> Mapping[str, Any]:
 
 
 def _read_torch(path: Path) -> Mapping[str, Any]:
-    _check_archive(path)
+    check_archive(path)
     try:
         with warnings.catch_warnings(action="ignore"):  # torch's remarks on odd files precede our own refusal
             content = torch.load(path, map_location="cpu", weights_only=True)

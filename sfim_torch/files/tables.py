@@ -1,126 +1,166 @@
-"""CSV as people and spreadsheets save it, and as spreadsheets should open it."""
+"""Tables as people, spreadsheets and field solvers save them, and CSV as spreadsheets should open it.
+
+Path tables and cell tables are both found and read here. Each brings only its own test of a header.
+"""
 
 import csv
-import io
+import itertools
 import re
-import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..exceptions import SfimError, require
 from .atomic import atomic_file
-from .text import read_text
+from .numerals import check_marks, plain_number
+from .sheets import SPACES, Record, Sheet, Sheets
+from .titles import HERTZ, is_total, key_of
 
 _HEADER_WITHIN = 100  # lines
-_UNITS = {name: name for name in ("db", "dbm", "deg", "rad", "s", "us", "ns", "hz", "mhz", "ghz", "w", "mw")}
+_UNITS = {name: name for name in ("db", "dbm", "deg", "rad", "s", "us", "ns", "w", "mw", *HERTZ)}
 _UNITS |= {"degree": "deg", "degrees": "deg", "radian": "rad", "radians": "rad", "sec": "s", "dbw": "db"}
-_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf(inity)?|nan)", re.IGNORECASE)
 _NOT_TEXT = re.compile(r"(true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d.*)$", re.IGNORECASE)
+_COMMENT = re.compile(r"[%!]|//|Parameters\s*(=|$)|#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#{3,}$)")
+_RULE = re.compile(r"[#%]?\s*[-=_]{4,}|END")
+
+IsHeader = Callable[[list[str]], bool]
 
 
-def _key(title: str) -> str:
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", title.replace("°", "deg")).replace("μ", "u")).lower()
+@dataclass
+class Table:
+    """The `rows` under one header, each with a cell for each of the `titles`.
 
-
-def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for cells in reader:
-            yield reader.line_num, [cell.strip().strip("\ufeff\u200b") for cell in cells]
-    except csv.Error as error:
-        raise SfimError(f"line {reader.line_num} is not valid CSV ({error})") from None
-
-
-Row = tuple[int, dict[str, str]]
-
-
-class Table(NamedTuple):
-    """`rows` of (line number, cells by column); the names asked for that were `found`; the titles of the `others`."""
-
-    rows: list[Row]
-    found: list[str]
-    others: list[str]
-
-
-def read_table(
-    path: Path, required: Sequence[Sequence[str]], optional: Sequence[str] = (), *, others: bool = False
-) -> Table:
-    """The rows under the first line that has one name out of each group in `required`.
-
-    Names match whatever their case, spacing and punctuation. Blank rows are skipped, and so are other
-    columns unless `others` asks for them.
+    Attributes:
+        above: the lines between the last table's rows and this header.
+        comments: how many rows within it were skipped because they begin as a comment does.
     """
-    text = read_text(path)
-    nearest = list(required)
-    for delimiter in ",;\t|":
-        records = _records(text, delimiter)
-        for line, cells in records:
-            keys = [_key(cell) for cell in cells]
-            missing = [group for group in required if set(map(_key, group)).isdisjoint(keys)]
-            if not missing:
-                found = [name for group in (*required, optional) for name in group if _key(name) in keys]
-                taken = {"", *map(_key, found)}
-                rest = [cell for cell, key in zip(cells, keys, strict=True) if others and key not in taken]
-                return Table(_without_units(list(_rows(records, keys, found, rest)), found), found, rest)
-            nearest = min(nearest, missing, key=len)
-            if line >= _HEADER_WITHIN:
-                break
-    names = [f"{title} (or {', '.join(aliases)})" if aliases else title for title, *aliases in nearest]
-    columns = "columns" if len(names) > 1 else "column"
-    raise SfimError(f"no header line has the {columns} {', '.join(names)}, split by , ; or tabs")
+
+    titles: list[str]
+    rows: list[Record] = field(default_factory=list)
+    above: list[str] = field(default_factory=list)
+    comments: int = 0
+    delimiter: str = ""
+
+    def cells(self, column: int) -> list[tuple[int, str]]:
+        return [(line, cells[column] if column < len(cells) else "") for line, cells in self.rows]
+
+    def settle(self, units: dict[int, str], labels: Collection[int]) -> None:
+        """Check the rows for the columns of numbers, which have these `units`, and of `labels`.
+
+        A first row that has no numbers, only units, is left out.
+        """
+        for line, cells in self.rows:
+            whole = len(cells) > max(units)
+            require(whole, f"line {line} has only {len(cells)} of {len(self.titles)} cells")
+        if self.rows and self._has_only_units(units, labels):
+            del self.rows[0]
+        for line, label in itertools.chain.from_iterable(map(self.cells, labels)):
+            require(not is_total(label), f"line {line}: '{label}' looks like a row of totals; remove it or rename it")
+        check_marks({self.titles[column]: self.cells(column) for column in units}, self.delimiter)
+
+    def _has_only_units(self, units: dict[int, str], labels: Collection[int]) -> bool:
+        line, cells = self.rows[0]
+        if any(plain_number(cells[column]) for column in units):
+            return False
+        stated = {column: _UNITS.get(key_of(cells[column])) for column in units}
+        for column, unit in stated.items():
+            fits = unit in (None, units[column]) or (not units[column] and unit in HERTZ)
+            require(fits, f"line {line} gives {self.titles[column]} in {cells[column]}; rename the column to match")
+        marks = all(cells[column].strip("[]()") in ("", "-", "–") or unit for column, unit in stated.items())
+        unnamed = all(self.cells(column)[0][1].strip("[]()") in ("", "-") for column in labels)
+        return any(stated.values()) or (marks and unnamed and any(cells[column] for column in units))
+
+    def others(self, used: Collection[int]) -> list[str]:
+        """The titles of the columns that hold something and are not among those `used`."""
+        unused = (column for column in range(len(self.titles)) if column not in used)
+        filled = (column for column in unused if any(cell for _, cell in self.cells(column)))
+        return [self.titles[column] or f"column {column + 1}" for column in filled]
 
 
-def _rows(
-    records: Iterable[tuple[int, list[str]]], keys: list[str], names: list[str], others: list[str]
-) -> Iterator[Row]:
-    for name in names + others:
-        require(keys.count(_key(name)) == 1, f"the column {name} appears more than once")
-    columns = {name: keys.index(_key(name)) for name in names + others}
-    width, first = max(i for i, key in enumerate(keys) if key) + 1, names[0]
-    for line, cells in records:
-        if not any(cells):
+def left_out(titles: Iterable[str], comments: int) -> str:
+    """For the line that reports an import: the columns that were ignored, and how many comments."""
+    ignored = ", ".join(dict.fromkeys(titles))
+    skipped = f"; skipped {comments} commented row{'s' * (comments > 1)}" if comments else ""
+    return f"; ignored {ignored}{skipped}" if ignored else skipped
+
+
+def _as_titles(cells: list[str]) -> list[str]:
+    first = cells[0].lstrip("#%! ").strip('"') or cells[0]
+    return [first, *cells[1:]]
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return bool(_COMMENT.match(cells[0]))
+
+
+def _without_comments(table: Table) -> list[Record]:
+    """Take out the table's commented rows, and give those that come after its last row.
+
+    If all its rows have a mark, as with users who are called #1 and #2, they are data.
+    """
+    rows = [row for row in table.rows if not _is_comment(row[1])]
+    full = [row for row in table.rows if len(row[1]) >= len(table.titles) and any(map(plain_number, row[1][1:]))]
+    rows = rows or full
+    last = rows[-1][0] if rows else 0
+    after = [row for row in table.rows if row[0] > last]
+    table.comments, table.rows = len({line for line, _ in full} - {line for line, _ in rows}), rows
+    return after
+
+
+def _tables_in(sheet: Sheet, is_first: IsHeader, is_further: IsHeader) -> list[Table]:
+    tables: list[Table] = []
+    above: list[Record] = []
+    for line, cells in sheet.records:
+        if not any(cells) or (_RULE.fullmatch(cells[0]) and not any(map(plain_number, cells))):
             continue
+        may_be_header = not (tables and any(map(plain_number, cells)))
+        if may_be_header and (is_further if tables else is_first)(titles := _as_titles(cells)):
+            above = _without_comments(tables[-1]) if tables else above
+            lines = [(sheet.delimiter or " ").join(each) for _, each in above]
+            tables.append(Table(titles, above=lines, delimiter=sheet.delimiter))
+        elif tables:
+            tables[-1].rows.append((line, cells))
+        elif line >= _HEADER_WITHIN:
+            break
+        else:
+            above.append((line, cells))
+    if tables:
+        _without_comments(tables[-1])
+    return tables
+
+
+def _check_widths(table: Table) -> None:
+    for line, cells in table.rows:
+        if table.delimiter == SPACES:  # an empty cell leaves no trace
+            same = len(cells) == len(table.titles)
+            require(same, f"line {line} has {len(cells)} cells between spaces, and the header {len(table.titles)}")
         require(
-            len(cells) > max(map(columns.__getitem__, names)), f"line {line} has only {len(cells)} of {width} cells"
-        )
-        require(
-            not any(cells[len(keys) :]),
+            not any(cells[len(table.titles) :]),
             f"line {line} has more cells than the header; decimal commas need quotes or ';' between cells",
         )
-        if _key(cells[columns[first]]) != _key(first) or [_key(cell) for cell in cells[:width]] != keys[:width]:
-            yield line, {name: cells[column] if column < len(cells) else "" for name, column in columns.items()}
 
 
-def _without_units(rows: list[Row], names: list[str]) -> list[Row]:
-    """`rows` less a first one that has no numbers, only units. These must be those in the columns' `names`."""
-    if not rows or any(_plain_number(rows[0][1][name]) for name in names):
-        return rows
-    line, cells = rows[0]
-    units = {name: _UNITS.get(_key(cells[name])) for name in names if name != "user"}
-    for name, unit in units.items():
-        require(
-            unit in (None, name.rpartition("_")[2]),
-            f"line {line} gives {name} in {cells[name]}; rename the column to match",
-        )
-    marks = all(cells[name].strip("[]()") in ("", "-", "–") or unit for name, unit in units.items())
-    return (
-        rows[1:]
-        if any(units.values()) or (marks and any(cells[name] for name in units) and cells.get("user", "-") in ("", "-"))
-        else rows
-    )
+def find_tables(sheets: Sheets, is_first: IsHeader, is_further: IsHeader | None = None) -> list[Table]:
+    """The table under the first line that `is_first` takes for a header, and those under further headers.
 
-
-def _plain_number(cell: str) -> str | None:
-    text = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").lstrip("'")
-    return text.replace(",", ".") if _NUMBER.fullmatch(text) else None
-
-
-def parse_number(cell: str, line: int, column: str) -> float:
-    """A number with a decimal point or comma; NaN for an empty cell. Thousands separators are refused."""
-    if (text := _plain_number(cell or "nan")) is None:
-        raise SfimError(f"line {line}: {column} is {cell!r}, which is not a number")
-    return float(text)
+    There are none if no line is a header. Blank rows, rules and comments are skipped.
+    """
+    found: dict[str, list[Table]] = {}
+    for sheet in sheets:
+        if tables := _tables_in(sheet, is_first, is_further or is_first):
+            found[sheet.name] = [table for table in tables if table.rows]
+            if sheet.delimiter:
+                break
+    if not found:
+        return []
+    filled = [name for name, tables in found.items() if tables]
+    require(filled, "it has a header but no rows")
+    if filled[1:]:
+        raise SfimError(f"the sheets {', '.join(filled)} could each be meant; keep one")
+    for table in found[filled[0]]:
+        _check_widths(table)
+    return found[filled[0]]
 
 
 def as_text(label: str) -> str:
@@ -130,7 +170,7 @@ def as_text(label: str) -> str:
 
 def as_cell(cell: str) -> str:
     """A cell that was read, to write again: a number with a decimal point, and anything else as text."""
-    return cell and (_plain_number(cell) or as_text(cell))
+    return cell and (plain_number(cell) or as_text(cell))
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:

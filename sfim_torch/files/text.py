@@ -33,6 +33,7 @@ def read_text(path: Path) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         require(encoding == "utf-8-sig", f"it is marked as {encoding} but is truncated or damaged")
+        require(b"\0" not in data, "this is not a text file")
         text = re.sub("[\udc80-\udcff]", _as_western, data.decode(encoding, errors="surrogateescape"))
         warn(f"{path} is not UTF-8; its other bytes were read as Windows-1252, so check its labels")
     require("\0" not in text, "this is not a text file")

@@ -20,6 +20,7 @@ from ..geometry import Geometry
 from ..limits import MAX_SUBCARRIERS, check_limit
 from ..operators.channel import UserChannel, inserted
 from ..operators.tones import interpolated
+from ..physics.cell import Cell
 from ..physics.interpolation import chebyshev_nodes, node_weights, ray_lengths
 from ..shortcuts import Constants, Derived, Memo
 from .impairments import Perturbation
@@ -86,10 +87,10 @@ class Band:
         identity = torch.eye(antennas, dtype=like.dtype.to_complex(), device=like.device)
         return identity.expand(1, *self.axis, -1, -1)
 
-    def check_drops(self, drops: Drops) -> None:
-        """Refuse, before any work, drops that `converted` would refuse."""
+    def check(self, drops: Drops, cells: Sequence[Cell]) -> None:
+        """Refuse, before any work, drops that `converted` would refuse, and cells that are not known in this band."""
 
-    def remark_on(self, passes: int) -> None:
+    def remark_on(self, passes: int, cells: Sequence[Cell]) -> None:
         """Note what is allowed, but probably not meant."""
 
     def converted(self, channel: UserChannel, drops: Drops) -> BandChannel:
@@ -157,15 +158,20 @@ class Subcarriers(Band):
         self._carrier_hz, self._ratios = carrier_hz, [tone / carrier_hz for tone in self.hz]
         self._nodes_kept: Memo[Derived[_Nodes]] = Memo(_KEPT_ENDS)
 
-    def check_drops(self, drops: Drops) -> None:
+    def check(self, drops: Drops, cells: Sequence[Cell]) -> None:
         drops.delays()
+        for band in filter(None, (cell.band for cell in cells)):
+            for hz in (min(self.hz), max(self.hz)):
+                band.require_within(hz, "a subcarrier")
 
-    def remark_on(self, passes: int) -> None:
+    def remark_on(self, passes: int, cells: Sequence[Cell]) -> None:
+        if any(cell.band is None for cell in cells):
+            warn("hardware.cell is for one frequency, so it is taken as the same on every subcarrier")
         if len(self) > _MANY_TONES and passes == len(self):
             warn(
                 f"each of the {len(self)} subcarriers is computed on its own, so a step takes that many times as "
-                "long; they are interpolated only in the paper's model, without the energy cap, code of your own or "
-                "the reference backend"
+                "long; they are interpolated only in the paper's model, without the energy cap, a cell that changes "
+                "with frequency, code of your own or the reference backend"
             )
 
     def converted(self, channel: UserChannel, drops: Drops) -> BandChannel:

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from os import PathLike
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, Self, get_args
 
 from torch import Tensor
 
+from ..cells.loading import CellFiles, load_cell
 from ..exceptions import require, require_type, warn
 from ..physics.cell import Cell
 from ..settings.declaring import check_attributes
 from ..settings.parts import HardwareSettings
-from .cell_table import load_cell
 from .variables import Block
 
 Motion = Literal["rigid", "shift", "morph"]
@@ -47,13 +47,12 @@ def layer_motions(architecture: str | Sequence[str], layers: int) -> tuple[Motio
     return tuple(MOTIONS[MOTIONS.index(motion)] for motion in architecture)
 
 
-def as_cell(given: Cell | str | PathLike[str] | None) -> Cell | None:
-    """A `Cell`, which may be given as the path of its table."""
-    if isinstance(given, str | PathLike):
-        return load_cell(given)
-    if given is not None:
-        require_type("cell", given, Cell, str)
-    return given
+def as_cell(given: Cell | CellFiles | None, term: str | None = None) -> Cell | None:
+    """A `Cell`, which may be given as `load_cell` takes it."""
+    if given is None or isinstance(given, Cell):
+        return given
+    require_type("cell", given, Cell, str, PathLike, list, tuple)
+    return load_cell(given, term=term)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -67,7 +66,8 @@ class Hardware(HardwareSettings):
         min_clearance: the least distance along y between any point of a layer and any point of the
             layer, or the antennas, before it.
         insertion_loss_db: the loss of each layer, as one number or one for each layer.
-        cell: the amplitude that goes with each phase, as a `Cell` or the path of its table; 1 if there is none.
+        cell: the amplitude that goes with each phase, as a `Cell` or as `load_cell` takes it; 1 if there is none.
+        cell_term: which of several transmission terms in its files is meant.
         cell_states: phases are those of the cell's rows.
     """
 
@@ -75,7 +75,8 @@ class Hardware(HardwareSettings):
 
     def __post_init__(self) -> None:
         check_attributes(self, HardwareSettings, "hardware", but=["cell"])
-        object.__setattr__(self, "cell", as_cell(self.cell))
+        object.__setattr__(self, "cell", as_cell(self.cell, self.cell_term))
+        require(self.cell or not self.cell_term, "hardware.cell_term needs files in hardware.cell")
         require(self.cell or not self.cell_states, "hardware.cell_states needs a table in hardware.cell")
         require(
             not (self.cell_states and self.phase_bits),
@@ -85,6 +86,10 @@ class Hardware(HardwareSettings):
     def __repr__(self) -> str:
         changed = (f"{f.name}={getattr(self, f.name)}" for f in fields(self) if getattr(self, f.name) != f.default)
         return f"Hardware({', '.join(changed)})"
+
+    def for_carrier(self, carrier_hz: float) -> Self:
+        cell = self.cell and self.cell.for_carrier(carrier_hz)
+        return self if cell is self.cell else replace(self, cell=cell)
 
     @property
     def discrete(self) -> tuple[Block, ...]:

@@ -55,7 +55,7 @@ class Layer(Surface):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "cell":
-            value = as_cell(value)
+            value = (cell := as_cell(value)) and cell.for_carrier(self.geometry.frequency_hz)
         elif name == "backend":
             check_backend(value)
         super().__setattr__(name, value)
@@ -68,9 +68,10 @@ class Layer(Surface):
     def forward(self, wave: Wave, *, phase_error: Tensor | None = None, offset_error: Tensor | None = None) -> Wave:
         """The wave behind this layer. Errors are [D, N]; a shifting layer takes its first atom's."""
         phase = self.phase if phase_error is None else self.phase + phase_error
+        amplitude, phase = (None, phase) if self.cell is None else self.cell.response_at(phase, self.frequency_ratio)
         field, offset = self.arriving(wave, phase, offset_error)
-        if self.cell is not None:
-            field = scaled(field, self.cell.amplitude_at(phase).unsqueeze(1))
+        if amplitude is not None:
+            field = scaled(field, amplitude.unsqueeze(1))
         if self._modulus is not None:
             field = scaled(field, self._modulus[:, None])
         if isinstance(self.insertion_loss_db, Tensor) or self.insertion_loss_db:
@@ -94,9 +95,14 @@ class Layer(Surface):
         return self._index == index and (self.geometry is geometry or self.geometry.is_like(geometry))
 
     def is_linear(self) -> bool:
-        """Whether it is known to be a hop, followed by a factor that is the same at every frequency."""
+        """Whether it is known to be a hop, followed by a factor."""
         parts = (self, self._hop, self.cell) if self.cell else (self, self._hop)
         return is_stock(*parts) and not self.conserve_energy
+
+    @property
+    def is_dispersive(self) -> bool:
+        """Whether that factor changes with frequency."""
+        return self.cell is not None and self.cell.is_dispersive
 
     def as_cascade_stage(self, phase_error: Tensor | None = None, offset_error: Tensor | None = None) -> Stage | None:
         """All that a call would do; None unless that is known to be a hop, a phase shift and a constant loss."""

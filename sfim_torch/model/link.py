@@ -12,6 +12,7 @@ from ..exceptions import require, require_type, warn
 from ..kernels.backends import Backend
 from ..operators.cascade import Cascade
 from ..operators.receiver import DigitalReceiver, Receiver
+from ..physics.cell import Cell
 from ..shortcuts import is_stock
 from .band import Band
 from .directions import Direction
@@ -63,6 +64,11 @@ class Link(NamedTuple):
         return self.base, *self.users.stacks
 
     @property
+    def cells(self) -> list[Cell]:
+        """Of the layers that have one."""
+        return [layer.cell for stack in self.stacks for layer in stack if layer.cell]
+
+    @property
     def surface_shape(self) -> tuple[int, int]:
         """(L, N) of the variables."""
         sizes = [surface.size for stack in self.stacks for surface in stack.surfaces]
@@ -106,14 +112,14 @@ class Link(NamedTuple):
         self.check_parts()
         self.users.check_drops(drops)
         self.base.check_drops(self.users.seen_from_base(drops))
-        self.band.check_drops(drops)
+        self.band.check(drops, self.cells)
 
     def remark_on(self, drops: Drops) -> None:
         """Note what is allowed, but probably not meant."""
         self.base.remark_on(drops)
         self.users.remark_on(drops)
         self.sensing.remark()
-        self.band.remark_on(self.passes(self.base))
+        self.band.remark_on(self.passes(self.base), self.cells)
 
     def remark_on_errors(self, errors: Impairments) -> None:
         if errors.channel_nmse and isinstance(self.receiver, DigitalReceiver):

@@ -92,6 +92,7 @@ class Stack(Part):
             pass
         elif name == "hardware":
             require_type("hardware", value, Hardware)
+            value = value.for_carrier(self.geometry.frequency_hz)
             Mechanics(self.geometry, self.motions, value)
             before = vars(self).get("hardware", Hardware())  # a layer keeps its own where the stack's stays the same
             for layer, loss_db in zip(self, value.losses_db(self.geometry.layers), strict=True):
@@ -241,8 +242,13 @@ class Stack(Part):
         return is_stock(self, *self.surfaces) and all(layer.is_linear() for layer in self)
 
     def is_sum_of_rays(self) -> bool:
-        """Whether it is known to be linear, and to send each ray once through each layer of its geometry."""
+        """Whether it is known to be linear, and to send each ray once through each layer of its geometry.
+
+        A ray's phase then follows the frequency by its length alone.
+        """
         if type(self) is not Stack or not (is_stock(self.geometry) and self.is_linear()):
+            return False
+        if any(layer.is_dispersive for layer in self):
             return False
         in_place = all(layer.stands_at(self.geometry, index) for index, layer in enumerate(self))
         return in_place and len(self.layers) == self.geometry.layers

@@ -1,16 +1,18 @@
-"""A unit cell: the amplitude that an atom passes at each of its phases."""
+"""A unit cell: the amplitude that an atom passes at each of its phases, and how both change with frequency."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..arguments import tensor_of
 from ..exceptions import require, warn
 from ..shortcuts import Constants, Derived, stock
+from .dispersion import Dispersion
 
 _TAU = 2 * math.pi
 _SAME_PHASE = 1e-6  # radians
@@ -27,11 +29,15 @@ class Cell:
         phase_rad: [Q] float64.
         amplitude: [Q] float64, of the field; above 1 for a cell that amplifies.
         controls: columns that go with the rows into the CSV export, such as a voltage, by their titles.
+        dispersion: each row's response over a band, if known. The two columns above are its values at the carrier.
+        report: the line that says what was read, for a cell from files.
     """
 
     phase_rad: Tensor
     amplitude: Tensor
     controls: Mapping[str, Sequence[object]] = field(default_factory=dict)
+    dispersion: Dispersion | None = field(default=None, kw_only=True)
+    report: str | None = field(default=None, kw_only=True)
     _ring: Derived["_Ring"] = field(init=False, default_factory=Derived)
 
     def __post_init__(self) -> None:
@@ -40,7 +46,44 @@ class Cell:
             if values.requires_grad:
                 warn(f"a cell's {name} is a constant, and gets no gradient; a subclass of Layer can learn a response")
             object.__setattr__(self, name, values.detach().cpu().flatten().clone())
+        if self.dispersion is not None:
+            self.dispersion.check_rows(self.phase_rad, self.amplitude)
         self._table()
+
+    @classmethod
+    def from_response(
+        cls,
+        frequency_hz: Tensor,
+        response: Tensor,
+        controls: Mapping[str, Sequence[object]] | None = None,
+        *,
+        carrier_hz: float | None = None,
+    ) -> Self:
+        """A cell with the complex transmission `response` [Q, n] at the n rising frequencies, in this model's sign.
+
+        `phase_rad` and `amplitude` are for `carrier_hz`, as in `load_cell`.
+        """
+        dispersion = Dispersion(frequency_hz, response, carrier_hz)
+        return cls(*dispersion.at_carrier(), controls or {}, dispersion=dispersion)
+
+    def for_carrier(self, carrier_hz: float) -> Self:
+        """The same cell in a link with this carrier, which must lie within its band."""
+        if self.dispersion is None or self.dispersion.carrier_hz == carrier_hz:
+            return self
+        dispersion = replace(self.dispersion, carrier_hz=carrier_hz)
+        if not dispersion.has_band:
+            return replace(self, dispersion=dispersion)
+        phase, amplitude = dispersion.at_carrier()
+        return replace(self, phase_rad=phase, amplitude=amplitude, dispersion=dispersion)
+
+    @property
+    def band(self) -> Dispersion | None:
+        """`dispersion`, if that has more than one frequency."""
+        return self.dispersion if self.dispersion and self.dispersion.has_band else None
+
+    @property
+    def is_dispersive(self) -> bool:
+        return self.dispersion is not None and self.dispersion.varies
 
     def _table(self) -> "_Ring":
         return self._ring.get(lambda: _Ring(self), (self.phase_rad, self.amplitude))
@@ -49,7 +92,15 @@ class Cell:
         return len(self.phase_rad)
 
     def __repr__(self) -> str:
-        return f"Cell(rows={len(self)}, amplitude={self.amplitude.min():.3g} to {self.amplitude.max():.3g})"
+        band = f", {self.dispersion.describe_band()}" if self.dispersion else ""
+        return f"Cell(rows={len(self)}, amplitude={self.amplitude.min():.3g} to {self.amplitude.max():.3g}{band})"
+
+    def peak(self, tones_hz: Sequence[float]) -> float:
+        """The largest amplitude of any row on these frequencies."""
+        if self.band is None:
+            return float(self.amplitude.max())
+        magnitudes, known_hz = np.abs(self.band.response), self.band.frequency_hz
+        return float(max(np.interp(tones_hz, known_hz, row).max() for row in magnitudes))
 
     def widest_gap(self) -> float:
         """The largest distance in radians from one row's phase to the next."""
@@ -59,6 +110,13 @@ class Cell:
         """a(φ), differentiable, in the shape of `phase`."""
         segment = self._table().segment(phase)
         return segment.height + segment.slope * (segment.angle - segment.start)
+
+    def response_at(self, phase: Tensor, frequency_ratio: float) -> tuple[Tensor, Tensor]:
+        """a(φ, f) and φ + δ(φ, f), the amplitude and the phase at that multiple of the carrier of an atom set to φ."""
+        if frequency_ratio == 1 or self.dispersion is None or not self.dispersion.varies:
+            return self.amplitude_at(phase), phase
+        amplitude, drift = self._table().between_rows(phase, frequency_ratio, self.dispersion.at_ratio)
+        return amplitude, phase + drift
 
     def nearest_row(self, phase: Tensor) -> Tensor:
         """For each `phase`, the index of the row that is nearest round the circle."""
@@ -107,6 +165,13 @@ class _Ring:
         number = torch.searchsorted(inner_knots, angle.detach().contiguous(), right=True)
         rows = segments.index_select(1, number.flatten()).view(segments.shape[0], *number.shape)
         return _Segment(angle, number, *rows.unbind())
+
+    def between_rows(self, phase: Tensor, ratio: float, of_rows: Callable[[float], Tensor]) -> Tensor:
+        """[C, ...]: the interpolation over the phases of each of the columns `of_rows(ratio)`, [C, Q]."""
+        segment = self.segment(phase)
+        columns = self._constants.get(f"at {ratio!r}", phase, lambda: of_rows(ratio)[:, self._rows])
+        before, after = columns[:, segment.number], columns[:, segment.number + 1]
+        return before + (after - before) * ((segment.angle - segment.start) / (segment.end - segment.start))
 
     def nearest_row(self, phase: Tensor) -> Tensor:
         segment = self.segment(phase)

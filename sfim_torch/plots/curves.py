@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..designs.feature import Metric, is_in_db
 from ..model.propagation import propagation_of
+from ..settings.overrides import file_names
 from ..settings.schema import TRAIN_SETTINGS
 from .style import COLUMN, PAGE, canvas, entitle
 
@@ -20,7 +20,7 @@ _LABELS = {"iteration": "Iteration", "stack.nx+stack.nz": "Atoms along each side
 _LABELS |= {key: setting.about.label for key, setting in TRAIN_SETTINGS.items() if setting.about.label}
 _NAMES = {
     "architecture": lambda value: value.upper() if isinstance(value, str) else "/".join(value),
-    "hardware.cell": lambda path: "Ideal cell" if path is None else PurePath(path).name,
+    "hardware.cell": lambda path: "Ideal cell" if path is None else file_names(path),
     "solver": str,
     "solver._target_": str,
     "link.users": "K = {}".format,

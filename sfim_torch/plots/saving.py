@@ -8,13 +8,25 @@ from ..designs.design import Design
 from ..model.impairments import Impairments
 from ..model.propagation import propagation_of
 
-_PICTURES = ("stack", "layers", "gains", "pattern", "user_layers", "user_pattern", "band", "field", "robustness")
+_PICTURES = (
+    "stack",
+    "layers",
+    "gains",
+    "pattern",
+    "user_layers",
+    "user_pattern",
+    "band",
+    "field",
+    "cell",
+    "robustness",
+)
 PICTURE_FILES = tuple(f"{name}.{kind}" for name in _PICTURES for kind in ("pdf", "png"))
 
 
 def save_plots(folder: Path, design: Design, drop: int, samples: Tensor | None, errors: Impairments) -> None:
     """Write the pictures of `drop`, and the distribution of `samples` [D, samples, K] under `errors`, if any."""
     from .band import has_band, plot_band
+    from .cell import plot_cell
     from .design import plot_gains, plot_layers, plot_robustness
     from .field import has_field, plot_field
     from .pattern import plot_pattern
@@ -29,6 +41,8 @@ def save_plots(folder: Path, design: Design, drop: int, samples: Tensor | None, 
         figure = plot(design, drop)
         entitle(figure, figure.get_suptitle() or f"Drop {drop}, in {model}")
         save(figure, folder / name)
+    if design.hardware.cell:
+        save(plot_cell(design), folder / "cell")
     if design.user_geometry:
         user = int(design["rate_bps_hz"][drop].argmax())
         for name, figure in {

@@ -1,5 +1,6 @@
 """A user's YAML file, turned into the overrides that say the same."""
 
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,15 @@ from .overrides import GROUPS, PATHS, flattened, spelt
 from .schema import ADDED_SETTINGS, TRAIN_SETTINGS
 
 _SECTIONS = dict.fromkeys(key.partition(".")[0] for key in TRAIN_SETTINGS if "." in key)
+
+
+def _in_base_10(value: Any, typed: Any) -> Any:
+    """YAML reads 010 as 8 and 1:30 as 90. The first is 10 here, and the second stays text."""
+    if isinstance(value, list) and isinstance(typed, list):
+        return [_in_base_10(*pair) for pair in zip(value, typed, strict=True)]
+    if type(value) not in (int, float) or not isinstance(typed, str):
+        return value
+    return typed if ":" in typed else int(typed) if re.fullmatch(r"[+-]?0\d+", typed) else value
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -32,6 +42,7 @@ def _read(path: Path) -> dict[str, Any]:
         tree[section] = {} if tree.get(section) is None else tree[section]
         require(isinstance(tree[section], dict), f"{section} must hold settings, as in '{section}: {{key: value}}'")
     leaves, typed = flattened(tree), flattened(yaml.load(text, yaml.BaseLoader))  # this loader gives only text
+    leaves = {key: _in_base_10(value, typed.get(key)) for key, value in leaves.items()}
     leaves |= {key: typed[key] for key in PATHS if key in typed and leaves.get(key) is not None}
     if {"trainer.num_nodes", "physics.backend", "training.rounds", "resume"} <= set(leaves):  # a run wrote it, whole
         leaves = ADDED_SETTINGS | leaves

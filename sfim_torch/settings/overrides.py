@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Mapping, Sequence
+from pathlib import PurePath
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -47,6 +48,25 @@ def spelt(value: Any) -> str:
     return value if plain else _quoted(value)
 
 
+def _one_path(path: str) -> str:
+    return path if path == "null" else _quoted(path)
+
+
+def _listed_paths(text: str) -> str:
+    """One path, or several as in [a.s2p,b.s2p]."""
+    if not (text.startswith("[") and text.endswith("]")):
+        return _one_path(text)
+    if re.search("['\"]", text):
+        return text
+    return f"[{','.join(_quoted(path.strip()) for path in text[1:-1].split(',') if path.strip())}]"
+
+
+def file_names(paths: str | list[str]) -> str:
+    """A short name for a setting that is one path or several."""
+    names = [PurePath(path).name for path in ([paths] if isinstance(paths, str) else paths)]
+    return f"{names[0]} and {len(names) - 1} more" if names[1:] else names[0]
+
+
 def _as_typed(item: str, sweep: bool) -> str:
     """An override of a path or a label, quoted so that Hydra reads no number, list or second `=` into it."""
     key, _, value = item.partition("=")
@@ -61,8 +81,9 @@ def _as_typed(item: str, sweep: bool) -> str:
         return item
     if sweep and re.fullmatch(r"(choice|range|glob|sort|shuffle|tag)\(.*\)", value):
         return item
-    paths = re.split(r",(?![^{]*})", value) if sweep else [value]
-    return f"{key}={','.join(path if path == 'null' else _quoted(path) for path in paths)}"
+    lists = key.lstrip("+") == "hardware.cell"
+    paths = re.split(r",(?![^{]*})(?![^\[]*\])" if lists else r",(?![^{]*})", value) if sweep else [value]
+    return f"{key}={','.join(_listed_paths(path) if lists else _one_path(path) for path in paths)}"
 
 
 def opened(overrides: Sequence[str], *, sweep: bool = False) -> list[str]:

@@ -38,7 +38,10 @@ class HardwareSettings:
             stored=Field("insertion_loss_db", "L", spreads=True, source="hardware.insertion_loss_db"),
         ),
     ] = 0.0
-    cell: Annotated[Location | None, About("Unit cell", added=True)] = None
+    cell: Annotated[
+        Location | Annotated[list[Location], Range(min_length=1)] | None, About("Unit cell", added=True)
+    ] = None
+    cell_term: Annotated[Location | None, ADDED] = None
     cell_states: Annotated[bool, ADDED] = False
 
 

@@ -54,6 +54,11 @@ class Plan:
         """With the shared blocks that have been trained so far."""
         return self.training.trained_job() if self.training else self.job
 
+    def reports(self) -> list[str]:
+        """The lines that say what was read from files."""
+        cell = self.job.model.stack.hardware.cell
+        return list(filter(None, [self.drops.report, cell.report if cell else None]))
+
     def input_facts(self) -> dict[str, int]:
         """The summary's entries on drops from a traced file."""
         return {"paths_behind_surface": self.drops.paths_behind} if self.drops.labels else {}

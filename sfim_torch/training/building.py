@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ..cells.loading import load_cell
 from ..exceptions import about, require, warn
 from ..geometry import Geometry
 from ..limits import MAX_ANTENNAS, MAX_ATOMS, MAX_USERS, check_limit
@@ -72,7 +73,11 @@ def user_geometry(settings: TrainSettings) -> Geometry:
 
 def _hardware_of_ends(settings: TrainSettings) -> tuple[Hardware, Hardware]:
     """A list of losses is for the base station's layers and then a user's; or for each end, if they have as many."""
-    hardware, layers = Hardware(**settings.hardware.model_dump()), settings.stack.layers
+    given, layers = settings.hardware.model_dump(), settings.stack.layers
+    if given["cell"]:
+        carrier_hz = settings.link.frequency_ghz * 1e9
+        given["cell"] = load_cell(given["cell"], carrier_hz=carrier_hz, term=given["cell_term"], quiet=True)
+    hardware = Hardware(**given)
     losses = hardware.insertion_loss_db
     if isinstance(losses, Sequence) and layers and settings.user.layers:
         if len(losses) == layers + settings.user.layers:

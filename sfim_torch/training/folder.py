@@ -99,7 +99,7 @@ class RunFolder:
             advice = "choose another out, or set resume=true to continue it or overwrite=true to replace it"
             require(settings.overwrite, f"{self.path} already holds a run; {advice}")
             doomed = {(self.path / name).resolve() for name in _CONTENTS}
-            for key, path in input_files(settings).items():
+            for key, path in ((key, path) for key, paths in input_files(settings).items() for path in paths):
                 kept = doomed.isdisjoint([path.resolve(), *path.resolve().parents])
                 require(kept, f"overwrite=true would delete {key}={path}; choose another out")
 

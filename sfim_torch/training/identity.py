@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ..cells.loading import cell_files
 from ..designs.design import design_path
 from ..drops.loading import source_files
 from ..exceptions import about
@@ -21,18 +22,15 @@ _OPEN = (
 )  # config.yaml has what they came to
 
 
-def input_files(settings: TrainSettings) -> dict[str, Path]:
-    given = {
-        "drops.file": settings.drops.file,
-        "training.file": settings.training.file,
-        "hardware.cell": settings.hardware.cell,
-        "warm_start": settings.warm_start,
-    }
-    return {
-        key: design_path(name) if key == "warm_start" else Path(name).expanduser()
-        for key, name in given.items()
-        if name
-    }
+def input_files(settings: TrainSettings) -> dict[str, list[Path]]:
+    """By their settings. A folder of drops stands for its files."""
+    drops = {"drops.file": settings.drops.file, "training.file": settings.training.file}
+    files = {key: [Path(name).expanduser()] for key, name in drops.items() if name}
+    if settings.hardware.cell:
+        files["hardware.cell"] = cell_files(settings.hardware.cell)
+    if settings.warm_start:
+        files["warm_start"] = [design_path(settings.warm_start)]
+    return files
 
 
 def _digest(path: Path) -> str:
@@ -49,9 +47,10 @@ def identity(settings: TrainSettings) -> dict[str, Any]:
     """
     leaves = flattened(settings.model_dump(exclude={"out", "resume", "overwrite", "trainer"}))
     leaves["trainer.precision"] = int(str(settings.trainer.precision)[:2])
-    for key, path in input_files(settings).items():
+    for key, (path, *more) in input_files(settings).items():
         digests = [_digest(file) for file in source_files(path, settings.user.has_end)]
-        if len(digests) != 1:  # a DeepMIMO scenario, in which a file's name chooses the transmitter
+        digests += [file.name + _digest(file) for file in more]  # their names may be a cell's controls
+        if len(digests) != 1:  # a DeepMIMO scenario, in which a file's name chooses the transmitter, or a cell
             name = path.name if path.is_file() else ""
             digests = [hashlib.sha256("".join([name, *digests]).encode()).hexdigest()]
         leaves[key] = f"a file with SHA-256 {digests[0][:16]}"

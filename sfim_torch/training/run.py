@@ -83,15 +83,15 @@ def _fit(trainer: Trainer, module: RunModule, folder: RunFolder) -> None:
 def execute(settings: TrainSettings, *, announce: bool = True, swept: Sequence[str] = (), **pieces: Any) -> Run | None:
     """Do the run, or what is left of it. Of several processes only the first returns it.
 
-    With `announce`, it first says what was read from a drops file. `swept` are the keys that a sweep varies.
+    With `announce`, it first says what was read from files. `swept` are the keys that a sweep varies.
     """
     plan, trainer = prepare(settings, **pieces)
     folder, leads = RunFolder(settings.out), _leads(trainer)
     with locked(folder.path) if leads else nullcontext():
         if leads:
             folder.prepare(settings, plan.resolved())
-            if plan.drops.report and announce:
-                print(plan.drops.report, file=sys.stderr)
+            for report in plan.reports() if announce else ():
+                print(report, file=sys.stderr)
         if not (settings.resume and folder.summary.exists()):
             _fit(trainer, RunModule(plan, folder, swept), folder)
     if not leads:

@@ -1,0 +1,177 @@
+"""A unit cell from a file, a folder or a list of files, whatever their format."""
+
+import math
+import sys
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from ..exceptions import SfimError, about, require, require_type, warn
+from ..files.sheets import WORKBOOKS
+from ..files.tables import left_out
+from ..physics.cell import Cell
+from ..physics.dispersion import in_ghz
+from . import matrices
+from .controls import from_names, natural_key
+from .states import cell_of, state_key
+from .tabular import tabular_content
+from .touchstone import is_touchstone, touchstone_content
+from .traces import MAGNITUDES, Content, Term, Trace
+
+CellFiles = str | PathLike[str] | Sequence[str | PathLike[str]]
+_IN_A_FOLDER = (".txt", ".csv", ".tsv", ".dat", *WORKBOOKS, *matrices.SUFFIXES)
+_HALVES = {"linear": 0, "db": 0, "real": 0, "deg": 1, "rad": 1, "imaginary": 1}  # a response needs one of each
+
+
+def _paths(given: CellFiles) -> list[Path]:
+    names = given if isinstance(given, list | tuple) else [given]
+    require(names, "the list of a cell's files is empty")
+    for name in names:
+        require_type("a cell's file", name, str, PathLike)
+    return [Path(name).expanduser() for name in names]  # type: ignore[arg-type]
+
+
+def _in_folder(folder: Path) -> list[Path]:
+    try:
+        entries = [path for path in folder.iterdir() if not path.name.startswith((".", "~$"))]
+    except OSError as error:
+        raise SfimError(f"{folder}: cannot be read: {error.strerror}") from None
+    return sorted(entries, key=lambda path: (natural_key(path.stem), path.name))
+
+
+def cell_files(given: CellFiles) -> list[Path]:
+    """Those that are read. Of a folder, they are its Touchstone files, or else its tables."""
+    files = []
+    for path in _paths(given):
+        if not path.is_dir():
+            files.append(path)
+            continue
+        entries = [each for each in _in_folder(path) if not each.stem.lower().startswith(("readme", "notes"))]
+        own = list(filter(is_touchstone, entries)) or [each for each in entries if each.suffix.lower() in _IN_A_FOLDER]
+        require(own, f"{path}: the folder has no Touchstone files, and none that end in {', '.join(_IN_A_FOLDER)}")
+        files += own
+    return list(dict.fromkeys(files))
+
+
+def _content(path: Path) -> Content:
+    if is_touchstone(path):
+        return touchstone_content(path)
+    return matrices.matrices_content(path) if path.suffix.lower() in matrices.SUFFIXES else tabular_content(path)
+
+
+def _chosen_term(traces: Sequence[Trace], wanted: str | None, two_ports: bool) -> Term | None:
+    """None for the columns of a plain table, which go before any S-parameters beside them."""
+    terms = list({trace.term.short_name.lower(): trace.term for trace in traces if trace.term}.values())
+    through = [term for term in terms if not term.reflection]
+    listed = ", ".join(term.short_name for term in through)
+    if wanted is not None:
+        terms = [term for term in terms if term.is_called(wanted)]
+        have = f"its transmission terms are {listed}" if through else "it names no transmission term"
+        require(terms, f"hardware.cell_term={wanted} is not in it; {have}")
+    elif any(trace.term is None and trace.part not in MAGNITUDES for trace in traces) or not terms:
+        return None
+    elif two_ports:
+        terms = [term for term in terms if term.is_called("S21")]
+    else:
+        require(len(through) < 2, f"it has several transmission terms; set hardware.cell_term to one of {listed}")
+        terms = through or terms
+    require(not terms[0].reflection, f"{terms[0].name} is a reflection; a layer needs the cell's transmission")
+    return terms[0]
+
+
+def _of_term(traces: Sequence[Trace], term: Term | None) -> list[Trace]:
+    """A plain phase may go with the magnitude of an S-parameter, and the reverse, since a magnitude has no sign."""
+
+    def is_own(trace: Trace) -> bool:
+        return trace.term.is_called(term.name) if trace.term and term else trace.term is term
+
+    own = list(filter(is_own, traces))
+    if not own or any(trace.part in (*MAGNITUDES, "real") for trace in own):
+        return own
+    others = [trace for trace in traces if trace.part in MAGNITUDES and (trace.term is None) != (term is None)]
+    return own + [trace for trace in others if not (trace.term and trace.term.reflection)]
+
+
+def _told_apart(files: Sequence[Path], of_files: Sequence[list[Trace]]) -> list[Trace]:
+    """All traces, with controls from the files' names where two files give one part under the same parameters."""
+    given = Counter(key for own in of_files for key in {(state_key(trace), _HALVES[trace.part]) for trace in own})
+    if max(given.values()) == 1:
+        return [trace for own in of_files for trace in own]
+    in_parts = any(len({trace.part for trace in own}) == 1 for own in of_files)
+    stems = [path.stem for path in files]
+    if not in_parts and len(set(stems)) < len(stems):
+        stems = [str(path.with_suffix("")) for path in files]
+    pairs = zip(from_names(stems, in_parts=in_parts), of_files, strict=True)
+    return [trace._replace(parameters=named | trace.parameters) for named, own in pairs for trace in own]
+
+
+def _described(cell: Cell, term: Term | None) -> str:
+    with np.errstate(divide="ignore"):
+        least, most = 0.0 - 20 * np.log10([float(cell.amplitude.max()), float(cell.amplitude.min())])
+    band = f" {cell.dispersion.describe_band()}" if cell.dispersion else ""
+    carrier = f"at {in_ghz(cell.band.carrier_hz)} GHz " if cell.band else ""
+    sign = f"{term.name}, conjugated from exp(+jωt)" if term else "phases as they stand, not conjugated"
+    controls = f"; controls {', '.join(cell.controls)}" if cell.controls else ""
+    return (
+        f"{len(cell)} state{'s' * (len(cell) > 1)}{band}; {carrier}the phases cover "
+        f"{360 - math.degrees(cell.widest_gap()):.0f}°, with a loss of {least:.3g} to {most:.3g} dB; {sign}{controls}"
+    )
+
+
+def _read(given: CellFiles, name: str, carrier_hz: float | None, wanted: str | None) -> Cell:
+    files, contents = cell_files(given), []
+    for path in files:
+        with about(path):
+            contents.append(_content(path))
+    every = [trace for content in contents for trace in content.traces]
+    with about(name):
+        require(every, "it holds no values")
+        two_ports = all(map(is_touchstone, files)) and len({trace.term for trace in every}) == 4
+        term = _chosen_term(every, wanted, two_ports)
+        of_files = {path: _of_term(content.traces, term) for path, content in zip(files, contents, strict=True)}
+        used = {path: traces for path, traces in of_files.items() if traces}
+        for path in set(files) - set(used):
+            plain = any(trace.term is None for trace in contents[files.index(path)].traces)
+            require(term and not plain, f"it mixes plain tables and S-parameters, such as {path.name}; keep one kind")
+        traces = _told_apart(list(used), list(used.values()))
+        cell = cell_of(traces, carrier_hz, conjugate=term is not None, one_table=len(files) == 1)
+    taken = {trace.title for trace in traces}
+    others = [trace.term.name if trace.term else trace.title for trace in every if trace.title not in taken]
+    unread = [each.name for path in _paths(given) if path.is_dir() for each in _in_folder(path) if each not in files]
+    ignored = [title for content in contents for title in content.ignored] + others + unread
+    ignored += [path.name for path in files if path not in used]
+    rest = left_out(ignored, sum(content.comments for content in contents))
+    return replace(cell, report=f"Read {name}: {_described(cell, term)}{rest}")
+
+
+def load_cell(
+    path: CellFiles, *, carrier_hz: float | None = None, term: str | None = None, quiet: bool = False
+) -> Cell:
+    """A cell from Touchstone files, an export of CST or HFSS, or a plain table.
+
+    Args:
+        path: a file, a folder, or a list of those.
+        carrier_hz: the frequency of the cell's `phase_rad` and `amplitude`. By default it is 28 GHz if the band has
+            that, and otherwise the band's middle. A stack moves them to its own carrier.
+        term: which of several transmission terms to take, such as "S31".
+        quiet: do not print the line that says what was read.
+    """
+    require_type("term", "" if term is None else term, str)
+    first, *more = _paths(path)
+    name = f"{first} and {len(more)} more" if more else str(first)
+    with np.errstate(all="ignore"):
+        cell = _read(path, name, carrier_hz, term)
+    if not quiet:
+        print(cell.report, file=sys.stderr)
+    if cell.band and len(cell) == 1:
+        warn(f"{name}: it has only one state. Give all states' files, or a column whose value names each row's state")
+    if (peak := float(cell.amplitude.max())) > 1:
+        warn(
+            f"{name}: the cell amplifies, by up to {20 * math.log10(peak):.3g} dB, and adds no noise in this model. "
+            "If it is passive, give amplitude as a ratio up to 1, or amplitude_db as a negative number"
+        )
+    return cell

@@ -1,0 +1,45 @@
+"""Numbers as people write them in tables."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+
+from ..exceptions import SfimError
+
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf(inity)?|nan)", re.IGNORECASE)
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def plain_number(cell: str) -> str | None:
+    """`cell` as Python reads a number; None if it is not one."""
+    text = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").lstrip("'")
+    return text.replace(",", ".") if _NUMBER.fullmatch(text) else None
+
+
+def parse_number(cell: str, line: int, column: str) -> float:
+    """A number with a decimal point or comma; NaN for an empty cell. Thousands separators are refused."""
+    if (text := plain_number(cell or "nan")) is None:
+        raise SfimError(f"line {line}: {column} is {cell!r}, which is not a number")
+    return float(text)
+
+
+def check_marks(columns: Mapping[str, Sequence[tuple[int, str]]], delimiter: str) -> None:
+    """Refuse a number such as 1,420 where the other numbers suggest that its mark separates thousands.
+
+    `columns` has the line and the cell of each row, under each title.
+    """
+    marked = [cell for rows in columns.values() for _, cell in rows if "," in cell or "." in cell]
+    if not any("," in cell for cell in marked):
+        return
+    marked = list(filter(plain_number, marked))
+    points = any("." in cell for cell in marked)
+    sure = {mark for cell in marked for mark in ".," if mark in cell and not _MAYBE_THOUSANDS.fullmatch(cell)}
+    for title, rows in columns.items():
+        whole = "," not in sure and delimiter != ";" and any(cell.lstrip("+-").isdecimal() for _, cell in rows)
+        for line, cell in rows:
+            if _MAYBE_THOUSANDS.fullmatch(cell) and ((points or whole) if "," in cell else sure == {","}):
+                raise SfimError(
+                    f"line {line}: {title} is {cell!r}, which could be {re.sub('[.,]', '', cell)} or "
+                    f"{float(cell.replace(',', '.')):g}; write it without a separator of thousands, and with the "
+                    "decimal mark of the other numbers"
+                )
