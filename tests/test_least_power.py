@@ -235,3 +235,30 @@ def test_shared_paths_follow_their_law():
 def test_an_impossible_law_is_refused(options):
     with pytest.raises(sfim.SfimError, match="fading"):
         sfim.SharedPaths(**options)
+
+
+@pytest.mark.slow
+def test_the_general_method_meets_a_floor_that_only_just_fits_under_the_cap():
+    model = array("rsim", power_dbm=29.5)
+    drops = sfim.sample_drops(1, model.stack.geometry, fading=sfim.SharedPaths())
+    own = sfim.CustomObjective(lambda rates, power_w: -power_w.sum(-1), min_rate=FIM.min_rate)
+    exact, general = (sfim.optimize(model, drops, objective=each) for each in (FIM, own))
+    assert general["rate_bps_hz"].min() >= FIM.min_rate and 29 < dbm(exact) < dbm(general) < dbm(exact) + 0.1
+
+
+@pytest.mark.parametrize("solver", [sfim.Adam(iterations=2), sfim.Paper(iterations=2)], ids=["adam", "paper"])
+def test_a_warm_start_keeps_its_floors_under_another_objective(solver):
+    start = sfim.optimize(array(), array_drops(), objective=FIM, solver=sfim.Adam(iterations=10))
+    own = sfim.CustomObjective(lambda rates, power_w: -power_w.sum(-1), min_rate=FIM.min_rate)
+    design = sfim.optimize(array(), array_drops(), objective=own, solver=solver, warm_start=start)
+    assert design["rate_bps_hz"].min() >= FIM.min_rate and (dbm(design) < dbm(start) + 0.1).all()
+
+
+@pytest.mark.slow
+def test_users_are_spread_over_equal_tones_and_morphing_still_saves():
+    band, solver = {"subcarriers": 2, "bandwidth_mhz": 0.001}, sfim.Search(effort=0.2)
+    drops = sfim.sample_drops(4, array().stack.geometry, fading=sfim.SharedPaths())
+    rigid, flexible = (
+        dbm(sfim.optimize(array(a, **band), drops, objective=FIM, solver=solver)) for a in ("rsim", "sfim")
+    )
+    assert (flexible < rigid).all() and rigid[0] < 12  # on one tone, drop 0 needs 29 dBm

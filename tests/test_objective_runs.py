@@ -160,3 +160,19 @@ def test_the_figure_of_a_flexible_array(command, tmp_path):
     assert command("figures", "figure=fim", "quick=true", "drops.count=4", "out=f").status == 0
     savings = torch.tensor([float(row["saving_db"]) for row in table(tmp_path / "f/fim.csv") if row["saving_db"]])
     assert savings.shape == (6,) and savings[::3].eq(0).all() and (savings.view(2, 3)[:, 1:] > 1).all()
+
+
+def test_a_scenarios_floor_under_another_objective_gets_a_note(command):
+    result = command("train", *FIM, "objective=sum_rate", "solver.iterations=0", "out=a")
+    assert "scenario=fim sets objective.min_rate=2.05737" in result.err
+
+
+@pytest.mark.slow
+def test_a_scenario_for_new_drops_leaves_a_shared_designs_objective_alone(command):
+    job = [*FIM, "objective=sum_rate", "objective.min_rate=0", "shared=[offsets]", *SHORT_TRAINING]
+    assert not command("train", *job, "out=a").status
+    new = ["design=a", "scenario=fim", "drops.count=2", "seed=1", "solver.iterations=5"]
+    for out, more in {"b": [], "c": ["objective=max_min"]}.items():
+        assert not command("evaluate", *new, *more, f"out={out}").status
+        design = sfim.load_design(out)
+        assert design["objective"] == ("max_min" if more else "sum_rate") and "min_rate_bps_hz" not in design

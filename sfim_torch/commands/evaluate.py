@@ -26,6 +26,10 @@ def _task(point: Point) -> None:
             group, name = key.split(".")
             if key not in given and group not in given:
                 del point.config[group][name]
+        if not any(key.partition(".")[0] == "objective" for key in given):  # nor the objective
+            point.config.objective = None
+        elif "objective" in given and "objective.min_rate" not in given and point.config.get("objective"):
+            point.config.objective.min_rate = 0.0
     settings = validated(EvalSettings, point.config, without=_FROM_THE_DESIGN)
     if not (settings.drops.count or settings.drops.file):
         idle = [key for key in given if key.split(".")[0] in _FOR_NEW_DROPS]

@@ -19,8 +19,12 @@ def _mean(summary: dict[str, Any]) -> str:
 def _headlines(summary: dict[str, Any]) -> dict[str, str]:
     """What was optimized, and then the sum rate. The summary of an earlier release does not name its objective."""
     objective, rows = summary.get("objective") or "sum_rate", {}
+    if "as_designed" in summary:  # nothing was optimized for the link in which it is now rated
+        objective = "sum_rate"
     if objective not in ("sum_rate", "min_power") and "mean_objective" in summary:
         rows["Mean objective"] = _with_interval(summary["mean_objective"], summary["objective_ci95"], ".4g")
+        if any(drops for key, drops in summary.items() if key.startswith("drops_below_")):
+            rows["Mean objective"] += ", with the price of the floors that are missed"
     if objective == "min_power" or (objective == "custom" and rows):
         rows["Mean power"] = f"{_with_interval(summary['mean_power_dbm'], summary['power_ci95_db'])} dBm"
     return rows | {"Mean sum rate": _mean(summary)}

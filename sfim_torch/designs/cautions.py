@@ -82,7 +82,7 @@ def _at_cap(design: Design, miss: Miss) -> str:
     capped = design["power_w"][miss.drops].sum(1) > 0.99 * design["max_power_w"]
     if design.get("objective") != "min_power" or not capped.all():
         return ""
-    return ", at the cap of link.power_dbm, so the mean power is less than meeting the floor would take"
+    return ", at the cap of link.power_dbm, under which the solver found no way to meet the floor"
 
 
 def _passive_advice(design: Design) -> str:

@@ -113,7 +113,7 @@ def paired_gain(values: Tensor, baseline: Tensor, sign: int | None = None) -> tu
     pairs = torch.stack([values[: len(baseline)], baseline[: len(values)]]).double()
     values, baseline = pairs[:, pairs.isfinite().all(0)]
     if sign is not None and len(values):
-        return float(sign * (values - baseline).mean()), ci95(values - baseline)
+        return float((values - baseline if sign > 0 else baseline - values).mean()), ci95(values - baseline)
     if not baseline.mean() > 0:
         return None, None
     ratio = float(values.mean() / baseline.mean())

@@ -55,7 +55,8 @@ class _Antennas(NamedTuple):
                 f"{key}.precoder=power needs one antenna for each stream, {sizes}; {advice}",
             )
         else:
-            require(self.number >= least, f"{key}.antennas must be at least the {least} {of_what}, not {self.number}")
+            needed = f"{key}.antennas must be at least the {least} {of_what}, not {self.number}"
+            require(self.number >= least, f"{needed}; if {key}.antenna_grid is set, raise that")
 
 
 def _listed_stacks(given: Sequence[Stack], base: Stack) -> list[Stack]:

@@ -32,17 +32,17 @@ def _solved(matrix: Tensor, right: Tensor) -> Tensor:
 
 
 def _powers_for(gains: Tensor, sinr: Tensor) -> Tensor:
-    """[D, K]: the solution p of p_k·g_kk/sinr − Σ_{i≠k} p_i·g_ki = 1, for `gains` [D, K, K] and `sinr` [D, 1]."""
+    """[D, K]: the solution p of p_k·g_kk/sinr − Σ_{i≠k} p_i·g_ki = 1, for `gains` [D, K, K] and `sinr` [D, K or 1]."""
     own = torch.eye(gains.shape[1], dtype=torch.bool, device=gains.device)
     matrix = torch.where(own, gains / sinr[..., None], -gains)
     return _solved(matrix, torch.ones_like(gains[:, :, :1])).squeeze(2)
 
 
-def _worst_sinr(gains: Tensor, powers: Tensor) -> Tensor:
-    """[D, 1], at these `powers` [D, K]."""
+def _sinrs(gains: Tensor, powers: Tensor) -> Tensor:
+    """[D, K], at these `powers` [D, K]."""
     own = torch.eye(gains.shape[1], dtype=torch.bool, device=gains.device)
     arriving = gains * powers[:, None]
-    return (arriving.diagonal(dim1=1, dim2=2) / (arriving.masked_fill(own, 0).sum(2) + 1)).amin(1, keepdim=True)
+    return arriving.diagonal(dim1=1, dim2=2) / (arriving.masked_fill(own, 0).sum(2) + 1)
 
 
 def _whole_budget(powers: Tensor) -> Tensor:
@@ -53,6 +53,7 @@ class _Dual:
     """The uplink that is dual to a downlink with the `channel` [D, K, M]: the same users send, to the same antennas.
 
     It needs the same total power for the same SINRs, and its best combiners are the downlink's best beams.
+    Its gains are the transpose of the downlink's. A beam is a mix of the users' channels, so K dimensions suffice.
     """
 
     def __init__(self, channel: Tensor) -> None:
@@ -68,7 +69,10 @@ class _Dual:
         return _solved(self._gram + torch.diag_embed((1 / powers).repeat(1, 2)), identity.expand(drops, -1, -1))
 
     def gains(self, mixes: Tensor) -> Tensor:
-        """[D, K, K]: at user k, of the beam for user i at unit power."""
+        """[D, K, K]: at user k, of the beam for user i at unit power.
+
+        H·Hᴴ·X has the amplitudes, and the diagonal of Xᴴ·H·Hᴴ·X the beams' powers.
+        """
         users, amplitudes = mixes.shape[2], (self._gram[:, :, None] * mixes.mT.contiguous()[:, None]).sum(3)
         norms = (mixes * amplitudes).sum(1, keepdim=True).clamp(min=_LEAST_GAIN**2)
         return (amplitudes[:, :users].square() + amplitudes[:, users:].square()) / norms
@@ -89,7 +93,7 @@ def _next_powers(gains: Tensor, powers: Tensor, sinr: float) -> tuple[Tensor, Te
     Elsewhere it asks for the SINR that the last `powers` would give the worst user, which can always be had, and
     spends the whole budget. Repeating that raises the common SINR to its highest.
     """
-    worst = _BELOW_BALANCE * _worst_sinr(gains, _whole_budget(powers))
+    worst = _BELOW_BALANCE * _sinrs(gains, _whole_budget(powers)).amin(1, keepdim=True)
     least = _powers_for(gains, torch.full_like(worst, sinr))
     feasible = (least.amin(1, keepdim=True) > 0) & (least.sum(1, keepdim=True) <= 1)
     return torch.where(feasible, least, _whole_budget(_powers_for(gains, worst))), torch.where(feasible, sinr, worst)
@@ -143,7 +147,12 @@ def least_power(channel: Tensor, sinr: float, *, digital: bool, guess: Tensor | 
     return LeastPower(beams, amplitude_of(torch.where(reached < sinr, _whole_budget(powers), powers)), dual_powers)
 
 
-def mmse_beams(channel: Tensor, dual_powers: Tensor) -> Tensor:
-    """[D, K, M] beams of unit power for `channel` [D, K, M]. Higher `dual_powers` [D, K] make deeper nulls."""
-    dual = _Dual(channel)
-    return dual.beams(dual.mixes(dual_powers.clamp(min=_LEAST_GAIN)))
+def precoder_for(channel: Tensor, dual_powers: Tensor) -> Tensor:
+    """[D, K, M]: the precoder that gives the users their SINRs of the dual uplink at `dual_powers` [D, K].
+
+    It spends the same total power, and no precoder gives those SINRs with less.
+    """
+    dual, dual_powers = _Dual(channel), dual_powers.clamp(min=_LEAST_GAIN)
+    mixes = dual.mixes(dual_powers)
+    gains = _reachable(dual.gains(mixes))
+    return scaled(dual.beams(mixes), amplitude_of(_powers_for(gains, _sinrs(gains.mT, dual_powers)))[..., None])

@@ -5,9 +5,9 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from ..model.reception import Reception
 from ..model.variables import BLOCKS, Block, Variables
 from .beams import with_mmse_beams
 from .block_adam import adam_optimizers
@@ -76,23 +76,22 @@ def ascend(
     schedule: Schedule,
     adjust: Callable[[Candidates, Tensor | None], None] | None = None,
     strict: Tensor | None = None,
-    aimed: Tensor | None = None,
+    dual: Tensor | None = None,
 ) -> Variables:
     """`start` after `schedule.steps` steps of every free block along one common gradient.
 
     `adjust` may change that gradient before each step; it also gets `Problem.unit`. The rows of the mask `strict` get
-    no leniency, and those of the mask `aimed` send on MMSE beams.
+    no leniency, and those of the mask `dual` hold dual powers, as in `with_mmse_beams`.
     """
     candidates = problem.candidates(start, projected=True)
     optimizers = adam_optimizers(problem, candidates, schedule.sizes)
     freezer = Freezer(candidates, [block for block in discrete_blocks(problem) if block in schedule.freezes])
     delays, block_pace = schedule.delays or {}, schedule.block_pace or {}
 
-    def with_beams() -> Variables:
-        assert aimed is not None
-        return with_mmse_beams(problem, problem.space.join(candidates.blocks), aimed)
+    def observe_dual() -> Reception:
+        return problem.observe(with_mmse_beams(problem, problem.space.join(candidates.blocks), dual))
 
-    observe = problem.observer(candidates) if aimed is None else lambda: problem.observe(with_beams())
+    observe = problem.observer(candidates) if dual is None else observe_dual
     for step in range(schedule.steps):
         progress = step / schedule.steps
         if freezer and step % _FREEZE_EVERY == 0:
@@ -118,5 +117,4 @@ def ascend(
         freezer.hold()
     if freezer and schedule.frozen[1] >= 1:
         candidates.project_(*(block for block in candidates.blocks if block != "power"), snap=True)
-    with torch.no_grad():
-        return candidates.variables() if aimed is None else with_beams()
+    return candidates.variables()

@@ -20,6 +20,7 @@ _EPSILON = 1e-12
 _OFF_AMPLITUDE = 1e-6
 _CONSTANTS = array("d", [*_BETAS, _EPSILON, _OFF_AMPLITUDE])
 _LEVEL_PACE = 5  # the step of the total amplitude's logarithm, over that of the split
+_FLOORED_LEVEL_PACE = 12  # with floors, whose least power may lie many tens of dB below the budget
 
 Tensors = list[Tensor] | tuple[Tensor, ...]
 
@@ -133,15 +134,15 @@ class LevelAdam(PowerAdam):
     many `budgets`, has its own split and level.
     """
 
-    def __init__(self, weights: nn.Parameter, step: float, *, signed: bool, budgets: int) -> None:
+    def __init__(self, weights: nn.Parameter, step: float, *, signed: bool, budgets: int, pace: float) -> None:
         super().__init__(weights, step, signed=signed)
-        self._budgets = budgets
+        self._budgets, self._pace = budgets, pace
 
     def _update(self, parameters: Tensors, grads: Tensors) -> None:
         senders = len(parameters[0]) * self._budgets
         weights, grad = parameters[0].view(senders, -1), grads[0].reshape(senders, -1)
         level, rise = _norm(weights), (grad * weights).sum(1, keepdim=True)
-        move = _LEVEL_PACE * self._moves([rise], [rise * rise], "level")[0]
+        move = self._pace * self._moves([rise], [rise * rise], "level")[0]
         growth = torch.where(move > 0, 1 + move, 1 / (1 - move))
         weights.copy_(self._turned(weights / level, grad * level) * (level * growth).clamp(max=1))
 
@@ -154,7 +155,9 @@ def adam_optimizers(problem: Problem, candidates: Candidates, steps: Mapping[Blo
     """An Adam for each free block, with the given `steps` in wavelengths, √(budget) and radians."""
     blocks, space = candidates.blocks, problem.space
     fused = choose(space.backend, blocks["power"][0]) == "fused"
-    power = partial(PowerAdam, fused=fused) if problem.fills_budget else partial(LevelAdam, budgets=space.budgets)
+    pace = _FLOORED_LEVEL_PACE if problem.goal.trades_power else _LEVEL_PACE
+    level = partial(LevelAdam, budgets=space.budgets, pace=pace)
+    power = partial(PowerAdam, fused=fused) if problem.fills_budget else level
     spread = space.power_parts**0.5  # each part has its share of the amplitude, and of the step
     makers: dict[Block, Callable[[float], Optimizer]] = {
         "offsets": lambda step: BlockAdam(blocks["offsets"], step, lambda: candidates.project_("offsets"), fused),

@@ -14,6 +14,7 @@ from ..physics.rates import log_sinr_of
 from .units import unit_of
 
 _LENIENT_SHARE = 0.04  # of the full price of a missed floor
+_ORDINARY_MISS = 1e6  # far beyond any value in bit/s/Hz or dB
 _CONVERGED_SHARE, _CONVERGED_DB = 1e-3, 0.01
 _PROBE_DB = 0.5  # of added noise, to see what power yields
 _LEAST_YIELD = 0.03  # for each user; where interference drowns the noise, more power yields nothing
@@ -45,7 +46,7 @@ class Goal:
     This class takes the objective as it is, which suits one that has no floors or is scaled like a rate.
     """
 
-    _MISS = 1e6  # a missed floor scores from −2 to −1 times this
+    _MISS = _ORDINARY_MISS  # a missed floor scores from −2 to −1 times this
 
     def __init__(self, objective: Objective, floors: Sequence[Floor]) -> None:
         self.objective, self.floors, self._asks = objective, floors, objective.asks_for
@@ -129,10 +130,10 @@ class ScaledGoal(Goal):
     """An objective in any unit, with floors. The merit has the objective over its `unit`.
 
     That quotient is formed in double precision. Rounded to single precision, it is then the same to the bit for
-    any multiple of the objective, and an ascent would amplify a difference in the last bit into another design.
+    any multiple of the objective. Otherwise an ascent would amplify a difference in the last bit into another design.
     """
 
-    _MISS = 1e30
+    _MISS = 1e30  # below the objective in any unit
     _takes_double = True
 
     def _precisely(self, work: Callable[[dict[str, Tensor]], Tensor], reception: Reception, rates: Tensor) -> Tensor:
@@ -182,7 +183,7 @@ class ScaledGoal(Goal):
 class PowerGoal(ScaledGoal):
     """`MinPower`. A missed rate is priced in dB, as the power is: at a price for each bit, silence would be best."""
 
-    _MISS = Goal._MISS  # noqa: SLF001
+    _MISS = _ORDINARY_MISS
 
     def __init__(self, objective: Objective, floors: Sequence[Floor]) -> None:
         super().__init__(objective, [floor.at_any_power() for floor in floors])

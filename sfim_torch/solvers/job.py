@@ -119,14 +119,21 @@ class Job:
 
     @torch.no_grad()
     def _with_least_power(self, drops: Drops, variables: Variables) -> Variables:
-        """In the double precision in which a design is rated, and for the phases and offsets that it will hold."""
+        """In the double precision in which a design is rated, and for the phases and offsets that it will hold.
+
+        For an objective other than `MinPower`, only a drop that misses a floor gets other powers, if those meet it.
+        """
         space = self.model.as_space()
         variables = space.buildable(variables)
 
         def solved(dtype: torch.dtype) -> Variables:
             with space.holding(space.split(variables, dtype)):  # the model takes on their precision
                 problem = self.problem(drops, variables, BLOCKS, None)
-                return variables._replace(power=problem.with_least_power(variables, _LAST_ROUNDS).power)
+                least = variables._replace(power=problem.with_least_power(variables, _LAST_ROUNDS).power)
+                if problem.seeks_least_power:
+                    return least
+                before, after = (problem.goal.misses_floor(problem.score(each)) for each in (variables, least))
+                return variables.replaced(before & ~after, least)
 
         return in_double_precision(solved, space.like.dtype)
 
@@ -149,7 +156,7 @@ class Job:
                 problem.record(start)
         elif problem.seeks_least_power:  # there is nothing but the powers, and those are solved exactly
             stop[:] = Stop.CONVERGED
-        if problem.seeks_least_power:
+        if problem.trades_power:
             result = self._with_least_power(drops, result)
         problem.record(self._as_they_are(drops, result).observe_nominal(result))
         failed = ~(problem.history[-1].isfinite() & problem.score(result).isfinite())

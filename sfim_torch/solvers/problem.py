@@ -245,6 +245,11 @@ class Problem(FixedSettings):
         return ranked(mean_of(merits))
 
     @property
+    def trades_power(self) -> bool:
+        """Whether each drop has powers of its own, and the objective may want them lower than the floors allow."""
+        return self._owns_power and self.goal.trades_power
+
+    @property
     def seeks_least_power(self) -> bool:
         """Whether the objective is `MinPower`, and each drop has powers of its own."""
         return self._owns_power and isinstance(self.goal, PowerGoal)
@@ -255,7 +260,7 @@ class Problem(FixedSettings):
 
         Where there is no exact solution, each user's power is corrected up to `rounds` times, and keeps its beam.
         """
-        if not (self._owns_power and self.goal.trades_power):
+        if not self.trades_power:
             return variables
         if isinstance(goal := self.goal, ExactPowerGoal):
             rows, holding = self._holding(variables)

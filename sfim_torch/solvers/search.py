@@ -13,8 +13,10 @@ from ..drops.sampling import Stream, generator
 from ..exceptions import require
 from ..model.space import Space
 from ..model.variables import Variables
+from ..physics.rates import scaled
 from ..transfers import sent
 from .ascent import Schedule, ascend, discrete_blocks
+from .beams import with_mmse_beams
 from .population import Scored, best_of, fittest, interleave, scored, without_last
 from .problem import Problem, check_steps
 from .search_plans import SETS, plan_for
@@ -23,6 +25,7 @@ from .user_sets import change_users, every_set, ranked_sets, serve, stream_worth
 
 _SHAKES = (1.4, 0.6, 1.9, 1.0, 0.3)  # radians, round by round
 _REDRAWN_SHARE = 0.4  # of the antennas of a flexible array, in a child
+_NO_EASING_DB = 300
 _DISCRETE_SHAKES = (0.3, 0.1)
 _NARROW_LENGTH = 2  # of the stages, where the way leads along a lenient floor, or along any floor toward less power
 _USUAL_LAYERS = 4  # two stacks must fit each other, so their stages grow with the layers beyond these
@@ -74,13 +77,14 @@ class _Run:
         self.discrete = bool(discrete_blocks(problem))
         rounds = plan.discrete_rounds if self.discrete else plan.rounds
         self.rounds = round(rounds * effort**1.2 / self.width / self.length)
-        trades_power = problem.goal.trades_power and problem.blocks != ("offsets",)
-        self.length *= _NARROW_LENGTH if self.lenient or trades_power else 1
+        only_a_shape = problem.blocks == ("offsets",)  # as for a bare array whose powers are solved exactly
+        self.length *= _NARROW_LENGTH if self.lenient or (problem.goal.trades_power and not only_a_shape) else 1
         self.length *= max(1, self.space.facing_layers / _USUAL_LAYERS)
         self.chooses_users = "power" in problem.blocks and not problem.objective.serves_all
         self.scouts = self.chooses_users and 2**self.space.streams - 1 > SETS
         self.tries_shapes = "offsets" in problem.blocks and self.space.has_flexible_array
-        self.aims = "power" in problem.blocks and self.space.has_small_precoder
+        # Until the polish, all candidates but the stayer may hold dual powers in place of a precoder; see beams.py.
+        self.holds_dual = "power" in problem.blocks and self.space.has_small_precoder
         self.equal_split = sent(self.space.equal_split(), start.power).expand_as(start.power)
         self.promise = start.phases.new_ones(self.drops, self.space.streams)
         # Serving more users can pay only after a long climb, so one start with all users is never pruned.
@@ -101,19 +105,19 @@ class _Run:
             self.length = iterations / sum(schedule.steps for schedule in stages)
         self.problem.planned = sum(map(self._steps, stages))
 
-        population = self._race(self._starts(), plan.heat, plan.semifinalists)
+        population = self._race(self._with_new_powers(self._starts()), plan.heat, plan.semifinalists)
         population = self._race(population, plan.semifinal, plan.finalists)
         for schedule in growth:
             population = self._ascend(population, schedule)
         pool = [self._scored(population)]
         if self.problem.warm:
-            pool.append(self._scored(self.start))
+            pool.append(scored(self.problem, self.start))
         elite = best_of(pool, self.drops, self.width)
         self.strict = self.problem.goal.misses_floor(best_of([elite], self.drops).scores)
         for shake in itertools.islice(itertools.cycle(_DISCRETE_SHAKES if self.discrete else _SHAKES), self.rounds):
             elite = best_of([elite, self._regrow(elite.population, shake)], self.drops, self.width)
 
-        self.aims = False  # the last stages refine the beams too
+        self.holds_dual = False  # the last stages refine the beams too
         leader = best_of([elite], self.drops)
         polished = best_of([leader, self._finish(leader.population, plan.polish)], self.drops)
         settled = self._finish(polished.population, plan.settle)
@@ -126,23 +130,47 @@ class _Run:
         everyone = interleave([population, self.stayer], self.drops)
         copies, every_drop = len(population.phases) // self.drops, torch.ones_like(self.strict)
         strict = torch.stack([self.strict] * copies + [every_drop], 1).flatten() if self.lenient else None
-        aimed = torch.stack([every_drop] * copies + [~every_drop], 1).flatten() if self.aims else None
+        dual = torch.stack([every_drop] * copies + [~every_drop], 1).flatten() if self.holds_dual else None
         schedule = replace(schedule, steps=self._steps(schedule), lenient_until=1.0)
-        everyone = ascend(self.problem, everyone, schedule, strict=strict, aimed=aimed)
+        if self.holds_dual:  # the beams bring their own nulls
+            schedule = replace(schedule, easing_db=None)
+        everyone = ascend(self.problem, everyone, schedule, strict=strict, dual=dual)
         population, self.stayer = without_last(everyone, self.drops)
         return population
 
     def _race(self, population: Variables, schedule: Schedule, keep: int) -> Variables:
         """The `keep` × width most promising candidates of each drop after `schedule`."""
         population = self._ascend(population, schedule)
-        scores = self.problem.score(population, schedule.easing_db and schedule.easing_db[1])
+        easing_db = _NO_EASING_DB if self.holds_dual else schedule.easing_db and schedule.easing_db[1]
+        scores = self.problem.score(self._as_sent(population), easing_db)
         return fittest(population, scores, self.drops, keep * self.width).population
 
     def _finish(self, population: Variables, schedule: Schedule) -> Scored:
         return self._scored(self._ascend(population, schedule))
 
     def _scored(self, population: Variables) -> Scored:
-        return scored(self.problem, population)
+        return scored(self.problem, self._as_sent(population))
+
+    @torch.no_grad()
+    def _as_sent(self, population: Variables) -> Variables:
+        return with_mmse_beams(self.problem, population) if self.holds_dual else population
+
+    def _with_new_powers(self, population: Variables) -> Variables:
+        """Dual powers to climb from, for candidates that have new shapes.
+
+        If there are floors, they are about as low as those allow. On several tones they are uneven, because users
+        whom the array cannot separate do better on different tones, and equal tones give no gradient toward that.
+        """
+        if not self.holds_dual:
+            return population
+        if self.space.power_parts > 1:
+            power = population.power.unflatten(0, (self.drops, -1))
+            factors = sent(self.random.random(power.shape[1:-1]) ** 2, power.real)
+            uneven = scaled(power, factors[..., None]).flatten(0, 1)
+            population = population._replace(power=self.space.at_full_power(uneven))
+        if self.problem.goal.trades_power:
+            population = self.problem.with_least_power(self._as_sent(population))
+        return population
 
     @torch.no_grad()
     def _rates(self, population: Variables) -> Tensor:
@@ -180,9 +208,11 @@ class _Run:
         extras = [self._fresh(0.0, spread=3.0)]
         if self.scouts:  # too many sets to try: let one run with all users rank them
             early = self._ascend(self._fresh(self.plan.lens), self.plan.heat)
-            self.promise = self._rates(early)
+            self.promise = self._rates(self._as_sent(early))
             extras.append(self._ascend(early, self.plan.scout))
-            sets = list(ranked_sets(self.promise + self._rates(extras[-1]), SETS * self.width, self.random))
+            sets = list(
+                ranked_sets(self.promise + self._rates(self._as_sent(extras[-1])), SETS * self.width, self.random)
+            )
         elif self.chooses_users:
             table = sent(every_set(self.space.streams), self.start.phases, torch.bool)
             sets = list(table[:, None].expand(-1, self.drops, -1))
@@ -220,7 +250,7 @@ class _Run:
                 )
                 child = child._replace(power=power)
             children.append(child)
-        population = interleave(children, self.drops)
+        population = self._with_new_powers(interleave(children, self.drops))
         if self.discrete:
             return self._finish(population, self.plan.refreeze)
         return self._finish(self._race(population, self.trial, 1), self.plan.grow)

@@ -2,6 +2,9 @@
 
 A floor's penalty is weighed against the objective in that unit, so that a design does not depend on whether the
 objective is in watts or milliwatts, in bits or in nats.
+
+For 1000 times the sum rate, the unit is 1000. For minus the power P of one user, it is about P, because one more
+bit/s/Hz takes about as much power again.
 """
 
 from collections.abc import Callable, Mapping

@@ -19,6 +19,7 @@ from ..model.module import LinkModule
 from ..model.variables import BLOCKS
 from ..objectives import NAMED_OBJECTIVES, Objective, WeightedSumRate, as_objective
 from ..optimizing import warm_variables
+from ..settings.changes import changed_settings
 from ..settings.choices import FadingSettings, ObjectiveSettings, SolverSettings
 from ..settings.schema import DropSource, LinkSettings, TrainSettings
 from ..solvers.adam import Adam
@@ -125,7 +126,16 @@ def file_drops(
     return drops[: source.count]
 
 
+def _remark_on_floor(settings: TrainSettings) -> None:
+    """A scenario's floor stays when its objective is replaced."""
+    objective = settings.objective
+    of_rates = objective.name not in ("min_power", "custom") and not objective.model_dump().get("_target_")
+    if objective.min_rate and of_rates and "objective.min_rate" not in changed_settings(settings):
+        warn(f"scenario={settings.scenario} sets objective.min_rate={objective.min_rate:g}; 0 removes that floor")
+
+
 def _job(settings: TrainSettings, users: int) -> Job:
+    _remark_on_floor(settings)
     return Job(
         build_model(settings, users),
         build_solver(settings.solver),

@@ -146,7 +146,7 @@ class RunFolder:
         outcomes = []
         for batch in batches:
             variables = Variables(batch["offsets"], batch["power"], batch["phases"])
-            objectives = batch.get("objectives", batch["history"][..., None][..., :0])
+            objectives = batch.get("objectives", torch.zeros(*batch["history"].shape, 0))  # an earlier release has none
             outcomes.append(Outcome(variables, batch["stop"], batch["iterations"], batch["history"], objectives))
         return joined(outcomes).take(torch.tensor([found[index] for index in range(count)])), seconds
 
