@@ -26,7 +26,7 @@ hydra:
         sfim-train scenario=fim                             the same for a flexible array
         sfim-train drops.file=paths.csv                     your own channels
         sfim-train hardware.phase_bits=2 objective=max_min  discrete phases, fair rates
-        sfim-train hardware.cell=cell.csv                   your own unit cell
+        sfim-train hardware.cell=my_cell/                   your own unit cell: Touchstone, CST, HFSS or a table
         sfim-train solver._target_=mine.solve               your own solver
         sfim-train config=runs/a/config.yaml seed=1         a file's settings, with a change
         sfim-train 'shared=[offsets]'                       one shape for all drops

@@ -23,7 +23,11 @@ from torch.nn.utils import parametrize
 import sfim_torch as sfim
 
 DROPS = 2
-CELL = {"phase_rad": [0.3, 2.0, 2.5, 5.0], "amplitude": [0.4, 1.0, 0.9, 0.6]}
+STATES = np.array([0.4, 1.0, 0.9, 0.6]) * np.exp(1j * np.array([0.3, 2.0, 2.5, 5.0]))
+CELLS = [
+    sfim.Cell(np.angle(STATES), abs(STATES)),
+    sfim.Cell.from_response([20e9, 28e9, 36e9], np.stack([STATES[::-1], STATES, STATES**2], 1)),
+]
 METHODS = {
     "model": ["forward", "received"],
     "stack": ["forward", "transfer", "waves"],
@@ -171,7 +175,7 @@ def built(mix, inputs, backend, *, assigned=False, power_dbm=50.0):
     geometry = sfim.Geometry(atom_xz, inputs["antenna_xz"], (1.5, 2.2, 1.8)[: len(mix.motions)])
     layers = {"atom_xz": fixed[:3], "gaps": [1.4]} if mix.at_users == "stack" else {"atom_xz": None, "gaps": []}
     user_geometry = sfim.Geometry(antenna_xz=inputs["user_antenna_xz"], **layers)
-    hardware = sfim.Hardware(cell=sfim.Cell(**CELL) if mix.cell else None, insertion_loss_db=mix.loss_db)
+    hardware = sfim.Hardware(cell=CELLS[mix.seed % 2] if mix.cell else None, insertion_loss_db=mix.loss_db)
     settings = {"hardware": hardware, "conserve_energy": mix.cap, "near_field": mix.near_field}
     kind = sfim.CoupledStack if mix.coupled else sfim.Stack
     options = {"drops": mix.rows, "backend": backend, **({} if assigned else settings)}
