@@ -144,7 +144,10 @@ def test_a_magnitude_that_cst_gave_in_db_is_read_so_with_a_note(tmp_path):
 
 
 def test_a_plain_table_keeps_its_rows_and_its_other_columns(tmp_path):
-    written(tmp_path, a_csv="code,phase_deg,amplitude,angle_deg,S11_dB,f\n#2,400,1,30,-9,3\n#1,20,0,30,-8,4\n")
+    written(
+        tmp_path,
+        a_csv="code,phase_deg,amplitude,angle_deg,S11_dB,f\n-,-,-,deg,dB,mm\n#2,400,1,30,-9,3\n#1,20,0,30,-8,4\n",
+    )
     cell = sfim.load_cell(tmp_path / "a.csv")
     assert cell.phase_rad.rad2deg().tolist() == pytest.approx([400, 20]) and cell.amplitude.tolist() == [1, 0]
     assert list(cell.controls) == ["code", "angle_deg", "S11_dB", "f"] and cell.dispersion is None
@@ -211,6 +214,7 @@ def test_a_leading_zero_in_a_config_file_is_no_octal_number(command, tmp_path):
     assert not command("train", "config=my.yaml", *TINY, "out=a").status
     config = (tmp_path / "a/config.yaml").read_text()
     assert "seed: 10\n" in config and "- 10.0\n" in config
+    assert "reads seed: 010 as 8" in command("train", "--config-dir", tmp_path, "--config-name", "my").status
 
 
 def test_a_list_of_files_trains_exports_and_is_watched_for_changes(command, tmp_path):

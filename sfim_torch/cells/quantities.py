@@ -1,6 +1,7 @@
 """The title of a column that holds a part of the cell's response, as CST, HFSS, an analyser or a person writes it."""
 
 import re
+import unicodedata
 from typing import NamedTuple
 
 from ..files.titles import key_of
@@ -66,6 +67,7 @@ def _part(text: str, of_term: bool) -> Part | None:
 
 def quantity_of(title: str) -> Quantity | None:
     """None for the title of anything else."""
+    title = unicodedata.normalize("NFKC", title)
     parameters: Parameters = {}
     if found := re.search(r"\s-\s+([^=]+='.*)$|\s\(([^()]+=[^()]*)\)", title, re.DOTALL):
         parameters, title = parameters_in(found[1] or found[2]), title.replace(found[0], " ")

@@ -13,12 +13,14 @@ from omegaconf import DictConfig, OmegaConf
 
 from ..exceptions import require
 from ..settings.composing import CONFIG_MODULE, compose, expanded, for_point, searching
-from ..settings.overrides import key_of, opened, value_of
+from ..settings.config_file import refuse_octals
+from ..settings.overrides import GROUPS, key_of, opened, value_of
 from ..version import __version__
 from .sweeps import swept_keys
 
 _LONG_NAMES = {"-m": "--multirun", "-r": "--run", "-c": "--cfg", "-p": "--package", "-i": "--info"}
 _LONG_NAMES |= {"-cd": "--config-dir", "-cn": "--config-name", "-cp": "--config-path"}
+_CHOICES = (*GROUPS, "scenario", "figure")
 _FLAGS_WITH_VALUES = {
     "--cfg",
     "--package",
@@ -105,6 +107,10 @@ def launch(config_name: str, task: Callable[[Point], Any]) -> None:
         print(f"sfim-torch {__version__}")
         return
     primary, places = line.flags.get("--config-name") or config_name, line.places
+    chosen = [primary, *(item.lstrip("+").replace("=", "/") for item in line.overrides if key_of(item) in _CHOICES)]
+    for folder in filter(None, map(line.flags.get, ("--config-path", "--config-dir"))):
+        for name in chosen:
+            refuse_octals(Path(folder, f"{name.removesuffix('.yaml')}.yaml"))
     with searching(places):
         overrides = line.overrides if line.sweep else expanded(primary, line.overrides)
     sys.argv[1:] = [*overrides, *(flag if value is None else f"{flag}={value}" for flag, value in line.flags.items())]

@@ -18,6 +18,7 @@ from .sheets import SPACES, Record, Sheet, Sheets
 from .titles import HERTZ, is_total, key_of
 
 _HEADER_WITHIN = 100  # lines
+_CONTROL_UNITS = ("v", "mv", "ma", "ff", "pf", "nh", "ohm", "mm", "um", "mil")
 _UNITS = {name: name for name in ("db", "dbm", "deg", "rad", "s", "us", "ns", "w", "mw", *HERTZ)}
 _UNITS |= {"degree": "deg", "degrees": "deg", "radian": "rad", "radians": "rad", "sec": "s", "dbw": "db"}
 _NOT_TEXT = re.compile(r"(true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d.*)$", re.IGNORECASE)
@@ -68,7 +69,9 @@ class Table:
             fits = unit in (None, units[column]) or (not units[column] and unit in HERTZ)
             require(fits, f"line {line} gives {self.titles[column]} in {cells[column]}; rename the column to match")
         marks = all(cells[column].strip("[]()") in ("", "-", "–") or unit for column, unit in stated.items())
-        unnamed = all(self.cells(column)[0][1].strip("[]()") in ("", "-") for column in labels)
+        unnamed = all(
+            key_of(cells[column]) in ("", *_UNITS, *_CONTROL_UNITS) for column in labels if column < len(cells)
+        )
         return any(stated.values()) or (marks and unnamed and any(cells[column] for column in units))
 
     def others(self, used: Collection[int]) -> list[str]:
@@ -101,7 +104,8 @@ def _without_comments(table: Table) -> list[Record]:
     """
     rows = [row for row in table.rows if not _is_comment(row[1])]
     full = [row for row in table.rows if len(row[1]) >= len(table.titles) and any(map(plain_number, row[1][1:]))]
-    rows = rows or full
+    if full and not any(any(map(plain_number, cells)) for _, cells in rows):
+        rows = sorted(rows + full)
     last = rows[-1][0] if rows else 0
     after = [row for row in table.rows if row[0] > last]
     table.comments, table.rows = len({line for line, _ in full} - {line for line, _ in rows}), rows

@@ -26,6 +26,20 @@ def _in_base_10(value: Any, typed: Any) -> Any:
     return typed if ":" in typed else int(typed) if re.fullmatch(r"[+-]?0\d+", typed) else value
 
 
+def refuse_octals(path: Path) -> None:
+    """For a file that Hydra reads itself, and in which it would take 010 for 8. Hydra reports any other fault."""
+    try:
+        text = read_text(path)
+        leaves, typed = flattened(yaml.safe_load(text)), flattened(yaml.load(text, yaml.BaseLoader))
+    except (SfimError, yaml.YAMLError, AttributeError):
+        return
+    for key, value in leaves.items():
+        misread = repr(_in_base_10(value, typed.get(key))) != repr(value)
+        require(
+            not misread, f"{path}: YAML reads {key}: {typed.get(key)} as {value}; write a plain number, or quote it"
+        )
+
+
 def _read(path: Path) -> dict[str, Any]:
     try:
         text = read_text(path)
