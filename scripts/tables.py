@@ -167,15 +167,15 @@ def dispersion() -> None:
     """A design for the cell at the carrier: as it expects | with the real cell; a design for the real cell"""
     geometry, cell = sfim.Geometry.regular(), sfim.load_cell(DATA / "cells/touchstone")
     drops = sfim.load_drops(DATA / "broadside_drops.npz", geometry)
-    assumed, real = (
-        sfim.Downlink(
-            sfim.Stack(geometry, hardware=sfim.Hardware(cell=each, cell_states=True)), subcarriers=8, bandwidth_mhz=1000
+    for bandwidth_mhz in (1000, 3000):
+        band = {"subcarriers": 8, "bandwidth_mhz": bandwidth_mhz}
+        assumed, real = (
+            sfim.Downlink(sfim.Stack(geometry, hardware=sfim.Hardware(cell=each, cell_states=True)), **band)
+            for each in (sfim.Cell(cell.phase_rad, cell.amplitude), cell)
         )
-        for each in (sfim.Cell(cell.phase_rad, cell.amplitude), cell)
-    )
-    blind = sfim.optimize(assumed, drops)
-    designs = blind, sfim.capture(real, drops, variables=blind.variables()), sfim.optimize(real, drops)
-    row("8 tones over 1 GHz", *(float(design["rate_bps_hz"].sum(1).mean()) for design in designs))
+        blind = sfim.optimize(assumed, drops)
+        designs = blind, sfim.capture(real, drops, variables=blind.variables()), sfim.optimize(real, drops)
+        row(f"8 tones over {bandwidth_mhz} MHz", *(float(design["rate_bps_hz"].sum(1).mean()) for design in designs))
 
 
 TABLES = {

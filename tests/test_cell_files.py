@@ -93,6 +93,12 @@ def test_a_file_of_four_ports_has_its_rows_in_another_order(tmp_path):
     [
         ("", ["v10", "v0p5"], {"v": ["0.5", "10"]}),
         ("", ["state-10", "state-9"], {"state": ["9", "10"]}),
+        ("", ["bias0V", "bias-2V"], {"bias": ["-2", "0"]}),
+        ("", ["C_1e-12", "C_5e-13"], {"C": ["5e-13", "1e-12"]}),
+        ("", ["cell_1V", "cell_500mV"], {"cell": ["500mV", "1V"]}),
+        ("", ["bias_1", "bias_.5"], {"bias": [".5", "1"]}),
+        ("", ["cell_28GHz_2V", "cell_28GHz_1V"], {"state": ["1", "2"]}),
+        ("", ["bias_1_0V", "bias_0_5V"], {"file": ["bias_0_5V", "bias_1_0V"]}),
         ("", ["on", "off"], {"file": ["off", "on"]}),
         ("! Parameters = {{w=1; c={}}}\n", ["run1", "run2"], {"c": ["1", "2"]}),
         ("! Variables:\n!\t$c = {}pF\n!\tw = 1mm\n", ["run1", "run2"], {"$c": ["1pF", "2pF"]}),
@@ -205,7 +211,7 @@ def test_a_workbook_with_two_tables_is_refused(tmp_path):
     book = openpyxl.load_workbook(path := workbook(tmp_path, random_cell(0, own_grids=False)))
     book.copy_worksheet(book["Data"])
     book.save(path)
-    with pytest.raises(sfim.SfimError, match="sheets Data, Data Copy"):
+    with pytest.raises(sfim.SfimError, match="sheets Data, Data Copy each have"):
         sfim.load_cell(path)
 
 
@@ -248,3 +254,47 @@ def test_folders_and_lists_can_be_swept(command, tmp_path):
     assert not command("figures", *TINY, "figure=custom", *axes, "out=f").status
     ideal, touchstone, cst = (float(row["mean_sum_rate"]) for row in table(tmp_path / "f/custom.csv"))
     assert touchstone == pytest.approx(cst, rel=1e-3) and cst < ideal
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "controls"),
+    [
+        ("angle [deg],Freq [GHz],dB(S21),ang_deg(S21)", "{c},{f},{db},{deg}", ["angle [deg]"]),
+        ("Phase [deg],amp [],f0 [GHz],Freq [GHz],dB(S21),ang_deg(S21)", "0,{c},10,{f},{db},{deg}", ["amp []"]),
+        ("b,Freq (GHz),S11 (dB),Phase (deg),S21 (dB),Phase (deg)", "{c},{f},-9,77,{db},{deg}", ["b"]),
+        ("Angle (deg),Frequency,Magnitude (dB),S21 phase (deg)", "{c},{f} GHz,{db},{deg}", ["Angle (deg)"]),
+        ("b,freq[GHz],db:Trc1_S21,ang:Trc1_S21,efficiency", "{c},{f},{db},{deg},{rounded}", ["b"]),
+        ("b,Frequency,dB(S21) [] - Setup1 : Sweep,arg(S21)\n,MHz,dB,deg", "{c},{f}000,{db},{deg}", ["b"]),
+    ],
+)
+def test_columns_are_not_mistaken_for_one_another(tmp_path, header, row, controls):
+    values = [(c, f, -c / 10, -c - 5 * f, int(f > 27)) for c in (60, 30) for f in (26, 27, 28, 29)]
+    rows = (row.format(**dict(zip(("c", "f", "db", "deg", "rounded"), each, strict=True))) for each in values)
+    cell = sfim.load_cell(written(tmp_path, a_csv="\n".join([header, *rows])))
+    assert cell.phase_rad.rad2deg().tolist() == pytest.approx([170, 200]) and list(cell.controls) == controls
+    assert (20 * cell.amplitude.log10()).tolist() == pytest.approx([-3, -6])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# MA R 50 S\n28 0 0 0.9 -10 0.1 0 0 0\n",
+        "[Version] 2.0\n# GHz S MA R 50\n[Number of Ports] 2\n[Two-Port Data Order] 21_12\n[Matrix Format] Lower\n"
+        "[Number of Frequencies] 1\n[Network Data]\n28 0.1 0 0.9 -10 0.2 0\n[End]\n",
+    ],
+)
+def test_other_forms_of_touchstone(tmp_path, text):
+    cell = sfim.load_cell(written(tmp_path, a_s2p=text, open_s1p="# GHz S MA R 50\n28 1 0\n"))
+    assert (cell.amplitude.item(), cell.phase_rad.rad2deg().item()) == pytest.approx((0.9, 10))
+
+
+def test_controls_that_look_like_something_else_stay_controls(tmp_path):
+    text = "pin,f0_GHz,Freq,phase_deg,amplitude\nEN,27,28 GHz,-150,0.9\n!EN,28,28 GHz,-20,0.6\nOFF,29,28 GHz,70,0.8\n"
+    assert sfim.load_cell(written(tmp_path, a_csv=text)).controls["pin"] == ["EN", "!EN", "OFF"]
+
+
+def test_a_solvers_sign_in_a_plain_table_gets_a_note_and_unwrapped_radians_are_refused(tmp_path):
+    with pytest.warns(sfim.SfimWarning, match="falls with frequency"):
+        sfim.load_cell(written(tmp_path, a_csv="f_GHz,phase_deg,amplitude\n27,0,1\n27,90,1\n29,-20,1\n29,60,1\n"))
+    with pytest.raises(sfim.SfimError, match="name the column S21_phase_rad"):
+        sfim.load_cell(written(tmp_path, a_csv="S21_phase,S21_mag\n-9.1,1\n-7.3,1\n"))

@@ -106,7 +106,7 @@ def test_a_full_turn_may_repeat_its_first_row(tmp_path):
         ("phase_deg,amplitude\n0,1\n90,\n", "line 3: amplitude is empty"),
         ("phase_deg,amplitude\n0,1\n360,0.5\n", "rows 0 and 1 .* same|both have the phase"),
         ("phase_deg,amplitude,amplitude_db\n0,0.5,-3\n", "disagree"),
-        ("sweep_freq,phase_deg,amplitude\n27,0,1\n28,90,1\n", "name it frequency_ghz"),
+        ("sweep_freq,phase_deg,amplitude\n27,0,1\n28,90,1\n", "give them as frequency_ghz"),
     ],
 )
 def test_doubtful_cell_tables_are_refused_by_name(tmp_path, text, message):

@@ -18,9 +18,16 @@ _PREFIXES = {
     "M": 1e6,
     "G": 1e9,
 }
-_WITH_UNIT = re.compile(rf"(.*\d)\s*([{''.join(_PREFIXES)}]?)(V|A|F|H|m|Hz|[Oo]hm|deg)")
-# In a name, 0p5 is 0.5, and a hyphen is a sign only where it cannot be joining two words.
-_NUMBER = re.compile(r"((?:(?<![^_=( ])-)?\d+(?:[.,p]\d+)?)")
+_UNIT = rf"([{''.join(_PREFIXES)}]?)(?:V|A|F|H|m|Hz|[Oo]hm|deg)"
+_WITH_UNIT = re.compile(rf"(.*\d)\s*{_UNIT}")
+_DIGITS = r"(?:\d+(?:[.,p]\d+)?|(?<![^_= ])\.\d+)(?:e-\d+)?"  # 2, 0.5, 0p5, .5 or 5e-13
+_SIGN = r"(?:(?<![^_=( ])-)?"  # a hyphen that cannot be joining two words
+# The ways to find the numbers in files' names. The first under which all names have the same text around them counts.
+_NUMBERS = [
+    re.compile(f"({_SIGN}{_DIGITS})"),
+    re.compile(f"(-?{_DIGITS})"),
+    re.compile(f"({_SIGN}{_DIGITS}{_UNIT.replace('([', '(?:[')})"),
+]
 _PART_WORD = re.compile(
     r"(?<![a-z])(mag(nitude)?|amp(litude)?|abs|db|lin(ear)?|ph(a|ase)?|arg|ang(le)?|re(al)?|im(ag(inary)?)?)(?![a-z])",
     re.IGNORECASE,
@@ -40,14 +47,25 @@ def natural_key(value: str) -> list[tuple[str, float]]:
     """Orders 2 before 10, also within text."""
     if isinstance(number := identity_of(value), float):
         return [("", number)]
-    texts, numbers = _split(value)
+    texts, numbers = _split(value, _NUMBERS[0])
     return [(text.casefold(), float(number)) for text, number in zip(texts, [*numbers, "-inf"], strict=True)]
 
 
-def _split(name: str) -> tuple[list[str], list[str]]:
-    """The numbers in `name`, and the texts around them."""
-    pieces = _NUMBER.split(name)
-    return pieces[::2], [re.sub("[,p]", ".", number) for number in pieces[1::2]]
+def _split(name: str, number: re.Pattern[str]) -> tuple[list[str], list[str]]:
+    """The texts around the numbers in `name`, and those numbers."""
+    pieces = number.split(name)
+    return pieces[::2], [re.sub(r"[,p](?=\d)", ".", each) for each in pieces[1::2]]
+
+
+def _title(texts: Sequence[str], place: int) -> str | None:
+    """For the number after `texts[place]`: the word before it. None if it may be part of a number, as in 0_25."""
+    before, after = texts[place], texts[place + 1]
+    joins_last = place > 0 and before == "_" and not texts[place - 1][-1:].isalpha()
+    if joins_last or (after == "_" and place + 2 < len(texts) and not before[-1:].isalpha()):
+        return None
+    words = re.findall(r"[^\W_]+", before)
+    is_unit_of_last = place > 0 and before[:1].isalpha() and len(words) == 1 and not before[-1:].isalpha()
+    return "state" if is_unit_of_last or not words else words[-1]
 
 
 def from_names(stems: Sequence[str], *, in_parts: bool) -> list[Parameters]:
@@ -56,9 +74,16 @@ def from_names(stems: Sequence[str], *, in_parts: bool) -> list[Parameters]:
     `in_parts` says that a state has several files, whose names then differ by a word such as mag or phase.
     """
     if in_parts:
-        stems = [re.sub(r"([_ ])[-_ ]*(?=[_ ]|$)|[-.]+$|^[-_. ]+", "", _PART_WORD.sub("", stem)) for stem in stems]
-    texts, numbers = zip(*map(_split, stems), strict=True)
-    titles = [text.strip("_-=,;() ").rpartition("_")[2] or "state" for text in texts[0][:-1]]
-    if any(own != texts[0] for own in texts) or len(set(titles)) < len(titles):
-        return [{"file": stem} for stem in stems]
-    return [dict(zip(titles, own, strict=True)) for own in numbers]
+        without_parts = (_PART_WORD.sub("_", stem) for stem in stems)
+        stems = [re.sub(r"[-_ ]*_(?:[-_ ]*_)?", "_", stem).strip("_. ") for stem in without_parts]
+    for number in _NUMBERS:
+        texts, numbers = zip(*(_split(stem, number) for stem in stems), strict=True)
+        if all(own == texts[0] for own in texts):
+            varying = [place for place, column in enumerate(zip(*numbers, strict=True)) if len(set(column)) > 1]
+            titles = [_title(texts[0], place) for place in varying]
+            if None not in titles and len(set(titles)) == len(titles):
+                return [
+                    {str(title): own[place] for title, place in zip(titles, varying, strict=True)} for own in numbers
+                ]
+            break
+    return [{"file": stem} for stem in stems]

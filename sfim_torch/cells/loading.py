@@ -20,7 +20,7 @@ from .controls import from_names, natural_key
 from .states import cell_of, state_key
 from .tabular import tabular_content
 from .touchstone import is_touchstone, touchstone_content
-from .traces import MAGNITUDES, Content, Term, Trace
+from .traces import Content, Term, Trace
 
 CellFiles = str | PathLike[str] | Sequence[str | PathLike[str]]
 _IN_A_FOLDER = (".txt", ".csv", ".tsv", ".dat", *WORKBOOKS, *matrices.SUFFIXES)
@@ -51,7 +51,9 @@ def cell_files(given: CellFiles) -> list[Path]:
             files.append(path)
             continue
         entries = [each for each in _in_folder(path) if not each.stem.lower().startswith(("readme", "notes"))]
-        own = list(filter(is_touchstone, entries)) or [each for each in entries if each.suffix.lower() in _IN_A_FOLDER]
+        touchstone = list(filter(is_touchstone, entries))
+        own = [each for each in touchstone if each.suffix.lower() != ".s1p"] or touchstone  # less any of a calibration
+        own = own or [each for each in entries if each.suffix.lower() in _IN_A_FOLDER]
         require(own, f"{path}: the folder has no Touchstone files, and none that end in {', '.join(_IN_A_FOLDER)}")
         files += own
     return list(dict.fromkeys(files))
@@ -64,36 +66,26 @@ def _content(path: Path) -> Content:
 
 
 def _chosen_term(traces: Sequence[Trace], wanted: str | None, two_ports: bool) -> Term | None:
-    """None for the columns of a plain table, which go before any S-parameters beside them."""
+    """None for a plain table, which names no terms."""
     terms = list({trace.term.short_name.lower(): trace.term for trace in traces if trace.term}.values())
     through = [term for term in terms if not term.reflection]
     listed = ", ".join(term.short_name for term in through)
-    if wanted is not None:
-        terms = [term for term in terms if term.is_called(wanted)]
-        have = f"its transmission terms are {listed}" if through else "it names no transmission term"
-        require(terms, f"hardware.cell_term={wanted} is not in it; {have}")
-    elif any(trace.term is None and trace.part not in MAGNITUDES for trace in traces) or not terms:
+    if wanted is None and not terms:
         return None
-    elif two_ports:
-        terms = [term for term in terms if term.is_called("S21")]
+    require(all(trace.term for trace in traces) or not terms, "it mixes plain tables and S-parameters; keep one kind")
+    if wanted := wanted or ("S21" if two_ports else None):
+        chosen = [term for term in terms if term.is_called(wanted)]
+        have = f"its transmission terms are {listed}" if through else "it names no transmission term"
+        require(chosen, f"hardware.cell_term={wanted} is not in it; {have}")
     else:
         require(len(through) < 2, f"it has several transmission terms; set hardware.cell_term to one of {listed}")
-        terms = through or terms
-    require(not terms[0].reflection, f"{terms[0].name} is a reflection; a layer needs the cell's transmission")
-    return terms[0]
+        chosen = through or terms
+    require(not chosen[0].reflection, f"{chosen[0].name} is a reflection; a layer needs the cell's transmission")
+    return chosen[0]
 
 
 def _of_term(traces: Sequence[Trace], term: Term | None) -> list[Trace]:
-    """A plain phase may go with the magnitude of an S-parameter, and the reverse, since a magnitude has no sign."""
-
-    def is_own(trace: Trace) -> bool:
-        return trace.term.is_called(term.name) if trace.term and term else trace.term is term
-
-    own = list(filter(is_own, traces))
-    if not own or any(trace.part in (*MAGNITUDES, "real") for trace in own):
-        return own
-    others = [trace for trace in traces if trace.part in MAGNITUDES and (trace.term is None) != (term is None)]
-    return own + [trace for trace in others if not (trace.term and trace.term.reflection)]
+    return [trace for trace in traces if term is None or (trace.term and trace.term.is_called(term.name))]
 
 
 def _told_apart(files: Sequence[Path], of_files: Sequence[list[Trace]]) -> list[Trace]:
@@ -104,7 +96,7 @@ def _told_apart(files: Sequence[Path], of_files: Sequence[list[Trace]]) -> list[
     in_parts = any(len({trace.part for trace in own}) == 1 for own in of_files)
     stems = [path.stem for path in files]
     if not in_parts and len(set(stems)) < len(stems):
-        stems = [str(path.with_suffix("")) for path in files]
+        stems = [f"{path.parent.name}_{path.stem}" for path in files]
     pairs = zip(from_names(stems, in_parts=in_parts), of_files, strict=True)
     return [trace._replace(parameters=named | trace.parameters) for named, own in pairs for trace in own]
 
@@ -115,14 +107,15 @@ def _described(cell: Cell, term: Term | None) -> str:
     band = f" {cell.dispersion.describe_band()}" if cell.dispersion else ""
     carrier = f"at {in_ghz(cell.band.carrier_hz)} GHz " if cell.band else ""
     sign = f"{term.name}, conjugated from exp(+jωt)" if term else "phases as they stand, not conjugated"
-    controls = f"; controls {', '.join(cell.controls)}" if cell.controls else ""
+    ranges = (f"{title} {own[0]} … {own[-1]}" for title, own in cell.controls.items())
+    controls = f"; controls {', '.join(ranges)}" if cell.controls else ""
     return (
         f"{len(cell)} state{'s' * (len(cell) > 1)}{band}; {carrier}the phases cover "
         f"{360 - math.degrees(cell.widest_gap()):.0f}°, with a loss of {least:.3g} to {most:.3g} dB; {sign}{controls}"
     )
 
 
-def _read(given: CellFiles, name: str, carrier_hz: float | None, wanted: str | None) -> Cell:
+def _read(given: CellFiles, name: str, carrier_hz: float | None, wanted: str | None) -> tuple[Cell, Term | None]:
     files, contents = cell_files(given), []
     for path in files:
         with about(path):
@@ -134,9 +127,6 @@ def _read(given: CellFiles, name: str, carrier_hz: float | None, wanted: str | N
         term = _chosen_term(every, wanted, two_ports)
         of_files = {path: _of_term(content.traces, term) for path, content in zip(files, contents, strict=True)}
         used = {path: traces for path, traces in of_files.items() if traces}
-        for path in set(files) - set(used):
-            plain = any(trace.term is None for trace in contents[files.index(path)].traces)
-            require(term and not plain, f"it mixes plain tables and S-parameters, such as {path.name}; keep one kind")
         traces = _told_apart(list(used), list(used.values()))
         cell = cell_of(traces, carrier_hz, conjugate=term is not None, one_table=len(files) == 1)
     taken = {trace.title for trace in traces}
@@ -145,7 +135,7 @@ def _read(given: CellFiles, name: str, carrier_hz: float | None, wanted: str | N
     ignored = [title for content in contents for title in content.ignored] + others + unread
     ignored += [path.name for path in files if path not in used]
     rest = left_out(ignored, sum(content.comments for content in contents))
-    return replace(cell, report=f"Read {name}: {_described(cell, term)}{rest}")
+    return replace(cell, report=f"Read {name}: {_described(cell, term)}{rest}"), term
 
 
 def load_cell(
@@ -164,11 +154,16 @@ def load_cell(
     first, *more = _paths(path)
     name = f"{first} and {len(more)} more" if more else str(first)
     with np.errstate(all="ignore"):
-        cell = _read(path, name, carrier_hz, term)
+        cell, term_read = _read(path, name, carrier_hz, term)
     if not quiet:
         print(cell.report, file=sys.stderr)
     if cell.band and len(cell) == 1:
         warn(f"{name}: it has only one state. Give all states' files, or a column whose value names each row's state")
+    if cell.band and term_read is None and cell.band.leads():
+        warn(
+            f"{name}: every state's phase falls with frequency, as in a field solver's sign. If it is from one, "
+            "name the column S21_phase_deg, so that it is conjugated"
+        )
     if (peak := float(cell.amplitude.max())) > 1:
         warn(
             f"{name}: the cell amplifies, by up to {20 * math.log10(peak):.3g} dB, and adds no noise in this model. "

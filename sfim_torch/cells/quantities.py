@@ -7,13 +7,14 @@ from typing import NamedTuple
 from ..files.titles import key_of
 from .traces import MAGNITUDES, PHASES, Parameters, Part, Term, parameters_in
 
-OWN_TITLES: dict[str, Part] = {"phasedeg": "deg", "phaserad": "rad", "amplitude": "linear", "amplitudedb": "db"}
 _CST_PORT = r"(?:[XYZ]m(?:ax|in)|\d+)(?:\(\d+\))?"
 _TERMS = (
     r"St?[(\[]([^(),\[\]]+),([^(),\[\]]+)[)\]]",  # S(FloquetPort2:1,FloquetPort1:1), S(2,1)
     rf"S({_CST_PORT}),({_CST_PORT})",  # SZmax(1),Zmin(1), S2,1
     r"S_?(\d)(\d)(?!\d)",  # S21
 )
+_PARAMETERS = re.compile(r"\s-\s+([^=]+='.*)$|\s\(([^()]+=[^()]*)\)", re.DOTALL)  # … - w='1mm', or … (w=1)
+_NOT_MEANT = re.compile(r"Trc\d+|\s-\s+\w+ : \w+$")  # an analyser's name for the trace, and HFSS's "Setup1 : Sweep"
 _WORDS = {
     "magnitude": ("magnitude", "mag", "amplitude", "ampl", "amp", "abs"),
     "phase": ("phase", "pha", "cang", "angle", "ang", "arg"),
@@ -69,7 +70,8 @@ def quantity_of(title: str) -> Quantity | None:
     """None for the title of anything else."""
     title = unicodedata.normalize("NFKC", title)
     parameters: Parameters = {}
-    if found := re.search(r"\s-\s+([^=]+='.*)$|\s\(([^()]+=[^()]*)\)", title, re.DOTALL):
+    title = _NOT_MEANT.sub(" ", title)
+    if found := _PARAMETERS.search(title):
         parameters, title = parameters_in(found[1] or found[2]), title.replace(found[0], " ")
     term, run = None, 0
     for pattern in _TERMS:

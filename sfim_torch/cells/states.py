@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..exceptions import SfimError, about, require, warn
+from ..files.titles import key_of
 from ..limits import MAX_FILE_BYTES, check_limit
 from ..physics.cell import Cell
 from ..physics.dispersion import Dispersion, in_ghz
 from .controls import identity_of, natural_key
 from .traces import MAGNITUDES, PHASES, Parameters, Part, Trace
 
+_UNWRAPPED_RADIANS = 30  # phases without a unit that all stay below this are not in degrees
 _LEAST_AMPLITUDE = 1e-30  # so that a state that passes nothing keeps its phase in a complex number
 
 
@@ -44,11 +46,11 @@ def _with_checked_units(traces: Sequence[Trace]) -> list[Trace]:
     for trace in traces:
         every[trace.part].append(trace)
     values = {part: np.concatenate([trace.values for trace in own]) for part, own in every.items()}
-    if "deg" in values and len(values["deg"]) > 1 and np.abs(values["deg"]).max() <= math.tau + 0.02:
-        require(
-            every["deg"][0].term and not values["deg"].any(),
-            f"{every['deg'][0].title} never exceeds 2π, which looks like radians; name the column phase_rad",
-        )
+    if "deg" in values and len(values["deg"]) > 1:
+        first, largest = every["deg"][0], np.abs(values["deg"]).max()
+        limit = math.tau + 0.02 if "deg" in key_of(first.title) else _UNWRAPPED_RADIANS
+        advice = f"name the column {'S21_' if first.term else ''}phase_rad"
+        require(largest > limit, f"{first.title} never exceeds {largest:.3g}, which looks like radians; {advice}")
     if "rad" in values and "deg" not in values:
         steps = max(np.abs(np.diff(trace.values)).max(initial=0) for trace in every["rad"])
         require(steps < 2 * math.tau, f"{every['rad'][0].title} has a step of {steps:.4g}, which looks like degrees")
@@ -70,8 +72,8 @@ def _curve(traces: Sequence[Trace]) -> _Curve:
     require(len(stated) in (0, len(traces)), f"{title} is given both with a frequency and without one")
     rounded = [float(f"{hz:.12g}") for piece in stated for hz in piece] or [0.0] * len(values)
     hz, firsts, places = np.unique(rounded, return_index=True, return_inverse=True)
-    for row in np.flatnonzero(~np.isclose(values, values[firsts][places], rtol=1e-6))[:1]:
-        where = f" at {in_ghz(rounded[row])} GHz" if stated else ""
+    if (differs := ~np.isclose(values, values[firsts][places], rtol=1e-6)).any():
+        where = f" at {in_ghz(rounded[differs.argmax()])} GHz" if stated else ""
         raise SfimError(f"{title} has different values{where}; each state needs parameters of its own")
     return _Curve(hz if stated else None, values[firsts])
 
@@ -149,6 +151,7 @@ def cell_of(traces: Sequence[Trace], carrier_hz: float | None, *, conjugate: boo
     """The states are in the natural order of the parameters that vary.
 
     A plain table in `one_table` that has no band keeps the order of its rows, and all its other columns as controls.
+    One table whose states have only names keeps its order too.
     """
     of_states: dict[object, list[Trace]] = defaultdict(list)
     for trace in _with_checked_units(traces):
@@ -161,8 +164,9 @@ def cell_of(traces: Sequence[Trace], carrier_hz: float | None, *, conjugate: boo
     hz = _common_grid([curve for state in states for curve in (state.magnitude, state.phase)])
     has_band = hz is not None and len(hz) > 1
     as_given = one_table and not conjugate and not has_band
-    if not as_given:
-        varying = _controls(states, all_of_them=False)
+    varying = _controls(states, all_of_them=False)
+    numbered = any(all(isinstance(identity_of(value), float) for value in own) for own in varying.values())
+    if not as_given and (numbered or not one_table):
         states.sort(key=lambda state: [natural_key(state.parameters.get(title, "")) for title in varying])
     magnitude = np.array([state.magnitude.at(hz) for state in states])
     phase = np.array([state.phase.at(hz) for state in states]) * (-1 if conjugate else 1)

@@ -21,10 +21,27 @@ def is_touchstone(path: Path) -> bool:
     return bool(re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower()))
 
 
+def _options_in_order(line: re.Match[str]) -> str:
+    """The standard allows the words of the line with # in any order, and scikit-rf only in this one."""
+    words = line[1].lower().split()
+    chosen = []
+    for default, *others in (("ghz", "hz", "khz", "mhz"), ("s", "y", "z", "g", "h"), ("ma", "db", "ri")):
+        chosen.append(next((word for word in words if word in others), default))
+        words = [word for word in words if word not in (default, *others)]
+    require(not words or words[0] == "r", f"its line with # has the unknown word {next(iter(words), '')}")
+    return " ".join(["#", *chosen, *words])
+
+
+def _as_scikit_rf_needs(text: str) -> str:
+    """It would also leave a triangular matrix unfilled in the order 21_12, which makes no difference to one."""
+    text = re.sub(r"(?m)^[ \t]*#([^!\r\n]*)", _options_in_order, text)
+    return text.replace("21_12", "12_21") if re.search(r"(?i)\[matrix format]\s*(lower|upper)", text) else text
+
+
 def _parsed(path: Path, text: str) -> Any:
     from skrf.io.touchstone import Touchstone
 
-    file = io.StringIO(text, newline=None)
+    file = io.StringIO(_as_scikit_rf_needs(text), newline=None)
     file.name = path.name  # its suffix gives the number of ports
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -13,7 +13,7 @@ from ..exceptions import SfimError, require
 from ..files.numerals import parse_number
 from ..files.sheets import Sheets
 from ..files.tables import Table, find_tables, left_out
-from ..files.titles import HERTZ, frequency_unit, hertz_in, key_of
+from ..files.titles import HERTZ, frequency_unit, key_of
 from ..limits import MAX_FILE_BYTES, MAX_PATHS, check_limit
 from .columns import Column, column_paths
 from .spellings import Row, unified
@@ -26,7 +26,8 @@ _AZIMUTHS = ("azimuth_deg", "azimuth_rad")
 _POLARS = ("zenith_deg", "elevation_deg", "zenith_rad", "elevation_rad")
 _ARRIVALS = [tuple(f"arrival_{name}" for name in group) for group in (_AZIMUTHS, _POLARS)]
 _DELAYS = {"delay_s": 1.0, "delay_us": 1e-6, "delay_ns": 1e-9}
-_FREQUENCIES = [*(f"frequency_{unit}" for unit in HERTZ), "frequency_"]
+_FREQUENCY = "frequency"
+_FREQUENCIES = [f"{_FREQUENCY}_{unit}" for unit in (*HERTZ, "")]
 _TRANSMITTERS = [
     name + suffix
     for name in ("transmitter", "tx", "bs", "base_station", "gnb")
@@ -45,7 +46,7 @@ class _Paths(NamedTuple):
 def _name_of(title: str, names: Sequence[str]) -> str | None:
     """Ours for the column with this `title`."""
     if (unit := frequency_unit(title)) is not None:
-        return f"frequency_{unit}"
+        return f"{_FREQUENCY}_{unit}"
     return next((name for name in names if key_of(name) == key_of(title)), None)
 
 
@@ -85,6 +86,11 @@ def _read(path: Path, required: Sequence[Sequence[str]]) -> _Paths:
                 len(cells) > max(columns.values()), f"line {line} has only {len(cells)} of {len(table.titles)} cells"
             )
             rows.append((line, {name: cells[column] for name, column in columns.items()}))
+        for name in set(columns) & set(_FREQUENCIES):  # each row gets its frequency in Hz, under one name
+            for (_, own), hz in zip(
+                rows[len(rows) - len(table.rows) :], table.frequencies_hz(columns[name]), strict=True
+            ):
+                own[_FREQUENCY] = "" if math.isnan(hz) else f"{hz:.12g}"
         ignored += table.others(columns.values())
     require(rows, "it has a header but no rows")
     return _Paths(rows, found, left_out(ignored, sum(table.comments for table in tables)))
@@ -106,11 +112,10 @@ def _of_one_transmitter(table: _Paths, transmitter: int | None) -> list[Row]:
     return [row for row, name in zip(table.rows, names, strict=True) if name in (chosen, "")]
 
 
-def _frequency(table: _Paths, rows: list[Row]) -> float | None:
-    column = _first(table, _FREQUENCIES)
-    values = {parse_number(cells[column], line, column) for line, cells in rows if cells.get(column)}
-    require(len(values) < 2, f"{column.rstrip('_')} has several values; keep the rows of one frequency")
-    return max(values) * hertz_in(column.partition("_")[2], max(values)) if values else None
+def _frequency(rows: list[Row]) -> float | None:
+    values = {float(cells[_FREQUENCY]) for _, cells in rows if cells.get(_FREQUENCY)}
+    require(len(values) < 2, "its column of frequencies has several values; keep the rows of one frequency")
+    return values.pop() if values else None
 
 
 def _delay(line: int, cells: dict[str, str], column: str) -> float:
@@ -170,7 +175,7 @@ def table_paths(path: Path, transmitter: int | None, tx_power_dbm: float | None,
     grid[0] = _gain_db(columns[0], grid[0], tx_power_dbm)
     return column_paths(*map(Column, columns, grid))._replace(
         delay_s=grid[-1] if delays else None,
-        frequency_hz=_frequency(table, rows),
+        frequency_hz=_frequency(rows),
         labels=[user for _, user in receivers],
         users=sizes.pop() if grouped else None,
         left_out=table.left_out,

@@ -35,9 +35,10 @@ def check_marks(columns: Mapping[str, Sequence[tuple[int, str]]], delimiter: str
     points = any("." in cell for cell in marked)
     sure = {mark for cell in marked for mark in ".," if mark in cell and not _MAYBE_THOUSANDS.fullmatch(cell)}
     for title, rows in columns.items():
-        whole = "," not in sure and delimiter != ";" and any(cell.lstrip("+-").isdecimal() for _, cell in rows)
+        among_whole_numbers = "," not in sure and any(cell.lstrip("+-").isdecimal() for _, cell in rows)
+        doubtful = {",": points or (among_whole_numbers and delimiter != ";"), ".": sure == {","}}
         for line, cell in rows:
-            if _MAYBE_THOUSANDS.fullmatch(cell) and ((points or whole) if "," in cell else sure == {","}):
+            if _MAYBE_THOUSANDS.fullmatch(cell) and doubtful[cell[-4]]:
                 raise SfimError(
                     f"line {line}: {title} is {cell!r}, which could be {re.sub('[.,]', '', cell)} or "
                     f"{float(cell.replace(',', '.')):g}; write it without a separator of thousands, and with the "

@@ -5,6 +5,7 @@ Path tables and cell tables are both found and read here. Each brings only its o
 
 import csv
 import itertools
+import math
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -13,9 +14,9 @@ from typing import Any
 
 from ..exceptions import SfimError, require
 from .atomic import atomic_file
-from .numerals import check_marks, plain_number
+from .numerals import check_marks, parse_number, plain_number
 from .sheets import SPACES, Record, Sheet, Sheets
-from .titles import HERTZ, is_total, key_of
+from .titles import HERTZ, frequency_unit, hertz_in, is_total, key_of, with_unit
 
 _HEADER_WITHIN = 100  # lines
 _CONTROL_UNITS = ("v", "mv", "ma", "ff", "pf", "nh", "ohm", "mm", "um", "mil")
@@ -23,7 +24,7 @@ _UNITS = {name: name for name in ("db", "dbm", "deg", "rad", "s", "us", "ns", "w
 _UNITS |= {"degree": "deg", "degrees": "deg", "radian": "rad", "radians": "rad", "sec": "s", "dbw": "db"}
 _NOT_TEXT = re.compile(r"(true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d.*)$", re.IGNORECASE)
 _COMMENT = re.compile(r"[%!]|//|Parameters\s*(=|$)|#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#{3,}$)")
-_RULE = re.compile(r"[#%]?\s*[-=_]{4,}|END")
+_RULE = re.compile(r"[#%]?\s*[-=_]{4,}|BEGIN|END")
 
 IsHeader = Callable[[list[str]], bool]
 
@@ -35,6 +36,7 @@ class Table:
     Attributes:
         above: the lines between the last table's rows and this header.
         comments: how many rows within it were skipped because they begin as a comment does.
+        row_of_units: the cells of that row, if it had one.
     """
 
     titles: list[str]
@@ -42,6 +44,7 @@ class Table:
     above: list[str] = field(default_factory=list)
     comments: int = 0
     delimiter: str = ""
+    row_of_units: list[str] = field(default_factory=list)
 
     def cells(self, column: int) -> list[tuple[int, str]]:
         return [(line, cells[column] if column < len(cells) else "") for line, cells in self.rows]
@@ -55,7 +58,7 @@ class Table:
             whole = len(cells) > max(units)
             require(whole, f"line {line} has only {len(cells)} of {len(self.titles)} cells")
         if self.rows and self._has_only_units(units, labels):
-            del self.rows[0]
+            _, self.row_of_units = self.rows.pop(0)
         for line, label in itertools.chain.from_iterable(map(self.cells, labels)):
             require(not is_total(label), f"line {line}: '{label}' looks like a row of totals; remove it or rename it")
         check_marks({self.titles[column]: self.cells(column) for column in units}, self.delimiter)
@@ -73,6 +76,15 @@ class Table:
             key_of(cells[column]) in ("", *_UNITS, *_CONTROL_UNITS) for column in labels if column < len(cells)
         )
         return any(stated.values()) or (marks and unnamed and any(cells[column] for column in units))
+
+    def frequencies_hz(self, column: int) -> list[float]:
+        """NaN for an empty cell. The unit is that in the cell, in the title or in the row of units, or is guessed."""
+        title, below = self.titles[column], key_of(self.row_of_units[column]) if self.row_of_units else ""
+        usual = frequency_unit(title) or (below if below in HERTZ else "")
+        split = [(line, *with_unit(cell)) for line, cell in self.cells(column)]
+        numbers = [parse_number(text, line, title) for line, text, _ in split]
+        largest = max(filter(math.isfinite, numbers), default=0)
+        return [number * hertz_in(unit or usual, largest) for number, (*_, unit) in zip(numbers, split, strict=True)]
 
     def others(self, used: Collection[int]) -> list[str]:
         """The titles of the columns that hold something and are not among those `used`."""
@@ -94,7 +106,8 @@ def _as_titles(cells: list[str]) -> list[str]:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    return bool(_COMMENT.match(cells[0]))
+    is_label = re.match(r"[%!][A-Za-z]\w*$", cells[0]) and any(map(plain_number, cells[1:]))  # such as !EN
+    return bool(_COMMENT.match(cells[0])) and not is_label
 
 
 def _without_comments(table: Table) -> list[Record]:
@@ -161,7 +174,9 @@ def find_tables(sheets: Sheets, is_first: IsHeader, is_further: IsHeader | None 
     filled = [name for name, tables in found.items() if tables]
     require(filled, "it has a header but no rows")
     if filled[1:]:
-        raise SfimError(f"the sheets {', '.join(filled)} could each be meant; keep one")
+        raise SfimError(
+            f"the sheets {', '.join(filled)} each have a table; save the one that you mean, or each, as a file"
+        )
     for table in found[filled[0]]:
         _check_widths(table)
     return found[filled[0]]

@@ -5,8 +5,8 @@ import unicodedata
 
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 _UNIT = f"(?:in)?({'|'.join(HERTZ)})"
-_FREQUENCY = re.compile(rf"(?:carrier|cent(?:er|re)|operating)?freq(?:uency|uencies|s)?(?:{_UNIT})?")
-_SHORT_FREQUENCY = re.compile(rf"(?:f[c0]?|carrier|stimulus)?{_UNIT}")
+_FREQUENCY = re.compile(rf"(?:carrier|cent(?:er|re)|operating|data)?freq(?:uency|uencies|s)?(?:{_UNIT})?")
+_SHORT_FREQUENCY = re.compile(rf"(?:fc?|carrier|stimulus)?{_UNIT}")
 
 
 def key_of(title: str) -> str:
@@ -25,6 +25,13 @@ def hertz_in(unit: str, largest: float) -> float:
     if unit:
         return HERTZ[unit]
     return HERTZ["ghz" if largest < 1e3 else "mhz" if largest < 1e6 else "hz"]
+
+
+def with_unit(text: str) -> tuple[str, str]:
+    """`28 GHz` as "28" and "ghz". The unit is "" if there is none."""
+    found = re.fullmatch(f"(.*?)\\s*({'|'.join(HERTZ)})?", text, re.IGNORECASE | re.DOTALL)
+    assert found is not None
+    return found[1], (found[2] or "").lower()
 
 
 def is_total(label: str) -> bool:

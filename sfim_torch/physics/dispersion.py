@@ -66,6 +66,15 @@ class Dispersion:
         """[Q, n] each, with the phases unwrapped along frequency."""
         return np.abs(self.response), np.unwrap(np.angle(self.response), axis=1)
 
+    def leads(self) -> bool:
+        """Whether every state's phase falls across the band. That of a passive cell rises, as a delay makes it."""
+        _, phases = self.magnitudes_and_phases()
+        return bool((phases[:, -1] < phases[:, 0] - 1e-3).all())
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """A copy's arrays cannot be changed either."""
+        return Dispersion, (self.frequency_hz, self.response, self.carrier_hz)
+
     def _at(self, hz: float) -> Tensor:
         """[2, Q]: the magnitudes and the unwrapped phases."""
         parts = [[np.interp(hz, self.frequency_hz, row) for row in part] for part in self.magnitudes_and_phases()]
