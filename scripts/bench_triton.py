@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 import sfim_torch as sfim
 from sfim_torch.kernels.gpu import functions
-from sfim_torch.solvers.problem import Driver
+from sfim_torch.solvers.driver import Driver
 from sfim_torch.solvers.starts import random_start
 
 DEVICE = "cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda"

@@ -21,10 +21,11 @@ from .model.module import LinkModule, require_model
 from .model.variables import Block, Variables
 from .objectives import NAMED_OBJECTIVES, Objective, SumRate, as_objective
 from .progress import Progress, is_watched
+from .solvers.driver import Driver
 from .solvers.fitting import solve_in_parts
 from .solvers.job import Job
 from .solvers.outcome import joined
-from .solvers.problem import Driver, Solver
+from .solvers.problem import Solver
 from .solvers.search import Search
 from .solvers.shared import SharedTraining
 

@@ -20,7 +20,7 @@ from sfim_torch import machine, transfers
 from sfim_torch.kernels import backends, pieces, trial
 from sfim_torch.shortcuts import Memo
 from sfim_torch.solvers import sizing
-from sfim_torch.solvers.problem import Driver
+from sfim_torch.solvers.driver import Driver
 from sfim_torch.solvers.starts import random_start
 
 BANDS = [{}, {"subcarriers": 2, "bandwidth_mhz": 900}, {"subcarriers": 40, "bandwidth_mhz": 50}]

@@ -6,10 +6,10 @@ from functools import partial
 
 from ..drops.drops import Drops
 from ..exceptions import is_out_of_memory, warn
+from .driver import Driver
 from .history import Snapshot
 from .job import Job
 from .outcome import Outcome, joined
-from .problem import Driver
 from .sizing import drops_that_fit
 
 

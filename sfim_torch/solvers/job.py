@@ -17,9 +17,10 @@ from ..model.precision import in_double_precision
 from ..model.reception import example_reception
 from ..model.variables import BLOCKS, Block, Variables
 from ..objectives import Objective
+from .driver import Driver
 from .goal import Goal
 from .outcome import Outcome, Stop
-from .problem import Driver, Problem, Solver
+from .problem import Problem, Solver
 from .starts import random_start, warm_start, with_blocks
 
 _ROUNDING = 1e-4  # a solver's result counts as feasible if projecting moves no variable further

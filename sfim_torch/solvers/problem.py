@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -27,29 +26,17 @@ from ..model.variables import BLOCKS, Block, Variables, by_row
 from ..objectives import MinPower, Objective, as_objective
 from ..shortcuts import Derived, sources_fixed
 from .candidates import Candidates
-from .goal import ExactPowerGoal, Goal, PowerGoal, bounded_by, goal_for, lenient_share, mean_of, ranked
-from .history import History, Snapshot
+from .driver import Driver
+from .goal import Goal, lenient_share, mean_of, ranked
+from .history import History
 from .least_power import ExactPower, controlled_power
+from .scaled_goals import ExactPowerGoal, PowerGoal, goal_for
 
 _SCORING_DRAWS = 16
 _PROMISE_SHARPNESS = 0.3
 _CONTROL_ROUNDS = 8
 
 Solver = Callable[["Problem", Variables], Variables]
-
-
-@dataclass(frozen=True)
-class Driver:
-    """How a solver differentiates, steps and reports. Lightning's module puts its own hooks here.
-
-    `watch` gets the share of the work that is done, and a `Snapshot`.
-    `calls_user` says that `backward` or `step` runs a user's callback, which could change the model.
-    """
-
-    backward: Callable[[Tensor], Any] = Tensor.backward
-    step: Callable[..., Any] = lambda block, optimizer, **arguments: optimizer.step(**arguments)
-    watch: Callable[[float, Snapshot], Any] = lambda progress, snapshot: None
-    calls_user: bool = False
 
 
 class Problem(FixedSettings):
@@ -270,11 +257,10 @@ class Problem(FixedSettings):
         def measure(power: Tensor) -> list[Tensor]:
             """A floor must hold in the mean over the errors, and also without them."""
             trial = variables._replace(power=power)
-            groups = [self._draws(trial), [self._observe(trial, None)]] if self.errors else [self._draws(trial)]
-            means = [
-                [mean_of([bounded_by(floor, x, x.rates()) for x in group]) for group in groups] for floor in goal.floors
-            ]
-            return [torch.stack(each).amin(0) for each in means]
+            means = goal.floored(self._draws(trial))
+            return (
+                list(map(torch.minimum, means, goal.floored([self.observe_nominal(trial)]))) if self.errors else means
+            )
 
         variables = self.candidates(variables).variables()
         return variables._replace(power=controlled_power(self.space, variables.power, goal.floors, measure, rounds))

@@ -15,9 +15,9 @@ from ..exceptions import require
 from ..model.variables import BLOCKS, Variables
 from .ascent import LATE_FREEZE, Schedule, ascend, cosine_decay
 from .candidates import Candidates
+from .driver import Driver
 from .job import Job
 from .population import scored
-from .problem import Driver
 from .starts import LENS_SCATTER, LENS_STRENGTH, random_start, warm_start, with_blocks
 
 _WARM_UP = 0.35  # share of a round in which only the per-drop blocks move

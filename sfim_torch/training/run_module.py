@@ -23,9 +23,9 @@ from ..model.variables import BLOCKS, Block
 from ..objectives import headline_of
 from ..progress import Progress
 from ..solvers.ascent import Schedule, ascend
+from ..solvers.driver import Driver
 from ..solvers.fitting import solve_in_parts
 from ..solvers.history import Snapshot
-from ..solvers.problem import Driver
 from .assembly import Plan
 from .folder import RunFolder
 from .module import SfimModule
