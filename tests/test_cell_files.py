@@ -223,6 +223,7 @@ def test_a_leading_zero_in_a_config_file_is_no_octal_number(command, tmp_path):
     assert "reads seed: 010 as 8" in command("train", "--config-dir", tmp_path, "--config-name", "my").status
 
 
+@pytest.mark.slow
 def test_a_list_of_files_trains_exports_and_is_watched_for_changes(command, tmp_path):
     shutil.copytree(CELLS / "touchstone", tmp_path / "my cell")
     job = [

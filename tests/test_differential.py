@@ -6,7 +6,9 @@ import pytest
 import sfim_torch as sfim
 
 
-@pytest.mark.parametrize("first", range(0, 120, 20))
+@pytest.mark.parametrize(
+    "first", [0, 20, 40, *(pytest.param(first, marks=pytest.mark.slow) for first in (60, 80, 100))]
+)
 def test_a_mix_agrees_with_the_reference_or_is_refused(first):
     verdicts = [mixes.check(seed) for seed in range(first, first + 20)]
     assert verdicts.count("agrees") >= 11  # one in ten is in half precision, and the coupled model refuses more

@@ -112,6 +112,7 @@ def test_the_uplink_is_the_transpose_of_the_downlink(stack):
     torch.testing.assert_close(up.received(paths_for(up)), down.received(paths_for(up)).mT)
 
 
+@pytest.mark.slow
 def test_one_user_with_a_digital_end_reaches_the_water_filling_capacity():
     base, user = (sfim.Geometry.regular(layers=0, antenna_grid=grid) for grid in ([3, 2], [2, 2]))
     law = sfim.CorrelatedRayleigh(user_spacing_m=0, height_m=50)

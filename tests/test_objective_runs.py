@@ -60,6 +60,7 @@ def test_the_sum_rate_is_reported_with_its_power(train):
 @pytest.mark.parametrize(
     "settings", [["architecture=rsim"], ["solver=paper"], ["objective=sum_rate", "objective.min_rate=2"]]
 )
+@pytest.mark.slow
 def test_a_drop_that_misses_a_floor_is_never_converged(command, tmp_path, settings):
     result = command("train", *FIM, "link.power_dbm=11", *settings, "out=run")
     design, summary = sfim.load_design("run"), json.loads((tmp_path / "run/summary.json").read_text())
@@ -97,6 +98,7 @@ def test_every_link_just_meets_its_floors(train, settings):
     assert rates.min() >= 0.2 and rates.max() < (0.21 if "errors" in settings else 0.2001)
 
 
+@pytest.mark.slow
 def test_a_warm_start_is_never_made_worse(train):
     first = train(*POWER, "solver.iterations=60", out="first")
     second = train(*POWER, f"warm_start='{first.folder}'", "solver=adam", "solver.iterations=2", out="second")
@@ -111,6 +113,7 @@ def sweep(command, tmp_path, metric, *more):
     return table(tmp_path / "f/custom.csv"), folders
 
 
+@pytest.mark.slow
 def test_a_saving_in_power_is_a_paired_difference(command, tmp_path):
     rows, folders = sweep(command, tmp_path, "mean_power_dbm", *POWER, "figure.custom.baseline=rsim")
     rigid, morphing = (dbm(sfim.load_design(folder)) for folder in folders)
@@ -150,6 +153,7 @@ def test_any_number_of_the_summary_is_a_metric(command, tmp_path):
         (["figure.custom.metric=mean_power_dbm", "figure.custom.kind=convergence"], "has only mean_sum_rate"),
     ],
 )
+@pytest.mark.slow
 def test_a_metric_that_cannot_be_drawn_is_refused_before_any_work(command, tmp_path, settings, message):
     result = command("figures", *TINY, "figure=custom", *settings, "out=f")
     assert message in result.status and not (tmp_path / "f").exists()

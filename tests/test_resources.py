@@ -149,7 +149,9 @@ class Uploads(TorchFunctionMode):
         return result
 
 
-@pytest.mark.parametrize("solver", [sfim.Adam(iterations=6), sfim.Search(iterations=30)], ids=repr)
+@pytest.mark.parametrize(
+    "solver", [sfim.Adam(iterations=6), pytest.param(sfim.Search(iterations=30), marks=pytest.mark.slow)], ids=repr
+)
 @pytest.mark.parametrize("kind", [sfim.Stack, sfim.CoupledStack])
 def test_no_step_waits_for_the_host(solver, kind):
     """On the meta device, reading a value raises an error."""
