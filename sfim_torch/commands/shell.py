@@ -13,7 +13,6 @@ from omegaconf import DictConfig, OmegaConf
 
 from ..exceptions import require
 from ..settings.composing import CONFIG_MODULE, compose, expanded, for_point, searching
-from ..settings.config_file import refuse_octals
 from ..settings.overrides import GROUPS, key_of, opened, value_of
 from ..version import __version__
 from .sweeps import swept_keys
@@ -109,6 +108,8 @@ def launch(config_name: str, task: Callable[[Point], Any]) -> None:
     primary, places = line.flags.get("--config-name") or config_name, line.places
     chosen = [primary, *(item.lstrip("+").replace("=", "/") for item in line.overrides if key_of(item) in _CHOICES)]
     for folder in filter(None, map(line.flags.get, ("--config-path", "--config-dir"))):
+        from ..settings.config_file import refuse_octals  # it loads torch, which must wait until its threads are set
+
         for name in chosen:
             refuse_octals(Path(folder, f"{name.removesuffix('.yaml')}.yaml"))
     with searching(places):
