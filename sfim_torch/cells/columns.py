@@ -40,12 +40,13 @@ def _of_plain_table(titles: Sequence[str], found: dict[int, Quantity]) -> dict[i
     columns = {column: quantity for column, quantity in found.items() if not quantity.term}
     for kind in (MAGNITUDES, PHASES):
         rivals = [column for column, quantity in columns.items() if quantity.part in kind]
-        kept = [column for column in rivals if key_of(titles[column]) in _MANUALS_TITLES]
-        if kind is PHASES and not kept and any("phase" in key_of(title) for title in titles):
-            kept = [column for column in rivals if "phase" in key_of(titles[column])] or [-1]
-        columns = {
-            column: each for column, each in columns.items() if not kept or column in kept or column not in rivals
-        }
+        if any(key_of(titles[column]) in _MANUALS_TITLES for column in rivals):
+            controls = [column for column in rivals if key_of(titles[column]) not in _MANUALS_TITLES]
+        elif kind is PHASES and any("phase" in key_of(title) for title in titles):
+            controls = [column for column in rivals if "phase" not in key_of(titles[column])]
+        else:
+            controls = []
+        columns = {column: each for column, each in columns.items() if column not in controls}
     return columns
 
 

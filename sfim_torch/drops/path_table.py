@@ -81,16 +81,12 @@ def _read(path: Path, required: Sequence[Sequence[str]]) -> _Paths:
         labels = [name for name in columns if name in ("user", "drop", *_TRANSMITTERS)]
         units = {column: name.rpartition("_")[2] for name, column in columns.items() if name not in labels}
         table.settle(units, [columns[name] for name in labels])
-        for line, cells in table.rows:
-            require(
-                len(cells) > max(columns.values()), f"line {line} has only {len(cells)} of {len(table.titles)} cells"
-            )
-            rows.append((line, {name: cells[column] for name, column in columns.items()}))
+        table.require_cells(columns.values())
+        named = [(line, {name: cells[column] for name, column in columns.items()}) for line, cells in table.rows]
         for name in set(columns) & set(_FREQUENCIES):  # each row gets its frequency in Hz, under one name
-            for (_, own), hz in zip(
-                rows[len(rows) - len(table.rows) :], table.frequencies_hz(columns[name]), strict=True
-            ):
+            for (_, own), hz in zip(named, table.frequencies_hz(columns[name]), strict=True):
                 own[_FREQUENCY] = "" if math.isnan(hz) else f"{hz:.12g}"
+        rows += named
         ignored += table.others(columns.values())
     require(rows, "it has a header but no rows")
     return _Paths(rows, found, left_out(ignored, sum(table.comments for table in tables)))

@@ -49,14 +49,17 @@ class Table:
     def cells(self, column: int) -> list[tuple[int, str]]:
         return [(line, cells[column] if column < len(cells) else "") for line, cells in self.rows]
 
+    def require_cells(self, columns: Collection[int]) -> None:
+        """Refuse a row that ends before one of these `columns`."""
+        for line, cells in self.rows:
+            require(len(cells) > max(columns), f"line {line} has only {len(cells)} of {len(self.titles)} cells")
+
     def settle(self, units: dict[int, str], labels: Collection[int]) -> None:
         """Check the rows for the columns of numbers, which have these `units`, and of `labels`.
 
         A first row that has no numbers, only units, is left out.
         """
-        for line, cells in self.rows:
-            whole = len(cells) > max(units)
-            require(whole, f"line {line} has only {len(cells)} of {len(self.titles)} cells")
+        self.require_cells(units)
         if self.rows and self._has_only_units(units, labels):
             _, self.row_of_units = self.rows.pop(0)
         for line, label in itertools.chain.from_iterable(map(self.cells, labels)):

@@ -20,6 +20,10 @@ def barrier(margin: Tensor, weight: float, knee: float | Tensor, bend: float) ->
     return weight * (margin.clamp(min=knee).log() - below - bend * below.square())
 
 
+def _rate_barrier_weight(sharpness: float) -> float:
+    return 0.5 * 0.02 ** (sharpness**2)
+
+
 class Miss(NamedTuple):
     """The `drops` in which a floor is missed, and the largest `shortfall`, in the floor's unit."""
 
@@ -92,7 +96,7 @@ class RateFloor(Floor):
         self.streams = streams
 
     def penalty(self, values: Tensor, sharpness: float, price_share: float | Tensor) -> Tensor:
-        weight = 0.5 * 0.02 ** (sharpness**2)
+        weight = _rate_barrier_weight(sharpness)
         return barrier(self.margin(values), weight, knee=weight / MAX_PRICE, bend=0.05).sum(-1)
 
     def share_reached(self, values: Tensor) -> Tensor:
@@ -116,5 +120,5 @@ class SinrFloor(RateFloor):
         return MAX_PRICE * (-self.spare_db(values)).relu().sum(-1)
 
     def penalty(self, values: Tensor, sharpness: float, price_share: float | Tensor) -> Tensor:
-        weight = 0.5 * 0.02 ** (sharpness**2)
+        weight = _rate_barrier_weight(sharpness)
         return barrier(self.spare_db(values) / DB_A_LOG, weight, knee=weight / MAX_PRICE, bend=0.0).sum(-1)

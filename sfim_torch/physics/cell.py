@@ -99,7 +99,7 @@ class Cell:
         """The largest amplitude of any row on these frequencies."""
         if self.band is None:
             return float(self.amplitude.max())
-        magnitudes, known_hz = np.abs(self.band.response), self.band.frequency_hz
+        magnitudes, known_hz = self.band.magnitudes_and_phases[0], self.band.frequency_hz
         return float(max(np.interp(tones_hz, known_hz, row).max() for row in magnitudes))
 
     def widest_gap(self) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -41,17 +42,16 @@ class Dispersion:
         if carrier_hz is None:
             carrier_hz = DEFAULT_CARRIER_HZ if hz[0] <= DEFAULT_CARRIER_HZ <= hz[-1] else (hz[0] + hz[-1]) / 2
         carrier_hz = number_of("the carrier", carrier_hz)
-        varies = bool(np.abs(table - table[:, :1]).max() > 1e-12)
-        vars(self).update(frequency_hz=hz, response=table, carrier_hz=carrier_hz, _varies=varies)
+        vars(self).update(frequency_hz=hz, response=table, carrier_hz=carrier_hz)
         self.require_within(carrier_hz, "the carrier (link.frequency_ghz)")
 
     @property
     def has_band(self) -> bool:
         return len(self.frequency_hz) > 1
 
-    @property
+    @cached_property
     def varies(self) -> bool:
-        return vars(self)["_varies"]
+        return bool(np.abs(self.response - self.response[:, :1]).max() > 1e-12)
 
     def describe_band(self) -> str:
         low, high = (in_ghz(hz) for hz in self.frequency_hz[[0, -1]])
@@ -62,13 +62,15 @@ class Dispersion:
         inside = self.frequency_hz[0] * (1 - slack) <= hz <= self.frequency_hz[-1] * (1 + slack)
         require(inside, f"the cell is known only {self.describe_band()}, and {subject} is at {in_ghz(hz)} GHz")
 
+    @cached_property
     def magnitudes_and_phases(self) -> tuple[np.ndarray, np.ndarray]:
         """[Q, n] each, with the phases unwrapped along frequency."""
-        return np.abs(self.response), np.unwrap(np.angle(self.response), axis=1)
+        phases = np.unwrap(np.angle(self.response), axis=1)
+        return _constant("magnitudes", np.abs(self.response), float), _constant("phases", phases, float)
 
     def leads(self) -> bool:
         """Whether every state's phase falls across the band. That of a passive cell rises, as a delay makes it."""
-        _, phases = self.magnitudes_and_phases()
+        _, phases = self.magnitudes_and_phases
         return bool((phases[:, -1] < phases[:, 0] - 1e-3).all())
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
@@ -77,7 +79,7 @@ class Dispersion:
 
     def _at(self, hz: float) -> Tensor:
         """[2, Q]: the magnitudes and the unwrapped phases."""
-        parts = [[np.interp(hz, self.frequency_hz, row) for row in part] for part in self.magnitudes_and_phases()]
+        parts = [[np.interp(hz, self.frequency_hz, row) for row in part] for part in self.magnitudes_and_phases]
         return torch.from_numpy(np.array(parts))
 
     def at_carrier(self) -> tuple[Tensor, Tensor]:

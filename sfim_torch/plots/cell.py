@@ -34,7 +34,7 @@ def _state_names(cell: Cell) -> tuple[str, list[str]]:
 
 def _draw_band(axes: list[Axes], band: Dispersion, phase_deg: np.ndarray, colours: np.ndarray) -> None:
     ghz, carrier = band.frequency_hz / 1e9, band.carrier_hz / 1e9
-    for magnitude, phase, own, colour in zip(*band.magnitudes_and_phases(), phase_deg, colours, strict=True):
+    for magnitude, phase, own, colour in zip(*band.magnitudes_and_phases, phase_deg, colours, strict=True):
         axes[0].plot(ghz, _in_db(magnitude), color=colour)
         axes[1].plot(ghz, np.degrees(phase - np.interp(carrier, ghz, phase)) + own, color=colour)
     for axis in axes:

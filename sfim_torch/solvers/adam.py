@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ..model.variables import Block, Variables
 from .ascent import LATE_FREEZE, Schedule, ascend, discrete_blocks
-from .population import best_of, scored
+from .population import no_worse_than
 from .problem import Problem, check_steps
 
 
@@ -29,6 +29,4 @@ class Adam:
         schedule = Schedule(self.iterations, sizes, plateau=plateau, lenient_until=0.5, frozen=LATE_FREEZE)
         problem.planned = self.iterations
         result = ascend(problem, start, schedule)
-        if not problem.warm:
-            return result
-        return best_of([scored(problem, each) for each in (result, start)], len(problem.drops)).population
+        return no_worse_than(start, problem, result) if problem.warm else result

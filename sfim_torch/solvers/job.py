@@ -159,7 +159,9 @@ class Job:
             stop[:] = Stop.CONVERGED
         if problem.trades_power:
             result = self._with_least_power(drops, result)
-        problem.record(self._as_they_are(drops, result).observe_nominal(result))
+            problem.record(self._as_they_are(drops, result).observe_nominal(result))
+        else:
+            problem.record(result)
         failed = ~(problem.history[-1].isfinite() & problem.score(result).isfinite())
         variables = result.replaced(failed, start)
         stop = stop.masked_fill(failed.cpu(), Stop.NON_FINITE)

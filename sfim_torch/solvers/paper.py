@@ -15,7 +15,7 @@ from ..model.reception import Reception
 from ..model.variables import Block, Variables
 from .candidates import Candidates
 from .gradient_projection import NormalizedPhaseAscent, ProjectedAscent
-from .population import best_of, scored
+from .population import no_worse_than
 from .problem import Problem, check_steps, climbing
 
 _SHARPNESS = 0.6  # one smoothing throughout, so that backtracking compares like with like
@@ -111,6 +111,4 @@ class Paper:
         if not (problem.warm and problem.goal.floors):
             return candidates.variables()
         # The merit can rise while a floor that the start met is missed.
-        return best_of(
-            [scored(problem, each) for each in (candidates.variables(), start)], len(problem.drops)
-        ).population
+        return no_worse_than(start, problem, candidates.variables())

@@ -48,6 +48,11 @@ def best_of(groups: Sequence[Scored], drops: int, keep: int = 1) -> Scored:
     return fittest(interleave([population for population, _ in groups], drops), scores, drops, keep)
 
 
+def no_worse_than(start: Variables, problem: Problem, result: Variables) -> Variables:
+    """Each drop's `result`, or its warm `start` where that scores higher."""
+    return best_of([scored(problem, result), scored(problem, start)], len(problem.drops)).population
+
+
 def without_last(population: Variables, drops: int) -> tuple[Variables, Variables]:
     """`population` less each drop's last candidate, and those candidates."""
     tables = [block.unflatten(0, (drops, -1)) for block in population]

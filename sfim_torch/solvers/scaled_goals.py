@@ -48,10 +48,10 @@ class ScaledGoal(Goal):
     @torch.no_grad()
     def _yield_of_power(self, reception: Reception, rates: Tensor, easing: dict[str, Any]) -> Tensor | float:
         """As in `unit_of`. A user's SINR follows the power only by the noise's share of what disturbs it."""
-        if not (self._asks and any(floor.quantity == "rates" for floor in self.floors)):
+        streams = next((floor.streams for floor in self.floors if isinstance(floor, RateFloor)), None)
+        if not self._asks or streams is None:
             return _YIELD_FOR_GAINS
         weaker = reception.rates(**easing | {"backoff_db": easing.get("backoff_db", 0) + _PROBE_DB})
-        streams = next(floor.streams for floor in self.floors if isinstance(floor, RateFloor))
         change = log_sinr_of(rates / streams) - log_sinr_of(weaker / streams)
         return (change * (DB_A_LOG / _PROBE_DB)).clamp(min=_LEAST_YIELD).sum(1)
 
