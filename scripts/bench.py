@@ -1,6 +1,7 @@
 """Speed and memory in one run: `python scripts/bench.py [section ...]`, by default all sections."""
 
 import functools
+import io
 import json
 import multiprocessing
 import os
@@ -12,6 +13,7 @@ import time
 import timeit
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stderr
 from functools import partial
 from pathlib import Path
 
@@ -26,6 +28,7 @@ from sfim_torch.operators import placed_hop as hop
 
 DATA = Path(__file__).parents[1] / "tests/data"
 PAPER_DROPS, BROADSIDE_DROPS = (f"drops.file='{DATA / name}_drops.npz'" for name in ("paper", "broadside"))
+CELL = f"'{DATA / 'cells/plain.csv'}'"  # it changes with frequency
 TRAIN = [sys.executable, "-m", "sfim_torch.commands.train", "trainer.accelerator=cpu"]
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 ENVIRONMENT = dict(os.environ)
@@ -40,7 +43,7 @@ def worker() -> ProcessPoolExecutor:
 
 def _train(overrides: tuple[str, ...]) -> tuple[float, np.ndarray]:
     warnings.simplefilter("ignore", sfim.SfimWarning)
-    with tempfile.TemporaryDirectory() as out:
+    with tempfile.TemporaryDirectory() as out, redirect_stderr(io.StringIO()):
         run = sfim.train(["trainer.accelerator=cpu", *overrides, f"out='{out}'", "trainer.enable_progress_bar=false"])
         return run.summary["solve_seconds"], run.design["rate_bps_hz"].numpy()
 
@@ -149,17 +152,20 @@ def coupled() -> None:
 
 
 def links() -> None:
-    print("Time of an Adam step for each drop, over that of a narrowband step on 256 drops; medians of three")
+    print("Time of an Adam step for each drop, over that of a narrowband step on 256 drops; medians of seven pairs")
     step = partial(step_seconds, "scenario=broadside")
     for change, drops, steps in (
         ("link.subcarriers=256 link.bandwidth_mhz=400", 256, 15),
         ("link.subcarriers=256 link.bandwidth_mhz=2000", 32, 30),
         ("link.subcarriers=8 link.bandwidth_mhz=2000", 64, 30),
+        ("link.subcarriers=8 link.bandwidth_mhz=2000 hardware.cell={}", 64, 30),
+        ("hardware.cell={}", 256, 100),
         ("physics.near_field=true", 256, 100),
         ("sensing.azimuth_deg=[50,115] sensing.zenith_deg=[90,75] sensing.min_gain_db=10", 256, 100),
     ):
-        ratios = [step(*change.split(), f"drops.count={drops}", steps=steps) / step() for _ in range(3)]
-        print(f"  {change}: {statistics.median(ratios) * 256 / drops:.1f}")
+        overrides = [override.format(CELL) for override in (*change.split(), f"drops.count={drops}")]
+        ratios = [step(*overrides, steps=steps) / step() for _ in range(7)]
+        print(f"  {change.format('plain.csv')}: {statistics.median(ratios) * 256 / drops:.2f}")
 
 
 def ends() -> None:

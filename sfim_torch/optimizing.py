@@ -28,6 +28,7 @@ from .solvers.outcome import joined
 from .solvers.problem import Solver
 from .solvers.search import Search
 from .solvers.shared import SharedTraining
+from .solvers.sizing import rows_per_drop
 
 
 def _sizes(model: LinkModule) -> dict[str, object]:
@@ -81,7 +82,8 @@ def _solved(
     if not all(parameter.requires_grad for group in job.model.blocks().values() for parameter in group):
         warn("the solvers do not honour requires_grad=False: they change every phase, offset and power")
     rounds = training.rounds if training else 0
-    batches = slices(len(drops), Cost(link, drops.paths).solved_at_once(link.like.device.type))
+    at_once = Cost(link, drops.paths).solved_at_once(link.like.device.type, rows_per_drop(job.solver, job.model))
+    batches = slices(len(drops), at_once)
     with closing(Progress(rounds + len(batches), shown=is_watched() if progress is None else progress)) as bar:
         driver = Driver(watch=lambda progress, snapshot: bar.watch(progress, snapshot.shown, snapshot.headline.layout))
         outcomes = []

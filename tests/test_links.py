@@ -35,9 +35,9 @@ def users_of(model, count=2):
 
 def frequencies_computed(model, drops):
     """At how many frequencies one evaluation runs the stack. A hook could not count them: it stops the shortcut."""
-    with mock.patch.object(band, "tuned", wraps=band.tuned) as tuned:
+    with mock.patch.object(band, "on_each_tone", wraps=band.on_each_tone) as computed:
         model(drops)
-    return tuned.call_count if len(model.subcarrier_hz) > 1 else 1
+    return sum(len(call.args[3].ratios) for call in computed.call_args_list) or 1
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

@@ -18,11 +18,13 @@ from ..drops.drops import Drops
 from ..exceptions import require, warn
 from ..geometry import Geometry
 from ..limits import MAX_SUBCARRIERS, check_limit
+from ..operators.cascade import Cascade, Tones
 from ..operators.channel import UserChannel, inserted
 from ..operators.tones import interpolated
 from ..physics.cell import Cell
 from ..physics.interpolation import chebyshev_nodes, node_weights, ray_lengths
 from ..shortcuts import Constants, Derived, Memo
+from .each_tone import cascade_on_tones, on_each_tone
 from .impairments import Perturbation
 from .stack import Stack
 from .transmitter import Transmitter
@@ -98,12 +100,16 @@ class Band:
         return BandChannel(channel)
 
     def passes(self, stack: Stack, streams: int, dtype: torch.dtype) -> int:
-        """How many times `transfer` calls the stack."""
+        """At how many frequencies `transfer` computes the stack."""
         return 1
 
     def transfer(self, stack: Stack, users: BandChannel, excitation: Tensor, error: Perturbation | None) -> Tensor:
         """[D, F, K, S]: what the receivers get on each tone, for an `excitation` as users see it."""
         return stack(users.channel, excitation, error).unsqueeze(1)
+
+    def as_cascade(self, stack: Stack, users: BandChannel, excitation: Tensor) -> Cascade | None:
+        """`transfer` as one CPU kernel; None unless that is known to do the same."""
+        return cascade_on_tones(stack, users.channel, excitation.unsqueeze(1), Tones([1.0]), None)
 
     def power_flow(self, stack: Stack, excitation: Tensor, served: Tensor) -> dict[str, Tensor]:
         """`stack.power_flow` for such an `excitation`, and `served` [D, F, S]."""
@@ -213,11 +219,12 @@ class Subcarriers(Band):
         assert users.gains is not None
         if nodes := self._nodes(stack, excitation.shape[2], excitation.dtype.to_real()):
             return self._interpolated(stack, nodes, users.channel, users.gains, excitation, error)
-        parts = []
-        for ratio, gains, own in zip(self._ratios, users.gains.unbind(3), excitation.unbind(1), strict=True):
-            with tuned(ratio):
-                parts.append(stack(users.channel.with_gains(gains), own, error))
-        return torch.stack(parts, 1)
+        return on_each_tone(stack, users.channel, excitation, Tones(self._ratios, users.gains), error)
+
+    def as_cascade(self, stack: Stack, users: BandChannel, excitation: Tensor) -> Cascade | None:
+        if self._nodes(stack, excitation.shape[2], excitation.dtype.to_real()):
+            return None
+        return cascade_on_tones(stack, users.channel, excitation, Tones(self._ratios, users.gains), None)
 
     def _interpolated(
         self,
@@ -232,16 +239,13 @@ class Subcarriers(Band):
             channel, error = channel.with_error(error.channel), error._replace(channel=None)
         if channel.fixed is not None:  # it counts as one more path, which has no delay
             gains = pad(gains, (0, 0, 0, 1), value=1)
-        stack.check_rows(len(channel))
-        paths, parts = channel.by_path(), []
-        each_antenna = nodes.constants.get("antennas", excitation, lambda: torch.eye(excitation.shape[3])[None])
-        for ratio in nodes.ratios:
-            with tuned(ratio):
-                parts.append(stack.transfer(paths, each_antenna, error))  # a stock stack's `forward` adds nothing
+        identity = nodes.constants.get("antennas", excitation, lambda: torch.eye(excitation.shape[3]))
+        each_antenna = identity.expand(1, len(nodes.ratios), -1, -1)
+        at_nodes = on_each_tone(stack, channel.by_path(), each_antenna, Tones(nodes.ratios), error)
         weights = nodes.constants.get(
             "weights", excitation, lambda: node_weights(nodes.ratios, self._ratios, nodes.lengths)
         )
-        responses = torch.stack(parts, -1).unflatten(1, gains.shape[1:3])
+        responses = at_nodes.movedim(1, -1).unflatten(1, gains.shape[1:3])
         return interpolated(responses, weights, gains, excitation, stack.backend)
 
     def power_flow(self, stack: Stack, excitation: Tensor, served: Tensor) -> dict[str, Tensor]:

@@ -11,7 +11,8 @@ from .stack import Stack
 _WORKING_NUMBERS = 2**18  # of `Cost.working_numbers` in one batch on the CPU
 _ACCELERATOR_SCALE = 8
 _DENSE_WORK = 8 * 520**3  # drops × unknowns³ for each thread: about a minute of `search`, for an interruption to lose
-_ROOM_FOR_TONES = 8  # the power is audited tone by tone, which is all overhead on a few drops
+_ROOM_FOR_TONES = 8  # Python's work for each tone is the same for any number of drops, so it pays to take more
+_BYTES_FOR_TONES = 2**28  # the most that a solver's candidates may take of that room
 
 
 class _End:
@@ -74,10 +75,14 @@ class Cost:
         """A measure of what one pass holds for one drop."""
         return sum(end.working_numbers() for end in self._ends) + self._joining_numbers // 2
 
-    def solved_at_once(self, device: str = "cpu") -> int:
-        """A number of drops that keeps the device busy in modest memory."""
+    def solved_at_once(self, device: str = "cpu", rows_per_drop: int = 1) -> int:
+        """A number of drops that keeps the device busy in modest memory, if a solver holds so many rows for each."""
         scale = 1 if device == "cpu" else _ACCELERATOR_SCALE
-        most = min(256 * scale, scale * _WORKING_NUMBERS // self.working_numbers())
+        most = scale * _WORKING_NUMBERS // self.working_numbers()
+        if self._wideband:
+            affordable = _BYTES_FOR_TONES // (rows_per_drop * self.candidate_bytes())
+            most = max(most, min(_ROOM_FOR_TONES * most, affordable))
+        most = min(most, 256 * scale)
         if self.is_dense:
             threads = torch.get_num_threads() if device == "cpu" else 16
             work = sum(end.pass_cost.solved_for**3 * end.passes for end in self._ends)

@@ -105,15 +105,15 @@ class Layer(Surface):
         return self.cell is not None and self.cell.is_dispersive
 
     def as_cascade_stage(self, phase_error: Tensor | None = None, offset_error: Tensor | None = None) -> Stage | None:
-        """All that a call would do; None unless that is known to be a hop, a phase shift and a constant loss."""
-        plain = self.cell is None and self._modulus is None and isinstance(self.insertion_loss_db, (int, float))
+        """All that a call would do; None unless that is known to be a hop, the atoms' response and a loss."""
+        plain = self._modulus is None and isinstance(self.insertion_loss_db, (int, float))
         if not (plain and self.is_linear()):
             return None
-        hop = self._hop.placed(self.frequency_ratio)
-        if not hop.is_constant:
+        hop = self._hop.placed()
+        if not hop.is_constant or (self.cell is not None and not self.cell.is_constant):
             return None
         phase = self.phase if phase_error is None else self.phase + phase_error
-        return Stage(hop, 10 ** (-self.insertion_loss_db / 20), phase, self.heights(offset_error))
+        return Stage(hop, 10 ** (-self.insertion_loss_db / 20), self.cell, phase, self.heights(offset_error))
 
     def extra_repr(self) -> str:
         return f"motion={self.motion}, drops={self.phase.shape[0]}, atoms={self.phase.shape[1]}"

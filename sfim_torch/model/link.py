@@ -135,7 +135,7 @@ class Link(NamedTuple):
         return self.sender.streams if stack is self.base else self.sender.streams // self.users.count
 
     def passes(self, stack: Stack) -> int:
-        """How many times `signals` calls one of the `stacks`."""
+        """At how many frequencies `signals` computes one of the `stacks`."""
         return self.band.passes(stack, self.excitations_of(stack), self.like.dtype)
 
     def draw_errors(self, errors: Impairments, random: np.random.Generator, count: int) -> Perturbation:
@@ -225,11 +225,9 @@ class Link(NamedTuple):
 
     def as_cascade(self, drops: PreparedDrops) -> Cascade | None:
         """The amplitudes for `signals_from` as one CPU kernel; None unless that is known to do the same."""
-        if self.band.axis or self.users.stacks or not self.direction.base_sends:
+        if self.users.stacks or not self.direction.base_sends or not is_stock(self.sender):
             return None
-        if type(self.base) is not Stack or not is_stock(self.sender, self.base):
-            return None
-        return self.base.as_cascade(self.channels(drops).base.channel, self.sender().detach().clone())
+        return self.band.as_cascade(self.base, self.channels(drops).base, self.sender().detach())
 
     def signals_from(self, amplitudes: Tensor) -> Signals:
         """`signals`, from the `amplitudes` [D, F, receivers, K] that `as_cascade` or `matrix` lead to."""

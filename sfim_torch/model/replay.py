@@ -17,6 +17,11 @@ from .prepared import PreparedDrops
 from .reception import Reception, reception_of
 
 
+def _read_in_place(values: Tensor) -> Tensor:
+    """A copy of `values` [D, F, ...] in the kernel's own layout, so that a launch reads it and not a further copy."""
+    return values.transpose(0, 1).clone(memory_format=torch.contiguous_format).transpose(0, 1)
+
+
 class Replay:
     """Called in place of `observe`, it gives the same values, and a backward pass the same gradients.
 
@@ -34,7 +39,7 @@ class Replay:
         if (cascade := link.as_cascade(drops)) is None:
             return None
         inputs = cascade.inputs
-        for values in (inputs.outer_offset, *inputs.phases, *inputs.offsets):
+        for values in (*inputs.phases, *inputs.offsets):
             # One that was computed from a parameter, as a shifting layer's is, would not follow the steps.
             if values is not None and not (isinstance(values, nn.Parameter) and values.is_contiguous()):
                 return None
@@ -45,16 +50,16 @@ class Replay:
         kernel, inputs, sender = cascade.kernel, cascade.inputs, link.sender
         self._link, self._weights = link, sender.weights.detach()
         self._power_w = partial(link.power_w, self._weights)
-        self._fed_weights = sender.weights_in(inputs.excitation)
+        inputs = inputs._replace(excitation=_read_in_place(inputs.excitation))
+        self._fed_weights = sender.weights_in(link.band.as_users_see(inputs.excitation))
         self._forward = kernel.forward_launch(inputs)
-        self._amplitudes = link.band.with_axis(self._forward.received)
-        by_received = torch.empty_like(self._forward.received)
-        self._by_amplitudes = link.band.with_axis(by_received)
+        self._by_received = _read_in_place(self._forward.received)
         needs = inputs.from_flat([x is not None and x.requires_grad for x in inputs.flat()])
-        self._backward = kernel.backward_launch(inputs, needs, by_received, self._forward.fields)
+        self._backward = kernel.backward_launch(inputs, needs, self._by_received, self._forward.fields)
         grads = self._backward.grads
         tensors = (sender.weights, *inputs.phases, *inputs.offsets)
-        pairs = zip(tensors, (sender.weights_in(grads.excitation), *grads.phases, *grads.offsets), strict=True)
+        by_weights = sender.weights_in(link.band.as_users_see(grads.excitation))
+        pairs = zip(tensors, (by_weights, *grads.phases, *grads.offsets), strict=True)
         self._grads = [(x, grad) for x, grad in pairs if x is not None and x.requires_grad]
         # These aliases keep the memory alive, and its address taken, if a parameter is given other memory.
         self._aliases = [(x, x.detach()) for x in tensors if x is not None]
@@ -66,15 +71,13 @@ class Replay:
     def __call__(self) -> Reception:
         self._fed_weights.copy_(self._weights)
         self._forward.chain()
-        amplitudes = self._amplitudes.detach().requires_grad_()
+        amplitudes = self._forward.received.detach().requires_grad_()
         amplitudes.register_hook(self._pull)
         return reception_of(self._link, self._link.signals_from(amplitudes), self._power_w, "auto")
 
     def _pull(self, by_amplitudes: Tensor) -> None:
-        self._by_amplitudes.copy_(by_amplitudes)
+        self._by_received.copy_(by_amplitudes)
+        self._backward.sums.zero_()
         self._backward.chain()
-        grads = self._backward.grads
-        if grads.outer_offset is not None:  # the last layer's offsets move a hop and the users' channel
-            grads.offsets[-1].add_(grads.outer_offset)
         for parameter, grad in self._grads:
             parameter.grad = grad

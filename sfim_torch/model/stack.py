@@ -12,7 +12,7 @@ from ..drops.drops import Drops
 from ..exceptions import SfimError, require, require_type
 from ..geometry import Geometry
 from ..kernels.backends import Backend, check_backend
-from ..operators.cascade import Cascade, cascade_of
+from ..operators.cascade import Cascade, Tones, cascade_of
 from ..operators.channel import UserChannel
 from ..physics.rates import energy_of, largest_gain
 from ..shortcuts import Derived, is_stock, keeps, stock
@@ -208,8 +208,10 @@ class Stack(Part):
         """`forward`, once its arguments are checked and complete. All the physics is here, and none in `forward`."""
         if error is not None and error.channel is not None:
             channel = channel.with_error(error.channel)
-        if cascade := self.as_cascade(channel, excitation, error):
-            return cascade.received()
+        if excitation.ndim == 3 and (
+            cascade := self.as_cascade(channel, excitation.unsqueeze(1), Tones([self.frequency_ratio]), error)
+        ):
+            return cascade.received().squeeze(1)
         field, offset = self.waves(excitation, error)[-1]
         return channel.receive(field, offset, self.backend, self.frequency_ratio)
 
@@ -221,8 +223,13 @@ class Stack(Part):
             waves.append(surface(waves[-1], **errors))
         return waves[1:]
 
-    def as_cascade(self, channel: UserChannel, excitation: Tensor, error: Perturbation | None = None) -> Cascade | None:
-        """`waves` and `channel` as one CPU kernel; None unless that is known to do the same."""
+    def as_cascade(
+        self, channel: UserChannel, excitation: Tensor, tones: Tones, error: Perturbation | None
+    ) -> Cascade | None:
+        """`waves` and `channel` on all `tones`, as one CPU kernel; None unless that is known to do the same.
+
+        The `excitation` is [D, F, S, M].
+        """
         if not (self.backend in ("auto", "fused") and excitation.is_cpu and keeps(self, "waves")):
             return None
         if self.array is not None:
@@ -235,7 +242,7 @@ class Stack(Part):
             if (stage := layer.as_cascade_stage(**errors)) is None:
                 return None
             stages.append(stage)
-        return cascade_of(stages, channel, excitation, self.backend, self.frequency_ratio)
+        return cascade_of(stages, channel, excitation, tones, self.backend)
 
     def is_linear(self) -> bool:
         """Whether what it gives is known to be linear in the excitation."""

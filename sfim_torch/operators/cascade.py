@@ -1,27 +1,40 @@
-"""Layers that are only a hop and a phase shift, run on the CPU as one kernel together with the users' channel."""
+"""Layers that are only a hop and their atoms' response, run on the CPU as one kernel with the users' channel."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..kernels.autograd import run
-from ..kernels.backends import Backend, choose
+from ..kernels.backends import Backend, choose, conform
+from ..physics.cell import Cell
 from ..shortcuts import is_stock
 from .channel import UserChannel
 from .placed_hop import PlacedHop
 
 if TYPE_CHECKING:
-    from ..kernels.fused.cascade import CascadeInputs, FusedCascade
+    from ..kernels.fused.cascade import CascadeInputs, FusedCascade, Tone
 
 
 class Stage(NamedTuple):
-    """A layer that multiplies what its `hop` brings by `gain` · exp(j·`phase`)."""
+    """A layer that multiplies what its `hop` brings by `gain`, and by its `cell`'s response or else exp(j·`phase`).
+
+    The hop and the offsets are in the carrier's wavelengths.
+    """
 
     hop: PlacedHop
     gain: float
+    cell: Cell | None
     phase: Tensor
     offset: Tensor | None
+
+
+class Tones(NamedTuple):
+    """Frequencies as `ratios` to the carrier. The paths have the `gains` [D, K, I, F] there, or else their own."""
+
+    ratios: Sequence[float]
+    gains: Tensor | None = None
 
 
 class Cascade(NamedTuple):
@@ -29,59 +42,72 @@ class Cascade(NamedTuple):
     inputs: "CascadeInputs"
 
     def received(self) -> Tensor:
-        """[D, K, S]: what each user receives of each stream."""
+        """[D, F, K, S]: what each user receives of each stream."""
         return run(self.kernel, *self.inputs.flat())
 
 
 def cascade_of(
-    stages: Sequence[Stage], channel: UserChannel, excitation: Tensor, backend: Backend, frequency_ratio: float
+    stages: Sequence[Stage], channel: UserChannel, excitation: Tensor, tones: Tones, backend: Backend
 ) -> Cascade | None:
-    """For `excitation` [D, S, M] on the antennas; None if one kernel cannot do it, or a tensor does not fit.
+    """For `excitation` [D, F, S, M] on the antennas; None if one kernel cannot do it, or a tensor does not fit.
 
     The caller then goes layer by layer, which also names what is wrong.
     """
     phases, offsets = [stage.phase for stage in stages], [stage.offset for stage in stages]
-    if not is_stock(channel) or choose(backend, excitation, *phases, *offsets, constants=channel.constants) != "fused":
+    constants = (*channel.constants, tones.gains)
+    if not is_stock(channel) or choose(backend, excitation, *phases, *offsets, constants=constants) != "fused":
         return None
     like = channel.atom_xz
     drops, atoms = max(len(channel), excitation.shape[0], phases[0].shape[0]), like.shape[0]
-    if not like.is_cpu or excitation.ndim != 3 or excitation.dtype != like.dtype.to_complex():
+    if not like.is_cpu or excitation.ndim != 4 or excitation.dtype != like.dtype.to_complex():
         return None
-    if excitation.shape[0] not in (1, drops):
+    if excitation.shape[0] not in (1, drops) or excitation.shape[1] != len(tones.ratios):
         return None
     for values in (*phases, *offsets):
         if values is None:
             continue
         if values.shape not in ((drops, atoms), (1, atoms)) or values.dtype != like.dtype or not values.is_cpu:
             return None
-    hops, sources, source_offset = [], excitation.shape[2], None
-    for stage in stages:
-        rigid = source_offset is None and stage.offset is None
-        if (hop := stage.hop.for_cascade(sources, like, rigid, stage.gain)) is None:
-            return None
-        hops.append(hop)
-        sources, source_offset = atoms, stage.offset
+    if (at_ratios := _at_ratios(stages, tones.ratios, excitation.shape[3], like)) is None:
+        return None
 
     def for_all_drops(values: Tensor) -> Tensor:
         return values if values.shape[0] == drops else values.expand(drops, *values.shape[1:])
 
-    # A tensor, which torch would otherwise make of the number in every product and again in its gradient.
-    ratio = None if frequency_ratio == 1 else like.new_full((), frequency_ratio)
-
-    def in_own_wavelengths(offset: Tensor) -> Tensor:
-        return offset if ratio is None else offset * ratio
-
     from ..kernels.fused.cascade import CascadeInputs, FusedCascade
-    from ..kernels.fused.functions import FusedReception
 
     users = channel.conformed(drops, offsets[-1], excitation)
     inputs = CascadeInputs(
         atom_xz=users.atom_xz,
-        paths=users.paths,
+        paths=_paths_on(tones, users.paths),
         fixed=users.fixed,
         excitation=for_all_drops(excitation),
-        outer_offset=users.offset,
         phases=[for_all_drops(phase) for phase in phases],
-        offsets=[None if offset is None else in_own_wavelengths(for_all_drops(offset)) for offset in offsets],
+        offsets=[None if offset is None else for_all_drops(offset) for offset in offsets],
     )
-    return Cascade(FusedCascade(hops, FusedReception(frequency_ratio)), inputs)
+    return Cascade(FusedCascade(at_ratios), inputs)
+
+
+def _at_ratios(stages: Sequence[Stage], ratios: Sequence[float], antennas: int, atom_xz: Tensor) -> "list[Tone] | None":
+    """The layers' hops and cells on each tone; None if a hop must be called alone."""
+    from ..kernels.fused.cascade import Tone
+
+    hops, tables, sources, source_offset = [], [], antennas, None
+    for stage in stages:
+        rigid = source_offset is None and stage.offset is None
+        if (own := stage.hop.for_cascade(sources, atom_xz, rigid, stage.gain, ratios)) is None:
+            return None
+        hops.append(own)
+        tables.append([None] * len(ratios) if stage.cell is None else stage.cell.tables_at(ratios, atom_xz))
+        sources, source_offset = atom_xz.shape[0], stage.offset
+    return list(map(Tone, ratios, zip(*hops, strict=True), zip(*tables, strict=True)))
+
+
+def _paths_on(tones: Tones, paths: Tensor) -> Tensor:
+    """[D, F, K, I, ·], for `paths` [D, K, I, ·]."""
+    repeated = paths.expand(len(tones.ratios), *paths.shape)
+    if tones.gains is not None:
+        shape = (*paths.shape[:3], len(tones.ratios))
+        gains = conform("the drops' paths", tones.gains, shape, paths.dtype.to_complex(), paths)
+        repeated = torch.cat([torch.view_as_real(gains.movedim(3, 0)), repeated[..., 2:]], -1)
+    return repeated.transpose(0, 1)

@@ -41,8 +41,7 @@ class Hop:
 
     def placed(self, frequency_ratio: float = 1.0) -> PlacedHop:
         """The hop with its points where they are now, in the wavelengths of this multiple of the carrier."""
-        placed = self._placed.get(self._place, self._followed)
-        return placed if frequency_ratio == 1 else placed.scaled(frequency_ratio)
+        return self._placed.get(self._place, self._followed).scaled(frequency_ratio)
 
     def __repr__(self) -> str:
         return repr(self.placed())

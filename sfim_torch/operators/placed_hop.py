@@ -1,6 +1,7 @@
 """A hop whose points stay where they are, computed in the way that suits it."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import torch
@@ -58,6 +59,8 @@ class PlacedHop:
 
     def scaled(self, ratio: float) -> "PlacedHop":
         """The same hop at `ratio` times the frequency, in the wavelengths there."""
+        if ratio == 1:
+            return self
 
         def build() -> PlacedHop:
             require(0 < ratio < math.inf, f"frequency_ratio must be positive, not {ratio}")
@@ -106,13 +109,13 @@ class PlacedHop:
 
     def _rigid(self, field: Tensor, phase: Tensor, backend: Backend) -> Tensor:
         if backend == "fused":
-            return run(self._fused(phase, rigid=True), field, phase, None, None)
+            return run(self.fused(phase, rigid=True), field, phase, None, None)
         matrix = self._constants.get("matrix", field, lambda: self._matrix(phase.dtype))
         return shifted(field @ matrix.mT, phase, self._area)
 
     def _morphed(self, field: Tensor, phase: Tensor, source_y: Tensor, target_y: Tensor, backend: Backend) -> Tensor:
         if backend == "fused":
-            return run(self._fused(phase, rigid=False), field, phase, source_y, target_y)
+            return run(self.fused(phase, rigid=False), field, phase, source_y, target_y)
         positions = self._positions(phase)
         if backend == "triton":
             from ..kernels.gpu.functions import TritonHop
@@ -124,18 +127,25 @@ class PlacedHop:
         axial = self._gap + target_y[:, :, None] - source_y[:, None, :]
         return shifted(field @ coupling(squared_distances(*positions), axial).mT, phase, self._area)
 
-    def for_cascade(self, sources: int, atom_xz: Tensor, rigid: bool, gain: float) -> "FusedHop | None":
-        """`gain` times this hop, from `sources` points onto the atoms `atom_xz`; None if it must be called alone."""
+    def for_cascade(
+        self, sources: int, atom_xz: Tensor, rigid: bool, gain: float, ratios: Sequence[float]
+    ) -> "list[FusedHop] | None":
+        """`gain` times this hop at each of the frequency `ratios`, from `sources` points onto the atoms `atom_xz`.
+
+        None if it must be called alone.
+        """
         fits = self._sources == sources and self._targets == atom_xz.shape[0]
         flat = self._source_relief is None and self._target_relief is None
         if not (fits and flat) or self._grid or max(self._sources, self._targets) > _MAX_CHAINED_POINTS:
             return None
-        return self._fused(atom_xz, rigid, gain)
+        return [self.scaled(ratio).fused(atom_xz, rigid, gain) for ratio in ratios]
 
     def _matrix(self, dtype: torch.dtype) -> Tensor:
         return coupling(squared_distances(self._source_xz, self._target_xz), self._gap).to(dtype.to_complex())
 
-    def _fused(self, like: Tensor, rigid: bool, gain: float = 1.0) -> "FusedHop":
+    def fused(self, like: Tensor, rigid: bool, gain: float = 1.0) -> "FusedHop":
+        """The CPU kernel for `gain` times this hop, in the precision of `like`."""
+
         def build() -> "FusedHop":
             from ..kernels.fused.functions import FusedHop, tiled
 

@@ -18,12 +18,11 @@ def interpolated(responses: Tensor, weights: Tensor, gains: Tensor, excitation: 
     responses, gains = conformed("responses", responses), conformed("the drops' paths", gains)
     _, receivers, paths, antennas, nodes = responses.shape
     streams, tones = excitation.shape[2], weights.shape[1]
-    shape = (drops, streams, antennas, tones)
-    excitation = conform("excitation", excitation.permute(0, 2, 3, 1), shape, weights.dtype, weights)
+    excitation = conform("excitation", excitation, (drops, tones, streams, antennas), weights.dtype, weights)
     if choose(backend, responses, excitation, constants=(gains, weights)) == "fused":
         from ..kernels.fused.tones import FusedTones
 
         return run(FusedTones(weights), responses, gains, excitation).permute(0, 3, 1, 2)
     inputs = (gains, weights.expand(drops, -1, -1), responses, excitation)
     entries = receivers * (paths * nodes + antennas + streams)
-    return in_pieces(on_tones, inputs, axes=(3, 2, None, 3), out_axis=1, entries=entries)
+    return in_pieces(on_tones, inputs, axes=(3, 2, None, 1), out_axis=1, entries=entries)

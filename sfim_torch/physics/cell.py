@@ -1,9 +1,9 @@
 """A unit cell: the amplitude that an atom passes at each of its phases, and how both change with frequency."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..arguments import tensor_of
 from ..exceptions import require, warn
-from ..shortcuts import Constants, Derived, stock
+from ..shortcuts import Constants, Derived, is_constant, stock
 from .dispersion import Dispersion
 
 _TAU = 2 * math.pi
@@ -106,17 +106,39 @@ class Cell:
         """The largest distance in radians from one row's phase to the next."""
         return self._table().widest_gap
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether no derivative by its columns can be asked for."""
+        return is_constant(self.phase_rad, self.amplitude)
+
     def amplitude_at(self, phase: Tensor) -> Tensor:
         """a(φ), differentiable, in the shape of `phase`."""
-        segment = self._table().segment(phase)
-        return segment.height + segment.slope * (segment.angle - segment.start)
+        ring = self._table()
+        angle, number = ring.segment(phase)
+        start, amplitude, slope = _columns(ring.table(phase, None, 1.0)[:3], number)
+        return amplitude + slope * (angle - start)
 
     def response_at(self, phase: Tensor, frequency_ratio: float) -> tuple[Tensor, Tensor]:
         """a(φ, f) and φ + δ(φ, f), the amplitude and the phase at that multiple of the carrier of an atom set to φ."""
-        if frequency_ratio == 1 or self.dispersion is None or not self.dispersion.varies:
+        if (dispersion := self._changed_at(frequency_ratio)) is None:
             return self.amplitude_at(phase), phase
-        amplitude, drift = self._table().between_rows(phase, frequency_ratio, self.dispersion.at_ratio)
-        return amplitude, phase + drift
+        ring = self._table()
+        angle, number = ring.segment(phase)
+        start, amplitude, slope, drift, drift_slope = _columns(ring.table(phase, dispersion, frequency_ratio), number)
+        return amplitude + slope * (angle - start), phase + (drift + drift_slope * (angle - start))
+
+    def tables_at(self, frequency_ratios: Sequence[float], like: Tensor) -> list[Tensor]:
+        """`response_at` as a table [5, segments] for each frequency, on the device and in the precision of `like`.
+
+        A segment runs from one row's phase to the next. The table has its start, then a and δ there, each followed
+        by its slope.
+        """
+        ring = self._table()
+        return [ring.table(like, self._changed_at(ratio), ratio) for ratio in frequency_ratios]
+
+    def _changed_at(self, frequency_ratio: float) -> Dispersion | None:
+        """`dispersion`, if the response at that frequency may differ from that at the carrier."""
+        return self.dispersion if frequency_ratio != 1 and self.is_dispersive else None
 
     def nearest_row(self, phase: Tensor) -> Tensor:
         """For each `phase`, the index of the row that is nearest round the circle."""
@@ -127,15 +149,9 @@ class Cell:
         return self._table().row_phases(phase)[self.nearest_row(phase)]
 
 
-class _Segment(NamedTuple):
-    """For each `angle` within one turn, the stretch between two rows that it lies on."""
-
-    angle: Tensor
-    number: Tensor
-    start: Tensor
-    end: Tensor
-    height: Tensor
-    slope: Tensor
+def _columns(table: Tensor, number: Tensor) -> tuple[Tensor, ...]:
+    """Each row of `table` at the columns `number`."""
+    return table.index_select(1, number.flatten()).view(table.shape[0], *number.shape).unbind()
 
 
 class _Ring:
@@ -152,31 +168,34 @@ class _Ring:
         require(largest < 44, f"a cell's phase_rad reaches {largest:.4g}, which looks like degrees")
         rows = _distinct_rows(phase.detach(), amplitude.detach())
         self._rows, self._phases = torch.cat([rows[-1:], rows, rows[:1]]), _wrapped(phase)
-        knots, heights = self._phases[self._rows], amplitude[self._rows]
-        knots[0] -= _TAU
-        knots[-1] += _TAU
-        self._segments = torch.stack([knots[:-1], knots[1:], heights[:-1], heights.diff() / knots.diff()])
-        self._constants = Constants(self._segments)
-        self.widest_gap = float(knots.detach().diff().max())
+        self._knots, self._amplitude = self._phases[self._rows], amplitude.clone()
+        self._knots[0] -= _TAU
+        self._knots[-1] += _TAU
+        self._constants = Constants(self._knots, self._amplitude)
+        self.widest_gap = float(self._knots.detach().diff().max())
 
-    def segment(self, phase: Tensor) -> _Segment:
-        segments, angle = self._constants.get("segments", phase, lambda: self._segments), phase.remainder(_TAU)
-        inner_knots = self._constants.get("knots", phase, lambda: self._segments[1, :-1])
-        number = torch.searchsorted(inner_knots, angle.detach().contiguous(), right=True)
-        rows = segments.index_select(1, number.flatten()).view(segments.shape[0], *number.shape)
-        return _Segment(angle, number, *rows.unbind())
+    def segment(self, phase: Tensor) -> tuple[Tensor, Tensor]:
+        """Each phase within one turn, and the number of the segment that it lies on."""
+        angle, inner_knots = phase.remainder(_TAU), self._constants.get("knots", phase, lambda: self._knots[1:-1])
+        return angle, torch.searchsorted(inner_knots, angle.detach().contiguous(), right=True)
 
-    def between_rows(self, phase: Tensor, ratio: float, of_rows: Callable[[float], Tensor]) -> Tensor:
-        """[C, ...]: the interpolation over the phases of each of the columns `of_rows(ratio)`, [C, Q]."""
-        segment = self.segment(phase)
-        columns = self._constants.get(f"at {ratio!r}", phase, lambda: of_rows(ratio)[:, self._rows])
-        before, after = columns[:, segment.number], columns[:, segment.number + 1]
-        return before + (after - before) * ((segment.angle - segment.start) / (segment.end - segment.start))
+    def table(self, like: Tensor, dispersion: Dispersion | None, ratio: float) -> Tensor:
+        """One of `Cell.tables_at`. Without a `dispersion` it is that of the carrier."""
+
+        def build() -> Tensor:
+            own = self._amplitude
+            of_rows = dispersion.at_ratio(ratio) if dispersion else torch.stack([own, torch.zeros_like(own)])
+            values = of_rows[:, self._rows]
+            lines = torch.stack([values[:, :-1], values.diff() / self._knots.diff()], 1)
+            return torch.cat([self._knots[None, :-1], lines.flatten(0, 1)])
+
+        return self._constants.get(f"at {ratio!r}" if dispersion else "at the carrier", like, build)
 
     def nearest_row(self, phase: Tensor) -> Tensor:
-        segment = self.segment(phase)
-        nearer_the_end = segment.end - segment.angle < segment.angle - segment.start
-        return self._constants.get("rows", segment.number, lambda: self._rows)[segment.number + nearer_the_end]
+        angle, number = self.segment(phase)
+        bounds = self._constants.get("bounds", phase, lambda: torch.stack([self._knots[:-1], self._knots[1:]]))
+        start, end = _columns(bounds, number)
+        return self._constants.get("rows", number, lambda: self._rows)[number + (end - angle < angle - start)]
 
     def row_phases(self, like: Tensor) -> Tensor:
         return self._constants.get("phases", like, lambda: self._phases)

@@ -57,8 +57,8 @@ def on_tones(gains: Tensor, weights: Tensor, responses: Tensor, excitation: Tens
         gains: [D, K, I, F], of the paths on each tone.
         weights: [D, Q, F], from `node_weights`, the same in each drop.
         responses: [D, K, I, M, Q], from each antenna along each path, at each node.
-        excitation: [D, S, M, F].
+        excitation: [D, F, S, M].
     """
     shares = (gains[:, :, :, None] * weights[0]).flatten(2, 3)
     channel = responses.transpose(2, 3).flatten(3) @ shares
-    return channel.permute(0, 3, 1, 2) @ excitation.permute(0, 3, 2, 1)
+    return channel.permute(0, 3, 1, 2) @ excitation.mT

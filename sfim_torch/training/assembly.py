@@ -28,6 +28,7 @@ from ..solvers.paper import Paper
 from ..solvers.problem import Solver
 from ..solvers.search import Search
 from ..solvers.shared import SharedTraining
+from ..solvers.sizing import rows_per_drop
 from .building import base_geometry, build_model, user_geometry
 from .memory import check_memory
 from .targets import load_target
@@ -187,7 +188,8 @@ def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -
     paths = drops.paths if drops is not None else getattr(settings.fading, "paths", 0)
     cost = Cost(link, paths)
     count = len(drops) if drops is not None else settings.drops.count or cost.default_drops()
-    batch_size = min(settings.drops.batch_size or cost.solved_at_once(device), math.ceil(count / processes))
+    rows = rows_per_drop(job.solver, job.model)
+    batch_size = min(settings.drops.batch_size or cost.solved_at_once(device, rows), math.ceil(count / processes))
     check_memory(settings, job, count, batch_size * processes, paths, device)
     if drops is None:
         law = build_fading(settings.fading, job.model)

@@ -22,9 +22,9 @@ def chain(job: Any) -> None:
             break
         at, last = 0, min(drops, (item + 1) * size)
         while at < words:
-            own[at + 4], own[at + 5] = item * size, last
+            own[at + 6], own[at + 7] = item * size, last
             call(own[at], advance(own, at + 2))
-            if own[at + 4] < last:  # it failed: no more items are handed out, and `launch` sees why
+            if own[at + 6] < last:  # it failed: no more items are handed out, and `launch` sees why
                 a[-1] = -1
             at += 2 + own[at + 1]
     release(owner)

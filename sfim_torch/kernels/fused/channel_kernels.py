@@ -7,7 +7,7 @@ carrier, and its second is 1 for spherical waves. Conventions are those of `hop_
 
 from typing import Any
 
-from .common import TAU, cis, inline, release, scratch
+from .common import TAU, add_real, cis, inline, release, scratch
 from .simd import (
     advance,
     claim,
@@ -20,7 +20,6 @@ from .simd import (
     sqrt,
     store,
     store_complex,
-    store_real,
     total,
     zeros,
 )
@@ -98,7 +97,7 @@ def forward(job: Any) -> None:
 
 
 def backward(job: Any) -> None:
-    """The gradients of `forward` by the field and by the offsets."""
+    """The gradients of `forward` by the field and by the offsets. The second is added to what is there."""
     like, a = job[0], integers(job)
     streams, users, atoms = a[0], a[1], a[3]
     field, grad = pointer(a[7], like), pointer(a[9], like)
@@ -131,5 +130,5 @@ def backward(job: Any) -> None:
                 rise = rise + (sr * xr + si * xi)
                 store_complex(pointer(by_field, like), at, atoms - n, re, im)
             if by_offset:
-                store_real(pointer(by_offset, like), drop * atoms + n, atoms - n, rise)
+                add_real(pointer(by_offset, like), drop * atoms + n, atoms - n, rise)
     release(owner)

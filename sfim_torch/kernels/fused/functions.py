@@ -20,7 +20,7 @@ def launch_on(
 ) -> None:
     """Run `loop` on the `sizes` and the addresses of the `tensors`, of which the first gives the precision."""
     held = list(map(dense, tensors))
-    launch(Job(loop, work, [*sizes, *map(address, held)], scalars or (0.0, 0.0)), held[0].dtype, items)
+    launch(Job(loop, work, [*sizes, *map(address, held)], scalars), held[0].dtype, items)
 
 
 def _parts(sources: int, targets: int) -> int:
@@ -49,14 +49,17 @@ class FusedHop:
     tiles: Tensor | None = None
     transposed_tiles: Tensor | None = None
 
-    def job(self, loop: Any, streams: int, *addresses: int) -> Job:
-        """For one of the two `hop_kernels`, given the addresses of its tensors from the field on."""
+    def job(self, loop: Any, streams: int, *addresses: int, ratio: float = 1.0) -> Job:
+        """For one of the two `hop_kernels`, given the addresses of its tensors from the field on.
+
+        The offsets there are multiplied by `ratio`.
+        """
         sources, targets = self.source_xz.shape[0], self.target_xz.shape[0]
         backward = loop is hop_kernels.backward
         tiles = self.transposed_tiles if backward else self.tiles
         places = (self.source_xz.data_ptr(), self.target_xz.data_ptr(), address(tiles))
         integers = (streams, sources, targets, _parts(sources, targets), *places, *addresses)
-        return Job(loop, (4 if backward else 2) * sources * targets, integers, (self.gap, self.area))
+        return Job(loop, (4 if backward else 2) * sources * targets, integers, (self.gap, self.area, ratio))
 
     def _run(self, loop: Any, *tensors: Tensor | None) -> None:
         field, phase, *_ = held = list(map(dense, tensors))
@@ -74,13 +77,13 @@ class FusedHop:
         drops, _, sources = field.shape
         parts = _parts(sources, phase.shape[1])
         by_field = field.new_empty(field.shape)
-        by_phase = phase.new_empty(phase.shape if parts == 1 else (drops, parts, phase.shape[1]))
+        by_phase = phase.new_zeros(phase.shape if parts == 1 else (drops, parts, phase.shape[1]))
         by_source = by_target = None
         _, _, source_moves, target_moves = needs
         if source_moves or target_moves:
-            by_source, by_target = phase.new_empty(drops, sources), torch.empty_like(by_phase)
+            by_source, by_target = phase.new_zeros(drops, sources), torch.zeros_like(by_phase)
         results = (by_field, by_phase, by_source, by_target)
-        self._run(hop_kernels.backward, field, phase, *offsets, out, grad, *results, None)
+        self._run(hop_kernels.backward, field, phase, *offsets, out, grad, *results)
         if parts == 1:
             return results
         if by_target is not None:
@@ -119,7 +122,7 @@ class FusedReception:
         *_, field, offset = inputs
         *_, surface_moves = needs
         by_field = field.new_empty(field.shape)
-        by_offset = offset.new_empty(offset.shape) if surface_moves else None
+        by_offset = offset.new_zeros(offset.shape) if surface_moves else None
         self._run(channel_kernels.backward, *inputs, grad, by_field, by_offset)
         return None, None, None, by_field, by_offset
 

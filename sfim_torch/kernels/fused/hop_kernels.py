@@ -1,6 +1,7 @@
 """One hop and the phase shift behind it, forward and backward, without ever storing Ω.
 
-Lengths are in wavelengths. Tensors arrive as addresses of contiguous memory, 0 for one that is absent.
+Lengths are in wavelengths. The job's scalars are the gap, the area, and the ratio that turns offsets into such lengths.
+Tensors arrive as addresses of contiguous memory, 0 for one that is absent.
 A work item is one of `parts` slices of one drop's atoms. Each builds Ω a tile at a time in the L1 cache
 and applies it to every stream that is not zero, so a user who is switched off costs nothing.
 A rigid hop takes its tiles from `matrix`, laid out [block, atom, re/im, lane].
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .common import TAU, cis, inline, release, scratch
+from .common import TAU, add_real, cis, clear, inline, release, scratch
 from .simd import (
     advance,
     claim,
@@ -23,7 +24,6 @@ from .simd import (
     sqrt,
     store,
     store_complex,
-    store_real,
     total,
     zeros,
 )
@@ -109,14 +109,16 @@ def _rise(rises: Any, slopes: Any, inputs: Any, first: Any, second: Any, count: 
 
 
 @inline
-def _clear(memory: Any, vectors: int, like: Any) -> None:
-    for i in range(vectors):
-        store(memory, i * lanes(like), zeros(like))
+def _heights(heights: Any, offsets: int, drop: int, count: int, ratio: Any) -> None:
+    """Write one drop's `offsets` times `ratio` into `heights`; zeros if there are none."""
+    for n in range(0, count, lanes(ratio)):
+        y = load_real(pointer(offsets, ratio), drop * count + n, count - n) * ratio if offsets else zeros(ratio)
+        store(heights, n, y)
 
 
 def forward(job: Any) -> None:
     """out[d, s, n] = exp(j·phase[d, n]) · Σ_m Ω[d, n, m] · field[d, s, m]."""
-    gap, area, a = job[0], job[1], integers(job)
+    gap, area, ratio, a = job[0], job[1], job[2], integers(job)
     streams, sources, targets, parts = a[0], a[1], a[2], a[3]
     source_xz, target_xz, matrix = a[4], a[5], a[6]
     field, phase, source_y, target_y, out = a[7], a[8], a[9], a[10], a[11]
@@ -124,8 +126,7 @@ def forward(job: Any) -> None:
     blocks = (targets + width - 1) // width
     owner, built = scratch(2 * _TILE + 2 * streams + sources // width + 1, gap)
     sums = advance(built, 2 * _TILE * width)
-    flat = advance(sums, 2 * streams * width)
-    _clear(flat, sources // width + 1, gap)
+    sy = advance(sums, 2 * streams * width)
     live = np.empty(streams, np.intp)
     sxz, txz = pointer(source_xz, gap), pointer(target_xz, gap)
     while True:
@@ -134,7 +135,7 @@ def forward(job: Any) -> None:
             break
         drop, part = item // parts, item % parts
         x = advance(pointer(field, gap), 2 * drop * streams * sources)
-        sy = advance(pointer(source_y, gap), drop * sources) if source_y else flat
+        _heights(sy, source_y, drop, sources, ratio)
         active = _live_streams(x, streams, sources, live)
         for block in range(part * blocks // parts, (part + 1) * blocks // parts):
             n = block * width
@@ -142,8 +143,8 @@ def forward(job: Any) -> None:
             tx, tz = load_complex(txz, 2 * n, left)
             ty = zeros(gap) + gap
             if target_y:
-                ty = ty + load_real(pointer(target_y, gap), drop * targets + n, left)
-            _clear(sums, 2 * streams, gap)
+                ty = ty + load_real(pointer(target_y, gap), drop * targets + n, left) * ratio
+            clear(sums, 2 * streams, gap)
             for start in range(0, sources if active else 0, _TILE):
                 count = min(_TILE, sources - start)
                 tile = built
@@ -167,7 +168,7 @@ def forward(job: Any) -> None:
 def _through_phase(
     grad: Any, out: Any, phase: Any, streams: int, targets: int, area: Any, before: Any, by_phase: Any
 ) -> None:
-    """Carry one drop's gradient back through the phase shift, and write the gradient by the phases."""
+    """Carry one drop's gradient back through the phase shift, and add to the gradient by the phases."""
     for n in range(0, targets, lanes(area)):
         left = targets - n
         c, s = cis(load_real(phase, n, left) * (1 / TAU))
@@ -179,19 +180,19 @@ def _through_phase(
             re, im = load_complex(out, at, left)
             turn = turn + (gi * re - gr * im)
             store_complex(before, at, left, gr * c + gi * s, gi * c - gr * s)
-        store_real(by_phase, n, left, turn)
+        add_real(by_phase, n, left, turn)
 
 
 def backward(job: Any) -> None:
     """The gradients of `forward`. Those by phase and by target offset are [drop, part, atom].
 
-    With `adds`, that by target offset is added to what is there.
+    Those by the phases and the offsets are added to what is there.
     """
-    gap, area, a = job[0], job[1], integers(job)
+    gap, area, ratio, a = job[0], job[1], job[2], integers(job)
     streams, sources, targets, parts = a[0], a[1], a[2], a[3]
     source_xz, target_xz, matrix = a[4], a[5], a[6]
     field, phase, source_y, target_y, out = a[7], a[8], a[9], a[10], a[11]
-    grad, by_field, by_phase, by_source_y, by_target_y, adds = a[12], a[13], a[14], a[15], a[16], a[17]
+    grad, by_field, by_phase, by_source_y, by_target_y = a[12], a[13], a[14], a[15], a[16]
     width, moves = lanes(gap), by_source_y | by_target_y
     blocks = (sources + width - 1) // width
     owner, built = scratch(4 * _TILE + 4 * streams + 2 + targets + (2 * streams + 1) * (targets // width + 1), gap)
@@ -199,9 +200,8 @@ def backward(job: Any) -> None:
     sums = advance(slopes, 2 * _TILE * width)
     inputs = advance(sums, 2 * streams * width)
     rises = advance(inputs, 2 * (streams + 1) * width)
-    flat = advance(rises, targets * width)
-    g = advance(flat, (targets // width + 1) * width)
-    _clear(flat, targets // width + 1, gap)
+    ty = advance(rises, targets * width)
+    g = advance(ty, (targets // width + 1) * width)
     live = np.empty(streams, np.intp)
     sxz, txz = pointer(source_xz, gap), pointer(target_xz, gap)
     while True:
@@ -221,23 +221,23 @@ def backward(job: Any) -> None:
             advance(pointer(by_phase, gap), item * targets),
         )
         active = _live_streams(g, streams, targets, live)
-        ty = advance(pointer(target_y, gap), drop * targets) if target_y else flat
+        _heights(ty, target_y, drop, targets, ratio)
         if moves:
-            _clear(rises, targets, gap)
+            clear(rises, targets, gap)
         for block in range(part * blocks // parts, (part + 1) * blocks // parts):
             m = block * width
             left = sources - m
             sx, sz = load_complex(sxz, 2 * m, left)
             sy = zeros(gap) - gap
             if source_y:
-                sy = sy + load_real(pointer(source_y, gap), drop * sources + m, left)
+                sy = sy + load_real(pointer(source_y, gap), drop * sources + m, left) * ratio
             for j in range(active):
                 at = 2 * ((drop * streams + live[j]) * sources + m)
                 re, im = load_complex(pointer(field, gap), at, left)
                 store(inputs, 2 * width * j, re)
                 store(inputs, 2 * width * j + width, im)
-            _clear(advance(inputs, 2 * width * active), 2, gap)  # the partner of an odd stream
-            _clear(sums, 2 * streams, gap)
+            clear(advance(inputs, 2 * width * active), 2, gap)  # the partner of an odd stream
+            clear(sums, 2 * streams, gap)
             fall = zeros(gap)
             for start in range(0, targets if active else 0, _TILE):
                 count = min(_TILE, targets - start)
@@ -259,10 +259,9 @@ def backward(job: Any) -> None:
                 at = 2 * ((drop * streams + stream) * sources + m)
                 store_complex(pointer(by_field, gap), at, left, re, im)
             if by_source_y:
-                store_real(pointer(by_source_y, gap), drop * sources + m, left, fall)
+                add_real(pointer(by_source_y, gap), drop * sources + m, left, fall * ratio)
         if by_target_y:
             row = advance(pointer(by_target_y, gap), item * targets)
             for n in range(targets):
-                rise = total(load(rises, width * n))
-                row[n] = row[n] + rise if adds else rise
+                row[n] += total(load(rises, width * n)) * ratio
     release(owner)

@@ -102,7 +102,7 @@ def integers(typing: Any, job: Any) -> Any:
     result = types.CPointer(types.int64)
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return builder.gep(builder.bitcast(args[0], context.get_value_type(result)), [_INT32(4)])
+        return builder.gep(builder.bitcast(args[0], context.get_value_type(result)), [_INT32(6)])
 
     return result(job), lower
 
@@ -195,17 +195,33 @@ def _mask(builder: Any, count: Any, width: int, repeat: int) -> Any:
     return builder.icmp_signed("<", _indices(lane // repeat for lane in range(width * repeat)), limit)
 
 
+def _is_whole(builder: Any, count: Any, width: int) -> Any:
+    """A branch on whether `count` fills a vector. Without AVX-512, a mask makes a load or a store much slower."""
+    return builder.if_else(builder.icmp_signed(">=", count, count.type(width)), likely=True)
+
+
 def _masked_load(context: Any, builder: Any, args: Any, vector: _Vector, repeat: int) -> Any:
     kind = ir.VectorType(context.get_value_type(vector.dtype), vector.lanes * repeat)
-    mask = _mask(builder, args[2], vector.lanes, repeat)
-    address = _address(builder, args[0], args[1], kind)
-    return _call(builder, "masked.load", kind, kind, [address, _INT32(4), mask, kind(None)], ".p0")
+    address, result = _address(builder, args[0], args[1], kind), cgutils.alloca_once(builder, kind)
+    with _is_whole(builder, args[2], vector.lanes) as (whole, part):
+        with whole:
+            builder.store(builder.load(address, align=4, typ=kind), result)
+        with part:
+            mask = _mask(builder, args[2], vector.lanes, repeat)
+            builder.store(
+                _call(builder, "masked.load", kind, kind, [address, _INT32(4), mask, kind(None)], ".p0"), result
+            )
+    return builder.load(result)
 
 
 def _masked_store(builder: Any, args: Any, value: Any, repeat: int) -> None:
-    mask = _mask(builder, args[2], value.type.count // repeat, repeat)
-    address = _address(builder, args[0], args[1], value.type)
-    _call(builder, "masked.store", value.type, ir.VoidType(), [value, address, _INT32(4), mask], ".p0")
+    address, width = _address(builder, args[0], args[1], value.type), value.type.count // repeat
+    with _is_whole(builder, args[2], width) as (whole, part):
+        with whole:
+            builder.store(value, address, align=4)
+        with part:
+            mask = _mask(builder, args[2], width, repeat)
+            _call(builder, "masked.store", value.type, ir.VoidType(), [value, address, _INT32(4), mask], ".p0")
 
 
 @intrinsic

@@ -1,18 +1,20 @@
 """Compile a kernel and run it on `torch.get_num_threads()` threads, without the GIL.
 
-A kernel is a C function of one pointer, the job: two scalars of the working precision, then from byte
-16 the integers (next item, number of items, arguments…). Every thread runs the same function and claims
+A kernel is a C function of one pointer, the job: up to four scalars of the working precision, then from byte
+32 the integers (next item, number of items, arguments…). Every thread runs the same function and claims
 items until none is left, so results never depend on the number of threads.
 """
 
 import ctypes
 import functools
+import hashlib
 import os
 import struct
 import sys
 import types
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
@@ -24,6 +26,7 @@ from .chain_kernel import chain
 
 _MIN_PARALLEL_WORK = 50_000  # entries of Ω, or their like; less is done before a second thread wakes
 _DROPS_AN_ITEM = 4
+_SCALAR_BYTES = 32
 _Kernel = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -33,7 +36,7 @@ class Job(NamedTuple):
     kernel: Callable[[Any], None]
     work: int
     integers: Sequence[int]
-    scalars: Sequence[float] = (0.0, 0.0)
+    scalars: Sequence[float] = ()
 
 
 class _Compiled(NamedTuple):
@@ -43,11 +46,19 @@ class _Compiled(NamedTuple):
 
 
 @functools.cache
+def _digest_of_sources() -> str:
+    """Numba's cache watches only a kernel's own file, and would miss a change to the files that it imports."""
+    here = Path(__file__).parent
+    sources = [*sorted(here.glob("*.py")), *here.parent.glob("series.py")]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+
+
+@functools.cache
 def _compiled(function: Callable[[Any], None], single: bool) -> _Compiled:
     """The machine code is kept on disk if any folder is writable."""
     signature = numba.void(numba.types.CPointer(numba.float32 if single else numba.float64))
     # Each precision gets its own cache files: processes that write to the same ones at once can mix them up.
-    name = f"{function.__name__}_{32 if single else 64}"
+    name = f"{function.__name__}_{32 if single else 64}_{_digest_of_sources()}"
     function = types.FunctionType(function.__code__, function.__globals__, name)
     function.__qualname__ = name
     try:
@@ -85,7 +96,8 @@ def address(tensor: Tensor | None) -> int:
 
 
 def _packed(single: bool, items: int, integers: Sequence[int], scalars: Sequence[float]) -> bytes:
-    return struct.pack(f"{'2f8x' if single else '2d'}{2 + len(integers)}q", *scalars, 0, items, *integers)
+    head = struct.pack(f"{len(scalars)}{'f' if single else 'd'}", *scalars).ljust(_SCALAR_BYTES, b"\0")
+    return head + struct.pack(f"{2 + len(integers)}q", 0, items, *integers)
 
 
 def _start(function: Callable[[Any], None], single: bool, items: int, work: int, packed: bytes) -> None:
@@ -97,7 +109,7 @@ def _start(function: Callable[[Any], None], single: bool, items: int, work: int,
         start(kernel, job, threads, 0)
     else:
         list(_pool(os.getpid(), threads).map(kernel, [job] * threads))
-    claimed, offered = job[2], job[3]
+    claimed, offered = job[4], job[5]
     if claimed < items or offered != items:
         raise MemoryError("the fused kernel could not allocate its scratch memory")
 
@@ -117,13 +129,13 @@ class Chain:
 
     def __init__(self, jobs: Sequence[Job], dtype: torch.dtype, drops: int, owners: object) -> None:
         require_precision(dtype)
-        single, stages = dtype == torch.float32, b""
+        single, stages = dtype == torch.float32, bytearray()
         for job in jobs:
-            stages += struct.pack("2q", _compiled(job.kernel, single).address, 4 + len(job.integers))
-            stages += _packed(single, 0, job.integers, job.scalars)
+            packed = _packed(single, 0, job.integers, job.scalars)
+            stages += struct.pack("2q", _compiled(job.kernel, single).address, len(packed) // 8) + packed
         size = min(_DROPS_AN_ITEM, -(-drops // (8 * torch.get_num_threads())))
         items, work = -(-drops // size), size * sum([job.work for job in jobs])
-        head = _packed(single, items, (drops, size, len(stages) // 8), (0, 0))
+        head = _packed(single, items, (drops, size, len(stages) // 8), ())
         self._arguments, self._owners = (single, items, work, head + stages), owners
 
     def __call__(self) -> None:

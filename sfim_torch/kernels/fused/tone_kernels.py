@@ -1,11 +1,11 @@
 """From the responses at a few nodes to what is received on every tone, forward and backward.
 
-The tensors are those of `interpolation.on_tones`, with the tones last: a vector holds neighbouring tones.
+The tensors are those of `interpolation.on_tones`. A vector holds neighbouring tones.
 """
 
 from typing import Any
 
-from .common import inline, release, scratch
+from .common import clear, inline, release, scratch
 from .simd import advance, claim, integers, lanes, load, load_complex, pointer, store, store_complex, total, zeros
 
 
@@ -14,8 +14,25 @@ def _gather(rows: Any, source: Any, count: int, tones: int, first: int, like: An
     """The vector of tones from `first` of each of `count` complex rows, as (re, im)."""
     for row in range(count):
         re, im = load_complex(source, 2 * (row * tones + first), tones - first)
-        store(rows, 2 * lanes(like) * row, re)
-        store(rows, 2 * lanes(like) * row + lanes(like), im)
+        _put(rows, row, re, im, like)
+
+
+@inline
+def _gather_turned(rows: Any, source: Any, count: int, left: int, like: Any) -> None:
+    """The same from a `source` that has the `count` numbers of each tone together, and `left` tones to go."""
+    width = lanes(like)
+    for lane in range(width):
+        for part in range(2 * count):
+            rows[part * width + lane] = source[2 * count * lane + part] if lane < left else 0
+
+
+@inline
+def _scatter_turned(rows: Any, target: Any, count: int, left: int, like: Any) -> None:
+    """The inverse of `_gather_turned`."""
+    width = lanes(like)
+    for lane in range(min(width, left)):
+        for part in range(2 * count):
+            target[2 * count * lane + part] = rows[part * width + lane]
 
 
 @inline
@@ -24,16 +41,15 @@ def _row(rows: Any, row: int, like: Any) -> Any:
 
 
 @inline
-def _add(rows: Any, row: int, re: Any, im: Any, like: Any) -> None:
-    before = _row(rows, row, like)
-    store(rows, 2 * lanes(like) * row, before[0] + re)
-    store(rows, 2 * lanes(like) * row + lanes(like), before[1] + im)
+def _put(rows: Any, row: int, re: Any, im: Any, like: Any) -> None:
+    store(rows, 2 * lanes(like) * row, re)
+    store(rows, 2 * lanes(like) * row + lanes(like), im)
 
 
 @inline
-def _clear(rows: Any, count: int, like: Any) -> None:
-    for part in range(2 * count):
-        store(rows, lanes(like) * part, zeros(like))
+def _add(rows: Any, row: int, re: Any, im: Any, like: Any) -> None:
+    before = _row(rows, row, like)
+    _put(rows, row, before[0] + re, before[1] + im, like)
 
 
 @inline
@@ -56,86 +72,104 @@ def _channel(responses: Any, weights: Any, gains: Any, antenna: int, a: Any, lik
 
 
 def forward(job: Any) -> None:
-    """out[d, k, s, f] = Σ_m excitation[d, s, m, f] Σ_i gains[d, k, i, f] Σ_q weights[q, f] responses[d, k, i, m, q]."""
+    """out[d, k, s, f] = Σ_m excitation[d, f, s, m] · channel[d, k, m, f], and that channel, which is
+
+    Σ_i gains[d, k, i, f] Σ_q weights[q, f] · responses[d, k, i, m, q].
+    """
     like, a = job[0], integers(job)
     users, paths, antennas, nodes, streams, tones = a[0], a[1], a[2], a[3], a[4], a[5]
-    pair = 2 * lanes(like)
-    owner, weights = scratch(2 * (nodes + paths + streams * antennas + streams), like)
+    all_weights, all_responses, all_gains = pointer(a[6], like), pointer(a[7], like), pointer(a[8], like)
+    excitation, channel, out = pointer(a[9], like), pointer(a[10], like), pointer(a[11], like)
+    pair, feeds = 2 * lanes(like), streams * antennas
+    owner, weights = scratch(2 * (nodes + paths + feeds + streams), like)
     gains = advance(weights, pair * nodes)
     fed = advance(gains, pair * paths)
-    sums = advance(fed, pair * streams * antennas)
+    sums = advance(fed, pair * feeds)
     while True:
         drop = claim(a)
         if drop < 0:
             break
         for first in range(0, tones, lanes(like)):
-            _gather(weights, pointer(a[6], like), nodes, tones, first, like)
-            excitation = advance(pointer(a[9], like), 2 * drop * streams * antennas * tones)
-            _gather(fed, excitation, streams * antennas, tones, first, like)
+            left = tones - first
+            _gather(weights, all_weights, nodes, tones, first, like)
+            _gather_turned(fed, advance(excitation, 2 * (drop * tones + first) * feeds), feeds, left, like)
             for row in range(drop * users, (drop + 1) * users):
-                _gather(gains, advance(pointer(a[8], like), 2 * row * paths * tones), paths, tones, first, like)
-                responses = advance(pointer(a[7], like), 2 * row * paths * antennas * nodes)
-                _clear(sums, streams, like)
+                _gather(gains, advance(all_gains, 2 * row * paths * tones), paths, tones, first, like)
+                responses = advance(all_responses, 2 * row * paths * antennas * nodes)
+                clear(sums, 2 * streams, like)
                 for antenna in range(antennas):
                     hr, hi = _channel(responses, weights, gains, antenna, a, like)
+                    store_complex(channel, 2 * ((row * antennas + antenna) * tones + first), left, hr, hi)
                     for stream in range(streams):
                         xr, xi = _row(fed, stream * antennas + antenna, like)
                         _add(sums, stream, hr * xr - hi * xi, hr * xi + hi * xr, like)
                 for stream in range(streams):
                     re, im = _row(sums, stream, like)
-                    at = 2 * ((row * streams + stream) * tones + first)
-                    store_complex(pointer(a[10], like), at, tones - first, re, im)
+                    store_complex(out, 2 * ((row * streams + stream) * tones + first), left, re, im)
     release(owner)
 
 
 @inline
-def _to_nodes(sums: Any, weights: Any, gains: Any, antenna: int, re: Any, im: Any, a: Any, like: Any) -> None:
-    """The adjoint of `_channel`, added to one receiver's `sums`."""
-    paths, antennas, nodes = a[1], a[2], a[3]
-    for path in range(paths):
-        gr, gi = _row(gains, path, like)
-        ur, ui = gr * re + gi * im, gr * im - gi * re
-        for node in range(nodes):
-            wr, wi = _row(weights, node, like)
-            _add(sums, (path * antennas + antenna) * nodes + node, wr * ur + wi * ui, wr * ui - wi * ur, like)
+def _inner_product(first: Any, second: Any, blocks: int, like: Any) -> Any:
+    """Σ conj(first) · second over `blocks` vectors, as (re, im)."""
+    rr = ri = ir = ii = zeros(like)
+    for block in range(blocks):
+        ar, ai = _row(first, block, like)
+        br, bi = _row(second, block, like)
+        rr, ri, ir, ii = rr + ar * br, ri + ar * bi, ir + ai * br, ii + ai * bi
+    return total(rr + ii), total(ri - ir)
 
 
 def backward(job: Any) -> None:
     """The gradients of `forward` by the responses and by the excitation."""
     like, a = job[0], integers(job)
     users, paths, antennas, nodes, streams, tones = a[0], a[1], a[2], a[3], a[4], a[5]
-    pair, feeds, each = 2 * lanes(like), streams * antennas, paths * antennas * nodes
-    owner, weights = scratch(2 * (nodes + paths + 2 * feeds + streams + users * each), like)
-    gains = advance(weights, pair * nodes)
-    fed = advance(gains, pair * paths)
+    all_weights, all_gains, excitation = pointer(a[6], like), pointer(a[8], like), pointer(a[9], like)
+    channel, all_grads = pointer(a[10], like), pointer(a[11], like)
+    by_responses, by_excitation = pointer(a[12], like), pointer(a[13], like)
+    width, pair, feeds = lanes(like), 2 * lanes(like), streams * antennas
+    blocks = (tones + width - 1) // width
+    owner, fed = scratch(2 * (2 * feeds + streams + blocks * (nodes + 1 + users * antennas)), like)
     by_fed = advance(fed, pair * feeds)
     grad = advance(by_fed, pair * feeds)
-    sums = advance(grad, pair * streams)
+    weights = advance(grad, pair * streams)  # [node, block]
+    by_path = advance(weights, pair * nodes * blocks)  # [block]
+    by_channel = advance(by_path, pair * blocks)  # [user, antenna, block]
+    for node in range(nodes):
+        for block in range(blocks):
+            re, im = load_complex(all_weights, 2 * (node * tones + block * width), tones - block * width)
+            _put(weights, node * blocks + block, re, im, like)
     while True:
         drop = claim(a)
         if drop < 0:
             break
-        _clear(sums, users * each, like)
-        for first in range(0, tones, lanes(like)):
-            _gather(weights, pointer(a[6], like), nodes, tones, first, like)
-            _gather(fed, advance(pointer(a[9], like), 2 * drop * feeds * tones), feeds, tones, first, like)
-            _clear(by_fed, feeds, like)
+        for block in range(blocks):
+            first = block * width
+            left, at = tones - first, 2 * (drop * tones + first) * feeds
+            _gather_turned(fed, advance(excitation, at), feeds, left, like)
+            clear(by_fed, 2 * feeds, like)
             for user in range(users):
                 row = drop * users + user
-                _gather(gains, advance(pointer(a[8], like), 2 * row * paths * tones), paths, tones, first, like)
-                _gather(grad, advance(pointer(a[10], like), 2 * row * streams * tones), streams, tones, first, like)
+                _gather(grad, advance(all_grads, 2 * row * streams * tones), streams, tones, first, like)
                 for antenna in range(antennas):
-                    hr, hi = _channel(advance(pointer(a[7], like), 2 * row * each), weights, gains, antenna, a, like)
+                    hr, hi = load_complex(channel, 2 * ((row * antennas + antenna) * tones + first), left)
                     re = im = zeros(like)
                     for stream in range(streams):
                         gr, gi = _row(grad, stream, like)
                         xr, xi = _row(fed, stream * antennas + antenna, like)
                         re, im = re + (gr * xr + gi * xi), im + (gi * xr - gr * xi)
                         _add(by_fed, stream * antennas + antenna, gr * hr + gi * hi, gi * hr - gr * hi, like)
-                    _to_nodes(advance(sums, pair * user * each), weights, gains, antenna, re, im, a, like)
-            for feed in range(feeds):
-                re, im = _row(by_fed, feed, like)
-                store_complex(pointer(a[12], like), 2 * ((drop * feeds + feed) * tones + first), tones - first, re, im)
-        for part in range(2 * users * each):
-            pointer(a[11], like)[2 * drop * users * each + part] = total(load(sums, lanes(like) * part))
+                    _put(by_channel, (user * antennas + antenna) * blocks + block, re, im, like)
+            _scatter_turned(by_fed, advance(by_excitation, at), feeds, left, like)
+        for user_path in range(users * paths):
+            row, user = drop * users * paths + user_path, user_path // paths
+            for antenna in range(antennas):
+                for block in range(blocks):
+                    gr, gi = load_complex(all_gains, 2 * (row * tones + block * width), tones - block * width)
+                    re, im = _row(by_channel, (user * antennas + antenna) * blocks + block, like)
+                    _put(by_path, block, gr * re + gi * im, gr * im - gi * re, like)
+                for node in range(nodes):
+                    at = 2 * ((row * antennas + antenna) * nodes + node)
+                    of_node = advance(weights, pair * node * blocks)
+                    by_responses[at], by_responses[at + 1] = _inner_product(of_node, by_path, blocks, like)
     release(owner)

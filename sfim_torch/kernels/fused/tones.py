@@ -16,26 +16,28 @@ from .threads import Job, address, launch
 
 @dataclass(slots=True)
 class FusedTones:
-    """(responses, gains, excitation) → [D, K, S, F]; see `tone_kernels`. The gains get no gradient."""
+    """(responses, gains, excitation) → ([D, K, S, F], the channel); see `tone_kernels`. The gains get no gradient."""
 
     weights: Tensor
 
     def _run(self, loop: Any, responses: Tensor, gains: Tensor, excitation: Tensor, *tensors: Tensor) -> None:
         drops, *sizes = responses.shape
-        _, streams, _, tones = excitation.shape
+        _, tones, streams, _ = excitation.shape
         arrays = (torch.view_as_real(self.weights), responses, gains, excitation, *tensors)
         launch_on(loop, drops, math.prod(sizes) * tones // 2, (*sizes, streams, tones), arrays)
 
-    def forward(self, responses: Tensor, gains: Tensor, excitation: Tensor) -> Tensor:
-        out = gains.new_empty(*gains.shape[:2], excitation.shape[1], gains.shape[3])
-        self._run(tone_kernels.forward, responses, gains, excitation, out)
-        return out
+    def forward(self, responses: Tensor, gains: Tensor, excitation: Tensor) -> tuple[Tensor, Tensor]:
+        drops, tones, streams, antennas = excitation.shape
+        channel, out = (gains.new_empty(drops, gains.shape[1], rows, tones) for rows in (antennas, streams))
+        self._run(tone_kernels.forward, responses, gains, excitation, channel, out)
+        return out, channel
 
     def backward(
-        self, needs: Sequence[bool], grad: Tensor, out: Tensor, responses: Tensor, gains: Tensor, excitation: Tensor
+        self, needs: Sequence[bool], grad: Tensor, out: Tensor, channel: Tensor, *inputs: Tensor
     ) -> tuple[Tensor | None, ...]:
+        responses, gains, excitation = inputs
         by_responses, by_excitation = (value.new_empty(value.shape) for value in (responses, excitation))
-        self._run(tone_kernels.backward, responses, gains, excitation, grad, by_responses, by_excitation)
+        self._run(tone_kernels.backward, responses, gains, excitation, channel, grad, by_responses, by_excitation)
         return by_responses, None, by_excitation
 
 

@@ -28,7 +28,7 @@ def adam_update(
     for tensors in zip(parameters, held, means, squares, strict=True):
         _require_alike(*tensors)
         integers += tensors[0].numel(), *map(Tensor.data_ptr, tensors)
-    launch(Job(adam_kernels.block, 2 * parameters[0].numel(), integers, (step, 0)), held[0].dtype, len(parameters))
+    launch(Job(adam_kernels.block, 2 * parameters[0].numel(), integers, (step,)), held[0].dtype, len(parameters))
     increment_version(parameters)
 
 
@@ -39,5 +39,5 @@ def sphere_update(
     drops, held = weights.shape[0], (weights, dense(grad), means, squares)
     _require_alike(weights, held[1], means)
     integers = (constants.buffer_info()[0], size := weights.numel() // drops, *map(Tensor.data_ptr, held), signed)
-    launch(Job(adam_kernels.on_sphere, 16 * size, integers, (step, 0)), weights.dtype, drops)
+    launch(Job(adam_kernels.on_sphere, 16 * size, integers, (step,)), weights.dtype, drops)
     increment_version(weights)

@@ -1,0 +1,37 @@
+"""A stack at several frequencies: a call for each, or one kernel for all."""
+
+import torch
+from torch import Tensor
+
+from ..operators.cascade import Cascade, Tones
+from ..operators.channel import UserChannel
+from ..shortcuts import is_stock
+from .impairments import Perturbation
+from .stack import Stack
+from .tuning import tuned
+
+
+def on_each_tone(
+    stack: Stack, channel: UserChannel, excitation: Tensor, tones: Tones, error: Perturbation | None
+) -> Tensor:
+    """[D, F, K, S]: what the receivers get on each of the `tones`, for an `excitation` [D, F, S, M]."""
+    if cascade := cascade_on_tones(stack, channel, excitation, tones, error):
+        return cascade.received()
+    gains = [None] * len(tones.ratios) if tones.gains is None else tones.gains.unbind(3)
+    parts = []
+    for ratio, own_gains, own in zip(tones.ratios, gains, excitation.unbind(1), strict=True):
+        with tuned(ratio):
+            parts.append(stack(channel if own_gains is None else channel.with_gains(own_gains), own, error))
+    return torch.stack(parts, 1)
+
+
+def cascade_on_tones(
+    stack: Stack, channel: UserChannel, excitation: Tensor, tones: Tones, error: Perturbation | None
+) -> Cascade | None:
+    """`on_each_tone` as one CPU kernel; None unless that is known to do the same as the calls."""
+    if type(stack) is not Stack or not is_stock(stack):
+        return None
+    stack.check_rows(len(channel))
+    if error is not None and error.channel is not None:
+        channel = channel.with_error(error.channel)
+    return stack.as_cascade(channel, excitation, tones, error)
