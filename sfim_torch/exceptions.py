@@ -31,9 +31,9 @@ def one_line(error: BaseException) -> str:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """On the CPU, torch says so only in the text of a `RuntimeError`."""
+    """On the CPU, torch says so only in the text of a `RuntimeError`, which differs on Windows."""
     named = isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError"
-    return named or any(sign in str(error) for sign in ("allocate memory", "out of memory"))
+    return named or any(sign in str(error) for sign in ("allocate memory", "out of memory", "not enough memory"))
 
 
 def warn(message: str) -> None:

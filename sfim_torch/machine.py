@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -12,29 +12,63 @@ from .exceptions import require
 
 _SPINS = 1000  # before a thread sleeps: microseconds, which bridge the gap between two of torch's operations
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_RECLAIMABLE = ("active_file", "inactive_file", "slab_reclaimable")
+_OUR_THREADS = "_SFIM_QUOTA_THREADS"  # in the environment: the OMP_NUM_THREADS that we chose, as opposed to a user
 
 
-def _limits(controller: str, *names: str) -> Iterator[list[int]]:
-    """The numbers in the files `names` of each control group that holds this process, where they set a limit.
-
-    `controller` is that of cgroup v1; "" stands for v2.
-    """
+def _groups(controller: str) -> Iterator[Path]:
+    """The folders of the control groups that hold this process. `controller` is that of cgroup v1; "" stands for v2."""
     with suppress(OSError):
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             for folder in (Path(group), *Path(group).parents) if controller in controllers.split(",") else ():
-                with suppress(OSError):
-                    place = _CGROUPS / controller / folder.relative_to("/")
-                    words = " ".join((place / name).read_text() for name in names).split()
-                    if words and all(map(str.isdigit, words)):
-                        yield list(map(int, words))
+                yield _CGROUPS / controller / folder.relative_to("/")
+
+
+def _words(folder: Path, *names: str) -> list[str]:
+    """Of the files `names`; none if one cannot be read."""
+    try:
+        return " ".join((folder / name).read_text() for name in names).split()
+    except OSError:
+        return []
+
+
+def _numbers(folder: Path, *names: str) -> list[int]:
+    """Their numbers; none if a file says that there is no limit."""
+    words = _words(folder, *names)
+    return list(map(int, words)) if all(map(str.isdigit, words)) else []
+
+
+def _bytes_left(controller: str, limit_file: str, usage_file: str, cache_prefix: str) -> Iterator[int]:
+    """In each group that has a limit. Cached files count as free, because the kernel gives them up when it must."""
+    for folder in _groups(controller):
+        for limit in _numbers(folder, limit_file):
+            words = _words(folder, "memory.stat")
+            figures = dict(zip(words[::2], words[1::2], strict=False))
+            cache = sum(int(figures.get(cache_prefix + name, 0)) for name in _RECLAIMABLE)
+            yield limit - max(0, sum(_numbers(folder, usage_file)) - cache)
 
 
 def usable_bytes() -> int:
-    limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
+    """What this process can still get."""
+    left = [
+        psutil.virtual_memory().available,
+        *_bytes_left("", "memory.max", "memory.current", ""),
+        *_bytes_left("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    ]
     if hasattr(psutil, "RLIMIT_AS") and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        limits.append([cap])
-    return min([psutil.virtual_memory().available, *(limit[0] for limit in limits)])
+        left.append(cap - psutil.Process().memory_info().vms)
+    return max(0, min(left))
+
+
+def _quota_threads() -> int | None:
+    """How many threads a container's CPU quota pays for; None if that is no fewer than there are cores."""
+    files = {"": ["cpu.max"], "cpu": ["cpu.cfs_quota_us", "cpu.cfs_period_us"]}
+    quotas = [_numbers(folder, *names) for controller, names in files.items() for folder in _groups(controller)]
+    threads = min((math.ceil(quota / period) for quota, period in filter(None, quotas)), default=None)
+    if threads and threads < min(len(os.sched_getaffinity(0)), psutil.cpu_count(logical=False) or math.inf):
+        return threads
+    return None
 
 
 def share_processors(*, within_quota: bool) -> None:
@@ -46,11 +80,24 @@ def share_processors(*, within_quota: bool) -> None:
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ["OMP_WAIT_POLICY"] = "passive"
         os.environ.setdefault("GOMP_SPINCOUNT", str(_SPINS))
-    quotas = [*_limits("", "cpu.max"), *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
-    if within_quota and quotas:
-        threads = min(math.ceil(quota / period) for quota, period in quotas)
-        if threads < min(len(os.sched_getaffinity(0)), psutil.cpu_count(logical=False) or math.inf):
-            os.environ.setdefault("OMP_NUM_THREADS", str(threads))
+    if within_quota and "OMP_NUM_THREADS" not in os.environ and (threads := _quota_threads()):
+        os.environ["OMP_NUM_THREADS"] = os.environ[_OUR_THREADS] = str(threads)
+
+
+@contextmanager
+def quota_shared(processes: int) -> Iterator[None]:
+    """A context for starting that many `processes`, which then share the CPU quota. A user's own setting stays."""
+    before = os.environ.get("OMP_NUM_THREADS")
+    if processes == 1 or before not in (None, os.environ.get(_OUR_THREADS)) or not (threads := _quota_threads()):
+        yield
+        return
+    os.environ["OMP_NUM_THREADS"] = str(max(1, threads // processes))
+    try:
+        yield
+    finally:
+        del os.environ["OMP_NUM_THREADS"]
+        if before is not None:
+            os.environ["OMP_NUM_THREADS"] = before
 
 
 def require_memory(needs: Mapping[str, float]) -> None:

@@ -234,6 +234,10 @@ class Memo(Generic[Kept]):
             self._kept[key] = value
         return self._kept[key]
 
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        """A copy or a pickle starts empty. Loading may move its tensors away from the device that their key names."""
+        return Memo, (self._room,)
+
 
 class Constants:
     """A `Memo` of tensors, each with a copy for every device and precision.

@@ -11,7 +11,7 @@ from torch import Tensor
 def sent(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """`values` from the host, on the device of `like` and, unless `dtype` is given, in its precision."""
     host = torch.as_tensor(values, dtype=dtype or like.dtype, device="cpu")
-    return (host.pin_memory() if like.is_cuda else host).to(like.device, non_blocking=True)
+    return (host.contiguous().pin_memory() if like.is_cuda else host).to(like.device, non_blocking=True)
 
 
 class Mailbox:

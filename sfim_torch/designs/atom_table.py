@@ -49,7 +49,9 @@ def write_atom_table(path: Path, ends: Sequence[StoredEnd], hardware: Hardware) 
     def settings(phases: list[float | None]) -> list[list[Any]]:
         if not cell or None in phases:
             return [[""] * (1 + len(cell.controls)) if cell else [] for _ in phases]
-        return [controls[row] for row in cell.nearest_row(torch.tensor(phases, dtype=torch.float64)).tolist()]
+        return [
+            controls[row] for row in cell.nearest_row(torch.tensor(phases, dtype=torch.float64, device="cpu")).tolist()
+        ]
 
     def rows() -> Iterator[tuple[Any, ...]]:
         for drop in range(drops):

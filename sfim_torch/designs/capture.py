@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..batches import slices
+from ..devices import require_double_precision
 from ..drops.drops import ARRIVAL_FIELDS, Drops
 from ..exceptions import require, require_type, warn
 from ..model.module import LinkModule, require_model
@@ -37,7 +38,9 @@ T = TypeVar("T")
 
 def _buildable(model: LinkModule, variables: Variables) -> Variables:
     """`Space.buildable`, a few rows at a time."""
-    result = Variables(*(torch.empty(v.shape, dtype=torch.promote_types(v.dtype, torch.float64)) for v in variables))
+    result = Variables(
+        *(torch.empty(v.shape, dtype=torch.promote_types(v.dtype, torch.float64), device="cpu") for v in variables)
+    )
     space, at_once = model.as_space(), _WORKING_NUMBERS // max(value[0].numel() for value in variables)
     for rows in slices(len(variables.phases), at_once):
         for whole, part in zip(result, space.buildable(variables.take(rows)), strict=True):
@@ -92,6 +95,7 @@ def capture(model: LinkModule, drops: Drops, *, variables: Variables | None = No
     require_model(model)
     require_type("drops", drops, Drops)
     space = model.as_space()
+    require_double_precision(space.like.device)
     variables = model.variables() if variables is None else space.join(space.split(variables))
     rows, drops = len(variables.phases), drops.detach().to("cpu")
     require(rows in (1, len(drops)), f"the model holds {rows} drops, but {len(drops)} were given")
@@ -119,7 +123,9 @@ def design_of(job: Job, drops: Drops, outcome: Outcome) -> tuple[Design, Evaluat
         "objective": next((name for name, kind in NAMED_OBJECTIVES.items() if type(objective) is kind), "custom"),
         "objective_weights": objective.weights if isinstance(objective, WeightedSumRate) else None,
         "min_rate_bps_hz": objective.min_rate or None,
-        "training_errors": torch.tensor([*deviations, errors.channel_nmse], dtype=torch.float64) if errors else None,
+        "training_errors": torch.tensor([*deviations, errors.channel_nmse], dtype=torch.float64, device="cpu")
+        if errors
+        else None,
         "stop_reason": outcome.stop,
         "iterations": outcome.iterations,
     }

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..drops.drops import Drops
@@ -146,7 +147,7 @@ class Design(FixedSettings, Mapping[str, Any]):
         return Variables(offsets, excitation / self["max_power_w"].sqrt(), stacked([end.phases(rows) for end in ends]))
 
     def model(self, *, backend: Backend = "auto", rows: slice = slice(None)) -> LinkModule:
-        """A float64 `Downlink` or `Uplink` that holds the stored variables. On `drops` it gives the stored rates."""
+        """A float64 `Downlink` or `Uplink` on the CPU, with the stored variables. On `drops` it gives their rates."""
         require(
             not np.any(self._arrays.get("custom_model", 0)),
             "this design cannot be recomputed: it was made by a model with a user's own code, which a file cannot "
@@ -158,7 +159,8 @@ class Design(FixedSettings, Mapping[str, Any]):
     def described_model(self, *, backend: Backend = "auto", rows: slice = slice(1)) -> LinkModule:
         """The model that the fields describe. Limits that the stored variables break are widened to fit them."""
         variables = self.variables(rows)
-        model = stored_model(self.effective_arrays(), rows, backend)
+        with torch.device("cpu"):
+            model = stored_model(self.effective_arrays(), rows, backend)
         excess = max(1.0, float(model.transmitter.spent(variables.power).max()))
         model.max_power_w *= excess
         model.assign(variables._replace(power=variables.power / excess**0.5))

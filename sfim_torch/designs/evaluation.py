@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..arguments import count_of
 from ..batches import slices
+from ..devices import advice_on_torch, cuda_fault
 from ..drops.drops import Drops
 from ..drops.sampling import Stream, generator
 from ..exceptions import require, require_type
@@ -129,7 +130,10 @@ def recomputed(design: Design, backend: Backend = "auto") -> Evaluation:
 
 
 def _in_parts(design: Design, backend: Backend = "auto") -> Iterator[tuple[LinkModule, Drops]]:
-    device = "cuda" if backend == "triton" and torch.cuda.is_available() else "cpu"
+    device = "cpu"
+    if backend == "triton" and torch.cuda.is_available():
+        device, fault = "cuda", cuda_fault([None])
+        require(not fault, f"backend 'triton' needs the GPU, which cannot be used ({fault}). {advice_on_torch()}")
     for rows in _slices(len(design.drops), design.model(backend=backend, rows=slice(1)), design.drops):
         yield design.model(backend=backend, rows=rows).to(device), design.drops[rows]
 

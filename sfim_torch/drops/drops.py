@@ -187,7 +187,7 @@ def _rows(index: Any, count: int) -> list[int]:
     else:
         try:
             given = index.tolist() if hasattr(index, "tolist") else index
-            chosen = torch.tensor(given if isinstance(given, int) else list(given))
+            chosen = torch.tensor(given if isinstance(given, int) else list(given), device="cpu")
         except (TypeError, ValueError, RuntimeError):
             raise IndexError(f"drops take one index: a number, a slice, a list or a mask, not {index!r}") from None
         if chosen.dtype == torch.bool:

@@ -69,7 +69,9 @@ def check_metric(name: str, plan: Plan) -> bool:
     drops = plan.drops[:2]
     design = unrated_design(job.model, job.start([0]), drops, {"min_rate_bps_hz": job.objective.min_rate or None})
     evaluation = recomputed(design)
-    summary = summarize(design, evaluation) | summarize_objective(torch.zeros(len(drops))) | plan.input_facts()
+    summary = (
+        summarize(design, evaluation) | summarize_objective(torch.zeros(len(drops), device="cpu")) | plan.input_facts()
+    )
     if plan.training:
         summary["validation_objective"] = [0.0] * plan.training.rounds
     known = numbers_in(summary)

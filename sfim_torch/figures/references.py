@@ -19,7 +19,7 @@ _EVERY_SET_UP_TO = 10  # users
 
 def _water_filling(floors: Tensor) -> Tensor:
     """[D, K] powers that sum to 1 and maximize Σ log(1 + p/floor)."""
-    levels = (1 + floors.sort(1).values.cumsum(1)) / torch.arange(1, floors.shape[1] + 1)
+    levels = (1 + floors.sort(1).values.cumsum(1)) / torch.arange(1, floors.shape[1] + 1, device="cpu")
     return (levels.amin(1, keepdim=True) - floors).clamp(min=0)
 
 
@@ -45,13 +45,16 @@ def _promising_sets(channel: Tensor) -> Tensor:
     if users <= _EVERY_SET_UP_TO:
         sets = every_set(users)[:, None].expand(-1, count, -1)
     else:  # add the best user, one at a time
-        grown, singles = [torch.zeros(count, users, dtype=torch.bool)], torch.eye(users, dtype=torch.bool)
+        grown, singles = (
+            [torch.zeros(count, users, dtype=torch.bool, device="cpu")],
+            torch.eye(users, dtype=torch.bool, device="cpu"),
+        )
         for _ in range(users):
             trials = worth(grown[-1] | singles[:, None]).masked_fill(grown[-1].T, -1)
             grown.append(grown[-1] | singles[trials.argmax(0)])
         sets = torch.stack(grown[1:])
     best = worth(sets).argsort(0, descending=True)[:_WMMSE_SETS]
-    return torch.cat([sets[best, torch.arange(count)], torch.ones_like(sets[:1])])
+    return torch.cat([sets[best, torch.arange(count, device="cpu")], torch.ones_like(sets[:1])])
 
 
 def wmmse(channel: Tensor) -> Tensor:
@@ -62,7 +65,7 @@ def wmmse(channel: Tensor) -> Tensor:
     """
     count, users, _ = channel.shape
     channel = torch.linalg.qr(channel.mH).R.mH  # only the span of the users' channels matters
-    identity = torch.eye(users, dtype=channel.dtype)
+    identity = torch.eye(users, dtype=channel.dtype, device="cpu")
     starts = [_zero_forcing_beams(channel * mask[..., None]) for mask in _promising_sets(channel)]
     beams = torch.cat([*starts, channel.mH @ torch.linalg.inv(channel @ channel.mH + users * identity)])
     channel = channel.repeat(len(starts) + 1, 1, 1)
@@ -77,7 +80,7 @@ def wmmse(channel: Tensor) -> Tensor:
         system = weight[..., None] * gram + weight.sum(1)[:, None, None].clamp(min=1e-150) * identity
         beams = channel.mH @ torch.linalg.solve(system, torch.diag_embed((1 + sinr) * equalizer))
     best = best.view(-1, count, users)
-    return best[best.sum(2).argmax(0), torch.arange(count)]
+    return best[best.sum(2).argmax(0), torch.arange(count, device="cpu")]
 
 
 def reference_rates(design: Design) -> dict[str, Tensor]:

@@ -86,7 +86,7 @@ def _samples(figure: FigureSettings, point: Point, run: Run) -> Iterator[_Sample
         numbers = numbers_in(run.summary)
         require(figure.metric in numbers, f"{run.folder} has no {figure.metric} in its summary; remove it")
         drops = run.summary["drops"] - len(run.summary["failed_drops"])
-        number = torch.tensor([numbers[figure.metric]], dtype=torch.float64)
+        number = torch.tensor([numbers[figure.metric]], dtype=torch.float64, device="cpu")
         yield _Sample(point.panel, point.curve, point.x, number, missed=missed, drops=drops)
         return
     failed = values.isnan()

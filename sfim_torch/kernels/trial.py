@@ -1,4 +1,4 @@
-"""Before the Triton kernels are trusted on a device, each is run there against the `batched` backend."""
+"""Before the Triton kernels are trusted on a device, each is run there against the `batched` backend in float64."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -28,6 +28,11 @@ class _Case(NamedTuple):
     free: Sequence[Tensor]
 
 
+def _double(values: Tensor) -> Tensor:
+    """In float32, a GPU may be allowed to multiply matrices with 10 bits (TF32), which is no measure for a kernel."""
+    return values.to(torch.promote_types(values.dtype, torch.float64))
+
+
 def _cases(device: torch.device, dtype: torch.dtype) -> Iterator[_Case]:
     """One for every compiled form."""
     from .gpu.functions import TritonHop, TritonRates, TritonReception
@@ -39,7 +44,10 @@ def _cases(device: torch.device, dtype: torch.dtype) -> Iterator[_Case]:
 
     xz, field = (draw(_SOURCES, 2), draw(_TARGETS, 2)), draw(_DROPS, _STREAMS, _SOURCES, kind=dtype.to_complex())
     inputs = (field, 6 * draw(_DROPS, _TARGETS), draw(_DROPS, _SOURCES), draw(_DROPS, _TARGETS))
-    ours, theirs = partial(run, TritonHop(*xz, xz[0].new_tensor([1.7, 0.3]))), partial(batched_hop, *xz, 1.7, 0.3)
+    ours, theirs = (
+        partial(run, TritonHop(*xz, xz[0].new_tensor([1.7, 0.3]))),
+        partial(batched_hop, *map(_double, xz), 1.7, 0.3),
+    )
     yield _Case("rigid hop", ours, theirs, inputs, free=inputs[:2])
     yield _Case("hop", ours, theirs, inputs, free=inputs)
     paths, fixed = draw(_DROPS, _USERS, _PATHS, 6) / 2, draw(_DROPS, _USERS, _SOURCES, kind=field.dtype)
@@ -65,7 +73,8 @@ def _fault(device: torch.device, dtype: torch.dtype) -> str | None:
         for name, ours, theirs, inputs, free in _cases(device, dtype):
             for value in free:
                 value.requires_grad_()
-            for got, expected in zip(_results(ours, inputs, free), _results(theirs, inputs, free), strict=True):
+            exact = _results(theirs, list(map(_double, inputs)), free)
+            for got, expected in zip(_results(ours, inputs, free), exact, strict=True):
                 error = float((got - expected).abs().max() / expected.abs().max())
                 if not error <= _TOLERANCE[dtype]:
                     return f"their {name} differs from that of the batched backend by {error:.2g}"

@@ -239,7 +239,7 @@ class Subcarriers(Band):
             channel, error = channel.with_error(error.channel), error._replace(channel=None)
         if channel.fixed is not None:  # it counts as one more path, which has no delay
             gains = pad(gains, (0, 0, 0, 1), value=1)
-        identity = nodes.constants.get("antennas", excitation, lambda: torch.eye(excitation.shape[3]))
+        identity = nodes.constants.get("antennas", excitation, lambda: torch.eye(excitation.shape[3], device="cpu"))
         each_antenna = identity.expand(1, len(nodes.ratios), -1, -1)
         at_nodes = on_each_tone(stack, channel.by_path(), each_antenna, Tones(nodes.ratios), error)
         weights = nodes.constants.get(

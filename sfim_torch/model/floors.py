@@ -52,7 +52,9 @@ class Floor:
 
     def margin(self, values: Tensor) -> Tensor:
         """[D, n]: by how much `values` exceed the floor."""
-        return values - self._constants.get("least", values, lambda: torch.tensor(self.least, dtype=torch.float64))
+        return values - self._constants.get(
+            "least", values, lambda: torch.tensor(self.least, dtype=torch.float64, device="cpu")
+        )
 
     def price(self, values: Tensor) -> Tensor:
         """[D]: what a miss takes from the true objective."""

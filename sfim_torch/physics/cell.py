@@ -216,7 +216,7 @@ def _distinct_rows(phase: Tensor, amplitude: Tensor) -> Tensor:
             f"but amplitudes of {amplitude[first]:.6g} and {amplitude[second]:.6g}; keep one of the two",
         )
         rows[-1] = first
-    return torch.tensor(rows)
+    return torch.tensor(rows, device="cpu")
 
 
 def _wrapped(phase: Tensor) -> Tensor:

@@ -127,7 +127,7 @@ def _alternate(channel: Tensor, sinr: float, digital: bool, guess: Tensor | None
             break
         powers = torch.where(changes, new_powers, powers)  # a drop that has settled waits for the others, unchanged
     own_antennas = torch.eye(users, dtype=channel.dtype, device=channel.device).expand(drops, -1, -1)
-    return dual.beams(mixes) if dual else own_antennas, reached, new_powers
+    return dual.beams(mixes) if dual else own_antennas, reached, powers if guess is None else new_powers
 
 
 def least_power(channel: Tensor, sinr: float, *, digital: bool, guess: Tensor | None = None) -> LeastPower:

@@ -37,7 +37,9 @@ def plot_field(design: Design, drop: int = 0) -> Figure:
     near = _NEAREST * geometry.wavelength_m
     far = 2 * max([10 * near, *(float(place.norm()) for place in users.values())])
     half = max([far / 2, *(1.15 * abs(float(place[0])) for place in users.values())])
-    x, ahead = (torch.linspace(*span, _PIXELS, dtype=torch.float64) for span in ((-half, half), (near, far)))
+    x, ahead = (
+        torch.linspace(*span, _PIXELS, dtype=torch.float64, device="cpu") for span in ((-half, half), (near, far))
+    )
     ahead, x = torch.meshgrid(ahead, x, indexing="ij")
     panels = []
     for beam in beams:

@@ -27,7 +27,7 @@ _MARKS: dict[str, dict[str, Any]] = {
 
 def _hemisphere(side: int) -> Tensor:
     """[z, x, 3] directions on a square of direction cosines; those beyond the unit circle are moved onto it."""
-    steps = torch.linspace(-1, 1, _PIXELS, dtype=torch.float64)
+    steps = torch.linspace(-1, 1, _PIXELS, dtype=torch.float64, device="cpu")
     z, x = torch.meshgrid(steps, steps, indexing="ij")
     radius = x.hypot(z)
     return torch.stack([x / radius.clamp(min=1), side * (1 - radius**2).relu().sqrt(), z / radius.clamp(min=1)], -1)

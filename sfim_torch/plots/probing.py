@@ -35,9 +35,9 @@ def _combiners(link: Link, arriving: Tensor) -> Tensor:
     """[F, K·S, A]: what a receiver would send, by reciprocity, to have the pattern with which it hears each stream."""
     _, groups, antennas, streams = arriving.shape
     if isinstance(link.receiver, DirectReceiver):
-        return torch.eye(antennas, dtype=arriving.dtype).repeat(len(arriving), groups, 1)
-    mmse = torch.linalg.solve(torch.eye(antennas) + arriving @ arriving.mH, arriving)
-    stream = torch.arange(streams)
+        return torch.eye(antennas, dtype=arriving.dtype, device="cpu").repeat(len(arriving), groups, 1)
+    mmse = torch.linalg.solve(torch.eye(antennas, device="cpu") + arriving @ arriving.mH, arriving)
+    stream = torch.arange(streams, device="cpu")
     own = mmse.mT[:, stream * groups // streams, stream].conj()
     return own / own.norm(dim=2, keepdim=True).clamp(min=1e-300)
 
@@ -62,7 +62,7 @@ def shown_beams(design: Design, drop: int, user: int | None = None) -> list[Beam
         if each > 1:
             title += f"\nstream {number + 1}"
         stack = link.stacks[0 if user is None else 1 + user]
-        own = excitations if sends else excitations * (torch.arange(len(worth)) == stream)[:, None]
+        own = excitations if sends else excitations * (torch.arange(len(worth), device="cpu") == stream)[:, None]
         beams.append(Beam(stack, owner, own, stream, title, link.frequencies_hz))
     return beams
 
@@ -99,7 +99,7 @@ def probes_toward(places: Tensor, *, near: bool = False) -> Drops:
 
 def level_db(beam: Beam, probes: Drops) -> tuple[Tensor, str]:
     """What `probes` get of a stream over the power of all streams, at the frequency where it has most; and a title."""
-    hz, excitations = torch.tensor(beam.frequencies_hz, dtype=torch.float64), beam.excitations
+    hz, excitations = torch.tensor(beam.frequencies_hz, dtype=torch.float64, device="cpu"), beam.excitations
     ratios, powers = hz / beam.stack.geometry.frequency_hz, power_of(excitations[:, beam.stream]).sum(1)
     best = int((powers * (1 - 1e-3 * (ratios - 1).abs())).argmax())  # of equals, the nearest to the carrier
     with tuned(float(ratios[best])):

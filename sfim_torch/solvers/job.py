@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..batches import slices
+from ..devices import require_double_precision
 from ..drops.drops import Drops
 from ..exceptions import about, require, require_type, warn
 from ..model.agreement import common_hardware
@@ -58,6 +59,7 @@ class Job:
             check(self.model, self.impairments)
         space = self.model.as_space()
         space.check_solvable()
+        require_double_precision(space.like.device)
         for block in self.shared:
             require(block in BLOCKS, f"shared takes {', '.join(BLOCKS)}, not {block!r}")
         if "offsets" not in space.blocks:
@@ -145,14 +147,14 @@ class Job:
         """
         start = result = self.start(indices)
         problem = self.problem(drops, start, self.per_drop, driver)
-        stop, iterations = torch.full((len(drops),), Stop.FIXED), torch.zeros(len(drops), dtype=torch.int64)
+        stop, iterations = (torch.full((len(drops),), value, device="cpu") for value in (Stop.FIXED, 0))
         if problem.blocks:
             with torch.enable_grad():
                 found = self.solver(problem, Variables(*(value.clone() for value in start)))
             problem.blocks, problem.objective = self.per_drop, self.objective  # a solver may have worked in stages
             result = _feasible(problem, found)
-            stop[:] = Stop.ITERATION_LIMIT if problem.converged is None else torch.as_tensor(problem.converged)
-            iterations[:] = len(problem.history) if problem.iterations is None else torch.as_tensor(problem.iterations)
+            stop[:] = Stop.ITERATION_LIMIT if problem.converged is None else _on_host(problem.converged)
+            iterations[:] = len(problem.history) if problem.iterations is None else _on_host(problem.iterations)
             if not problem.history:
                 problem.record(start)
         elif problem.seeks_least_power:  # there is nothing but the powers, and those are solved exactly
@@ -167,6 +169,11 @@ class Job:
         stop = stop.masked_fill(failed.cpu(), Stop.NON_FINITE)
         histories = (torch.stack(each, 1).cpu() for each in (problem.history, problem.records.objectives))
         return Outcome(variables.cpu(), stop, iterations, *histories)
+
+
+def _on_host(values: Tensor) -> Tensor:
+    """A solver may have given a number or a list."""
+    return torch.as_tensor(values, device="cpu")
 
 
 @torch.no_grad()

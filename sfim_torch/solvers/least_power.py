@@ -47,6 +47,12 @@ class ExactPower:
             self._guess = solution.dual_powers
         return matrix, solution
 
+    @torch.no_grad()
+    def settle(self, drops: PreparedDrops, holding: AbstractContextManager[None]) -> None:
+        """Find the solution that the first pass starts from. Only this has to wait for a GPU."""
+        with holding:
+            self._solve(drops)
+
     def observe(self, drops: PreparedDrops, holding: AbstractContextManager[None]) -> Reception:
         """For the variables that `holding` puts in the model."""
         with holding:

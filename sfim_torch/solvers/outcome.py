@@ -51,7 +51,9 @@ class Outcome(NamedTuple):
 def _joined_histories(histories: Sequence[Tensor]) -> Tensor:
     """One that ended early holds its last value."""
     length = max(history.shape[1] for history in histories)
-    return torch.cat([history[:, torch.arange(length).clamp(max=history.shape[1] - 1)] for history in histories])
+    return torch.cat(
+        [history[:, torch.arange(length, device="cpu").clamp(max=history.shape[1] - 1)] for history in histories]
+    )
 
 
 def joined(outcomes: Sequence[Outcome]) -> Outcome:

@@ -185,6 +185,7 @@ class Problem(FixedSettings):
         """`observe` for each step of one ascent on `projected` candidates, with the limits of a `Replay`."""
         if isinstance(self.goal, ExactPowerGoal) and not self._driver.calls_user:
             exact = ExactPower(self.model, self.objective.min_rate, follows=True)
+            exact.settle(self._drops_for(len(candidates)), candidates.held())
             return lambda: exact.observe(self._drops_for(len(candidates)), candidates.held())
         replay = None
         if self.fills_budget and not self.errors and not self._driver.calls_user:

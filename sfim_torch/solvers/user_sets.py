@@ -29,7 +29,7 @@ def stream_worth(rates: Tensor, excitation: Tensor) -> Tensor:
 
 def every_set(users: int) -> Tensor:
     """[2^K − 1, K]: all sets that are not empty, the largest first."""
-    return torch.tensor(list(itertools.product((True, False), repeat=users))[:-1])
+    return torch.tensor(list(itertools.product((True, False), repeat=users))[:-1], device="cpu")
 
 
 def ranked_sets(merit: Tensor, count: int, random: np.random.Generator) -> Tensor:

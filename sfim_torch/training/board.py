@@ -53,7 +53,7 @@ def add_pictures(writer: SummaryWriter, design: Design) -> None:
                     writer.add_image(f"drop_0/{prefix}{quantity}_{name}", picture, dataformats="HWC")
     for name, key in (("rate", "rate_bps_hz"), ("power_w", "power_w")):
         # Bins from 0 to the largest value: those fitted to values that differ by rounding alone would have no width.
-        edges = torch.linspace(0, 1.001 * float(design[key].max()) or 1.0, _BINS + 1, dtype=torch.float64)
+        edges = torch.linspace(0, 1.001 * float(design[key].max()) or 1.0, _BINS + 1, dtype=torch.float64, device="cpu")
         for tag, values in zip(user_tags(f"final_{name}", design.drops.users), design[key].T, strict=False):
             writer.add_histogram(tag, values, bins=edges.tolist())
     writer.flush()

@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 import uuid
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
+from ..devices import cuda_hidden_unless
 from ..exceptions import require
 from .quiet import quiet_lightning
 
@@ -123,8 +124,9 @@ class ShardedDDP(DDPStrategy):
 
     def setup_environment(self) -> None:
         if self._spawned:  # a fresh process, which ends with the run
-            self._quiet = quiet_lightning()
-            self._quiet.__enter__()
+            self._contexts = ExitStack()
+            self._contexts.enter_context(quiet_lightning())
+            self._contexts.enter_context(cuda_hidden_unless(self.root_device))
         self.set_world_ranks()
         self._heartbeat = Heartbeat(self._out, self.global_rank, self.world_size)
         self._heartbeat.start()

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.accelerators import MPSAccelerator
@@ -26,13 +25,15 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
+from ..devices import NO_MPS
 from ..exceptions import SfimError, require, require_type
 from ..files.atomic import write_torch
 from ..settings.schema import TrainerSettings
+from .accelerator import chosen_accelerator
 from .cluster import ShardedDDP, cluster_environment
 from .targets import load_target
 
-_NO_MPS = "trainer.accelerator: Apple's mps lacks float64, in which designs are rated; use cpu"
+_NO_MPS = f"trainer.accelerator: {NO_MPS}; use cpu"
 _FIXED = {
     "max_epochs": 1,
     "enable_model_summary": False,
@@ -85,7 +86,11 @@ def _pieces(key: str, setting: Any, given: Sequence[Any], kind: type, out: Path)
 
 
 def make_trainer(
-    settings: TrainerSettings, out: Path, callbacks: Sequence[Callback] = (), loggers: Sequence[Logger] = ()
+    settings: TrainerSettings,
+    backend: str,
+    out: Path,
+    callbacks: Sequence[Callback] = (),
+    loggers: Sequence[Logger] = (),
 ) -> Trainer:
     """Nothing is written or started yet."""
     options = settings.model_dump(exclude={"enable_progress_bar", "logger", "callbacks"})
@@ -95,8 +100,6 @@ def make_trainer(
         require(name not in _OWNED, f"trainer.{name} cannot be set, since the run controls it; {advice}")
     strategy = options.pop("strategy", "auto")
     require(strategy in ("auto", "ddp", "ddp_spawn"), f"trainer.strategy={strategy}: only DDP can shard drops")
-    if options["accelerator"] == "auto":  # Lightning would also take mps
-        options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
     options |= _FIXED | {"default_root_dir": out}
     events = [_EventLogger(out, "tensorboard", "", default_hp_metric=False, flush_secs=2)] if settings.logger else []
     options["logger"] = [*events, *_pieces("logger", settings.logger, loggers, Logger, out)] or False
@@ -111,6 +114,7 @@ def make_trainer(
         options[name] = any(isinstance(callback, kind) for callback in options["callbacks"])  # never Lightning's own
     require(options["accelerator"] != "mps", _NO_MPS)
     try:
+        options |= chosen_accelerator(settings, backend)
         trainer = Trainer(**options, plugins=[_AtomicCheckpoints(), LightningEnvironment()])
         require(not isinstance(trainer.accelerator, MPSAccelerator), _NO_MPS)
         if trainer.num_devices * trainer.num_nodes == 1:

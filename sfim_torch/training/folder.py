@@ -119,7 +119,7 @@ class RunFolder:
     def save_batch(self, indices: Sequence[int], outcome: Outcome, seconds: float) -> None:
         content = outcome._asdict() | outcome.variables._asdict()
         del content["variables"]
-        content |= {"indices": torch.tensor(indices), "seconds": torch.tensor(seconds)}
+        content |= {"indices": torch.tensor(indices, device="cpu"), "seconds": torch.tensor(seconds, device="cpu")}
         write_torch(self._progress / f"drops-{indices[0]:08d}-{len(indices)}.pt", content)
 
     def _load(self, pattern: str) -> Iterator[dict[str, torch.Tensor]]:
@@ -146,14 +146,16 @@ class RunFolder:
         outcomes = []
         for batch in batches:
             variables = Variables(batch["offsets"], batch["power"], batch["phases"])
-            objectives = batch.get("objectives", torch.zeros(*batch["history"].shape, 0))  # an earlier release has none
+            objectives = batch.get(
+                "objectives", torch.zeros(*batch["history"].shape, 0, device="cpu")
+            )  # an earlier release has none
             outcomes.append(Outcome(variables, batch["stop"], batch["iterations"], batch["history"], objectives))
-        return joined(outcomes).take(torch.tensor([found[index] for index in range(count)])), seconds
+        return joined(outcomes).take(torch.tensor([found[index] for index in range(count)], device="cpu")), seconds
 
     def save_shared(self, training: SharedTraining, seconds: float) -> None:
         content = {
-            "scores": torch.tensor(training.scores, dtype=torch.float64),
-            "seconds": torch.tensor(seconds),
+            "scores": torch.tensor(training.scores, dtype=torch.float64, device="cpu"),
+            "seconds": torch.tensor(seconds, device="cpu"),
         }
         for prefix, variables in (("latest", training.latest), ("common", training.best)):
             content |= {

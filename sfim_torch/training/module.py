@@ -41,7 +41,7 @@ class SfimModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Describe the model as a design for one made-up drop; the state dictionary has its variables."""
-        nothing = torch.zeros(1, self.model.users, 1)
+        nothing = torch.zeros(1, self.model.users, 1, device="cpu")
         drop = Drops(nothing, nothing, nothing, **dict.fromkeys(OPTIONAL_FIELDS, nothing))  # type: ignore[arg-type]
         template = unrated_design(self.model, random_start(self.model, 0, [0]), drop, {})
         checkpoint["template"] = dict(template)

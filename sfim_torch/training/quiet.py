@@ -13,6 +13,7 @@ def quiet_lightning() -> Iterator[None]:
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(number of training batches|LeafSpec|`srun` command is available).*")
+        warnings.filterwarnings("ignore", "GPU available but not used")
         for logger in loggers:
             logger.setLevel(logging.ERROR)
         try:

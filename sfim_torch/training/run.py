@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,9 @@ from lightning.pytorch.loggers import Logger
 from torch.multiprocessing.spawn import ProcessException
 
 from ..designs.design import Design, load_design
-from ..exceptions import SfimError, one_line, require, warn
+from ..devices import cause_in, cuda_hidden_unless
+from ..exceptions import SfimError, is_out_of_memory, one_line, require, warn
+from ..machine import quota_shared
 from ..settings.composing import train_settings
 from ..settings.schema import TrainSettings
 from .assembly import Plan, assemble
@@ -23,7 +26,8 @@ from .folder import RunFolder, locked
 from .quiet import quiet_lightning
 from .run_module import RunModule
 
-_LOST_PEER = re.compile("by peer|Connection (closed|reset)|Broken pipe|NCCL")
+_LOST_PEER = re.compile("by peer|Connection (closed|reset)|Broken pipe|remote process exited|ncclRemoteError")
+_DEVICE_FAILURE = re.compile("(CUDA|HIP) (driver )?error|NCCL")
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,7 +51,7 @@ def prepare(settings: TrainSettings, **pieces: Any) -> tuple[Plan, Trainer]:
     folder = RunFolder(settings.out)
     folder.keep_feed(settings)
     with quiet_lightning():
-        trainer = make_trainer(settings.trainer, folder.path, **pieces)
+        trainer = make_trainer(settings.trainer, settings.physics.backend, folder.path, **pieces)
     device = type(trainer.accelerator).__name__.removesuffix("Accelerator").lower()
     plan = assemble(settings, device, trainer.num_devices * trainer.num_nodes)
     if _leads(trainer):
@@ -59,19 +63,37 @@ def _leads(trainer: Trainer) -> bool:
     return trainer.node_rank == 0 and trainer.local_rank == 0
 
 
+def _cause_in_traceback(text: str) -> str:
+    """The whole message of the last exception, which follows the indented lines of its frames."""
+    lines = text.rpartition("Traceback (most recent call last):\n")[2].strip("\n").splitlines()
+    message = "\n".join(dropwhile(lambda line: line.startswith(" "), lines))
+    return cause_in(re.sub(r"^[\w.]*SfimError: ", "", message))
+
+
+def _explained(error: Exception, trainer: Trainer, folder: RunFolder) -> str | None:
+    """What to say of an error that comes from the machine, and is no fault of the program."""
+    if not isinstance(error, RuntimeError) or is_out_of_memory(error):
+        return None
+    cause, resume = cause_in(str(error)), f"continue with resume=true out={folder.path}"
+    if trainer.world_size > 1 and _LOST_PEER.search(cause):
+        return f"another process has ended, and its own output says why ({cause}); then {resume}"
+    if _DEVICE_FAILURE.search(cause):
+        return f"{cause}. Finished batches are kept: once that is mended, or with trainer.accelerator=cpu, {resume}"
+    return None
+
+
 def _fit(trainer: Trainer, module: RunModule, folder: RunFolder) -> None:
     try:
-        with quiet_lightning():
+        with quiet_lightning(), cuda_hidden_unless(trainer.strategy.root_device), quota_shared(trainer.num_devices):
             trainer.fit(module)
     except ProcessException as error:
-        cause = re.sub(r"^[\w.]*SfimError: ", "", str(error).strip().splitlines()[-1])
-        raise SfimError(f"process {error.error_index} failed: {cause}") from None
+        raise SfimError(f"process {error.error_index} failed: {_cause_in_traceback(str(error))}") from None
     except SystemExit:  # how Lightning ends on Ctrl-C and SIGTERM
         raise KeyboardInterrupt from None
     except Exception as error:
         if not folder.summary.exists():
-            if trainer.world_size > 1 and isinstance(error, RuntimeError) and _LOST_PEER.search(str(error)):
-                raise SfimError(f"another process has ended; continue with resume=true out={folder.path}") from None
+            if explanation := _explained(error, trainer, folder):
+                raise SfimError(explanation) from error
             raise
         warn(f"the run is finished and stored, but a logger or callback then failed ({one_line(error)})")
     finally:

@@ -102,7 +102,7 @@ class RunModule(SfimModule):
         if method != self._finish:
             self.trainer.save_checkpoint(self._folder.checkpoint, weights_only=False)
         for name in {"mean_sum_rate", "validation_objective"} & set(outputs):
-            self.log(name, torch.tensor(outputs[name]), logger=False, batch_size=1)
+            self.log(name, torch.tensor(outputs[name], device="cpu"), logger=False, batch_size=1)
         return outputs
 
     def _driver(self) -> Driver:

@@ -15,8 +15,9 @@ import triton.language as tl
 
 from ..series import COSINE, SINE
 
-# Without a limit on the registers, ptxas may spill some to meet a lower one of its own.
-OPTIONS = {"num_warps": 2, "maxnreg": 255, "enable_fp_fusion": True}
+OPTIONS = {"num_warps": 2, "enable_fp_fusion": True}
+# Without a limit on the registers, ptxas may spill some to meet a lower one of its own. ROCm refuses this option.
+NVIDIA_OPTIONS = OPTIONS | {"maxnreg": 255}
 STREAMS, OTHERS, POINTS = tl.constexpr(4), tl.constexpr(4), tl.constexpr(32 * OPTIONS["num_warps"])
 TAU = tl.constexpr(math.tau)
 _COSINE_32, _COSINE_64 = map(tl.constexpr, COSINE)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..autograd import dense
 from . import channel_kernels, hop_kernels, rate_kernels
-from .common import OPTIONS, POINTS
+from .common import NVIDIA_OPTIONS, OPTIONS, POINTS
 
 _PARTS = {torch.complex64: tl.float32, torch.complex128: tl.float64}
 
@@ -20,7 +20,7 @@ def launch(program: Any, programs: int, tensors: Sequence[Tensor], *sizes: float
     """Queue `programs` copies of `program` on the device of the `tensors`."""
     arrays = [triton.reinterpret(x, _PARTS[x.dtype]) if x.is_complex() else x for x in map(dense, tensors)]
     with torch.cuda.device_of(tensors[0]):
-        program[(programs,)](*arrays, *sizes, **OPTIONS)
+        program[(programs,)](*arrays, *sizes, **(OPTIONS if torch.version.hip else NVIDIA_OPTIONS))
 
 
 def _blocks(points: int) -> int:

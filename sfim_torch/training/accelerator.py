@@ -1,0 +1,40 @@
+"""Where a run computes. `auto` takes CUDA if that works, and otherwise the CPU."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch.accelerators import CUDAAccelerator
+
+from ..devices import advice_on_torch, cuda_fault, cuda_fault_seen_apart
+from ..exceptions import require, warn
+from ..settings.schema import TrainerSettings
+from .cluster import cluster_environment
+
+
+def _fault(indices: list[int], nodes: int) -> str | None:
+    """Each process may start CUDA only on its own GPU, since a cluster's cards often admit one process each."""
+    if len(indices) * nodes == 1:
+        return cuda_fault(indices)
+    environment = cluster_environment(len(indices), nodes)
+    if environment.creates_processes_externally:
+        return cuda_fault([indices[environment.local_rank() % len(indices)]])
+    return cuda_fault_seen_apart(tuple(indices))
+
+
+def chosen_accelerator(settings: TrainerSettings, backend: str) -> dict[str, Any]:
+    """The Trainer's `accelerator` and `devices`. Lightning's own `auto` would take a GPU untried, and also mps."""
+    name, devices = settings.accelerator, settings.devices
+    automatic = name == "auto"
+    wants_cuda = name in ("cuda", "gpu") or (automatic and backend != "fused")
+    if not (wants_cuda and (cards := torch.cuda.device_count())):
+        return {"accelerator": "cpu" if automatic else name, "devices": devices}
+    if automatic and isinstance(devices, int) and devices > cards:
+        warn(f"this runs on the CPU, because trainer.devices={devices} is more than the GPUs in sight, {cards}")
+        return {"accelerator": "cpu", "devices": devices}
+    indices = list(range(cards)) if devices == "auto" else CUDAAccelerator.parse_devices(devices) or []
+    if (fault := _fault(indices, settings.num_nodes)) is None:
+        return {"accelerator": "cuda", "devices": devices}
+    cause = f"the GPU cannot be used ({fault}). {advice_on_torch()}"
+    require(automatic, f"trainer.accelerator={name}: {cause}, or set trainer.accelerator=cpu")
+    warn(f"this runs on the CPU, because {cause}")
+    return {"accelerator": "cpu", "devices": len(indices)}
