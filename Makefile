@@ -2,10 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 EXTRAS := .venv-extras
+LOWEST := .venv-lowest
 # Tested beside the one in constraints.txt, which is the one that the pinned torch asks for.
 NEWEST_TRITON := 3.9.0
 
-.PHONY: run test test-slow test-extras lint figures bench setup
+.PHONY: run test test-slow test-extras test-packages test-mock-gpu test-lowest lint figures bench setup
 
 run: $(READY)
 	$(BIN)/sfim-train $(ARGS)
@@ -16,9 +17,18 @@ test: $(READY)
 test-slow: $(READY)
 	$(BIN)/pytest -m slow $(ARGS)
 
-test-extras: $(EXTRAS)/.ready
+test-extras: test-packages test-mock-gpu test-lowest
+
+test-packages: $(EXTRAS)/.ready
 	TRITON_INTERPRET=1 $(EXTRAS)/bin/pytest tests/extras $(ARGS)
 	TRITON_INTERPRET=1 PYTHONPATH=$(EXTRAS)/newest $(EXTRAS)/bin/pytest tests/extras/test_triton.py
+
+test-mock-gpu: $(EXTRAS)/.ready
+	TRITON_INTERPRET=1 PYTHONPATH="$(CURDIR)/tests/mock_gpu" $(EXTRAS)/bin/pytest tests/mock_gpu $(ARGS)
+
+test-lowest: $(LOWEST)/.ready
+	$(LOWEST)/bin/pytest -m 'not slow' $(ARGS)
+	TRITON_INTERPRET=1 $(LOWEST)/bin/pytest tests/extras/test_triton.py
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -46,4 +56,11 @@ $(EXTRAS)/.ready: pyproject.toml constraints.txt tests/extras/requirements.txt
 	grep -v '^numpy==' constraints.txt > $(EXTRAS)/constraints.txt
 	$(EXTRAS)/bin/pip install --quiet -c $(EXTRAS)/constraints.txt -r tests/extras/requirements.txt -e ".[triton]"
 	$(EXTRAS)/bin/pip install --quiet --no-deps --upgrade --target $(EXTRAS)/newest triton==$(NEWEST_TRITON)
+	touch $@
+
+# The lowest versions that pyproject.toml allows. Some of them need Python 3.11.
+$(LOWEST)/.ready: pyproject.toml scripts/lowest_versions.py
+	$(PYTHON) -m venv $(LOWEST)
+	$(PYTHON) scripts/lowest_versions.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/pip install --quiet -c $(LOWEST)/constraints.txt -e ".[triton,joblib,submitit]" pytest pytest-xdist ipython
 	touch $@

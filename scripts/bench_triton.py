@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from pathlib import Path
 from unittest.mock import patch
 
 import torch
@@ -14,12 +15,17 @@ from sfim_torch.solvers.driver import Driver
 from sfim_torch.solvers.starts import random_start
 
 DEVICE = "cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda"
-LINKS = {
+CELL = sfim.Hardware(cell=sfim.load_cell(Path(__file__).parents[1] / "tests/data/cells/plain.csv"))
+LINKS = {  # the sizes, and the options of the stack and of the link
     "11x7 atoms, 5 users": ({"nx": 11, "nz": 7, "antennas": 5}, {}, {}),
     "a rigid, a shifting and a morphing layer": ({"layers": 3}, {"architecture": ["rigid", "shift", "morph"]}, {}),
     "3 antennas for 2 users, near field": ({"antennas": 3}, {"near_field": True}, {"precoder": "digital"}),
     "3 subcarriers": ({}, {}, {"subcarriers": 3, "bandwidth_mhz": 2000}),
     "40 subcarriers, interpolated": ({}, {}, {"subcarriers": 40, "bandwidth_mhz": 100}),
+    "a cell that changes with frequency": ({}, {"hardware": CELL}, {"subcarriers": 2, "bandwidth_mhz": 2000}),
+    "an uplink to a flexible array": ({"layers": 0}, {}, {"kind": sfim.Uplink}),
+    "an uplink with an MMSE receiver": ({"antennas": 3}, {}, {"kind": sfim.Uplink, "precoder": "digital"}),
+    "a stack at each end": ({}, {}, {"user": {"layers": 1, "nx": 3, "nz": 2, "antennas": 2, "thickness": 2}}),
 }
 
 
@@ -28,12 +34,20 @@ def results(name: str, backend: str, dtype: torch.dtype) -> list[torch.Tensor]:
     sizes, stack, link = LINKS[name]
     geometry = sfim.Geometry.regular(**{"layers": 2, "nx": 4, "nz": 3, "antennas": 2, "thickness": 5} | sizes)
     users, random = 2 if link else geometry.antennas, torch.Generator().manual_seed(0)
-    model = sfim.Downlink(sfim.Stack(geometry, drops=2, backend=backend, **stack), users=users, power_dbm=45, **link)
+    link = dict(link)
+    kind, user = link.pop("kind", sfim.Downlink), link.pop("user", None)
+    if user:
+        link["user_stacks"] = [
+            sfim.Stack(sfim.Geometry.regular(**user), drops=2, backend=backend) for _ in range(users)
+        ]
+    model = kind(sfim.Stack(geometry, drops=2, backend=backend, **stack), users=users, power_dbm=45, **link)
     model.transmitter.weights.data *= 0.9  # on the budget, the gradient would depend on the rounding
     for block, scale in (("phases", 6.0), ("offsets", 0.45)):
-        for parameter in model.blocks()[block]:
+        for parameter in model.blocks().get(block, ()):
             parameter.data.uniform_(-scale, scale, generator=random)
-    drops = sfim.sample_drops(2, geometry, users=users, fading=sfim.Multipath(paths=5))
+    drops = sfim.sample_drops(
+        2, geometry, users=users, fading=sfim.Multipath(paths=5), user_geometry=model.user_geometry
+    )
     if stack.get("near_field"):
         drops = sfim.drops_at(torch.rand(2, users, 3, generator=random).double() / 10 + 0.05, geometry)
         model.noise_w *= 1e7

@@ -30,7 +30,7 @@ def numbers_of(name: str, given: Any) -> tuple[float, ...]:
     """One or several finite numbers, which the model takes as constants."""
     for value in given if isinstance(given, list | tuple) else [given]:
         require(not getattr(value, "requires_grad", False), f"{name} is a constant, and cannot take a gradient")
-    values = tuple(tensor_of(name, given).flatten().tolist())
+    values = tuple(map(float, tensor_of(name, given).flatten()))  # torch 2.6 has no `tolist` inside `torch.func`
     require(all(map(math.isfinite, values)), f"{name} must be finite")
     return values
 

@@ -104,7 +104,7 @@ def test_the_interval_on_a_paired_gain_is_that_of_the_bootstrap():
     baseline = random.uniform(5, 15, 300)
     values = 1.1 * baseline + random.normal(0, 0.5, 300)
     spread = stats.bootstrap(
-        (values, baseline), lambda a, b, axis: a.mean(axis) / b.mean(axis), paired=True, rng=random
+        (values, baseline), lambda a, b, axis: a.mean(axis) / b.mean(axis), paired=True, random_state=random
     )
     gain, half = paired_gain(torch.tensor([*values, np.nan]), torch.tensor([*baseline, 1e3]))
     assert (gain - half, gain + half) == pytest.approx(100 * (np.array(spread.confidence_interval) - 1), abs=0.06)

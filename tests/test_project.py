@@ -127,3 +127,18 @@ def test_files_of_the_first_release_open_whole(suffix):
     oracle.check_design(design)
     torch.testing.assert_close(sfim.evaluate(design).rates, design["rate_bps_hz"], atol=1e-9, rtol=0)
     assert design.shared == ("offsets",)
+
+
+def test_every_new_tensor_names_its_device():
+    """Otherwise it would follow a user's `torch.set_default_device`, as only the surfaces' parameters should."""
+    factory = re.compile(r"torch\.((as_)?tensor|zeros|ones|arange|eye|full|empty|linspace|rand(n|int|perm)?)")
+    unplaced = {
+        path.name
+        for path in (ROOT / "sfim_torch").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Call)
+        and isinstance(node.func, ast.Attribute)
+        and factory.fullmatch(ast.unparse(node.func))
+        and "device" not in [keyword.arg for keyword in node.keywords]
+    }
+    assert unplaced == {"surface.py"}

@@ -1,12 +1,9 @@
-"""Memory, threads and waiting: what a run asks of its machine."""
+"""Memory and waiting: what a run asks of its device."""
 
-import os
-import subprocess
 import sys
 from types import SimpleNamespace
 
 import numpy as np
-import oracle
 import pytest
 import torch
 from conftest import BROADSIDE, TINY, drops_for, randomized, small_geometry, small_link
@@ -16,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import sfim_torch as sfim
-from sfim_torch import machine, transfers
+from sfim_torch import transfers
 from sfim_torch.kernels import backends, pieces, trial
 from sfim_torch.shortcuts import Memo
 from sfim_torch.solvers import sizing
@@ -103,7 +100,13 @@ def out_of_gpu_memory():
     raise torch.OutOfMemoryError("CUDA out of memory")
 
 
-@pytest.mark.parametrize("error", [out_of_gpu_memory, lambda: torch.empty(2**60), lambda: bytearray(2**60)])
+def out_of_memory_on_windows():
+    raise RuntimeError("[enforce fail at alloc_cpu.cpp:121] data. DefaultCPUAllocator: not enough memory: you tried to")
+
+
+@pytest.mark.parametrize(
+    "error", [out_of_gpu_memory, out_of_memory_on_windows, lambda: torch.empty(2**60), lambda: bytearray(2**60)]
+)
 def test_a_batch_that_runs_out_of_memory_is_halved(error):
     drops, sizes = drops_for(small_link(), 11), []
     with pytest.warns(sfim.SfimWarning, match="ran out of memory"):
@@ -207,45 +210,3 @@ def test_auto_falls_back_with_a_note_where_triton_is_missing(monkeypatch):
     with pytest.warns(sfim.SfimWarning, match="ModuleNotFoundError.*batched backend takes their place"):
         rates = small_link()(drops := drops_for(small_link()))
     assert torch.equal(rates, small_link(backend="batched")(drops))
-
-
-V1 = {"cpu/cpu.cfs_period_us": "100000\n"}
-
-
-@pytest.mark.parametrize(
-    ("membership", "files", "own", "threads"),
-    [
-        ("0::/", {"cpu.max": "150000 100000\n"}, None, "2"),
-        ("0::/", {"cpu.max": "150000 100000\n"}, "5", "5"),
-        ("0::/", {"cpu.max": "max 100000\n"}, None, None),
-        ("0::/", {"cpu.max": "6400000 100000\n"}, None, None),
-        ("0::/a/b", {"a/b/cpu.max": "max 100000\n", "a/cpu.max": "300000 100000\n"}, None, "3"),
-        ("3:cpu,cpuacct:/docker/x\n0::/", V1 | {"cpu/cpu.cfs_quota_us": "50000\n"}, None, "1"),
-        ("3:cpu,cpuacct:/\n0::/", V1 | {"cpu/cpu.cfs_quota_us": "-1\n"}, None, None),
-    ],
-)
-def test_a_cpu_quota_limits_the_threads(tmp_path, monkeypatch, membership, files, own, threads):
-    for name, text in (files | {"membership": membership}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    for name, value in {"_CGROUPS": tmp_path, "_MEMBERSHIP": tmp_path / "membership"}.items():
-        monkeypatch.setattr(machine, name, value)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(16), raising=False)
-    monkeypatch.setattr(machine.psutil, "cpu_count", lambda logical: 8)
-    monkeypatch.setattr(os, "environ", {"OMP_NUM_THREADS": own} if own else {})
-    machine.share_processors(within_quota=True)
-    assert (os.environ.get("OMP_NUM_THREADS"), os.environ["OMP_WAIT_POLICY"]) == (threads, "passive")
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="reads what GNU OpenMP reports")
-@pytest.mark.parametrize(
-    ("program", "own", "spins"), [("train", None, False), ("evaluate", None, False), ("train", "active", True)]
-)
-def test_the_commands_idle_threads_soon_sleep(tmp_path, program, own, spins):
-    environment = {name: value for name, value in os.environ.items() if "OMP_" not in name}
-    environment |= {"OMP_DISPLAY_ENV": "verbose"} | ({"OMP_WAIT_POLICY": own} if own else {})
-    arguments = TINY if program == "train" else [f"design='{oracle.DATA}/small_design.npz'", "plots=false"]
-    line = [sys.executable, "-m", f"sfim_torch.commands.{program}", *arguments, "out=a"]
-    report = subprocess.run(line, env=environment, cwd=tmp_path, capture_output=True, text=True, check=True).stderr
-    assert "GOMP_SPINCOUNT" in report and ("GOMP_SPINCOUNT = '1000'" in report) != spins

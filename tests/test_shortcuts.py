@@ -37,6 +37,57 @@ def test_one_launch_gives_the_bits_of_the_layers(seed, launches):
     assert launches[4:] == ["forward"] * 5 + ["backward"] * 5
 
 
+def dispersive_cell(random, states):
+    """Its first state passes nothing."""
+    response = random.uniform(0.3, 1, (states, 3)) * np.exp(2j * np.pi * random.random((states, 3)))
+    return sfim.Cell.from_response([26e9, 28e9, 30e9], response * (np.arange(states) > 0)[:, None])
+
+
+def wide_link(seed, backend="auto", motions=None):
+    """Three tones, and layers with a cell that changes with frequency, a plain one, and none."""
+    random = np.random.default_rng(seed)
+    motions, geometry = motions or random.choice(["rigid", "shift", "morph"], 3).tolist(), small_geometry()
+    stack = sfim.Stack(geometry, motions, drops=3, backend=backend, hardware=sfim.Hardware(insertion_loss_db=0.3))
+    cells = [dispersive_cell(random, 2 + 7 * seed), sfim.Cell([0.3, 2, 5], [0.4, 1, 0.7]), None]
+    for layer, index in zip(stack, random.permutation(3), strict=True):
+        layer.cell = cells[index]
+    options = {"power_dbm": 50, "precoder": ["power", "digital"][seed % 2], "subcarriers": 3, "bandwidth_mhz": 3000}
+    return randomized(sfim.Downlink(stack, **options), seed)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_all_tones_and_cells_are_one_launch(seed, launches):
+    ours, theirs = (wide_link(seed, backend).double() for backend in ("auto", "reference"))
+    assert_agree(*(value_and_gradients(model, drops_for(model, 3)) for model in (ours, theirs)), 1e-10)
+    assert launches == ["chain", "forward", "backward", "chain"]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_on_a_cells_rows_the_kernel_takes_the_same_slope(dtype):
+    cell, results = sfim.Cell([0, 2, 2.5, 5], [0.4, 1, 0, 0.6]), []
+    for backend in ("auto", "reference"):
+        model = small_link(hardware=sfim.Hardware(cell=cell, cell_states=True), backend=backend)
+        randomized(model).to(dtype).project_(snap=True)
+        results.append(value_and_gradients(model, drops_for(model, 2)))
+    assert_agree(*results, 1e-4)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_replay_of_tones_and_cells_gives_autograds_bits(seed):
+    problem, candidates = problem_for(wide_link(seed, motions=["morph", "rigid", "morph"]))
+    replay = problem.observer(candidates)
+    first, second = replay().received, replay().received
+    assert first.data_ptr() == second.data_ptr()
+    for _ in range(2):
+        results = []
+        for observe in (replay, lambda: problem.observe(candidates)):
+            problem.differentiate(problem.merit(reception := observe()), candidates)
+            results.append([reception.rates(), *(x.grad.clone() for x in candidates.parameters())])
+        assert_agree(*results, 0)
+        for parameter in candidates.parameters():
+            parameter.data *= 0.9
+
+
 @pytest.mark.parametrize("frozen", ["offset", "phase", "layers.1.offset", "layers.2.offset"])
 def test_parameters_without_a_gradient_leave_the_others_right(frozen):
     results = []

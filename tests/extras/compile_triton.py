@@ -1,4 +1,4 @@
-"""Compile every form of the Triton kernels for the architecture in argv, and print what each uses, as JSON.
+"""Compile every form of the Triton kernels for the architecture in argv, as 80 or gfx90a. Print them as JSON.
 
 The launches are the package's own. Only the driver, which would name a GPU, is replaced.
 """
@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
 import torch
@@ -34,17 +35,21 @@ class CompileOnly:
 
 
 def usage(name, kernel):
+    if "amdgcn" in kernel.asm:
+        return {"name": name, "amdgcn": kernel.asm["amdgcn"]}
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(kernel.asm["cubin"])
         file.flush()
-        tool = triton.knobs.nvidia.cuobjdump.path
+        tool = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
         report = subprocess.check_output([tool, "--dump-resource-usage", file.name], text=True)
     figures = {key.lower(): int(value) for key, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", report)}
     return {"name": name, "ir": kernel.asm["ttir"], "ptx": kernel.asm["ptx"], **figures}
 
 
 if __name__ == "__main__":
-    target, compiled, launch = GPUTarget("cuda", int(sys.argv[1]), 32), {}, functions.launch
+    architecture, compiled, launch = sys.argv[1], {}, functions.launch
+    target = GPUTarget("cuda", int(architecture), 32) if architecture.isdigit() else GPUTarget("hip", architecture, 64)
+    torch.version.hip = "any" if target.backend == "hip" else None
     driver = {"get_current_target": lambda: target, "get_current_device": lambda: 0, "get_current_stream": lambda _: 0}
     triton.runtime.driver.set_active(SimpleNamespace(**driver))
     functions.launch = lambda program, *rest: launch(CompileOnly(program), *rest)
@@ -53,9 +58,9 @@ if __name__ == "__main__":
             trial._results(ours, inputs, [value.requires_grad_() for value in free])
     in_trial = len(compiled)
     backends.check_backend = lambda *_: None
-    for architecture, side in (("sfim", 1), ("hsim", 4)):  # sizes of 1 and of 16 are what Triton would specialize
+    for motion, side in (("sfim", 1), ("hsim", 4)):  # sizes of 1 and of 16 are what Triton would specialize
         geometry = sfim.Geometry.regular(nx=side, nz=side, antennas=1)
-        model = sfim.Downlink(sfim.Stack(geometry, architecture, backend="triton"))
+        model = sfim.Downlink(sfim.Stack(geometry, motion, backend="triton"))
         problem = sfim.Problem(model, sfim.sample_drops(1, geometry, users=1), sfim.SumRate(), model.variables())
         problem.backward(problem.value(problem.candidates(model.variables())))
     print(json.dumps({"in_trial": in_trial, "kernels": [usage(*entry) for entry in compiled.values()]}))

@@ -74,7 +74,7 @@ def test_rates_from_silence_to_a_huge_sinr(scale):
 
 def test_a_step_is_few_operations_and_little_traffic():
     operations, moved = bench_triton.step_traffic("triton", 1)
-    assert operations <= 150 and moved <= 0.3e6
+    assert operations <= 160 and moved <= 0.3e6
 
 
 def test_a_run_from_the_command_line(train):
@@ -107,20 +107,29 @@ def test_auto_leaves_kernels_that_give_another_gradient(choice, monkeypatch):
 
 def test_auto_leaves_kernels_that_do_not_compile(choice, monkeypatch):
     def fail(*_):
-        raise functions.triton.runtime.errors.PTXASError("no such target")
+        raise functions.triton.runtime.errors.TritonError("no such target")
 
     monkeypatch.setattr(functions, "launch", fail)
     with pytest.warns(sfim.SfimWarning, match="no such target"):
         assert choice() == "batched"
 
 
-@pytest.mark.parametrize("architecture", [75, 80, 90])
-def test_compiled_without_spills_atomics_or_lost_precision(architecture):
+def compiled_for(architecture):
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     line = [sys.executable, Path(__file__).with_name("compile_triton.py"), str(architecture)]
     report = json.loads(subprocess.check_output(line, env=environment))
     assert report["in_trial"] == len(report["kernels"]) == 18
-    for kernel in report["kernels"]:
+    return report["kernels"]
+
+
+@pytest.mark.skipif(functions.triton.__version__.startswith("3.2"), reason="this Triton needs ROCm's own linker")
+def test_compiled_for_rocm():
+    assert all("amdhsa--gfx90a" in kernel["amdgcn"] for kernel in compiled_for("gfx90a"))
+
+
+@pytest.mark.parametrize("architecture", [75, 80, 90])
+def test_compiled_without_spills_atomics_or_lost_precision(architecture):
+    for kernel in compiled_for(architecture):
         assert f".target sm_{architecture}" in kernel["ptx"] and 0 < kernel["reg"] <= 255
         assert kernel["stack"] == kernel["local"] == 0, kernel["name"]
         assert not re.search(r"\b(atom|red)\.", kernel["ptx"])

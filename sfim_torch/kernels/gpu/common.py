@@ -33,9 +33,9 @@ def kernel(function: Callable[..., None]) -> Any:
 
 @triton.jit
 def _polynomial(x: tl.tensor, TERMS: tl.constexpr, COUNT: tl.constexpr) -> tl.tensor:
-    value = x * TERMS[COUNT - 1] + TERMS[COUNT - 2]
+    value = x * TERMS.value[COUNT - 1] + TERMS.value[COUNT - 2]
     for i in tl.static_range(COUNT - 3, -1, -1):
-        value = value * x + TERMS[i]
+        value = value * x + TERMS.value[i]
     return value
 
 

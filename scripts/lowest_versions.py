@@ -1,0 +1,11 @@
+"""Print the lowest versions that pyproject.toml allows a user, as constraints for pip."""
+
+import re
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+extras = [line for name, lines in project["optional-dependencies"].items() if name != "dev" for line in lines]
+for requirement in project["dependencies"] + extras:
+    name, version = re.match(r"([\w-]+)>=([\d.]+)", requirement).groups()
+    print(f"{name}=={version}")
