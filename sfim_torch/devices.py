@@ -37,7 +37,7 @@ def cuda_fault(indices: Sequence[int | None]) -> str | None:
     try:
         with warnings.catch_warnings(action="ignore"):  # torch would say the same in many lines
             for index in indices:
-                identity = torch.eye(2, dtype=torch.complex64, device=torch.device("cuda", index))
+                identity = torch.eye(2, dtype=torch.complex64, device="cuda" if index is None else f"cuda:{index}")
                 (identity @ identity).abs().sum().item()
     except Exception as error:
         return cause_in(str(error))

@@ -46,7 +46,7 @@ def _cases(device: torch.device, dtype: torch.dtype) -> Iterator[_Case]:
     inputs = (field, 6 * draw(_DROPS, _TARGETS), draw(_DROPS, _SOURCES), draw(_DROPS, _TARGETS))
     ours, theirs = (
         partial(run, TritonHop(*xz, xz[0].new_tensor([1.7, 0.3]))),
-        partial(batched_hop, *map(_double, xz), 1.7, 0.3),
+        partial(batched_hop, _double(xz[0]), _double(xz[1]), 1.7, 0.3),
     )
     yield _Case("rigid hop", ours, theirs, inputs, free=inputs[:2])
     yield _Case("hop", ours, theirs, inputs, free=inputs)

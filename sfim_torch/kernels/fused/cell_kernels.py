@@ -6,48 +6,37 @@ that of `Cell.tables_at`, and the job's scalar is 2π. Conventions are those of 
 
 from typing import Any
 
-from .common import add_real, cis, inline, release, scratch
+from .common import add_real, cis, inline
 from .simd import (
     advance,
     claim,
+    gather,
     integers,
+    is_below,
     lanes,
-    load,
     load_complex,
     load_real,
     pointer,
     rint,
-    store,
     store_complex,
     zeros,
 )
 
-_RESULTS = 4  # vectors that `_look_up` writes
-
 
 @inline
-def _segment(starts: Any, segments: int, angle: Any) -> int:
-    """The last one that starts at or before `angle`."""
-    first, left = 0, segments
-    while left > 1:
+def _look_up(phase: Any, table: Any, segments: int, turn: Any) -> Any:
+    """(a, its slope, δ, its slope) for a vector of phases."""
+    angle = phase - rint(phase / turn) * turn
+    angle = angle + is_below(angle, zeros(turn)) * turn
+    segment, left = zeros(turn) + (segments - 1), segments
+    while left > 1:  # a binary search without branches, for the last segment that starts at or before the angle
         half = left // 2
-        first += half * (starts[first + half] <= angle)
+        segment = segment - is_below(angle, gather(table, segment - (half - 1))) * half
         left -= half
-    return first
-
-
-@inline
-def _look_up(results: Any, phase: Any, table: Any, segments: int, turn: Any) -> Any:
-    """(a, its slope, δ, its slope) for a vector of phases. `results` is scratch memory."""
-    width = lanes(turn)
-    store(results, 0, phase - rint(phase / turn) * turn)
-    for lane in range(width):
-        angle = results[lane] + turn if results[lane] < 0 else results[lane]
-        row = advance(table, _segment(table, segments, angle))
-        past, slope, drift_slope = angle - row[0], row[2 * segments], row[4 * segments]
-        results[lane], results[width + lane] = row[segments] + slope * past, slope
-        results[2 * width + lane], results[3 * width + lane] = row[3 * segments] + drift_slope * past, drift_slope
-    return load(results, 0), load(results, width), load(results, 2 * width), load(results, 3 * width)
+    past = angle - gather(table, segment)
+    amplitude, slope = gather(advance(table, segments), segment), gather(advance(table, 2 * segments), segment)
+    drift, drift_slope = gather(advance(table, 3 * segments), segment), gather(advance(table, 4 * segments), segment)
+    return amplitude + slope * past, slope, drift + drift_slope * past, drift_slope
 
 
 def forward(job: Any) -> None:
@@ -55,21 +44,19 @@ def forward(job: Any) -> None:
     turn, a = job[0], integers(job)
     streams, atoms, segments, table = a[0], a[1], a[2], pointer(a[3], turn)
     field, phase, out = pointer(a[4], turn), pointer(a[5], turn), pointer(a[6], turn)
-    owner, results = scratch(_RESULTS, turn)
     while True:
         drop = claim(a)
         if drop < 0:
             break
         for n in range(0, atoms, lanes(turn)):
             left = atoms - n
-            amplitude, _, drift, _ = _look_up(results, load_real(phase, drop * atoms + n, left), table, segments, turn)
+            amplitude, _, drift, _ = _look_up(load_real(phase, drop * atoms + n, left), table, segments, turn)
             c, s = cis(drift / turn)
             c, s = c * amplitude, s * amplitude
             for stream in range(streams):
                 at = 2 * ((drop * streams + stream) * atoms + n)
                 re, im = load_complex(field, at, left)
                 store_complex(out, at, left, re * c - im * s, re * s + im * c)
-    release(owner)
 
 
 def backward(job: Any) -> None:
@@ -77,7 +64,6 @@ def backward(job: Any) -> None:
     turn, a = job[0], integers(job)
     streams, atoms, segments, table = a[0], a[1], a[2], pointer(a[3], turn)
     field, phase, grad, by_phase = pointer(a[4], turn), pointer(a[5], turn), pointer(a[6], turn), pointer(a[7], turn)
-    owner, results = scratch(_RESULTS, turn)
     while True:
         drop = claim(a)
         if drop < 0:
@@ -85,7 +71,7 @@ def backward(job: Any) -> None:
         for n in range(0, atoms, lanes(turn)):
             left = atoms - n
             phases = load_real(phase, drop * atoms + n, left)
-            amplitude, slope, drift, drift_slope = _look_up(results, phases, table, segments, turn)
+            amplitude, slope, drift, drift_slope = _look_up(phases, table, segments, turn)
             c, s = cis(drift / turn)
             by_amplitude = by_drift = zeros(turn)
             for stream in range(streams):
@@ -96,4 +82,3 @@ def backward(job: Any) -> None:
                 by_amplitude, by_drift = by_amplitude + (gr * re + gi * im), by_drift + (gi * re - gr * im)
                 store_complex(grad, at, left, gr * amplitude, gi * amplitude)
             add_real(by_phase, drop * atoms + n, left, by_amplitude * slope + by_drift * amplitude * drift_slope)
-    release(owner)

@@ -190,6 +190,30 @@ def store(typing: Any, memory: Any, offset: Any, x: Any) -> Any:
     return types.void(memory, types.intp, x), lower
 
 
+@intrinsic
+def gather(typing: Any, memory: Any, offsets: Any) -> Any:
+    """The numbers at `offsets`, a vector of whole numbers."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        places, value = builder.fptosi(args[1], ir.VectorType(_INT32, offsets.lanes)), args[1].type(None)
+        for lane in map(_INT32, range(offsets.lanes)):
+            number = builder.load(builder.gep(args[0], [builder.extract_element(places, lane)]))
+            value = builder.insert_element(value, number, lane)
+        return value
+
+    return offsets(memory, offsets), lower
+
+
+@intrinsic
+def is_below(typing: Any, x: Any, y: Any) -> Any:
+    """1 in the lanes where x < y, and 0 in the others."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.uitofp(builder.fcmp_ordered("<", *args), args[0].type)
+
+    return x(x, y), lower
+
+
 def _mask(builder: Any, count: Any, width: int, repeat: int) -> Any:
     limit = _broadcast(builder, builder.trunc(count, _INT32), width * repeat)
     return builder.icmp_signed("<", _indices(lane // repeat for lane in range(width * repeat)), limit)
