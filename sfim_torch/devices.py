@@ -14,9 +14,11 @@ import torch
 from .exceptions import require
 
 NO_MPS = "Apple's mps lacks float64, in which designs are rated"
+_VERDICT = "fault:"  # marks our line, since a site's start-up code may print others
 # What torch adds to every CUDA error, and to the one about an old driver.
 _BOILERPLATE = re.compile(
-    "(Search for `cuda|CUDA kernel errors might|For debugging consider|Compile with `TORCH|Please update your).*"
+    "(Search for `cuda|CUDA kernel errors might|For debugging consider|Compile with `TORCH|If reserved but"
+    "|Please update your).*"
 )
 
 
@@ -50,7 +52,9 @@ def cuda_fault_seen_apart(indices: tuple[int, ...]) -> str | None:
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     line = [sys.executable, "-P", "-m", __name__, *map(str, indices)]
     trial = subprocess.run(line, env=environment, capture_output=True, text=True, errors="replace")
-    return f"a process that tried it ended with status {trial.returncode}" if trial.returncode else trial.stdout or None
+    if trial.returncode:
+        return f"a process that tried it ended with status {trial.returncode}"
+    return trial.stdout.rpartition(_VERDICT)[2].partition("\n")[0] or None
 
 
 def advice_on_torch() -> str:
@@ -78,4 +82,4 @@ def cuda_hidden_unless(device: torch.device) -> Iterator[None]:
 
 
 if __name__ == "__main__":
-    print(cuda_fault([int(index) for index in sys.argv[1:]]) or "", end="")
+    print(_VERDICT + (cuda_fault([int(index) for index in sys.argv[1:]]) or ""))

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..batches import slices
 from ..operators.cascade import Cascade, Tones
 from ..operators.channel import UserChannel
 from ..shortcuts import is_stock
@@ -10,11 +11,25 @@ from .impairments import Perturbation
 from .stack import Stack
 from .tuning import tuned
 
+_NUMBERS_AT_ONCE = 2**22  # in the fields and the rigid hops' matrices of one launch
+
 
 def on_each_tone(
     stack: Stack, channel: UserChannel, excitation: Tensor, tones: Tones, error: Perturbation | None
 ) -> Tensor:
     """[D, F, K, S]: what the receivers get on each of the `tones`, for an `excitation` [D, F, S, M]."""
+    at_once = len(tones.ratios)
+    if not torch.is_grad_enabled():  # nothing is kept for a backward pass, so a few tones at a time need less memory
+        rows = max(len(channel), len(excitation), len(stack.surfaces[0].like))
+        fields = rows * excitation.shape[2] * sum(surface.size for surface in stack.surfaces)
+        at_once = _NUMBERS_AT_ONCE // (fields + stack.pass_cost().matrix_entries)
+    groups = slices(len(tones.ratios), at_once)
+    return torch.cat([_on_group(stack, channel, excitation[:, own], tones.part(own), error) for own in groups], 1)
+
+
+def _on_group(
+    stack: Stack, channel: UserChannel, excitation: Tensor, tones: Tones, error: Perturbation | None
+) -> Tensor:
     if cascade := cascade_on_tones(stack, channel, excitation, tones, error):
         return cascade.received()
     gains = [None] * len(tones.ratios) if tones.gains is None else tones.gains.unbind(3)

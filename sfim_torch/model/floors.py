@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
-import torch
 from torch import Tensor
 
+from ..arguments import tensor_of
 from ..physics.rates import log_sinr_of, sinr_for
 from ..shortcuts import Constants
 
@@ -52,9 +52,8 @@ class Floor:
 
     def margin(self, values: Tensor) -> Tensor:
         """[D, n]: by how much `values` exceed the floor."""
-        return values - self._constants.get(
-            "least", values, lambda: torch.tensor(self.least, dtype=torch.float64, device="cpu")
-        )
+        least = self._constants.get("least", values, lambda: tensor_of("a floor", self.least))
+        return values - least
 
     def price(self, values: Tensor) -> Tensor:
         """[D]: what a miss takes from the true objective."""

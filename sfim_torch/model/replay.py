@@ -17,11 +17,6 @@ from .prepared import PreparedDrops
 from .reception import Reception, reception_of
 
 
-def _read_in_place(values: Tensor) -> Tensor:
-    """A copy of `values` [D, F, ...] in the kernel's own layout, so that a launch reads it and not a further copy."""
-    return values.transpose(0, 1).clone(memory_format=torch.contiguous_format).transpose(0, 1)
-
-
 class Replay:
     """Called in place of `observe`, it gives the same values, and a backward pass the same gradients.
 
@@ -50,10 +45,10 @@ class Replay:
         kernel, inputs, sender = cascade.kernel, cascade.inputs, link.sender
         self._link, self._weights = link, sender.weights.detach()
         self._power_w = partial(link.power_w, self._weights)
-        inputs = inputs._replace(excitation=_read_in_place(inputs.excitation))
+        inputs = inputs._replace(excitation=kernel.read_in_place(inputs.excitation))
         self._fed_weights = sender.weights_in(link.band.as_users_see(inputs.excitation))
         self._forward = kernel.forward_launch(inputs)
-        self._by_received = _read_in_place(self._forward.received)
+        self._by_received = kernel.read_in_place(self._forward.received)
         needs = inputs.from_flat([x is not None and x.requires_grad for x in inputs.flat()])
         self._backward = kernel.backward_launch(inputs, needs, self._by_received, self._forward.fields)
         grads = self._backward.grads

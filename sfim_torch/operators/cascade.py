@@ -36,6 +36,9 @@ class Tones(NamedTuple):
     ratios: Sequence[float]
     gains: Tensor | None = None
 
+    def part(self, tones: slice) -> "Tones":
+        return Tones(self.ratios[tones], None if self.gains is None else self.gains[..., tones])
+
 
 class Cascade(NamedTuple):
     kernel: "FusedCascade"

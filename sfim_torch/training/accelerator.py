@@ -24,17 +24,18 @@ def _fault(indices: list[int], nodes: int) -> str | None:
 def chosen_accelerator(settings: TrainerSettings, backend: str) -> dict[str, Any]:
     """The Trainer's `accelerator` and `devices`. Lightning's own `auto` would take a GPU untried, and also mps."""
     name, devices = settings.accelerator, settings.devices
-    automatic = name == "auto"
-    wants_cuda = name in ("cuda", "gpu") or (automatic and backend != "fused")
-    if not (wants_cuda and (cards := torch.cuda.device_count())):
-        return {"accelerator": "cpu" if automatic else name, "devices": devices}
-    if automatic and isinstance(devices, int) and devices > cards:
-        warn(f"this runs on the CPU, because trainer.devices={devices} is more than the GPUs in sight, {cards}")
-        return {"accelerator": "cpu", "devices": devices}
-    indices = list(range(cards)) if devices == "auto" else CUDAAccelerator.parse_devices(devices) or []
-    if (fault := _fault(indices, settings.num_nodes)) is None:
-        return {"accelerator": "cuda", "devices": devices}
-    cause = f"the GPU cannot be used ({fault}). {advice_on_torch()}"
-    require(automatic, f"trainer.accelerator={name}: {cause}, or set trainer.accelerator=cpu")
+    if name not in ("auto", "cuda", "gpu") or not (cards := torch.cuda.device_count()):
+        return {"accelerator": "cpu" if name == "auto" else name, "devices": devices}
+    count = int(str(devices)) if str(devices).isdigit() else None  # otherwise they are listed, or are all there are
+    if backend == "fused":
+        cause = "physics.backend=fused runs on the CPU only"
+    elif count and count > cards:
+        cause = f"trainer.devices={count} is more than the GPUs in sight, {cards}"
+    else:
+        indices = list(range(cards)) if devices == "auto" else CUDAAccelerator.parse_devices(devices) or []
+        if (fault := _fault(indices, settings.num_nodes)) is None:
+            return {"accelerator": "cuda", "devices": devices}
+        cause = f"the GPU cannot be used ({fault}). {advice_on_torch()}"
+    require(name == "auto", f"trainer.accelerator={name}: {cause}; trainer.accelerator=cpu works without a GPU")
     warn(f"this runs on the CPU, because {cause}")
-    return {"accelerator": "cpu", "devices": len(indices)}
+    return {"accelerator": "cpu", "devices": len(devices) if isinstance(devices, list) else count or 1}

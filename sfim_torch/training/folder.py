@@ -146,9 +146,8 @@ class RunFolder:
         outcomes = []
         for batch in batches:
             variables = Variables(batch["offsets"], batch["power"], batch["phases"])
-            objectives = batch.get(
-                "objectives", torch.zeros(*batch["history"].shape, 0, device="cpu")
-            )  # an earlier release has none
+            none = batch["history"].new_zeros(*batch["history"].shape, 0)  # an earlier release stored no objectives
+            objectives = batch.get("objectives", none)
             outcomes.append(Outcome(variables, batch["stop"], batch["iterations"], batch["history"], objectives))
         return joined(outcomes).take(torch.tensor([found[index] for index in range(count)], device="cpu")), seconds
 

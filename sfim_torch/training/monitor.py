@@ -79,9 +79,8 @@ class Monitor:
         best, last = history.cummax(1).values.clamp(max=history[:, -1:]), history.shape[1] - 1
         every = {**histories, "best_sum_rate": best}
         curves = {f"all_drops/{name}": values.nanmean(0).tolist() for name, values in every.items()}
-        for iteration in (
-            torch.linspace(0, last, min(last + 1, _MAX_CURVE_POINTS), device="cpu").round().long().tolist()
-        ):
+        shown = torch.linspace(0, last, min(last + 1, _MAX_CURVE_POINTS), device="cpu")
+        for iteration in shown.round().long().tolist():
             self._log({tag: curve[iteration] for tag, curve in curves.items()}, iteration)
         leaves = flattened(self._resolved.model_dump())
         settings = {key: value if isinstance(value, int | float) else str(value) for key, value in leaves.items()}

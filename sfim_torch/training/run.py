@@ -1,11 +1,9 @@
 """One run, from settings to a finished folder."""
 
-import re
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
-from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +13,17 @@ from lightning.pytorch.loggers import Logger
 from torch.multiprocessing.spawn import ProcessException
 
 from ..designs.design import Design, load_design
-from ..devices import cause_in, cuda_hidden_unless
-from ..exceptions import SfimError, is_out_of_memory, one_line, require, warn
+from ..devices import cuda_hidden_unless
+from ..exceptions import SfimError, one_line, require, warn
 from ..machine import quota_shared
 from ..settings.composing import train_settings
 from ..settings.schema import TrainSettings
 from .assembly import Plan, assemble
 from .engine import make_trainer
+from .failures import GpuError, cause_in_traceback, explained
 from .folder import RunFolder, locked
 from .quiet import quiet_lightning
 from .run_module import RunModule
-
-_LOST_PEER = re.compile("by peer|Connection (closed|reset)|Broken pipe|remote process exited|ncclRemoteError")
-_DEVICE_FAILURE = re.compile("(CUDA|HIP) (driver )?error|NCCL")
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,36 +46,31 @@ def prepare(settings: TrainSettings, **pieces: Any) -> tuple[Plan, Trainer]:
     """Make every check that can be made before any work; nothing is written."""
     folder = RunFolder(settings.out)
     folder.keep_feed(settings)
-    with quiet_lightning():
-        trainer = make_trainer(settings.trainer, settings.physics.backend, folder.path, **pieces)
-    device = type(trainer.accelerator).__name__.removesuffix("Accelerator").lower()
-    plan = assemble(settings, device, trainer.num_devices * trainer.num_nodes)
+    plan, trainer = _planned(settings, folder, pieces)
     if _leads(trainer):
         folder.check(settings)
     return plan, trainer
 
 
+def _planned(settings: TrainSettings, folder: RunFolder, pieces: dict[str, Any]) -> tuple[Plan, Trainer]:
+    with quiet_lightning():
+        trainer = make_trainer(settings.trainer, settings.physics.backend, folder.path, **pieces)
+    device = type(trainer.accelerator).__name__.removesuffix("Accelerator").lower()
+    return assemble(settings, device, trainer.num_devices * trainer.num_nodes), trainer
+
+
+def _moved_to_cpu(settings: TrainSettings, trainer: Trainer) -> TrainSettings | None:
+    """The settings with which a run goes on after its GPU has failed; None if it cannot, or the user chose the GPU."""
+    alone_on_gpu = trainer.world_size == 1 and trainer.strategy.root_device.type == "cuda"
+    if not alone_on_gpu or settings.trainer.accelerator != "auto" or settings.physics.backend == "triton":
+        return None
+    return settings.model_copy(
+        update={"trainer": settings.trainer.model_copy(update={"accelerator": "cpu", "devices": 1})}
+    )
+
+
 def _leads(trainer: Trainer) -> bool:
     return trainer.node_rank == 0 and trainer.local_rank == 0
-
-
-def _cause_in_traceback(text: str) -> str:
-    """The whole message of the last exception, which follows the indented lines of its frames."""
-    lines = text.rpartition("Traceback (most recent call last):\n")[2].strip("\n").splitlines()
-    message = "\n".join(dropwhile(lambda line: line.startswith(" "), lines))
-    return cause_in(re.sub(r"^[\w.]*SfimError: ", "", message))
-
-
-def _explained(error: Exception, trainer: Trainer, folder: RunFolder) -> str | None:
-    """What to say of an error that comes from the machine, and is no fault of the program."""
-    if not isinstance(error, RuntimeError) or is_out_of_memory(error):
-        return None
-    cause, resume = cause_in(str(error)), f"continue with resume=true out={folder.path}"
-    if trainer.world_size > 1 and _LOST_PEER.search(cause):
-        return f"another process has ended, and its own output says why ({cause}); then {resume}"
-    if _DEVICE_FAILURE.search(cause):
-        return f"{cause}. Finished batches are kept: once that is mended, or with trainer.accelerator=cpu, {resume}"
-    return None
 
 
 def _fit(trainer: Trainer, module: RunModule, folder: RunFolder) -> None:
@@ -87,13 +78,13 @@ def _fit(trainer: Trainer, module: RunModule, folder: RunFolder) -> None:
         with quiet_lightning(), cuda_hidden_unless(trainer.strategy.root_device), quota_shared(trainer.num_devices):
             trainer.fit(module)
     except ProcessException as error:
-        raise SfimError(f"process {error.error_index} failed: {_cause_in_traceback(str(error))}") from None
+        raise SfimError(f"process {error.error_index} failed: {cause_in_traceback(str(error))}") from None
     except SystemExit:  # how Lightning ends on Ctrl-C and SIGTERM
         raise KeyboardInterrupt from None
     except Exception as error:
         if not folder.summary.exists():
-            if explanation := _explained(error, trainer, folder):
-                raise SfimError(explanation) from error
+            if explanation := explained(error, trainer):
+                raise explanation from error
             raise
         warn(f"the run is finished and stored, but a logger or callback then failed ({one_line(error)})")
     finally:
@@ -115,7 +106,14 @@ def execute(settings: TrainSettings, *, announce: bool = True, swept: Sequence[s
             for report in plan.reports() if announce else ():
                 print(report, file=sys.stderr)
         if not (settings.resume and folder.summary.exists()):
-            _fit(trainer, RunModule(plan, folder, swept), folder)
+            try:
+                _fit(trainer, RunModule(plan, folder, swept), folder)
+            except GpuError as error:
+                if (on_cpu := _moved_to_cpu(settings, trainer)) is None:
+                    raise
+                warn(f"this continues on the CPU, because the GPU could not do it ({error.cause})")
+                plan, trainer = _planned(on_cpu, folder, pieces)
+                _fit(trainer, RunModule(plan, folder, swept), folder)
     if not leads:
         return None
     require(folder.summary.exists(), f"the run stopped early; continue it with resume=true out={folder.path}")

@@ -13,17 +13,27 @@ from conftest import SHORT_TRAINING, TINY, drops_for, randomized, small_geometry
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import sfim_torch as sfim
+from sfim_torch import devices
 from sfim_torch.kernels import trial
 
 CAUSES = {"old driver": "is too old (found version 11040)", "no kernels": "no kernel image is available"}
 BATCHED = "physics.backend=batched"
+FAILING = (BATCHED, "drops.batch_size=3", "solver._target_=test_faults.failing_solver")
+
+
+@pytest.fixture(autouse=True)
+def mended_afterwards():
+    yield
+    mock_cuda.set_fault(None)
+    mock_cuda.limit_tensors()
+    devices.cuda_fault_seen_apart.cache_clear()
 
 
 @pytest.fixture(params=CAUSES)
-def fault(request):
+def fault(request, monkeypatch):
     mock_cuda.set_fault(request.param)
-    yield CAUSES[request.param]
-    mock_cuda.set_fault(None)
+    monkeypatch.setenv("MOCK_CUDA_FAULT", request.param)
+    return CAUSES[request.param]
 
 
 def test_the_mock_enforces_cudas_rules():
@@ -40,9 +50,9 @@ def test_the_mock_enforces_cudas_rules():
     assert not mock_cuda.take_waits()
 
 
-@pytest.mark.parametrize("devices", ["1", "[1]"])
-def test_auto_finishes_on_the_cpu_with_one_note(fault, command, train, tmp_path, devices):
-    result = command("train", *TINY, "trainer.accelerator=auto", f"trainer.devices={devices}", "out=a")
+@pytest.mark.parametrize("count", ["1", "[1]", "auto"])
+def test_auto_finishes_on_the_cpu_with_one_note(fault, command, train, tmp_path, count):
+    result = command("train", *TINY, "trainer.accelerator=auto", f"trainer.devices={count}", "out=a")
     (note,) = [line for line in result.err.splitlines() if "GPU" in line]
     assert not result.status and note.startswith("Note: this runs on the CPU") and fault in note
     assert "pytorch.org" in note and "LAUNCH_BLOCKING" not in result.err
@@ -76,24 +86,57 @@ def test_several_processes_finish_on_the_cpu_too(tmp_path):
 
 def test_auto_takes_the_cpu_for_what_only_the_cpu_can_do(command, monkeypatch):
     before = mock_cuda.starts
-    assert not command("train", *TINY, "trainer.accelerator=auto", "physics.backend=fused", "out=a").status
+    result = command(
+        "train", *TINY, "trainer.accelerator=auto", "physics.backend=fused", "trainer.devices=[0]", "out=a"
+    )
+    assert not result.status and "fused runs on the CPU only" in result.err
     monkeypatch.setattr("sfim_torch.training.run._fit", lambda *_: None)
     result = command("train", *TINY, "trainer.accelerator=auto", "trainer.devices=3", "out=b")
     assert "trainer.devices=3 is more than the GPUs in sight, 2" in result.err and mock_cuda.starts == before
 
 
+def test_the_trial_in_another_process_ignores_what_else_that_prints(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text("import mock_cuda; print('Welcome to the cluster')")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert devices.cuda_fault_seen_apart((1, 0)) is None
+
+
+solved_on = []
+
+
 def failing_solver(problem, start, iterations):
-    mock_cuda.set_fault("no kernels")
-    try:
-        return problem.project(start)
-    finally:
-        mock_cuda.set_fault(None)
+    """The GPU fails in the second batch, for good."""
+    solved_on.append(start.phases.device.type)
+    mock_cuda.set_fault("no kernels" if len(problem.drops) == 2 else None)
+    return sfim.Adam(iterations=2)(problem, start)
 
 
 def test_a_gpu_that_fails_later_gives_the_cause(command):
-    job = (*TINY, BATCHED, "solver._target_=test_faults.failing_solver", "trainer.accelerator=cuda")
-    status = command("train", *job, "out=a").status
+    status = command("train", *TINY, *FAILING, "trainer.accelerator=cuda", "out=a").status
     assert CAUSES["no kernels"] in status and "resume=true" in status and "LAUNCH_BLOCKING" not in status
+
+
+def test_auto_does_on_the_cpu_what_is_left_when_the_gpu_fails(train):
+    solved_on.clear()
+    with pytest.warns(sfim.SfimWarning, match="continues on the CPU.*no kernel image"):
+        run = train(*FAILING, "trainer.accelerator=auto", "trainer.logger=true")
+    assert solved_on == ["cuda", "cuda", "cpu"]
+    torch.testing.assert_close(run.design["rate_bps_hz"], train(*FAILING, out="cpu").design["rate_bps_hz"])
+
+
+def tied_to_the_cpu(rates):
+    return (rates * torch.tensor([1.0, 2.0, 3.0])).sum(1)
+
+
+def test_auto_takes_the_cpu_for_a_users_code_that_is_tied_to_it(train):
+    with pytest.warns(sfim.SfimWarning, match="continues on the CPU.*code of your own"):
+        train(BATCHED, "trainer.accelerator=auto", "objective._target_=test_faults.tied_to_the_cpu")
+
+
+def test_auto_takes_the_cpu_if_the_gpu_has_no_room_for_one_drop(train):
+    mock_cuda.limit_tensors(200)
+    with pytest.warns(sfim.SfimWarning, match="continues on the CPU.*CUDA out of memory"):
+        oracle.check_design(train(BATCHED, "trainer.accelerator=auto").design)
 
 
 def test_a_run_from_the_gpu_continues_on_the_cpu(train):

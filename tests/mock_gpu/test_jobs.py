@@ -96,7 +96,7 @@ def run_on(train, place, job, *more):
 @pytest.mark.parametrize("job", JOBS)
 def test_a_job_stays_on_its_device_and_no_step_waits(train, waits_in_steps, job, precision, index):
     before = [mock_cuda.operations(device) for device in range(2)]
-    place = f"trainer.accelerator=auto trainer.devices=[{index}]"
+    place = f"trainer.accelerator=cuda trainer.devices=[{index}]"
     run = run_on(train, place, JOBS[job], f"trainer.precision={precision}")
     assert [mock_cuda.operations(device) > before[device] for device in range(2)] == [index == 0, index == 1]
     assert "custom_model" not in run.design and not run.summary["failed_drops"]  # the CPU gives it the same rates
@@ -123,7 +123,7 @@ def test_auto_takes_the_triton_kernels(train, waits_in_steps, monkeypatch, job):
     monkeypatch.setattr(functions, "launch", interpreted)
     monkeypatch.setattr(mock_cuda, "take_waits", waits_but_the_interpreters)
     short = f"{JOBS[job]} solver=adam solver.iterations=2 drops.count=1"
-    run = run_on(train, "trainer.accelerator=auto trainer.devices=[1]", f"{short} physics.backend=auto")
+    run = run_on(train, "trainer.accelerator=cuda trainer.devices=[1]", f"{short} physics.backend=auto")
     on_cpu = run_on(train, "trainer.accelerator=cpu", short)
     assert launches and not any(waits_in_steps)
     torch.testing.assert_close(run.design["rate_bps_hz"], on_cpu.design["rate_bps_hz"], rtol=0, atol=1e-3)

@@ -105,6 +105,11 @@ class FusedCascade:
 
     tones: Sequence[Tone]
 
+    @staticmethod
+    def read_in_place(values: Tensor) -> Tensor:
+        """A copy of `values` [D, F, ...] that `_readable` leaves where it is, so that a launch sees its changes."""
+        return values.transpose(0, 1).clone(memory_format=torch.contiguous_format).transpose(0, 1)
+
     def _addresses(self, index: int, inputs: CascadeInputs, fields: Tensor) -> list[_LayerAddresses]:
         """On tone `index`, for `fields` [F, ·, D, S, N]."""
         layers, field_in, source_offset = [], _on_tone(inputs.excitation, index), 0

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .common import release
-from .simd import advance, call, claim, integers, pointer
+from .simd import SCALAR_WORDS, advance, call, claim, integers, pointer
 
 
 def chain(job: Any) -> None:
@@ -22,9 +22,10 @@ def chain(job: Any) -> None:
             break
         at, last = 0, min(drops, (item + 1) * size)
         while at < words:
-            own[at + 6], own[at + 7] = item * size, last
+            counter = at + 2 + SCALAR_WORDS
+            own[counter], own[counter + 1] = item * size, last
             call(own[at], advance(own, at + 2))
-            if own[at + 6] < last:  # it failed: no more items are handed out, and `launch` sees why
+            if own[counter] < last:  # it failed: no more items are handed out, and `launch` sees why
                 a[-1] = -1
             at += 2 + own[at + 1]
     release(owner)

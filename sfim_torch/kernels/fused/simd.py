@@ -15,6 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 VECTOR_BYTES = 64
+SCALAR_WORDS = 4  # a job begins with this many 8-byte words for its scalars
 _INT32 = ir.IntType(32)
 
 
@@ -102,7 +103,7 @@ def integers(typing: Any, job: Any) -> Any:
     result = types.CPointer(types.int64)
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return builder.gep(builder.bitcast(args[0], context.get_value_type(result)), [_INT32(6)])
+        return builder.gep(builder.bitcast(args[0], context.get_value_type(result)), [_INT32(SCALAR_WORDS + 2)])
 
     return result(job), lower
 

@@ -23,10 +23,10 @@ from torch import Tensor
 
 from ...arguments import require_precision
 from .chain_kernel import chain
+from .simd import SCALAR_WORDS
 
 _MIN_PARALLEL_WORK = 50_000  # entries of Ω, or their like; less is done before a second thread wakes
 _DROPS_AN_ITEM = 4
-_SCALAR_BYTES = 32
 _Kernel = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -96,7 +96,7 @@ def address(tensor: Tensor | None) -> int:
 
 
 def _packed(single: bool, items: int, integers: Sequence[int], scalars: Sequence[float]) -> bytes:
-    head = struct.pack(f"{len(scalars)}{'f' if single else 'd'}", *scalars).ljust(_SCALAR_BYTES, b"\0")
+    head = struct.pack(f"{len(scalars)}{'f' if single else 'd'}", *scalars).ljust(8 * SCALAR_WORDS, b"\0")
     return head + struct.pack(f"{2 + len(integers)}q", 0, items, *integers)
 
 
@@ -109,7 +109,7 @@ def _start(function: Callable[[Any], None], single: bool, items: int, work: int,
         start(kernel, job, threads, 0)
     else:
         list(_pool(os.getpid(), threads).map(kernel, [job] * threads))
-    claimed, offered = job[4], job[5]
+    claimed, offered = job[SCALAR_WORDS], job[SCALAR_WORDS + 1]
     if claimed < items or offered != items:
         raise MemoryError("the fused kernel could not allocate its scratch memory")
 
