@@ -23,8 +23,8 @@ def on_each_tone(
         rows = max(len(channel), len(excitation), len(stack.surfaces[0].like))
         fields = rows * excitation.shape[2] * sum(surface.size for surface in stack.surfaces)
         at_once = _NUMBERS_AT_ONCE // (fields + stack.pass_cost().matrix_entries)
-    groups = slices(len(tones.ratios), at_once)
-    return torch.cat([_on_group(stack, channel, excitation[:, own], tones.part(own), error) for own in groups], 1)
+    groups = zip(excitation.split(max(1, at_once), 1), slices(len(tones.ratios), at_once), strict=True)
+    return torch.cat([_on_group(stack, channel, own, tones.part(part), error) for own, part in groups], 1)
 
 
 def _on_group(
