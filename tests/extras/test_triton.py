@@ -124,7 +124,7 @@ def compiled_for(architecture):
 
 @pytest.mark.skipif(functions.triton.__version__.startswith("3.2"), reason="this Triton needs ROCm's own linker")
 def test_compiled_for_rocm():
-    assert all("amdhsa--gfx90a" in kernel["amdgcn"] for kernel in compiled_for("gfx90a"))
+    assert all(re.search(r"amdgcn_target .*gfx90a", kernel["amdgcn"]) for kernel in compiled_for("gfx90a"))
 
 
 @pytest.mark.parametrize("architecture", [75, 80, 90])
