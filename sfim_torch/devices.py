@@ -1,7 +1,6 @@
 """Whether a GPU can do the work, and how to keep away from one. As a program, it tries the GPUs that it is given."""
 
 import functools
-import os
 import re
 import subprocess
 import sys
@@ -12,6 +11,7 @@ from contextlib import contextmanager
 import torch
 
 from .exceptions import require
+from .machine import start_module
 
 NO_MPS = "Apple's mps lacks float64, in which designs are rated"
 _VERDICT = "fault:"  # marks our line, since a site's start-up code may print others
@@ -49,12 +49,12 @@ def cuda_fault(indices: Sequence[int | None]) -> str | None:
 @functools.cache
 def cuda_fault_seen_apart(indices: tuple[int, ...]) -> str | None:
     """`cuda_fault` in a process of its own, which leaves the GPUs free for those that will do the work."""
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-    line = [sys.executable, "-P", "-m", __name__, *map(str, indices)]
-    trial = subprocess.run(line, env=environment, capture_output=True, text=True, errors="replace")
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with start_module(__name__, *map(str, indices), text=True, errors="replace", **pipes) as trial:
+        printed, _ = trial.communicate()
     if trial.returncode:
         return f"a process that tried it ended with status {trial.returncode}"
-    return trial.stdout.rpartition(_VERDICT)[2].partition("\n")[0] or None
+    return printed.rpartition(_VERDICT)[2].partition("\n")[0] or None
 
 
 def advice_on_torch() -> str:

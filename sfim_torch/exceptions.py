@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+RESUME_ADVICE = "Finished batches are kept: run the same command with resume=true and the same out"
+
 
 class SfimError(ValueError):
     """A setting, file or argument that cannot be used. The message names the cause."""

@@ -1,10 +1,13 @@
-"""How much of the machine this process may use. Importing it loads neither torch nor NumPy."""
+"""How much of the machine this process may use, and how it starts others. It loads neither torch nor NumPy."""
 
 import math
 import os
+import subprocess
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -98,6 +101,12 @@ def quota_shared(processes: int) -> Iterator[None]:
         del os.environ["OMP_NUM_THREADS"]
         if before is not None:
             os.environ["OMP_NUM_THREADS"] = before
+
+
+def start_module(name: str, *arguments: str, **options: Any) -> subprocess.Popen[Any]:
+    """Run one of our modules in a process of its own, which finds packages where this one does."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    return subprocess.Popen([sys.executable, "-P", "-m", name, *arguments], env=environment, **options)
 
 
 def require_memory(needs: Mapping[str, float]) -> None:

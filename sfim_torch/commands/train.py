@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..exceptions import about
+from ..exceptions import RESUME_ADVICE, about
 from ..settings.composing import compose, for_point, searching, sweeper_of, validated
 from ..settings.overrides import key_of, subfolder
 from ..settings.schema import TrainSettings
@@ -39,7 +39,7 @@ def _check_sweep(config_name: str, overrides: Sequence[str], *, grid: bool) -> P
 
 
 def main() -> None:
-    with reporting("train", "Finished batches are kept: run the same command with resume=true and the same out."):
+    with reporting("train", f"{RESUME_ADVICE}."):
         line, above, grid = command_line("train"), None, True
         if line.sweep and line.runs:
             config_name = line.flags.get("--config-name") or "train"

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..exceptions import SfimError, SfimWarning, warn
+from ..machine import start_module
 
 _PATIENCE_S, _SLOWEST_BYTES_PER_S = 60, 1e6
 _LOCK = threading.Lock()
@@ -45,9 +46,8 @@ def _end(helper: Any, process: int) -> None:
 @functools.cache
 def _helper(process: int) -> Any:
     """One for each `process`, kept for further files. It needs no torch, so it starts quickly."""
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    helper = subprocess.Popen([sys.executable, "-P", "-m", __name__], env=environment, start_new_session=True, **pipes)
+    helper = start_module(__name__, start_new_session=True, **pipes)
     atexit.register(_end, helper, process)
     return helper
 

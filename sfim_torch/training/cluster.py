@@ -13,7 +13,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 from lightning.pytorch.strategies import DDPStrategy
 
 from ..devices import cuda_hidden_unless
-from ..exceptions import require
+from ..exceptions import RESUME_ADVICE, require
 from .quiet import quiet_lightning
 
 _COLLECTIVE_TIMEOUT = timedelta(days=20)  # in milliseconds it still fits the 32 bits that some backends use
@@ -102,8 +102,7 @@ class Heartbeat(threading.Thread):
                 patience[peer] = _MISSED_BEATS if sign and sign != signs[peer] else patience[peer] - 1
                 signs[peer] = sign or signs[peer]
                 if patience[peer] < 0:
-                    advice = "Finished batches are kept: run the same command with resume=true and the same out"
-                    print(f"Error: process {peer} gives no sign of life. {advice}", file=sys.stderr, flush=True)
+                    print(f"Error: process {peer} gives no sign of life. {RESUME_ADVICE}", file=sys.stderr, flush=True)
                     os._exit(1)  # the main thread is stuck in a collective
             self._ended.wait(_BEAT_SECONDS)
         with suppress(OSError):

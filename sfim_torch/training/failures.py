@@ -6,19 +6,18 @@ from itertools import dropwhile
 from lightning.pytorch import Trainer
 
 from ..devices import cause_in
-from ..exceptions import SfimError
+from ..exceptions import RESUME_ADVICE, SfimError
 
 _LOST_PEER = re.compile("by peer|Connection (closed|reset)|Broken pipe|remote process exited|ncclRemoteError")
 _GPU_FAILURE = re.compile("(CUDA|HIP) (driver )?(error|out of memory)|NCCL|cu(solver|FFT) error")
 _TIED_TO_THE_CPU = re.compile("to be on the same device|can't convert cuda")  # a user's own tensors, or NumPy
-_RESUME = "Finished batches are kept: run the same command with resume=true and the same out"
 
 
 class GpuError(SfimError):
     """The GPU could not do what the CPU may be able to."""
 
     def __init__(self, cause: str) -> None:
-        super().__init__(f"{cause}. {_RESUME}, and with trainer.accelerator=cpu if the cause remains")
+        super().__init__(f"{cause}. {RESUME_ADVICE}, and with trainer.accelerator=cpu if the cause remains")
         self.cause = cause
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
@@ -38,7 +37,7 @@ def explained(error: Exception, trainer: Trainer) -> SfimError | None:
         return None
     cause = cause_in(str(error))
     if trainer.world_size > 1 and _LOST_PEER.search(cause):
-        return SfimError(f"another process has ended, and its own output says why ({cause}). {_RESUME}")
+        return SfimError(f"another process has ended, and its own output says why ({cause}). {RESUME_ADVICE}")
     if _GPU_FAILURE.search(cause):
         return GpuError(cause)
     if trainer.strategy.root_device.type == "cuda" and _TIED_TO_THE_CPU.search(cause):
