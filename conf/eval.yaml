@@ -21,7 +21,9 @@ hydra:
         sfim-eval design=d.pt errors.phase_deg=10               rate distribution and outage
         sfim-eval design=d.pt physics.model=coupled             what it keeps in the coupled model
         sfim-eval design=d.pt link.subcarriers=32 link.bandwidth_mhz=2000   and across a band
+        sfim-eval design=d.pt drops.file=true.npz               unchanged, on the true channels
         sfim-eval design=shared.pt drops.count=100 seed=1       a shared design on new drops
 
       physics.model, physics.near_field, link.* and sensing.* are the design's own unless you give them.
-      scenario, fading, solver and objective matter only for new drops (drops.count or drops.file).
+      scenario, fading, solver and objective matter only for a shared design on new drops. Its other
+      blocks are optimized again for each of them, unless you set reoptimize=false.

@@ -18,6 +18,8 @@ hydra:
         sfim-figures out=look quick=true        a rough look in about a minute
         sfim-figures out=best solver=search     any setting of sfim-train applies to every point
         sfim-figures out=both figure=coupling   the gain from morphing in both models
+        sfim-figures out=fair figure=best_gaps  the same, with each architecture at its own best gaps
         sfim-figures out=mine figure=custom figure.custom.x=link.users 'figure.custom.values=[1,2,4]'
 
-      Figures: convergence, morphing, power, shapes, layers, coupling, sensing, fim, custom.
+      Figures: convergence, morphing, power, shapes, layers, coupling, spacing, best_gaps, cdf, sensing,
+      fim, custom. docs/figures.md explains their keys.

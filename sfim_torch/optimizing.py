@@ -154,7 +154,8 @@ def require_shared(design: Design) -> None:
     require_type("design", design, Design)
     require(
         design.shared,
-        "this design has no shared blocks, so it serves only its own drops; train with shared=[...]",
+        "this design has no shared blocks, so it serves only its own drops; train with shared=[...]. To rate it "
+        "unchanged on other channels of the same users, use drops.file or rerate(design, drops=...)",
     )
 
 

@@ -1,15 +1,13 @@
-import itertools
-
 import numpy as np
+import oracle
 import pytest
-import torch
 from conftest import table
+from oracle import DATA
 
 import sfim_torch as sfim
-from sfim_torch.figures import drawing
+from sfim_torch.figures import output
 from sfim_torch.figures.claims import measure_claims
-from sfim_torch.figures.references import wmmse, zero_forcing
-from sfim_torch.plots.curves import Row
+from sfim_torch.plots.rows import Row
 
 FAST = ["out=f", "drops.count=3", "solver.iterations=3", "stack.nx=3", "stack.nz=2"]
 
@@ -46,43 +44,16 @@ def test_the_papers_figures_and_claims(command, tmp_path):
 
 def test_claims_are_judged_by_their_tolerance():
     lines = {"sfim": 18, "hsim": 20, "rsim": 27}  # the power at which each reaches 7 bit/s/Hz
-    rows = [Row(10, name, x, 7 + (x - at) / 3, 0, 9, False) for name, at in lines.items() for x in (10, 25, 35)]
+    rows = [Row(10, name, x, 7 + (x - at) / 3, 0, 9) for name, at in lines.items() for x in (10, 25, 35)]
     claims = {claim.claim: claim[3:] for claim in measure_claims({"power": rows})}
     assert claims["Power saved against RSIM at 7 bit/s/Hz, N = 100"] == ("9.00", "within tolerance")
     assert claims["Power saved against HSIM at 7 bit/s/Hz, N = 100"] == ("2.00", "NOT reproduced")
     assert claims["SFIM over RSIM, K = 2"] == ("", "not measured")
 
 
-@pytest.mark.parametrize("precode", [zero_forcing, wmmse])
-def test_references_water_fill_orthogonal_users(precode):
-    channel = torch.zeros(1, 3, 5, dtype=torch.complex128)
-    channel[0, 0, 1], channel[0, 1, 4], channel[0, 2, 0] = 4j, 2, 0.5
-    level = (1 + 1 / 16 + 1 / 4) / 2
-    np.testing.assert_allclose(precode(channel)[0], np.log2([16 * level, 4 * level, 1]), atol=1e-4)
-
-
-def test_wmmse_is_at_least_zero_forcing_and_the_best_single_user():
-    channel = 2 * torch.randn(20, 3, 4, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
-    alone = (1 + channel.abs().square().sum(2).amax(1)).log2()
-    assert (wmmse(channel).sum(1) >= torch.maximum(zero_forcing(channel).sum(1), alone) - 1e-9).all()
-
-
-@pytest.mark.parametrize(
-    ("users", "antennas", "snr_db"), [(4, 4, 20), (4, 4, 60), (4, 64, 50), (5, 3, 40), (11, 11, 40)]
-)
-def test_wmmse_is_never_below_zero_forcing_on_any_set_of_users(users, antennas, snr_db):
-    random = torch.Generator().manual_seed(users)
-    channel, common = (torch.randn(8, n, antennas, dtype=torch.complex128, generator=random) for n in (users, 1))
-    channel = 10 ** (snr_db / 20) * (0.2 * channel + common)  # users who are hard to tell apart
-    reached = wmmse(channel).sum(1)
-    sizes = range(1, users + 1) if users < 10 else (1, users)
-    for chosen in itertools.chain(*(itertools.combinations(range(users), size) for size in sizes)):
-        assert (reached >= zero_forcing(channel[:, chosen]).sum(1) - 1e-6).all(), chosen
-
-
 @pytest.mark.parametrize(("sfim_rate", "verdict"), [(14.67, "NOT reproduced"), (15, "NOT reproduced"), (15.1, "holds")])
 def test_a_one_sided_claim_has_no_tolerance(sfim_rate, verdict):
-    rows = [Row(4, name, 0.5, rate, 0, 9, False) for name, rate in (("rsim", 10), ("sfim", sfim_rate))]
+    rows = [Row(4, name, 0.5, rate, 0, 9) for name, rate in (("rsim", 10), ("sfim", sfim_rate))]
     claims = {claim.claim: claim.verdict for claim in measure_claims({"morphing": rows})}
     assert claims["SFIM over RSIM, L = 4"] == verdict
 
@@ -90,7 +61,7 @@ def test_a_one_sided_claim_has_no_tolerance(sfim_rate, verdict):
 @pytest.fixture
 def drawn(monkeypatch):
     pictures = {}
-    monkeypatch.setattr(drawing, "save", lambda figure, stem: pictures.update({stem.name: figure}))
+    monkeypatch.setattr(output, "save", lambda figure, stem: pictures.update({stem.name: figure}))
     return pictures
 
 
@@ -109,19 +80,29 @@ def test_a_figure_says_which_solver_it_uses_and_names_its_points(command, drawn,
     assert drawn["custom"].get_suptitle() == "solver=adam, the coupled model, scenario=broadside"
 
 
-def test_a_figures_words_can_be_set_as_typed(command, drawn):
+def test_a_figures_words_can_be_set_as_typed(command, drawn, tmp_path):
     words = {"x_label": r"$P_\mathrm{max}$ (dBm), total", "y_label": "User's rate [bit/s/Hz]", "title": ""}
     words |= {"legend": "[Rigid layers]", "panel_titles": "['K = 4']"}
     assert not command("figures", *ONE_POINT, *(f"figure.custom.{key}={text}" for key, text in words.items())).status
     (axis,), (legend,) = drawn["custom"].axes, drawn["custom"].legends
     assert (axis.get_xlabel(), axis.get_ylabel(), axis.get_title()) == (words["x_label"], words["y_label"], "K = 4")
     assert [text.get_text() for text in legend.texts] == ["Rigid layers"] and not drawn["custom"].get_suptitle()
+    assert [row["legend"] for row in table(tmp_path / "f/custom.csv")] == ["Rigid layers"]
 
 
 @pytest.mark.parametrize(
-    ("word", "message"), [("legend=[a,b]", "2 texts for 1 curve"), (r"x_label=$\nosuch$", "cannot read the formula")]
+    ("word", "message"),
+    [
+        ("legend=[a,b]", "2 texts for 1 curve"),
+        (r"x_label=$\nosuch$", "cannot read the formula"),
+        ("y_limits=[5,1]", "must be [low,high]"),
+        ("x_limits=[5]", "x_limits"),
+        ("width=0", "width"),
+        ("references=[wmmse]", "choose from no_metasurface_zf"),
+        ("tune=[stack.feed_gap]", "needs a list of values for each"),
+    ],
 )
-def test_words_that_do_not_fit_are_refused_before_any_work(command, tmp_path, word, message):
+def test_keys_that_do_not_fit_are_refused_before_any_work(command, tmp_path, word, message):
     assert message in command("figures", *ONE_POINT, f"figure.custom.{word}").status and not (tmp_path / "f").exists()
 
 
@@ -141,3 +122,64 @@ def test_slips_in_a_figures_keys_are_named(command, arguments, message):
 def test_another_x_without_its_values_gets_a_note(command):
     result = command("figures", *FAST, "figure=custom", "figure.custom.x=hardware.phase_bits")
     assert "hardware.phase_bits takes the values [15, 25, 35]" in result.err
+
+
+def test_a_cdf_holds_every_users_rate_in_the_size_and_limits_given(command, drawn, tmp_path):
+    keys = {"curves": "[sfim]", "width": 5, "font_size": 10, "x_limits": "[-1,null]", "y_limits": "[0.5,1]"}
+    assert not command("figures", *FAST, "figure=cdf", *(f"figure.cdf.{key}={keys[key]}" for key in keys)).status
+    (point,), rows = tmp_path.glob("f/points/*"), table(tmp_path / "f/cdf.csv")
+    expected = np.stack([np.sort(oracle.rates(sfim.load_design(point)).flatten()), np.arange(1, 13) / 12], 1)
+    np.testing.assert_allclose([[float(row["rate_bps_hz"]), float(row["cdf"])] for row in rows], expected, atol=1e-9)
+    (axis,) = drawn["cdf"].axes
+    np.testing.assert_allclose(axis.lines[0].get_xydata(), expected, atol=1e-9)
+    assert axis.get_xlim()[0] == -1 and axis.get_xlim()[1] > expected[-1, 0] and axis.get_ylim() == (0.5, 1)
+    assert drawn["cdf"].get_figwidth() == 5 and axis.yaxis.label.get_fontsize() == 10
+
+
+def test_settings_that_a_figure_does_not_use_get_a_note(command, drawn, tmp_path):
+    arguments = ["figure=custom", "figure.custom.kind=cdf", "figure.custom.curves=[rsim]", "architecture=sfim"]
+    result = command("figures", *FAST, *arguments)
+    assert "does not sweep link.power_dbm" in result.err and "in place of architecture=sfim" in result.err
+    assert len(table(tmp_path / "f/custom.csv")) == 3 * 4
+
+
+TUNED = [*ONE_POINT, "figure.custom.tune=[stack.feed_gap]", "solver=adam", "stack.layers=2"]
+
+
+def test_a_tuned_point_is_chosen_on_other_drops_than_it_reports(command, drawn, tmp_path):
+    gaps = ["figure.custom.tune_values=[[6,0.1,0.6,3]]", "hardware.min_clearance=0.5"]
+    result = command("figures", *TUNED, *gaps, "figure.custom.tune_settings=[drops.count=2]")
+    assert not result.status and "leaves out 1 of a point's candidates, such as stack.feed_gap=0.1" in result.err
+    designs = [sfim.load_design(folder) for folder in tmp_path.glob("f/points/*")]
+    (reported,), trials = ([each for each in designs if len(each.drops) == count] for count in (3, 2))
+    winner = max(trials, key=lambda design: oracle.rates(design).sum())
+    assert len(trials) == 3 and not winner.drops.overlaps(reported.drops)
+    (row,) = table(tmp_path / "f/custom.csv")
+    assert float(row["stack.feed_gap"]) == pytest.approx(winner.geometry.gaps[0]) == reported.geometry.gaps[0]
+    assert float(row["mean_sum_rate"]) == pytest.approx(oracle.rates(reported).sum(1).mean())
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ("figure.custom.tune_settings=[seed=0]", "on drops that it also reports"),
+        (f"drops.file={DATA / 'paper_drops.npz'}", "on drops that it also reports"),
+        ("hardware.min_clearance=3", "exceeds"),
+        ("figure.custom.tune_settings=[stack.feed_gap=1]", "which the figure varies"),
+    ],
+)
+def test_tuning_that_would_be_unfair_or_impossible_is_refused(command, tmp_path, more, message):
+    assert message in command("figures", *TUNED, "figure.custom.tune_values=[[1,2]]", more).status
+    assert not (tmp_path / "f").exists()
+
+
+def test_the_table_counts_the_drops_that_create_energy(command, drawn, tmp_path):
+    sweep = ["figure.custom.x=stack.thickness", "figure.custom.values=[0.2,10]", "figure.custom.curves=[rsim]"]
+    assert not command(
+        "figures", *FAST, "figure=custom", *sweep, "solver=adam", "stack.layers=2", "link.power_dbm=70"
+    ).status
+    designs = sorted(map(sfim.load_design, tmp_path.glob("f/points/*")), key=lambda design: design.geometry.gaps)
+    with pytest.warns(sfim.SfimWarning, match="more power than went in"):
+        counts = [int((sfim.evaluate(design).output_power_ratio > 1).sum()) for design in designs]
+    assert counts[0] > counts[1] == 0
+    assert [int(row["drops_creating_energy"]) for row in table(tmp_path / "f/custom.csv")] == counts

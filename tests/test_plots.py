@@ -1,7 +1,9 @@
 """What the pictures and TensorBoard show."""
 
 import math
+import time
 
+import matplotlib as mpl
 import numpy as np
 import oracle
 import pytest
@@ -12,8 +14,11 @@ from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 
 import sfim_torch as sfim
 from sfim_torch.designs.summary import METRICS
-from sfim_torch.plots.curves import Row, Texts, plot_curves
+from sfim_torch.plots.curves import Layout, plot_curves
 from sfim_torch.plots.design import plot_robustness
+from sfim_torch.plots.rows import Look, ReferenceCurve, Row
+from sfim_torch.plots.style import Size, rasterized
+from sfim_torch.progress import Progress
 
 
 @pytest.mark.parametrize(("azimuth", "panel"), [(60, 0), (-60, 1)])
@@ -71,14 +76,13 @@ def test_the_robustness_plot_is_a_cdf_that_states_its_errors():
 
 def test_every_curve_lies_within_its_axes():
     rows = [
-        Row(panel, curve, x, panel * (x + curve), None, 1, False, (-9) ** panel if curve else None)
+        Row(panel, curve, x, panel * (x + curve), None, 1, (-9) ** panel if curve else None)
         for panel in (1, 2, 3)
         for curve in (0, 1)
         for x in (1, 2)
     ]
-    rows.append(Row(2, "Far above", 1, 90, 1, 1, True))
-    keys = {"x": ["x"], "curve": ["c"], "panel": ["p"]}
-    for axis in plot_curves(rows, metric=METRICS["mean_sum_rate"], baseline=0, texts=Texts(), **keys).axes:
+    rows.append(Row(2, ReferenceCurve("far", "Far above", Look("k", "x", "-")), 1, 90, 1, 1))
+    for axis in plot_curves(rows, Layout(["x"], ["c"], ["p"], METRICS["mean_sum_rate"], baseline=0)).axes:
         (low, high), values = axis.get_ylim(), np.concatenate([line.get_ydata() for line in axis.lines])
         assert low <= values.min() and values.max() <= high
 
@@ -102,17 +106,84 @@ def test_hparams_opens_on_what_was_swept_or_changed(command, tmp_path):
     assert shown == {"(changed)", "seed", "scenario", "drops.count", "solver.iterations"}
 
 
-def test_an_architecture_has_one_colour_in_every_figure():
-    def colour_of_last(*names):
-        rows, keys = (
-            [Row(None, name, 1, 1, 0, 1, False) for name in names],
-            {"x": ["x"], "curve": ["architecture"], "panel": []},
-        )
-        return (
-            plot_curves(rows, metric=METRICS["mean_sum_rate"], baseline=None, texts=Texts(), **keys)
-            .axes[0]
-            .lines[-1]
-            .get_color()
-        )
+LAYOUT = Layout(["x"], ["architecture"], [], METRICS["mean_sum_rate"])
 
-    assert colour_of_last("rsim", "hsim", "sfim") == colour_of_last("sfim") != colour_of_last("hsim")
+
+def test_an_architecture_has_one_colour_in_every_figure():
+    def colour_of_last(*names, **changes):
+        rows = [Row(None, name, 1, 1, 0, 1) for name in names]
+        return plot_curves(rows, LAYOUT._replace(**changes)).axes[0].lines[-1].get_color()
+
+    of_sfim = colour_of_last("sfim")
+    assert of_sfim == colour_of_last("rsim", "hsim", "sfim") == colour_of_last(["rigid", "morph"], "sfim")
+    assert of_sfim == colour_of_last(None, curve=[], architecture="sfim")
+    taken = {colour_of_last(name) for name in ("rsim", "hsim", "dsim", "sfim")}
+    assert len(taken) == 4 and not taken & {colour_of_last(*range(n), curve=["seed"]) for n in range(1, 8)}
+
+
+def test_a_point_that_creates_energy_is_hollow():
+    rows = [Row(None, "sfim", x, 2 * x, 0, 4, creating_energy=count) for x, count in ((1, 0), (2, 1), (3, 0))]
+    figure = plot_curves(rows, LAYOUT)
+    (hollow,) = (line for line in figure.axes[0].lines if line.get_markerfacecolor() == "w")
+    assert hollow.get_xydata().tolist() == [[2, 4]] and "create energy" in figure.legends[0].texts[-1].get_text()
+    assert len(plot_curves(rows[::2], LAYOUT).legends[0].texts) == 1
+
+
+@pytest.mark.parametrize("size", [Size(), Size(7.16, 3, 12), Size(font_size=11)])
+def test_the_legend_fits_a_figure_of_any_size(size):
+    curves = ["rsim", "sfim", *(ReferenceCurve(name, f"Array {name}", Look("k", "x", "-")) for name in "abc")]
+    rows = [Row(None, curve, x, x, 0, 4, rf_chains=4 * x) for curve in curves for x in (1, 2)]
+    figure = plot_curves(rows, LAYOUT._replace(size=size))
+    rasterized(figure)
+    (legend,), (axis,), points = figure.legends, figure.axes, size.font_size or 8
+    assert legend.get_window_extent().x0 >= 0 and legend.texts[-1].get_text() == "Array c, 4 or 8 RF chains"
+    assert figure.get_figwidth() == (size.width or 3.5) and size.height in (None, figure.get_figheight())
+    assert axis.xaxis.label.get_fontsize() == points
+    assert {text.get_fontsize() for text in (*legend.texts, *axis.get_yticklabels())} == {points * 7 / 8}
+
+
+USERS_PARAMS = {
+    "image.origin": "lower",
+    "image.cmap": "gray",
+    "image.aspect": "auto",
+    "image.interpolation": "bicubic",
+    "axes.prop_cycle": mpl.cycler(color=["w"]),
+    "axes.facecolor": "k",
+    "axes.xmargin": -0.2,
+    "axes.grid": True,
+    "lines.linestyle": "none",
+    "text.color": "w",
+    "text.usetex": True,
+    "xtick.labelbottom": False,
+}
+
+
+@pytest.mark.parametrize("name", ["plot_gains", "plot_layers", "plot_stack", "curves"])
+def test_a_users_rc_params_do_not_change_a_picture(design, name):
+    def drawn():
+        rows = [Row(None, "sfim", x, x, 1, 4) for x in (1, 2)]
+        return rasterized(plot_curves(rows, LAYOUT) if name == "curves" else getattr(sfim, name)(design))
+
+    usual = drawn()
+    with mpl.rc_context(USERS_PARAMS):
+        assert np.array_equal(drawn(), usual) and mpl.rcParams["image.origin"] == "lower"
+
+
+def test_a_picture_takes_the_users_typeface(design):
+    with mpl.rc_context({"font.family": "serif"}):
+        assert sfim.plot_gains(design).axes[0].xaxis.label.get_fontfamily() == ["serif"]
+
+
+def test_the_progress_bar_estimates_only_from_the_pace_of_the_work(monkeypatch, capsys):
+    clock = [1000.0]
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    bar = Progress(4, shown=True)
+
+    def shown_after(seconds, progress):
+        clock[0] += seconds
+        bar.watch(progress, lambda: torch.ones(1), "{}")
+        return capsys.readouterr().err
+
+    assert "to go" not in shown_after(60, 0.0) + shown_after(20, 0.125)  # a minute of compiling
+    assert "about 09:20 to go" in shown_after(60, 0.5)  # 80 s for an eighth of the work
+    bar.close()

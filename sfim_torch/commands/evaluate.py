@@ -4,7 +4,7 @@ from pathlib import Path
 
 from omegaconf import open_dict
 
-from ..exceptions import require
+from ..exceptions import SfimError, require
 from ..settings.composing import validated
 from ..settings.overrides import key_of
 from ..settings.schema import RERATING_KEYS, EvalSettings
@@ -31,10 +31,10 @@ def _task(point: Point) -> None:
         elif "objective" in given and "objective.min_rate" not in given and point.config.get("objective"):
             point.config.objective.min_rate = 0.0
     settings = validated(EvalSettings, point.config, without=_FROM_THE_DESIGN)
-    if not (settings.drops.count or settings.drops.file):
-        idle = [key for key in given if key.split(".")[0] in _FOR_NEW_DROPS]
-        hint = f". To rate the design in another link, set {', '.join(RERATING_KEYS)}" if "scenario" in idle else ""
-        require(not idle, f"{', '.join(idle)} applies only to new drops; give drops.count or drops.file{hint}")
+    for_solving = [key for key in given if key.split(".")[0] in _FOR_NEW_DROPS]
+    if for_solving and not (settings.drops.count or settings.drops.file):
+        hint = f". To rate the design in another link, set {', '.join(RERATING_KEYS)}" if "scenario" in given else ""
+        raise SfimError(f"{', '.join(for_solving)} applies only to new drops; give drops.count or drops.file{hint}")
     out = Path(settings.out).expanduser()
     if point.job is not None:
         stored_rows(out)
@@ -42,7 +42,7 @@ def _task(point: Point) -> None:
     from ..training.assessment import assess
     from .report import print_summary
 
-    summary, folder = assess(settings)
+    summary, folder = assess(settings, for_solving)
     if point.job is not None:
         add_result(out, point.job, point.swept, summary, folder)
     print_summary(summary, folder)

@@ -45,7 +45,10 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
     own = summary.get("as_designed")
     rows = _headlines(summary)
     rows[next(iter(rows))] += f" ({drops}){_link(summary, own or {})}"
-    if own and _link(own, summary) != _link(summary, own):
+    if own and "rated_on" in summary:
+        rows[next(iter(rows))] += f", unchanged, on {summary['rated_on']}"
+        rows["As designed"] = f"{_mean(own)}{_link(own, summary)}, on its own drops"
+    elif own and _link(own, summary) != _link(summary, own):
         rows["As designed"] = f"{_mean(own)}{_link(own, summary)}"
     rows |= {
         "Users served": f"{summary['mean_users_served']:.2f} of {len(summary['mean_user_rates'])}",

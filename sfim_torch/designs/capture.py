@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..batches import slices
 from ..devices import require_double_precision
-from ..drops.drops import ARRIVAL_FIELDS, Drops
+from ..drops.drops import ARRIVAL_FIELDS, TENSOR_FIELDS, Drops
 from ..exceptions import require, require_type, warn
 from ..model.module import LinkModule, require_model
 from ..model.precision import in_double_precision
@@ -48,22 +48,25 @@ def _buildable(model: LinkModule, variables: Variables) -> Variables:
     return result
 
 
+def drop_fields(drops: Drops, model: LinkModule) -> dict[str, Any]:
+    """What a design of `model` stores of `drops`; None for a field that is absent."""
+    fields: dict[str, Any] = dict.fromkeys(TENSOR_FIELDS) | drops.tensors()
+    if not model.user_geometry:
+        fields |= dict.fromkeys(ARRIVAL_FIELDS)
+        fields["channel"] = None if drops.channel is None else drops.channel.flatten(1, -2)
+    return {"user_label": drops.labels, **fields}
+
+
 def unrated_design(model: LinkModule, variables: Variables, drops: Drops, extras: Mapping[str, Any]) -> Design:
     """`variables` moved onto the constraints, as a design whose rates are still 0."""
     variables = _buildable(model, variables).expand(len(drops))
-    needed = {
-        name: value for name, value in drops.tensors().items() if model.user_geometry or name not in ARRIVAL_FIELDS
-    }
-    if drops.channel is not None and not model.user_geometry:
-        needed["channel"] = drops.channel.flatten(1, -2)
     excitation = variables.power.contiguous() * math.sqrt(model.max_power_w * _UNDER_BUDGET)
     fields = {
         **model_fields(model, len(drops)),
         **surface_fields(model.as_link(), variables),
         **excitation_fields(excitation, model),
         "rate_bps_hz": np.zeros((len(drops), model.users)),
-        "user_label": drops.labels,
-        **needed,
+        **drop_fields(drops, model),
         **extras,
     }
     fields = {name: value for name, value in fields.items() if value is not None}

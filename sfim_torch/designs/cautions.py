@@ -1,6 +1,7 @@
 """What a user must know of a result. The commands print these warnings, and Python's functions give the same."""
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -73,8 +74,9 @@ def cautions(design: Design, evaluation: Evaluation) -> list[str]:
     good = evaluation.take(sound)
     if not (good.rates > SERVED_RATE).any():
         messages.append("No user is served in any drop. Check link.power_dbm, link.noise_dbm and the channel gains.")
-    for end in design.ends():
-        messages += _on_energy(design, end, good)
+    for end in _amplifying_ends(design, good):
+        drops = f"{int(end.drops.sum())} of {len(sound)} drops"
+        messages.append(end.words.format(drops=drops, gain=f"{end.gain:.3g}") + _passive_advice(design))
     return messages
 
 
@@ -95,46 +97,63 @@ def _passive_advice(design: Design) -> str:
     return ""
 
 
-def _on_energy(design: Design, end: StoredEnd, good: Evaluation) -> list[str]:
+class _Amplifying(NamedTuple):
+    """The `drops` [D] in which one end creates energy, with its greatest `gain` and the warning's `words`."""
+
+    drops: Tensor
+    gain: float
+    words: str
+
+
+def _amplifying(design: Design, end: StoredEnd, evaluation: Evaluation) -> _Amplifying:
     """What a cell adds is real gain, from its own supply. Only what the hops add is made up."""
-    if not end.has_layers:
-        return []
-    hardware, layers, count = end_hardware(end), len(end.sizes), len(design.drops)
+    hardware, layers = end_hardware(end), len(end.sizes)
     ratio, hop_gain, stream_gain = (
-        good.figures()[end.prefix + name] for name in ("output_power_ratio", "hop_gain", "stream_gain")
+        evaluation.figures()[end.prefix + name] for name in ("output_power_ratio", "hop_gain", "stream_gain")
     )
     stack = "A user's stack" if end.prefix else "The stack"
 
-    def drops_above(values: Tensor, most: float) -> int:
-        return int((values.reshape(len(values), -1) > most * (1 + _ROUNDING)).any(1).sum())
+    def above(gains: Tensor, most: float, words: str) -> _Amplifying:
+        return _Amplifying((gains.reshape(len(gains), -1) > most * (1 + _ROUNDING)).any(1), float(gains.max()), words)
 
     supplied = max(1.0, hardware.cell.peak(design.subcarrier_hz)) ** (2 * layers) if hardware.cell else 1.0
-    uncapped = drops_above(stream_gain, supplied)
     if bool(end.prefix) == (design.direction == "downlink"):  # it receives, and so may use its best mix alone
-        if not uncapped:
-            return []
-        return [
-            f"{stack} amplifies some of the waves that it receives, in {uncapped} of {count} drops (up to "
-            f"{float(stream_gain.max()):.3g} times). A passive surface cannot: this model creates energy, so these "
-            f"rates may be too high.{_passive_advice(design)}"
-        ]
-    if uncapped and design.get("conserve_energy", False):
-        return [
-            f"The cap bounds only the streams' total power. In {uncapped} of {count} drops {stack.lower()} still "
-            f"amplifies a mix of the served streams, by up to {float(stream_gain.max()):.3g} times. A passive "
-            f"surface cannot, so these rates are still too high.{_passive_advice(design)}"
-        ]
+        return above(
+            stream_gain,
+            supplied,
+            stack + " amplifies some of the waves that it receives, in {drops} (up to {gain} times). A passive "
+            "surface cannot: this model creates energy, so these rates may be too high.",
+        )
+    despite_cap = above(
+        stream_gain,
+        supplied,
+        "The cap bounds only the streams' total power. In {drops} " + stack.lower() + " still amplifies a mix of the "
+        "served streams, by up to {gain} times. A passive surface cannot, so these rates are still too high.",
+    )
+    if design.get("conserve_energy", False) and despite_cap.drops.any():
+        return despite_cap
     kept = 10 ** (-sum(hardware.losses_db(layers)) / 10)
-    by_hops = torch.minimum(ratio, hop_gain.prod(-1) * kept)
-    if not (amplifying := drops_above(by_hops, 1)):
-        return []
     can_cap = sum(other.has_layers for other in design.ends()) == 1
-    cap = " Set physics.conserve_energy=true to cap it." if can_cap else ""
-    return [
-        f"{stack} gives out more power than went in, in {amplifying} of {count} drops (up to "
-        f"{float(by_hops.max()):.3g} times). A passive surface cannot: this model creates "
-        f"energy, so these rates are too high.{cap}{_passive_advice(design)}"
-    ]
+    advice = " Set physics.conserve_energy=true to cap it." if can_cap else ""
+    return above(
+        torch.minimum(ratio, hop_gain.prod(-1) * kept),
+        1,
+        stack + " gives out more power than went in, in {drops} (up to {gain} times). A passive surface cannot: this "
+        "model creates energy, so these rates are too high." + advice,
+    )
+
+
+def _amplifying_ends(design: Design, good: Evaluation) -> list[_Amplifying]:
+    """`good` holds the drops that stayed finite."""
+    ends = [_amplifying(design, end, good) for end in design.ends() if end.has_layers]
+    return [end for end in ends if end.drops.any()]
+
+
+def drops_creating_energy(design: Design, evaluation: Evaluation) -> int:
+    """The number of drops for which `cautions` warns of it."""
+    sound = sound_drops(design, evaluation)
+    ends = _amplifying_ends(design, evaluation.take(sound)) if sound.any() else []
+    return int(torch.stack([end.drops for end in ends]).any(0).sum()) if ends else 0
 
 
 def rate_difference(design: Design, evaluation: Evaluation) -> float:

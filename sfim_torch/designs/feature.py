@@ -84,10 +84,6 @@ class Feature:
     def add_arguments(self, arrays: Arrays, arguments: Arguments) -> None:
         """The inverse of `written`."""
 
-    def is_used(self, model: LinkModule) -> bool:
-        """Whether it changes the channel between a bare array and the users, or what is asked of that channel."""
-        return self.facts(model) != self.plain
-
     def facts(self, model: LinkModule) -> dict[str, Any]:
         """The entries of the summary that say what link the rates are for."""
         return {}

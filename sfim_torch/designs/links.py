@@ -29,7 +29,7 @@ def stored_streams(arrays: Arrays) -> int:
     return arrays[excitation_field(arrays)].shape[-1] // arrays["power_w"].shape[1]
 
 
-def is_plain(model: LinkModule) -> bool:
+def _is_plain(model: LinkModule) -> bool:
     """Whether it is a downlink to users who are points, which every format version can hold."""
     return model.DIRECTION.base_sends and model.user_geometry is None
 
@@ -84,7 +84,7 @@ class LinkFeature(Feature):
         require(users == antennas, f"it has {antennas} antennas for {users} users, and so needs the field precoder")
 
     def written(self, model: LinkModule, drops: int) -> dict[str, Any]:
-        if is_plain(model):
+        if _is_plain(model):
             return {}
         return {
             "direction": None if model.DIRECTION.base_sends else model.DIRECTION.name,
@@ -97,9 +97,6 @@ class LinkFeature(Feature):
         receiving = _PRECODERS[str(arrays.get("receiver", "digital"))]
         base, users = (sending, receiving) if stored_direction(arrays) == "downlink" else (receiving, sending)
         arguments["model"] |= {"precoder": base, "user_precoder": users, "streams": stored_streams(arrays)}
-
-    def is_used(self, model: LinkModule) -> bool:
-        return not (is_plain(model) and model.stack.geometry.layers)
 
     def facts(self, model: LinkModule) -> dict[str, Any]:
         return {"direction": model.DIRECTION.name, "streams": model.streams}

@@ -1,15 +1,18 @@
-"""A design moved, unchanged, into another propagation model or link."""
+"""A design moved, unchanged, into another propagation model or link, or onto other drops."""
 
 from dataclasses import replace
 from typing import Any
 
+from ..drops.drops import Drops
 from ..exceptions import require, require_type, warn
 from ..machine import require_memory
 from ..model.band import regular_band
 from ..model.cost import excitation_bytes
 from ..model.propagation import propagation_of
 from ..model.sensing import Sensing
+from ..operators.receiver import DigitalReceiver
 from ..settings.schema import EvalSettings
+from .capture import drop_fields
 from .cautions import warn_of_result
 from .design import Design
 from .evaluation import recomputed, with_results
@@ -44,6 +47,22 @@ def _band_changes(design: Design, subcarriers: int | None, bandwidth_mhz: float 
     return {"subcarrier_hz": new.hz if new.axis else None, **excitation_fields(excitation, model)}
 
 
+def _drop_changes(design: Design, drops: Drops | None) -> dict[str, Any]:
+    if drops is None:
+        return {}
+    require_type("drops", drops, Drops)
+    own, model = design.drops, design.described_model()
+    require(drops.users == own.users, f"the drops have {drops.users} users each; the design has {own.users}")
+    pairing = f"each of the design's {len(own)} drops is rated on the given drop with the same index"
+    require(len(drops) >= len(own), f"{pairing}, but only {len(drops)} are given")
+    if len(drops) > len(own):
+        warn(f"{pairing}, so the other {len(drops) - len(own)} are not used")
+    if isinstance(model.as_link().receiver, DigitalReceiver):
+        warn("the digital receiver is taken to know the given drops; the layers and the precoder stay as designed")
+    drops.remark_on_carrier(design.geometry)
+    return drop_fields(drops[: len(own)].detach().to("cpu"), model)
+
+
 def moved(
     design: Design,
     physics: str | None = None,
@@ -51,9 +70,11 @@ def moved(
     bandwidth_mhz: float | None = None,
     near_field: bool | None = None,
     sensing: Sensing | None = None,
+    drops: Drops | None = None,
 ) -> Design | None:
     """`rerate`, with the old rates still in it; None if nothing would change."""
     changes = _physics_changes(design, physics) | _band_changes(design, subcarriers, bandwidth_mhz)
+    changes |= _drop_changes(design, drops)
     if near_field not in (None, design.near_field):
         changes["near_field"] = near_field or None
     if sensing is not None and sensing != design.sensing:
@@ -68,7 +89,7 @@ def moved(
     return result
 
 
-def moved_as_set(design: Design, settings: EvalSettings) -> Design | None:
+def moved_as_set(design: Design, settings: EvalSettings, drops: Drops | None = None) -> Design | None:
     """`moved`, into the link that the settings of `sfim-eval` ask for."""
     sensing = None
     if given := settings.sensing.model_dump(exclude_unset=True):
@@ -76,8 +97,8 @@ def moved_as_set(design: Design, settings: EvalSettings) -> Design | None:
         common = len(set(floors)) == 1  # such a floor also holds for other targets
         kept: dict[str, Any] = {"min_gain_db": floors[0] if common else floors or None}
         sensing = replace(design.sensing, **kept | given)
-    physics = settings.physics
-    return moved(design, physics.model, near_field=physics.near_field, sensing=sensing, **settings.link.model_dump())
+    physics, link = settings.physics, settings.link
+    return moved(design, physics.model, link.subcarriers, link.bandwidth_mhz, physics.near_field, sensing, drops)
 
 
 def rerate(
@@ -88,6 +109,7 @@ def rerate(
     bandwidth_mhz: float | None = None,
     near_field: bool | None = None,
     sensing: Sensing | None = None,
+    drops: Drops | None = None,
 ) -> Design:
     """A new design: `design`'s variables with the rates that they get elsewhere. What is not given stays as it is.
 
@@ -95,9 +117,10 @@ def rerate(
         physics: the name of a propagation model.
         subcarriers, bandwidth_mhz: each new tone takes the powers or precoder of the nearest old one, and the total
             power stays the same.
+        drops: one for each of the design's own, such as the true channels of a design that was made for estimates.
     """
     require_type("design", design, Design)
-    result = moved(design, physics, subcarriers, bandwidth_mhz, near_field, sensing)
+    result = moved(design, physics, subcarriers, bandwidth_mhz, near_field, sensing, drops)
     if result is None:
         return Design(design)
     evaluation = recomputed(result)

@@ -53,9 +53,6 @@ class TargetFeature(Feature):
             azimuth, zenith = (torch.from_numpy(arrays[name]) for name in _ANGLES)
             arguments["model"]["sensing"] = Sensing.from_stored(azimuth, zenith, floors)
 
-    def is_used(self, model: LinkModule) -> bool:
-        return bool(model.sensing)
-
     def drop_values(self, figures: Figures) -> dict[str, Any]:
         return {"mean_target_gain_db": figures[GAIN]} if GAIN in figures else {}
 

@@ -16,7 +16,7 @@ from ..physics.steering import steered
 
 ARRIVAL_FIELDS = ("arrival_azimuth", "arrival_zenith")
 OPTIONAL_FIELDS = ("delay_s", "distance_m", *ARRIVAL_FIELDS)
-_TENSOR_FIELDS = ("gain", "azimuth", "zenith", "channel", *OPTIONAL_FIELDS)
+TENSOR_FIELDS = ("gain", "azimuth", "zenith", "channel", *OPTIONAL_FIELDS)
 LONGEST_DELAY_S = 0.01
 
 
@@ -69,7 +69,7 @@ class Drops:
 
     def __setattr__(self, name: str, value: Any) -> None:
         """An array that is assigned later, as Lightning does to change the precision, is converted and checked too."""
-        if name in _TENSOR_FIELDS and name in vars(self) and value is not vars(self)[name]:
+        if name in TENSOR_FIELDS and name in vars(self) and value is not vars(self)[name]:
             require("_stored" not in vars(self), f"a design's drops cannot be given another {name}; edit it in place")
             value = getattr(replace(self, **{name: value}), name)
         super().__setattr__(name, value)

@@ -6,8 +6,9 @@ from matplotlib.mathtext import MathTextParser
 
 from ..exceptions import SfimError, require
 from ..model.propagation import propagation_of
-from ..plots.curves import Texts
+from ..plots.rows import Texts
 from ..settings.schema import FigureSettings
+from .references import references_of
 from .sweep import Point, keys_of
 
 
@@ -25,10 +26,13 @@ def _caption(points: Sequence[Point]) -> str:
 
 def texts_of(name: str, figure: FigureSettings, points: Sequence[Point]) -> Texts:
     """Refuses, before any work, words that do not fit the figure or cannot be drawn."""
+    further = {"curve": len(references_of(figure)), "panel": max(1, len(figure.panels)) if figure.rerate else 0}
     for key, axis, values in (("legend", "curve", figure.curves), ("panel_titles", "panel", figure.panels)):
         given, count = len(getattr(figure, key)), len(values) if keys_of(getattr(figure, axis)) else 1
-        most = 2 * count if figure.rerate and axis == "panel" else count
-        require(not given or count <= given <= most, f"figure.{name}.{key} has {given} texts for {count} {axis}s")
+        require(
+            not given or count <= given <= count + further[axis],
+            f"figure.{name}.{key} has {given} texts for {count} {axis}s",
+        )
     title, *labels = (None if text is None else str(text) for text in (figure.title, figure.x_label, figure.y_label))
     legend, titles = (list(map(str, texts)) for texts in (figure.legend, figure.panel_titles))
     for text in filter(None, (title, *labels, *legend, *titles)):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..plots.curves import Row
+from ..plots.rows import Row
 
 _PERCENTAGE_POINTS = 10
 _RELATIVE = 0.3
@@ -32,7 +32,7 @@ class _Results:
         self._curves: dict[tuple[str, Any, Any], dict[float, float]] = {}
         for name, rows in tables.items():
             for row in rows:
-                self._curves.setdefault((name, row.panel, row.curve), {})[row.x] = row.mean
+                self._curves.setdefault((name, row.panel, row.curve), {})[row.x] = row.y
 
     def final(self, users: int, architecture: str) -> float:
         curve = self._curves["convergence", users, architecture]

@@ -2,32 +2,28 @@
 
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
-import torch
 from omegaconf import DictConfig
 from tqdm import tqdm
 
-from ..designs.design import Design
-from ..exceptions import about, optional, require, warn
+from ..exceptions import about, require, warn
 from ..files.tables import write_table
 from ..model.propagation import PAPERS_MODEL, STACKS, propagation_of
-from ..plots.curves import Row, Texts, plot_curves
-from ..plots.design import plot_layers
-from ..plots.ends import shown_end
-from ..plots.style import entitle, save
 from ..settings.composing import compose
 from ..settings.overrides import key_of
 from ..settings.schema import FigureSettings, FiguresSettings, TrainSettings
 from ..training.folder import RunFolder, locked
-from ..training.run import Run, execute, prepare
-from .captions import texts_of
+from ..training.run import Run, execute
 from .claims import Claim, fits_claims, measure_claims
-from .metrics import metric_named
-from .sweep import Point, keys_of, points_of
+from .output import layout_of, write_curves, write_shapes
+from .sweep import Point, keys_of, points_of, swept_keys
 from .table import check_point, check_table, rows_of
+from .tuning import best, candidates_of, runs_needed, usable
 
 _QUICK_DROPS, _QUICK_ITERATIONS = 12, 25
+_BAR = "{desc} |{bar}| {n} of {total} runs, {elapsed}"  # they differ too much in length for an estimate
 
 
 def _defaults(figure: FigureSettings, base: DictConfig, quick: bool) -> dict[str, object]:
@@ -44,14 +40,11 @@ def _defaults(figure: FigureSettings, base: DictConfig, quick: bool) -> dict[str
     return defaults
 
 
-def _remark_on_solver(figure: FigureSettings, overrides: Sequence[str]) -> None:
-    chosen = {
-        *map(key_of, (*overrides, *figure.settings)),
-        *keys_of(figure.x),
-        *keys_of(figure.curve),
-        *keys_of(figure.panel),
-    }
-    if not chosen & {"solver", "solver._target_"}:
+def _remark_on_overrides(name: str, figure: FigureSettings, overrides: Sequence[str]) -> None:
+    swept = swept_keys(name, figure)
+    if unused := [item for item in overrides if key_of(item) in swept]:
+        warn(f"figure {name} has its own values in place of {' '.join(unused)}")
+    if not {*map(key_of, (*overrides, *figure.settings)), *swept} & {"solver", "solver._target_"}:
         warn(
             "sfim-figures uses solver=paper, the paper's Algorithm 1, unless you choose one. "
             "solver=search, the default of sfim-train, reaches far higher rates"
@@ -65,32 +58,43 @@ def _without_cap(figure: FigureSettings) -> FigureSettings:
     )
 
 
+def _without_x(name: str, figure: FigureSettings) -> FigureSettings:
+    """Only a sweep has a setting along its x axis. In another kind, one value of x is one more override."""
+    if figure.kind == "sweep" or not figure.x or len(figure.values) < 2:
+        return figure
+    warn(f"figure {name} does not sweep {'+'.join(keys_of(figure.x))} with kind={figure.kind}; use curve or panel")
+    return figure.model_copy(update={"x": None, "values": []})
+
+
 def _thinned(figure: FigureSettings) -> FigureSettings:
-    values = figure.values
-    return figure.model_copy(update={"values": [values[i] for i in sorted({0, len(values) // 2, len(values) - 1})]})
+    """The first, middle and last values of x, and the first and last of each setting that is tuned."""
+    count = len(figure.values)
+    values = [value for index, value in enumerate(figure.values) if index in (0, count // 2, count - 1)]
+    ends = [each[:: max(1, len(each) - 1)] for each in figure.tune_values]
+    return figure.model_copy(update={"values": values, "tune_values": ends})
 
 
-def _finished(point: Point) -> Run:
-    folder = RunFolder(point.settings.out)
+def _checked(name: str, figure: FigureSettings, points: Sequence[Point]) -> tuple[list[list[Point]], list[str]]:
+    """The candidates for each place in the figure, and the lines that say what they read from files."""
+    check_table(name, figure)
+    places, reports = [], []
+    with about(f"figure {name}"):
+        for candidates in candidates_of(figure, points):
+            planned = usable(name, figure, candidates)
+            places.append([point for point, _ in planned])
+            for _, plan in planned:
+                check_point(name, figure, plan)
+                require(figure.drop < len(plan.drops), f"drop={figure.drop}, but there are {len(plan.drops)} drops")
+                reports += plan.reports()
+    return places, reports
+
+
+def _finished(settings: TrainSettings, bar: tqdm) -> Run:
+    folder = RunFolder(settings.out)
     if not folder.summary.exists():
-        execute(point.settings, announce=False)
+        execute(settings, announce=False)
+    bar.update()
     return Run(folder.path, folder.read_summary())
-
-
-def _draw_shapes(stem: Path, design: Design, drop: int, texts: Texts) -> None:
-    """The base station's surfaces, and in files of their own those of each user whose end can move."""
-    users = range(design.drops.users) if any(design.get("user_motion", ())) else ()
-    for user in (None, *users):
-        end, rows = shown_end(design, drop, user), []
-        own = stem if user is None else stem.with_name(f"{stem.name}_user_{user + 1}")
-        corner = torch.cat(end.geometry.surface_xz).amin(0)
-        for layer, (xz, offsets) in enumerate(zip(end.geometry.surface_xz, end.offsets, strict=True), 1):
-            rows += [(layer, x, z, y) for (x, z), y in zip((xz - corner).tolist(), offsets.tolist(), strict=True)]
-        write_table(own.with_suffix(".csv"), ["layer", "x_wavelengths", "z_wavelengths", "offset_wavelengths"], rows)
-        with optional(f"drawing {own}"):
-            picture = plot_layers(design, drop, ["offsets"], user=user)
-            entitle(picture, texts.title if user is None else f"User {user + 1}. {texts.title}")
-            save(picture, own)
 
 
 def _is_papers_link(settings: TrainSettings) -> bool:
@@ -99,74 +103,42 @@ def _is_papers_link(settings: TrainSettings) -> bool:
     return downlink and settings.physics.model == PAPERS_MODEL and settings.objective.name != "min_power"
 
 
-def _draw_curves(stem: Path, figure: FigureSettings, rows: list[Row], texts: Texts) -> None:
-    x = ["iteration"] if figure.kind == "convergence" else keys_of(figure.x)
-    panel, curve = keys_of(figure.panel), keys_of(figure.curve)
-    header = [
-        "+".join(panel) or "panel",
-        "+".join(curve) or "curve",
-        "+".join(x),
-        figure.metric,
-        "ci95",
-        "drops",
-    ]
-    metric = metric_named(figure.metric)
-    more = dict(zip(metric.gain.columns, ("gain", "gain_ci95"), strict=True)) if figure.baseline is not None else {}
-    more |= {"drops_below_floor": "missed"} if any(row.missed is not None for row in rows) else {}
-    names = ("panel", "curve", "x", "mean", "ci95", "drops", *more.values())
-    cells = ([getattr(row, name) for name in names] for row in rows)
-    write_table(stem.with_suffix(".csv"), [*header, *more], cells)
-    with optional(f"drawing {stem}"):
-        save(
-            plot_curves(rows, x=x, metric=metric, curve=curve, panel=panel, baseline=figure.baseline, texts=texts),
-            stem,
-        )
-
-
 def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[list[Claim], list[str]]:
     """Write the figures to `settings.out`. Gives the paper's claims, if any was measured, and warnings."""
     out, base = Path(settings.out).expanduser(), compose("train", overrides)
-    figures = {name: _thinned(f) if settings.quick and f.values else f for name, f in settings.figure.items()}
+    figures = {name: _without_x(name, _thinned(f) if settings.quick else f) for name, f in settings.figure.items()}
     require(figures, "figure=[] leaves nothing to draw")
     if not propagation_of(base.physics.model).has_hops:
         figures = {name: _without_cap(figure) for name, figure in figures.items()}
     points = {
         name: points_of(name, f, overrides, _defaults(f, base, settings.quick), out) for name, f in figures.items()
     }
-    texts = {name: texts_of(name, figure, points[name]) for name, figure in figures.items()}
-    reports: dict[str, None] = {}
-    for name, group in points.items():
-        check_table(name, figures[name])
-        for point in group:
-            with about(f"figure {name}"):
-                plan, _ = prepare(point.settings)
-                check_point(name, figures[name], plan)
-                count, reports = len(plan.drops), reports | dict.fromkeys(plan.reports())
-                require(figures[name].drop < count, f"drop={figures[name].drop}, but there are {count} drops")
+    layouts = {name: layout_of(name, figure, points[name]) for name, figure in figures.items()}
+    checked = {name: _checked(name, figure, points[name]) for name, figure in figures.items()}
     own = [out / f"{name}.{kind}" for name in (*figures, "claims") for kind in ("pdf", "png", "csv")]
     foreign = [] if (out / "points").is_dir() else [path.name for path in own if path.exists()]
     require(not foreign, f"{out} holds {', '.join(foreign)}, but not from sfim-figures; choose another out")
 
-    for report in reports:
+    for report in dict.fromkeys(report for _, reports in checked.values() for report in reports):
         print(report, file=sys.stderr)
-    for figure in figures.values():
-        _remark_on_solver(figure, overrides)
+    for name, figure in figures.items():
+        _remark_on_overrides(name, figure, overrides)
     tables, notes = {}, []
-    with locked(out), tqdm(total=sum(map(len, points.values())), unit="point", leave=False) as bar:
+    total = sum(runs_needed(candidates) for places, _ in checked.values() for candidates in places)
+    with locked(out), tqdm(total=total, bar_format=_BAR, leave=False) as bar:
         for name, figure in figures.items():
             bar.set_description_str(name)
-            runs = []
-            for point in points[name]:
-                runs.append(_finished(point))
-                bar.update()
+            finished, layout = partial(_finished, bar=bar), layouts[name]
+            chosen = [best(candidates, finished) for candidates in checked[name][0]]
+            runs = [finished(point.settings) for point in chosen]
             if figure.kind == "shapes":
-                _draw_shapes(out / name, runs[0].design, figure.drop, texts[name])
+                write_shapes(out / name, runs[0].design, figure.drop, layout.texts, layout.size)
             else:
-                rows = rows_of(figure, points[name], runs)
-                _draw_curves(out / name, figure, rows, texts[name])
+                rows = rows_of(figure, chosen, runs)
+                write_curves(out / name, rows, layout, figure.tune)
                 axes = tuple(map(keys_of, (figure.panel, figure.curve, figure.x)))
-                papers = all(_is_papers_link(point.settings) for point in points[name])
-                if papers and fits_claims(name, axes, figure.metric):
+                papers = all(_is_papers_link(point.settings) for point in chosen)
+                if papers and figure.kind != "cdf" and fits_claims(name, axes, figure.metric):
                     tables[name] = rows
             if warned := [run for run in runs if run.summary["warnings"]]:
                 example = " ".join(warned[-1].summary["warnings"])

@@ -1,6 +1,6 @@
 """What a figure draws: any number of the runs' summaries. One in a list or a mapping has a name such as hop_gain.0."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -12,8 +12,8 @@ from ..designs.evaluation import Evaluation, recomputed
 from ..designs.feature import GAIN_DB, PERCENT, Metric, is_in_db
 from ..designs.summary import METRICS, STOP_NAMES, drop_values, summarize, summarize_objective
 from ..exceptions import require
-from ..settings.schema import TrainSettings
-from ..training.assembly import Plan, assemble
+from ..solvers.job import Job
+from ..training.assembly import Plan
 
 OBJECTIVE = "mean_objective"
 CURVES = {"mean_sum_rate": "sum_rate", OBJECTIVE: "objective", "mean_power_dbm": "power_dbm"}  # in history.npz
@@ -50,10 +50,10 @@ def is_mean(name: str, design: Design, evaluation: Evaluation) -> bool:
     return name == OBJECTIVE or name in _by_name(drop_values(design, evaluation))
 
 
-def values_of(name: str, settings: TrainSettings, design: Design, evaluation: Evaluation) -> Tensor:
-    """[D], for a metric that `is_mean`."""
+def values_of(name: str, job: Callable[[], Job], design: Design, evaluation: Evaluation) -> Tensor:
+    """[D], for a metric that `is_mean`. `job` builds the one that made `design`."""
     if name == OBJECTIVE:  # a user's own is not in the design
-        return objective_values(assemble(settings).job, design, evaluation)
+        return objective_values(job(), design, evaluation)
     return _by_name(drop_values(design, evaluation))[name]
 
 

@@ -1,108 +1,158 @@
-"""Sum rates with no metasurface: a digital array under zero forcing or WMMSE, on a design's drops."""
+"""Curves to compare a stack with. Each is an ordinary link, solved for a point's drops and objective."""
 
+import hashlib
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..designs.design import Design
-from ..designs.features import FEATURES
-from ..exceptions import warn
-from ..operators.channel import UserChannel
-from ..physics.rates import energy_of, power_of, rate_of, signal_and_interference, user_rates
-from ..solvers.user_sets import every_set
-
-_WMMSE_ITERATIONS = 200
-_WMMSE_SETS = 4
-_EVERY_SET_UP_TO = 10  # users
-
-
-def _water_filling(floors: Tensor) -> Tensor:
-    """[D, K] powers that sum to 1 and maximize Σ log(1 + p/floor)."""
-    levels = (1 + floors.sort(1).values.cumsum(1)) / torch.arange(1, floors.shape[1] + 1, device="cpu")
-    return (levels.amin(1, keepdim=True) - floors).clamp(min=0)
-
-
-def zero_forcing(channel: Tensor) -> Tensor:
-    """[D, K] rates of all-user zero forcing with water-filling; `channel` [D, K, M] has unit power and noise."""
-    return user_rates(channel @ _zero_forcing_beams(channel))
+from ..designs.design import Design, load_design
+from ..drops.drops import Drops
+from ..exceptions import SfimWarning, require
+from ..geometry import Geometry
+from ..model.variables import Variables
+from ..optimizing import optimize
+from ..plots.rows import Look, ReferenceCurve
+from ..settings.choices import SearchSettings
+from ..settings.schema import ErrorSettings, FigureSettings, HardwareSettings, StackSettings, TrainSettings
+from ..solvers.job import Job
+from ..solvers.problem import Problem, Solver
+from ..solvers.simple import digital_precoder, random_phases, zero_forcing
+from ..training.assembly import build_objective, build_solver
+from ..training.building import build_model
+from ..version import __version__
+from .sweep import digest_of
 
 
-def _zero_forcing_beams(channel: Tensor) -> Tensor:
-    beams = torch.linalg.pinv(channel) * channel.any(2)[:, None]
-    cost = power_of(beams).sum(1)
-    cost = torch.where(cost > 0, cost, 1e30)
-    return beams * (_water_filling(cost) / cost).sqrt()[:, None]
+_DEFAULT_SEARCH = SearchSettings(name="search", effort=1.0, iterations=None)
 
 
-def _promising_sets(channel: Tensor) -> Tensor:
-    """[sets, D, K] masks of users: those that do best under zero forcing, and all users."""
-    count, users, _ = channel.shape
-
-    def worth(masks: Tensor) -> Tensor:
-        return torch.stack([zero_forcing(channel * mask[..., None]).sum(1) for mask in masks])
-
-    if users <= _EVERY_SET_UP_TO:
-        sets = every_set(users)[:, None].expand(-1, count, -1)
-    else:  # add the best user, one at a time
-        grown, singles = (
-            [torch.zeros(count, users, dtype=torch.bool, device="cpu")],
-            torch.eye(users, dtype=torch.bool, device="cpu"),
-        )
-        for _ in range(users):
-            trials = worth(grown[-1] | singles[:, None]).masked_fill(grown[-1].T, -1)
-            grown.append(grown[-1] | singles[trials.argmax(0)])
-        sets = torch.stack(grown[1:])
-    best = worth(sets).argsort(0, descending=True)[:_WMMSE_SETS]
-    return torch.cat([sets[best, torch.arange(count, device="cpu")], torch.ones_like(sets[:1])])
+def _without_notes() -> AbstractContextManager[None]:
+    """The point itself has given the notes on its settings, and the figure marks results that need care."""
+    return warnings.catch_warnings(action="ignore", category=SfimWarning)
 
 
-def wmmse(channel: Tensor) -> Tensor:
-    """[D, K] rates of weighted MMSE precoding: the best from several starts, and never worse than a start.
-
-    At a high SNR the iteration crawls, so it starts from zero forcing on the best sets of users, as well as from
-    regularized zero forcing. The power constraint is folded into the noise term.
-    """
-    count, users, _ = channel.shape
-    channel = torch.linalg.qr(channel.mH).R.mH  # only the span of the users' channels matters
-    identity = torch.eye(users, dtype=channel.dtype, device="cpu")
-    starts = [_zero_forcing_beams(channel * mask[..., None]) for mask in _promising_sets(channel)]
-    beams = torch.cat([*starts, channel.mH @ torch.linalg.inv(channel @ channel.mH + users * identity)])
-    channel = channel.repeat(len(starts) + 1, 1, 1)
-    gram, best = channel @ channel.mH, channel.real.new_zeros(len(channel), users)
-    for _ in range(_WMMSE_ITERATIONS):
-        received = channel @ beams / energy_of(beams).sqrt().clamp(min=1e-150)[:, None, None]
-        signal, interference = signal_and_interference(received)
-        sinr = signal / (1 + interference)
-        best = torch.where(rate_of(sinr).sum(1, keepdim=True) > best.sum(1, keepdim=True), rate_of(sinr), best)
-        equalizer = received.diagonal(dim1=1, dim2=2) / (1 + interference + signal)
-        weight = (1 + sinr) * power_of(equalizer)
-        system = weight[..., None] * gram + weight.sum(1)[:, None, None].clamp(min=1e-150) * identity
-        beams = channel.mH @ torch.linalg.solve(system, torch.diag_embed((1 + sinr) * equalizer))
-    best = best.view(-1, count, users)
-    return best[best.sum(2).argmax(0), torch.arange(count, device="cpu")]
+def _changed(settings: TrainSettings, **sections: dict[str, Any]) -> TrainSettings:
+    update = {name: getattr(settings, name).model_copy(update=keys) for name, keys in sections.items()}
+    return settings.model_copy(update=update)
 
 
-def reference_rates(design: Design) -> dict[str, Tensor]:
-    """[D] sum rates of the bare antennas, and of an array with an antenna in place of each atom."""
-    model = design.described_model()
-    if any(feature.is_used(model) for feature in FEATURES):
-        warn(
-            "the reference curves are left out: they are for isotropic elements and plane waves on one carrier, "
-            "in a downlink through layers to users with one antenna, without targets"
-        )
-        return {}
-    geometry, like = design.geometry, design["noise_w"]
-    scale = float(design["max_power_w"] / design["noise_w"]) ** 0.5
-    full = UserChannel.of(design.drops, geometry, like, scale).matrix()
-    if design.drops.channel is None:
-        antennas = UserChannel.of(design.drops, replace(geometry, atom_xz=geometry.antenna_xz), like, scale).matrix()
-    else:  # an explicit channel is known only at the atoms, so the nearest ones stand in
-        from scipy.optimize import linear_sum_assignment
+def _rigid(settings: TrainSettings) -> TrainSettings:
+    """The point's own layers, flat. The solver is always `search`: with the point's settings, if it has those."""
+    search = settings.solver if settings.solver.name == "search" else _DEFAULT_SEARCH
+    plain = {"architecture": "rsim", "solver": search, "errors": ErrorSettings(), "shared": [], "warm_start": None}
+    still = {"max_offset": 0.0}
+    return _changed(settings.model_copy(update=plain), stack=still, user=still | {"architecture": "rsim"})
 
-        antennas = full[..., linear_sum_assignment(torch.cdist(geometry.antenna_xz, geometry.outer_xz))[1]]
-    return {
-        f"{array}, {name}": precode(channel).sum(1)
-        for array, channel in (("No metasurface", antennas), ("Digital array", full))
-        for name, precode in (("ZF", zero_forcing), ("WMMSE", wmmse))
-    }
+
+def _bare(settings: TrainSettings) -> TrainSettings:
+    """The point's antennas, with a digital precoder and no layers at either end."""
+    bare = _rigid(settings).model_copy(update={"stack": StackSettings(layers=0), "hardware": HardwareSettings()})
+    digital = {"precoder": "digital"}
+    return _changed(bare, link=digital, user=digital | {"layers": 0, "gaps": None}, physics={"conserve_energy": False})
+
+
+def _full(settings: TrainSettings) -> TrainSettings:
+    """As `_bare`, with an antenna in place of each atom of the outer layers."""
+    changes: dict[str, dict[str, Any]] = {"link": {}, "user": {}}
+    for section, end, antennas in (("link", settings.stack, None), ("user", settings.user, 1)):
+        if end.layers:
+            grid = [size if isinstance(size, int) else size[-1] for size in (end.nx, end.nz)]
+            changes[section] = {"antenna_grid": grid, "antennas": antennas}
+    if settings.stack.layers or settings.user.layers:
+        changes["link"]["antenna_spacing"] = settings.stack.atom_spacing
+    return _changed(_bare(settings), **changes)
+
+
+class Reference(NamedTuple):
+    """`link` turns the settings of a point into those of the reference. `solve` is also given their solver."""
+
+    label: str
+    look: Look
+    link: Callable[[TrainSettings], TrainSettings]
+    solve: Callable[[Problem, Variables, Solver], Variables]
+
+
+def _forced(problem: Problem, start: Variables, search: Solver) -> Variables:
+    return zero_forcing(problem, start)
+
+
+REFERENCES = {
+    "no_metasurface_zf": Reference("No metasurface, ZF", Look("0.55", "x", ":"), _bare, _forced),
+    "no_metasurface": Reference("No metasurface", Look("0.55", "+", "-"), _bare, digital_precoder),
+    "digital_array_zf": Reference("Digital array, ZF", Look("0.15", "x", ":"), _full, _forced),
+    "digital_array": Reference("Digital array", Look("0.15", "+", "-"), _full, digital_precoder),
+    "random_phases": Reference("Random phases", Look("0.35", "d", "--"), _rigid, random_phases),
+}
+# What `references=true` draws, with the names in its table that released programs look for.
+_ALL_FOUR = {
+    "no_metasurface_zf": "No metasurface, ZF",
+    "no_metasurface": "No metasurface, WMMSE",
+    "digital_array_zf": "Digital array, ZF",
+    "digital_array": "Digital array, WMMSE",
+}
+
+
+def references_of(figure: FigureSettings) -> dict[str, ReferenceCurve]:
+    if isinstance(figure.references, bool):
+        names = _ALL_FOUR if figure.references else {}
+    else:
+        names = {name: name for name in figure.references}
+    for name in names:
+        require(name in REFERENCES, f"unknown reference {name!r}; choose from {', '.join(REFERENCES)}")
+    return {name: ReferenceCurve(shown, REFERENCES[name].label, REFERENCES[name].look) for name, shown in names.items()}
+
+
+def _nearest(old: Geometry, new: Geometry) -> Tensor:
+    """For each element on the outer surface of `new`, another one of `old` that is close to it."""
+    from scipy.optimize import linear_sum_assignment
+
+    distances = torch.cdist(new.outer_xz - new.outer_xz.mean(0), old.outer_xz - old.outer_xz.mean(0))
+    return torch.as_tensor(linear_sum_assignment(distances)[1], device="cpu")
+
+
+def _drops_for(design: Design, base: Geometry, of_users: Geometry | None) -> Drops:
+    """An explicit channel is known only at the atoms, so the nearest ones stand in for the antennas."""
+    drops = design.drops
+    if drops.channel is None:
+        return drops
+    channel = drops.channel[..., _nearest(design.geometry, base)]
+    if design.user_geometry and channel.ndim == 4:
+        channel = channel[:, :, _nearest(design.user_geometry, of_users or Geometry.regular(layers=0, antennas=1))]
+    return replace(drops, channel=channel)
+
+
+def reference_key(name: str, settings: TrainSettings, design: Design) -> str:
+    """The same for points that have the same reference."""
+    own = digest_of(REFERENCES[name].link(settings))
+    digest = hashlib.sha256(f"{__version__} {own}".encode())
+    for values in design.drops.tensors().values():
+        digest.update(values.numpy().tobytes())
+    return f"{name}_{digest.hexdigest()[:16]}"
+
+
+def reference_job(name: str, settings: TrainSettings, users: int) -> Job:
+    reference = REFERENCES[name]
+    with _without_notes():
+        model, objective = build_model(reference.link(settings), users), build_objective(settings.objective, users)
+    search = build_solver(_rigid(settings).solver)
+    return Job(model, lambda problem, start: reference.solve(problem, start, search), objective, seed=settings.seed)
+
+
+def reference_design(name: str, settings: TrainSettings, design: Design) -> Design:
+    """The reference for the point that has `settings` and `design`. It is kept beside the points."""
+    path = Path(settings.out).parent / f"{reference_key(name, settings, design)}.pt"
+    if not path.exists():
+        job = reference_job(name, settings, design.drops.users)
+        drops = _drops_for(design, job.model.stack.geometry, job.model.user_geometry)
+        with _without_notes():
+            found = optimize(
+                job.model, drops, solver=job.solver, objective=job.objective, seed=job.seed, progress=False
+            )
+        found.save(path)
+    return load_design(path)

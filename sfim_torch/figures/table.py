@@ -1,40 +1,42 @@
 """From a figure's finished runs to the rows of its table."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..designs.cautions import below_floor, missed_floors, sound_drops
+from ..designs.cautions import below_floor, drops_creating_energy, missed_floors, sound_drops
 from ..designs.design import Design
 from ..designs.evaluation import recomputed
 from ..designs.rerating import moved
 from ..designs.summary import ci95
-from ..exceptions import about, require
+from ..exceptions import SfimError, about, require, warn
 from ..files.arrays import read_arrays
 from ..model.propagation import check_in_model
 from ..objectives import headline_of
-from ..plots.curves import Rerated, Row
+from ..plots.rows import ReferenceCurve, Rerated, Row
 from ..settings.schema import FigureSettings
-from ..training.assembly import Plan
+from ..solvers.job import Job
+from ..training.assembly import Plan, assemble
 from ..training.folder import RunFolder
 from ..training.run import Run
 from .metrics import CURVES, OBJECTIVE, check_metric, is_mean, metric_named, numbers_in, values_of
-from .references import reference_rates
+from .references import reference_design, reference_job, reference_key, references_of
 from .sweep import Point
+
+_WITH_REFERENCES = ("mean_sum_rate", "mean_min_rate", "mean_users_served", "mean_power_dbm", OBJECTIVE)
 
 
 class _Sample(NamedTuple):
-    """The `values` [D] behind one row, NaN where a drop failed; or one value that is for that many `drops`."""
+    """A `row` that lacks its numbers, and the `values` behind them.
 
-    panel: Any
-    curve: Any
-    x: Any
+    Those are [D], or [D, K] for a CDF, and NaN where a drop failed. One value may also stand for all drops.
+    """
+
+    row: Row
     values: Tensor
-    reference: bool = False
-    missed: int | None = None
-    drops: int | None = None
 
 
 def check_table(name: str, figure: FigureSettings) -> None:
@@ -43,6 +45,17 @@ def check_table(name: str, figure: FigureSettings) -> None:
         figure.baseline is None or (figure.curve and figure.baseline in figure.curves and len(figure.curves) > 1),
         f"figure.{name}.baseline={figure.baseline} must be one of several curves, or null; they are {figure.curves}",
     )
+    require(
+        figure.kind != "cdf" or figure.metric == "mean_sum_rate",
+        f"figure.{name}.kind=cdf draws the users' rates, and takes no metric",
+    )
+    with about(f"figure.{name}.references"):
+        if references_of(figure) and not _has_references(figure):
+            warn(f"figure {name} has no references: they are for a CDF, or a sweep of {', '.join(_WITH_REFERENCES)}")
+
+
+def _has_references(figure: FigureSettings) -> bool:
+    return figure.kind in ("sweep", "cdf") and figure.metric in _WITH_REFERENCES
 
 
 def check_point(name: str, figure: FigureSettings, plan: Plan) -> None:
@@ -61,14 +74,22 @@ def check_point(name: str, figure: FigureSettings, plan: Plan) -> None:
         check_in_model(plan.job.model.stack, plan.drops, figure.rerate)
 
 
-def _measured(design: Design, metric: str, point: Point) -> tuple[Tensor | None, int | None]:
-    """Each drop's value, if it has one; and how many drops miss a floor, if there is one."""
+def _measured(figure: FigureSettings, place: Row, design: Design, job: Callable[[], Job]) -> tuple[Row, Tensor | None]:
+    """The row at `place` with what else it says of `design`; and each drop's value, if it has one."""
     evaluation = recomputed(design)
-    missed = int(below_floor(design, evaluation).sum()) if missed_floors(design, evaluation) else None
+    sound = sound_drops(design, evaluation)
+    row = place._replace(
+        drops=int(sound.sum()),
+        missed=int(below_floor(design, evaluation).sum()) if missed_floors(design, evaluation) else None,
+        creating_energy=drops_creating_energy(design, evaluation),
+        rf_chains=design.geometry.antennas,
+    )
+    if figure.kind == "cdf":
+        return row, evaluation.rates.masked_fill(~sound[:, None], torch.nan)
+    metric = figure.metric if figure.kind == "sweep" else "mean_sum_rate"
     if not is_mean(metric, design, evaluation):
-        return None, missed
-    values = values_of(metric, point.settings, design, evaluation)
-    return values.masked_fill(~sound_drops(design, evaluation), torch.nan), missed
+        return row, None
+    return row, values_of(metric, job, design, evaluation).masked_fill(~sound, torch.nan)
 
 
 def _history(metric: str, run: Run) -> Tensor:
@@ -79,30 +100,45 @@ def _history(metric: str, run: Run) -> Tensor:
     return torch.from_numpy(curves[name]).T
 
 
+def _place(point: Point) -> Row:
+    return Row(point.panel, point.curve, point.x, 0.0, None, 0, tuned=point.tuned)
+
+
 def _samples(figure: FigureSettings, point: Point, run: Run) -> Iterator[_Sample]:
-    design = run.design
-    values, missed = _measured(design, figure.metric if figure.kind == "sweep" else "mean_sum_rate", point)
+    design, place = run.design, _place(point)
+    measured = partial(_measured, figure, job=lambda: assemble(point.settings).job)
+    row, values = measured(place, design)
     if values is None:
         numbers = numbers_in(run.summary)
         require(figure.metric in numbers, f"{run.folder} has no {figure.metric} in its summary; remove it")
-        drops = run.summary["drops"] - len(run.summary["failed_drops"])
-        number = torch.tensor([numbers[figure.metric]], dtype=torch.float64, device="cpu")
-        yield _Sample(point.panel, point.curve, point.x, number, missed=missed, drops=drops)
-        return
-    failed = values.isnan()
-    if figure.kind == "convergence":
-        for iteration, reached in enumerate(_history(figure.metric, run).masked_fill(failed, torch.nan)):
-            yield _Sample(point.panel, point.curve, iteration, reached)
-        return
-    yield _Sample(point.panel, point.curve, point.x, values, missed=missed)
+        yield _Sample(row, torch.tensor([numbers[figure.metric]], dtype=torch.float64, device="cpu"))
+    elif figure.kind == "convergence":
+        for iteration, reached in enumerate(_history(figure.metric, run).masked_fill(values.isnan(), torch.nan)):
+            yield _Sample(row._replace(x=iteration, missed=None), reached)
+    else:
+        yield _Sample(row, values)
     if rerated := moved(design, figure.rerate):
-        values, missed = _measured(rerated, figure.metric, point)
+        row, values = measured(place._replace(panel=Rerated(point.panel, str(figure.rerate))), rerated)
         assert values is not None
-        yield _Sample(Rerated(point.panel, str(figure.rerate)), point.curve, point.x, values, missed=missed)
-    first_curve = not figure.curve or point.curve == figure.curves[0]
-    if figure.references and figure.metric == "mean_sum_rate" and first_curve:
-        for name, rates in reference_rates(design).items():
-            yield _Sample(point.panel, name, point.x, rates.masked_fill(failed, torch.nan), True)
+        yield _Sample(row, values)
+
+
+def _reference_sample(
+    figure: FigureSettings, name: str, curve: ReferenceCurve, curves: Sequence[tuple[Point, Run]]
+) -> Iterator[_Sample]:
+    """For the first of the `curves` at one place, unless the reference has no meaning in its link."""
+    (point, run), keys = curves[0], {reference_key(name, each.settings, own.design) for each, own in curves}
+    if len(keys) > 1:
+        warn(f"the reference {name} would differ between the curves; it is drawn for the first one")
+    try:
+        design = reference_design(name, point.settings, run.design)
+    except SfimError as error:
+        warn(f"the reference {name} is left out: {error}")
+        return
+    job = partial(reference_job, name, point.settings, design.drops.users)
+    row, values = _measured(figure, _place(point)._replace(curve=curve, tuned=()), design, job)
+    assert values is not None
+    yield _Sample(row, values)
 
 
 def paired_gain(values: Tensor, baseline: Tensor, sign: int | None = None) -> tuple[float | None, float | None]:
@@ -120,17 +156,37 @@ def paired_gain(values: Tensor, baseline: Tensor, sign: int | None = None) -> tu
     return 100 * (ratio - 1), ci95(100 * (values - ratio * baseline) / baseline.mean())  # the delta method
 
 
-def _row(sample: _Sample, baseline: _Sample | None, sign: int | None) -> Row:
+def _mean_row(sample: _Sample, baseline: _Sample | None, sign: int | None) -> Row:
     values = sample.values[~sample.values.isnan()].double()
-    gain = paired_gain(sample.values, baseline.values, sign) if baseline and baseline is not sample else (None, None)
-    place, drops = (sample.panel, sample.curve, sample.x), sample.drops or len(values)
-    return Row(*place, float(values.mean()), ci95(values), drops, sample.reference, *gain, sample.missed)
+    row = sample.row._replace(y=float(values.mean()), ci95=ci95(values))
+    if baseline is None or baseline is sample or row.is_reference:
+        return row
+    gain, half = paired_gain(sample.values, baseline.values, sign)
+    return row._replace(gain=gain, gain_ci95=half)
+
+
+def _cdf_rows(sample: _Sample) -> list[Row]:
+    """One for each user of each drop."""
+    rates = sample.values[~sample.values.isnan()].sort().values.tolist()
+    return [sample.row._replace(x=rate, y=rank / len(rates)) for rank, rate in enumerate(rates, 1)]
 
 
 def rows_of(figure: FigureSettings, points: Sequence[Point], runs: Sequence[Run]) -> list[Row]:
     """The table, given each point's run. Re-rated designs come last, in panels of their own."""
-    samples = [sample for point, run in zip(points, runs, strict=True) for sample in _samples(figure, point, run)]
-    samples.sort(key=lambda sample: isinstance(sample.panel, Rerated))
-    baselines = {repr((s.panel, s.x)): s for s in samples if figure.baseline is not None and s.curve == figure.baseline}
+    places: dict[str, list[tuple[Point, Run]]] = {}
+    for point, run in zip(points, runs, strict=True):
+        places.setdefault(repr((point.panel, point.x)), []).append((point, run))
+    references = references_of(figure) if _has_references(figure) else {}
+    samples: list[_Sample] = []
+    for point, run in zip(points, runs, strict=True):
+        samples += _samples(figure, point, run)
+        curves = places[repr((point.panel, point.x))]
+        for name, curve in references.items() if point is curves[0][0] else ():
+            samples += _reference_sample(figure, name, curve, curves)
+    if figure.kind == "cdf":
+        return [row for sample in samples for row in _cdf_rows(sample)]
+    samples.sort(key=lambda sample: isinstance(sample.row.panel, Rerated))
+    of_baseline = [sample for sample in samples if figure.baseline is not None and sample.row.curve == figure.baseline]
+    baselines = {repr((sample.row.panel, sample.row.x)): sample for sample in of_baseline}
     sign = metric_named(figure.metric).gain.sign
-    return [_row(s, None if s.reference else baselines.get(repr((s.panel, s.x))), sign) for s in samples]
+    return [_mean_row(sample, baselines.get(repr((sample.row.panel, sample.row.x))), sign) for sample in samples]

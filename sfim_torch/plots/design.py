@@ -105,9 +105,8 @@ def plot_gains(design: Design, drop: int = 0) -> Figure:
         labels["ylabel"] = f"Receiving antenna ({antennas // model.users} for each user)"
     with canvas(COLUMN, 2.8) as figure:
         axis = figure.subplots()
-        image = axis.imshow(
-            level.clip(low), "viridis", vmin=low, vmax=high, extent=(0.5, streams + 0.5, antennas + 0.5, 0.5)
-        )
+        extent = (0.5, streams + 0.5, antennas + 0.5, 0.5)
+        image = axis.imshow(level.clip(low), "viridis", vmin=low, vmax=high, origin="upper", extent=extent)
         axis.set_aspect("equal" if antennas == streams else "auto")
         for (user, stream), value in np.ndenumerate(level if max(level.shape) <= 8 else np.empty((0, 0))):
             text = "off" if value < -90 else f"{round(value)}".replace("-", "−")

@@ -50,7 +50,7 @@ def _leaves(config_name: str, *overrides: str) -> dict[str, Any]:
 
 def _unknown_figure_key(name: str, leaf: str) -> str:
     if leaf in (keys := list(FigureSettings.model_fields)):
-        return f"figure.{name}.{leaf} needs figure={name}; if that is chosen already, put a + before the key"
+        return f"figure.{name}.{leaf} needs figure={name}"
     close = difflib.get_close_matches(leaf, keys, 1)
     advice = f"did you mean figure.{name}.{close[0]}?" if close else f"a figure has {', '.join(keys)}"
     return f"unknown setting figure.{name}.{leaf}; {advice}"

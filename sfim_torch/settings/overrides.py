@@ -13,7 +13,7 @@ GROUPS = ("solver", "objective", "fading")
 PATHS = ("out", "design", "to", "config", "warm_start", "drops.file", "training.file", "hardware.cell")
 # Their keys depend on a choice, or cannot be listed in advance. The schema, not Hydra, refuses the unknown ones.
 _OPEN = tuple(f"{section}." for section in (*GROUPS, "trainer"))
-_FIGURE_TEXT = r"figure\.\w+\.(title|x_label|y_label|legend|panel_titles)="
+_FIGURE_KEY = r"figure\.\w+\.(?!kind=)\w+="  # a figure's file lists only the keys that it sets
 
 
 def flattened(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -67,10 +67,21 @@ def file_names(paths: str | list[str]) -> str:
     return f"{names[0]} and {len(names) - 1} more" if names[1:] else names[0]
 
 
+def _listed_overrides(item: str) -> str:
+    """A figure's list of overrides, as in `settings=[seed=1,drops.count=4]`, with each of them quoted."""
+    key, _, value = item.partition("=")
+    if not re.fullmatch(r"\[[^'\"]+\]", value):
+        return item
+    listed = re.split(r",\s*(?=[+~]*[\w.]+=)", value[1:-1].strip())
+    return f"{key}=[{','.join(map(_quoted, listed))}]"
+
+
 def _as_typed(item: str, sweep: bool) -> str:
     """An override of a path or a label, quoted so that Hydra reads no number, list or second `=` into it."""
     key, _, value = item.partition("=")
-    if re.match(_FIGURE_TEXT, item) and key.endswith(("title", "label")) and value != "null":
+    if re.match(_FIGURE_KEY, item) and key.endswith("settings"):
+        return _listed_overrides(item)
+    if re.match(_FIGURE_KEY, item) and key.endswith(("title", "label")) and value != "null":
         return item if value[:1] in ("'", '"') and value.endswith(value[0]) else f"{key}={_quoted(value)}"
     if (
         key.lstrip("+") not in PATHS
@@ -98,7 +109,7 @@ def opened(overrides: Sequence[str], *, sweep: bool = False) -> list[str]:
     own = [item for item in overrides if key_of(item) == "solver._target_" and not item.endswith("=null")]
     if own and "solver" not in map(key_of, overrides):
         overrides.insert(overrides.index(own[0]), "solver=custom")
-    return [f"++{item}" if item.startswith(_OPEN) or re.match(_FIGURE_TEXT, item) else item for item in overrides]
+    return [f"++{item}" if item.startswith(_OPEN) or re.match(_FIGURE_KEY, item) else item for item in overrides]
 
 
 def subfolder(swept: Sequence[str]) -> str:

@@ -222,6 +222,7 @@ class EvalSettings(Section):
     sensing: SensingSettings
     errors: RobustnessSettings
     drops: DropSource
+    reoptimize: bool = True
     scenario: str
     fading: FadingSettings
     solver: SolverSettings
@@ -244,12 +245,15 @@ class ExportSettings(Section):
 
 
 Wording = str | int | float  # Hydra reads `legend=[1,2]` as numbers
+Inches = Annotated[float, Range(ge=1, le=40)]
+Limits = Annotated[list[float | None], Range(min_length=2, max_length=2)]
+Overrides = list[Annotated[str, Range(pattern="=")]]
 
 
 class FigureSettings(Section):
     """A sweep. `x`, `curve` and `panel` each name a setting of sfim-train, or several that move together."""
 
-    kind: Literal["sweep", "convergence", "shapes"]
+    kind: Literal["sweep", "convergence", "cdf", "shapes"]
     x: str | list[str] | None = None
     values: list[Any] = []
     metric: str = "mean_sum_rate"
@@ -257,16 +261,24 @@ class FigureSettings(Section):
     curves: list[Any] = []
     panel: str | list[str] | None = None
     panels: list[Any] = []
-    references: bool = False
+    references: bool | list[str] = False
     baseline: Any = None
     rerate: str | None = None
-    settings: list[Annotated[str, Range(pattern="=")]] = []
+    settings: Overrides = []
+    tune: list[str] = []
+    tune_values: list[list[Any]] = []
+    tune_settings: Overrides = []
     drop: Index = 0
     title: Wording | None = None
     x_label: Wording | None = None
     y_label: Wording | None = None
     legend: list[Wording] = []
     panel_titles: list[Wording] = []
+    width: Inches | None = None
+    height: Inches | None = None
+    font_size: Annotated[float, Range(ge=3, le=40)] | None = None
+    x_limits: Limits | None = None
+    y_limits: Limits | None = None
 
 
 class FiguresSettings(Section):

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from ..designs.design import Design, load_design
 from ..designs.evaluation import rates_under_errors, recomputed, with_results
 from ..designs.rerating import moved_as_set
 from ..designs.summary import link_facts, summarize, summarize_errors, write_rates
+from ..drops.drops import Drops
 from ..drops.sampling import Stream, sampled
 from ..exceptions import optional, require, warn
 from ..files.arrays import write_arrays
@@ -26,13 +28,18 @@ from .folder import RunFolder, locked
 _OUTPUTS = ("summary.json", "rates.csv", "robustness.npz", *PICTURE_FILES)
 
 
-def _on_new_drops(design: Design, settings: EvalSettings) -> Design | None:
-    """The shared blocks on new drops, with the others optimized for the link that `settings` ask for."""
-    geometry, users, count = design.geometry, design.drops.users, settings.drops.count
+def _given_drops(design: Design, settings: EvalSettings) -> Drops | None:
     require_file(settings.drops)
-    drops = file_drops(settings.drops, geometry, design.user_geometry, users, settings.seed)
-    if drops is None and count is None:
-        return None
+    require(settings.reoptimize or settings.drops.file, "reoptimize=false applies only to a drops.file")
+    drops = file_drops(settings.drops, design.geometry, design.user_geometry, design.drops.users, settings.seed)
+    if drops is not None and drops.report:
+        print(drops.report, file=sys.stderr)
+    return drops
+
+
+def _on_new_drops(design: Design, settings: EvalSettings, drops: Drops | None) -> Design:
+    """The shared blocks on `drops` or on sampled ones, with the others optimized for the link in `settings`."""
+    geometry, users, count = design.geometry, design.drops.users, settings.drops.count
     require_shared(design)
     design = moved_as_set(design, settings) or design
     if drops is None:
@@ -44,8 +51,6 @@ def _on_new_drops(design: Design, settings: EvalSettings) -> Design | None:
         drops = sampled(law, geometry, design.user_geometry, users, settings.seed, Stream.DROPS, range(count))
         warn(f"the drops are sampled from scenario={settings.scenario} with seed={settings.seed}; it sets nothing else")
     require(drops.users == users, f"{settings.drops.file} has {drops.users} users in a drop; the design has {users}")
-    if drops.report:
-        print(drops.report, file=sys.stderr)
     objective = build_objective(settings.objective, users) if settings.objective else None
     result, _ = solve_with_shared(design, drops, build_solver(settings.solver), objective, settings.seed)
     return result
@@ -61,12 +66,18 @@ def _check_folder(out: Path, settings: EvalSettings) -> None:
     )
 
 
-def assess(settings: EvalSettings) -> tuple[dict[str, Any], Path]:
-    """Write the evaluation to `settings.out`, and give its summary and folder."""
+def assess(settings: EvalSettings, for_solving: Sequence[str] = ()) -> tuple[dict[str, Any], Path]:
+    """Write the evaluation to `settings.out`, and give its summary and folder.
+
+    `for_solving` are the keys that the user gave, and that matter only if blocks are optimized for new drops.
+    """
     out, design = Path(settings.out).expanduser(), load_design(settings.design)
     _check_folder(out, settings)
-    began = time.perf_counter()
-    applied = _on_new_drops(design, settings)
+    drops, began = _given_drops(design, settings), time.perf_counter()
+    solves = bool(settings.drops.count) if drops is None else settings.reoptimize and bool(design.shared)
+    if for_solving and not solves:
+        warn(f"{', '.join(for_solving)} has no effect: the design is rated unchanged on {settings.drops.file}")
+    applied = _on_new_drops(design, settings, drops) if solves else None
     seconds = time.perf_counter() - began if applied else 0.0
     design = applied or design
     count, robustness = len(design.drops), settings.errors
@@ -74,16 +85,18 @@ def assess(settings: EvalSettings) -> tuple[dict[str, Any], Path]:
 
     evaluation = recomputed(design, settings.physics.backend)
     summary, difference = summarize(design, evaluation, seconds), rate_difference(design, evaluation)
-    if not applied and (moved := moved_as_set(design, settings)):
+    if not applied and (moved := moved_as_set(design, settings, drops)):
         own = link_facts(design.described_model()) | {key: summary[key] for key in ("mean_sum_rate", "ci95")}
         evaluation = recomputed(moved, settings.physics.backend)
         design = with_results(moved, evaluation)
         summary = summarize(design, evaluation, seconds) | {"as_designed": own}
+        if drops is not None:
+            summary["rated_on"] = settings.drops.file
     summary["max_rate_difference"] = difference
     summary["warnings"] += on_stored_rates(difference)
     sound = sound_drops(design, evaluation)
     errors, samples = Impairments(**robustness.model_dump(exclude={"samples", "outage_rate"})), None
-    if settings.seed and not (errors or applied):
+    if settings.seed and not (errors or applied or drops):
         warn("seed changes nothing here: the design is rated on its own drops (see drops.count)")
     if errors:
         require_memory({"lower errors.samples": 40 * count * robustness.samples * design.drops.users})
@@ -96,8 +109,8 @@ def assess(settings: EvalSettings) -> tuple[dict[str, Any], Path]:
         for name in _OUTPUTS:
             (out / name).unlink(missing_ok=True)
         write_rates(out / "rates.csv", design, evaluation)
-        if applied:
-            applied.save(out / "design.pt", overwrite=True)
+        if applied or drops:
+            design.save(out / "design.pt", overwrite=True)
         if samples is not None:
             write_arrays(out / "robustness.npz", {"rate_bps_hz": samples.numpy()})
         write_json(out / "summary.json", summary)

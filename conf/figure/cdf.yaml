@@ -1,0 +1,4 @@
+# @package figure.cdf
+kind: cdf
+curve: architecture
+curves: [rsim, hsim, sfim]

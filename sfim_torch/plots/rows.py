@@ -1,0 +1,132 @@
+"""The table behind a figure of curves, and the names of its curves, panels and axes."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ..model.propagation import propagation_of
+from ..settings.overrides import file_names
+from ..settings.schema import TRAIN_SETTINGS
+
+_LABELS = {"iteration": "Iteration", "rate_bps_hz": "A user's rate (bit/s/Hz)"}
+_LABELS |= {"stack.nx+stack.nz": "Atoms along each side"}
+_LABELS |= {key: setting.about.label for key, setting in TRAIN_SETTINGS.items() if setting.about.label}
+_NAMES = {
+    "architecture": lambda value: value.upper() if isinstance(value, str) else "/".join(value),
+    "hardware.cell": lambda path: "Ideal cell" if path is None else file_names(path),
+    "solver": str,
+    "solver._target_": str,
+    "link.users": "K = {}".format,
+    "stack.layers": "L = {}".format,
+    "stack.nx+stack.nz": lambda side: f"N = {side**2}" if isinstance(side, int) else f"Sides {side}",
+    "link.direction": str.capitalize,
+    "physics.conserve_energy": lambda on: "Energy capped" if on else "Energy not capped",
+    "physics.model": lambda model: propagation_of(model).title,
+}
+
+
+class Look(NamedTuple):
+    """Markers and dashes tell curves apart without colour."""
+
+    colour: str
+    marker: str
+    dashes: str
+
+
+@dataclass(frozen=True)
+class ReferenceCurve:
+    """A curve to compare with. It has its `name` in the table, and its `label` and RF chains in the legend."""
+
+    name: str
+    label: str
+    look: Look
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@dataclass(frozen=True)
+class Rerated:
+    """The panel in which the designs of `panel` are rated in `model`."""
+
+    panel: Any
+    model: str
+
+    def __str__(self) -> str:
+        return f"rated {self.model}" if self.panel is None else f"{self.panel}, rated {self.model}"
+
+
+class Row(NamedTuple):
+    """One point of one curve."""
+
+    panel: Any
+    curve: Any
+    x: Any
+    y: float
+    ci95: float | None
+    drops: int
+    gain: float | None = None  # over the baseline curve, as the metric's `Gain` says
+    gain_ci95: float | None = None
+    missed: int | None = None  # drops below a floor, if there is one
+    creating_energy: int = 0  # drops
+    rf_chains: int = 0  # of the base station
+    tuned: tuple[Any, ...] = ()  # the values that were chosen for the figure's `tune`
+
+    @property
+    def is_reference(self) -> bool:
+        return isinstance(self.curve, ReferenceCurve)
+
+
+@dataclass(frozen=True)
+class Texts:
+    """A figure's own words; None and () leave the usual ones. `legend` and `panel_titles` follow the rows' order."""
+
+    title: str | None = None
+    x_label: str | None = None
+    y_label: str | None = None
+    legend: Sequence[str] = ()
+    panel_titles: Sequence[str] = ()
+
+
+def distinct(values: Iterable[Any]) -> list[Any]:
+    """In their order. They may be lists, which a set cannot hold."""
+    return list({repr(value): value for value in values}.values())
+
+
+def label_of(keys: Sequence[str]) -> str:
+    """For an axis along which the settings `keys` move."""
+    return _LABELS.get("+".join(keys), "+".join(keys))
+
+
+def name_of(keys: Sequence[str], value: Any) -> str:
+    """For the curve or the panel in which the settings `keys` have `value`."""
+    key = "+".join(keys)
+    if isinstance(value, Rerated):
+        made = name_of(keys, value.panel)
+        made = f"Made in {made.lower()}" if key == "physics.model" else made or "The same designs"
+        return f"{made},\nrated in {propagation_of(value.model).label}"
+    if key in _NAMES:
+        return _NAMES[key](value)
+    return f"{key} = {value}" if key else ""
+
+
+def curves_of(rows: Sequence[Row]) -> list[Any]:
+    """In the order of the legend, which ends with the references."""
+    return distinct(row.curve for row in sorted(rows, key=lambda row: row.is_reference))
+
+
+def _with_chains(label: str, counts: Sequence[int]) -> str:
+    if len(counts) == 1:
+        return f"{label}, {counts[0]} RF chain{'' if counts[0] == 1 else 's'}"
+    return f"{label}, {counts[0]} {'or' if len(counts) == 2 else 'to'} {counts[-1]} RF chains"
+
+
+def legend_of(rows: Sequence[Row], keys: Sequence[str], texts: Texts) -> list[str]:
+    """A text for each of `curves_of(rows)`. The settings `keys` differ between the curves."""
+    legend = []
+    for curve in curves_of(rows):
+        if isinstance(curve, ReferenceCurve):
+            legend.append(_with_chains(curve.label, sorted({row.rf_chains for row in rows if row.curve == curve})))
+        else:
+            legend.append(name_of(keys, curve))
+    return [*texts.legend[: len(legend)], *legend[len(texts.legend) :]]
