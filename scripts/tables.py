@@ -108,6 +108,15 @@ def energy() -> None:
         row(layers, *ratios, *(result["mean_sum_rate"] for result in (free, capped, rigid_capped)))
 
 
+def rigid_energy() -> None:
+    """Settings | power out over in, for ten rigid layers of 10×10 atoms"""
+    stack = "architecture=rsim stack.layers=10 stack.nx=10 stack.nz=10"
+    for settings in ("stack.thickness=4.67", "stack.thickness=7.5", "stack.thickness=10"):
+        row(settings, run(f"{stack} {settings}", BROADSIDE_DROPS)["output_power_ratio"])
+    channels = f"drops.file='{DATA / 'jsac2023_channels.npz'}'"
+    row("scenario=jsac2023", run(f"scenario=jsac2023 {stack}", channels)["output_power_ratio"])
+
+
 def coupled() -> None:
     """Settings | sum rate | percent of the power radiated forward | backward | absorbed | returned"""
     for settings in ("architecture=rsim", "architecture=sfim", "solver=adam", "solver=paper"):
@@ -180,7 +189,20 @@ def dispersion() -> None:
 
 TABLES = {
     table.__name__.rstrip("_"): table
-    for table in (solvers, range_, ends, hardware, energy, coupled, effort, links, power, saving, dispersion)
+    for table in (
+        solvers,
+        range_,
+        ends,
+        hardware,
+        energy,
+        rigid_energy,
+        coupled,
+        effort,
+        links,
+        power,
+        saving,
+        dispersion,
+    )
 }
 
 if __name__ == "__main__":

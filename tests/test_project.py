@@ -142,3 +142,8 @@ def test_every_new_tensor_names_its_device():
         and "device" not in [keyword.arg for keyword in node.keywords]
     }
     assert unplaced == {"surface.py"}
+
+
+def test_the_citation_is_of_this_release():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    assert citation["version"] == sfim.__version__

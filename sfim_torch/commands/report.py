@@ -24,7 +24,7 @@ def _headlines(summary: dict[str, Any]) -> dict[str, str]:
     if objective not in ("sum_rate", "min_power") and "mean_objective" in summary:
         rows["Mean objective"] = _with_interval(summary["mean_objective"], summary["objective_ci95"], ".4g")
         if any(drops for key, drops in summary.items() if key.startswith("drops_below_")):
-            rows["Mean objective"] += ", with the price of the floors that are missed"
+            rows["Mean objective"] += ", with the penalty for the floors that are missed"
     if objective == "min_power" or (objective == "custom" and rows):
         rows["Mean power"] = f"{_with_interval(summary['mean_power_dbm'], summary['power_ci95_db'])} dBm"
     return rows | {"Mean sum rate": _mean(summary)}

@@ -47,7 +47,9 @@ def _rigid(settings: TrainSettings) -> TrainSettings:
     search = settings.solver if settings.solver.name == "search" else _DEFAULT_SEARCH
     plain = {"architecture": "rsim", "solver": search, "errors": ErrorSettings(), "shared": [], "warm_start": None}
     still = {"max_offset": 0.0}
-    return _changed(settings.model_copy(update=plain), stack=still, user=still | {"architecture": "rsim"})
+    mechanics = dict.fromkeys(("offset_levels", "max_step", "min_clearance"))
+    user = still | {"architecture": "rsim"}
+    return _changed(settings.model_copy(update=plain), stack=still, user=user, hardware=mechanics)
 
 
 def _bare(settings: TrainSettings) -> TrainSettings:

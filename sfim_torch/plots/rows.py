@@ -8,11 +8,17 @@ from ..model.propagation import propagation_of
 from ..settings.overrides import file_names
 from ..settings.schema import TRAIN_SETTINGS
 
+
+def _architecture_name(architecture: str | list[str]) -> str:
+    return architecture.upper() if isinstance(architecture, str) else "/".join(architecture)
+
+
 _LABELS = {"iteration": "Iteration", "rate_bps_hz": "A user's rate (bit/s/Hz)"}
-_LABELS |= {"stack.nx+stack.nz": "Atoms along each side"}
+_LABELS |= {"stack.nx+stack.nz": "Atoms along each side", "objective.min_rate": "Rate of each user (bit/s/Hz)"}
 _LABELS |= {key: setting.about.label for key, setting in TRAIN_SETTINGS.items() if setting.about.label}
 _NAMES = {
-    "architecture": lambda value: value.upper() if isinstance(value, str) else "/".join(value),
+    "architecture": _architecture_name,
+    "user.architecture": lambda value: f"{_architecture_name(value)} at each user",
     "hardware.cell": lambda path: "Ideal cell" if path is None else file_names(path),
     "solver": str,
     "solver._target_": str,
