@@ -28,7 +28,6 @@ from ..training.building import build_model
 from ..version import __version__
 from .sweep import digest_of
 
-
 _DEFAULT_SEARCH = SearchSettings(name="search", effort=1.0, iterations=None)
 
 

@@ -43,7 +43,8 @@ def energy_of(field: Tensor) -> Tensor:
 def largest_gain(field_out: Tensor, field_in: Tensor) -> Tensor:
     """[D]: the most power out over power in of any mix of the streams, [D, S, ·], that are not 0 in `field_in`."""
     used = field_in.any(2, keepdim=True)
-    transfer = torch.linalg.pinv(field_in.nan_to_num(0, 0, 0), rtol=1e-6) @ (field_out * used)
+    inverse = torch.linalg.pinv(field_in.nan_to_num(0, 0, 0), rtol=1e-6)
+    transfer = torch.linalg.qr(inverse).R @ (field_out * used)  # Q keeps the norm, and has a row for every antenna
     return torch.linalg.matrix_norm(transfer.nan_to_num(0, 0, 0), 2).square()
 
 

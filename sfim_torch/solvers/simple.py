@@ -30,13 +30,22 @@ def _water_filling(floors: Tensor) -> Tensor:
     return (level - floors).clamp(min=0)
 
 
+@torch.enable_grad()
+def _channel(problem: Problem, like: Tensor) -> Tensor:
+    """[D, K, M]. Row k is the derivative of user k's amplitude by its own beam, so one pass gives all rows."""
+    link, beams = problem.model.as_link(), torch.ones_like(like, requires_grad=True)
+    amplitudes = link.band.transfer(link.base, link.channels(problem.drops).base, beams, None)
+    (slopes,) = torch.autograd.grad(amplitudes.diagonal(dim1=2, dim2=3).real.sum(), beams)
+    return slopes.conj().to(torch.complex128)
+
+
 @torch.no_grad()
 def zero_forcing(problem: Problem, start: Variables) -> Variables:
     """A digital precoder that nulls the interference at all users, with water-filling over them."""
-    link = problem.model.as_link()
-    require(link.is_matrix(), "zero forcing is for a downlink on one carrier, to users with one antenna")
+    is_matrix = problem.model.as_link().is_matrix()
+    require(is_matrix, "zero forcing is for a downlink on one carrier, to users with one antenna")
     require(not problem.goal.floors, "zero forcing with water-filling cannot keep a floor on rates or gains")
-    channel = link.matrix(problem.model.prepare(problem.drops))[:, : link.users.count].to(torch.complex128)
+    channel = _channel(problem, start.power)
     beams = torch.linalg.pinv(channel) * channel.any(2)[:, None]  # [D, M, K]
     cost = power_of(beams).sum(1)  # the power that gives a user an SNR of 1
     cost = torch.where(cost > 0, cost, _NEVER_SERVED)
