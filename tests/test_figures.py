@@ -70,14 +70,14 @@ ONE_POINT = [*FAST, "figure=custom", "figure.custom.values=[25]", "figure.custom
 
 def test_a_figure_says_which_solver_it_uses_and_names_its_points(command, drawn, tmp_path):
     assert "uses solver=paper" in command("figures", *ONE_POINT).err
-    assert drawn["custom"].get_suptitle() == "solver=paper, the paper's model"
+    assert drawn["custom"].get_suptitle() == "solver=paper, the paper's model, 3 drops"
     (point,) = tmp_path.glob("f/points/*")
     assert point.name.startswith("solver-paper_architecture-rsim_stack.nx-3_stack.nz-2_")
     point.rename(old := point.with_name(point.name[-16:]))  # as earlier releases named it
     assert not command("figures", *ONE_POINT).status and list(tmp_path.glob("f/points/*")) == [old]
     result = command("figures", *ONE_POINT, "solver=adam", "physics.model=coupled", "scenario=broadside")
     assert "solver=paper" not in result.err
-    assert drawn["custom"].get_suptitle() == "solver=adam, the coupled model, scenario=broadside"
+    assert drawn["custom"].get_suptitle() == "solver=adam, the coupled model, scenario=broadside, 3 drops"
 
 
 def test_a_figures_words_can_be_set_as_typed(command, drawn, tmp_path):

@@ -187,3 +187,8 @@ def test_the_progress_bar_estimates_only_from_the_pace_of_the_work(monkeypatch, 
     assert "to go" not in shown_after(60, 0.0) + shown_after(20, 0.125)  # a minute of compiling
     assert "about 09:20 to go" in shown_after(60, 0.5)  # 80 s for an eighth of the work
     bar.close()
+
+
+def test_a_cell_with_a_constant_amplitude_is_not_magnified_to_its_rounding():
+    cell = sfim.Cell([0.0, 1.0, 2.0], [0.9, 0.9 + 1e-12, 0.9])
+    assert sfim.plot_cell(cell).axes[0].get_ylim() == pytest.approx(20 * math.log10(0.9) + np.array([-0.5, 0.5]))

@@ -30,7 +30,7 @@ def _task(point: Point) -> None:
             print("With quick=true these values are rough, and do not test the claims.")
     for note in notes:
         print(f"Warning: {note}", file=sys.stderr)
-    print(f"Figures and their data: {settings.out}")
+    print(f"Figures and their data: {settings.out} ({', '.join(settings.figure)}; each as .pdf, .png and .csv)")
 
 
 def main() -> None:

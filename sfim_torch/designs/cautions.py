@@ -93,7 +93,7 @@ def _passive_advice(design: Design) -> str:
             continue
         with suppress(SfimError):
             check_in_model(design.described_model().stack, design.drops, name)
-            return f" sfim-eval design=... physics.model={name} rates the design in a passive model."
+            return f" For rates without created energy, optimize again with physics.model={name}."
     return ""
 
 

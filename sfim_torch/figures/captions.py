@@ -12,14 +12,15 @@ from .references import references_of
 from .sweep import Point, keys_of
 
 
-def _caption(points: Sequence[Point]) -> str:
-    """The solver, the model and the scenario, where all points have the same; the figure's axes name the others."""
+def _caption(figure: FigureSettings, points: Sequence[Point]) -> str:
+    """The solver, the model, the scenario and the number of drops, where all points have the same."""
     every = [point.settings for point in points]
     parts = (
         {f"solver={s.solver.model_dump().get('_target_') or s.solver.name}" for s in every},
         {propagation_of(s.physics.model).label for s in every},
         {"energy capped" if s.physics.conserve_energy else "" for s in every},
         {"" if s.scenario == "paper" or s.drops.file else f"scenario={s.scenario}" for s in every},
+        {f"{s.drops.count} drops" if (s.drops.count or 1) > 1 and figure.kind != "shapes" else "" for s in every},
     )
     return ", ".join(text for part in parts if len(part) == 1 and (text := min(part)))
 
@@ -41,4 +42,4 @@ def texts_of(name: str, figure: FigureSettings, points: Sequence[Point]) -> Text
                 MathTextParser("path").parse(line)
         except ValueError:
             raise SfimError(f"figure.{name}: Matplotlib cannot read the formula in {text!r}") from None
-    return Texts(_caption(points) if title is None else title, labels[0], labels[1], legend, titles)
+    return Texts(_caption(figure, points) if title is None else title, labels[0], labels[1], legend, titles)

@@ -103,6 +103,18 @@ def _is_papers_link(settings: TrainSettings) -> bool:
     return downlink and settings.physics.model == PAPERS_MODEL and settings.objective.name != "min_power"
 
 
+def _warnings(name: str, figure: FigureSettings, points: Sequence[Point], runs: Sequence[Run]) -> list[str]:
+    """One line for the figure, with the warnings of the last point that has any."""
+    warned = [(point, run) for point, run in zip(points, runs, strict=True) if run.summary["warnings"]]
+    if not warned:
+        return []
+    point, run = warned[-1]
+    axes = ((figure.panel, point.panel), (figure.curve, point.curve), (figure.x, point.x))
+    place = " ".join(f"{key}={value}" for axis, value in axes for key in keys_of(axis)) or "its point"
+    text = " ".join(run.summary["warnings"])
+    return [f"{len(warned)} of {len(runs)} points of {name} have warnings in their summary.json. At {place}: {text}"]
+
+
 def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[list[Claim], list[str]]:
     """Write the figures to `settings.out`. Gives the paper's claims, if any was measured, and warnings."""
     out, base = Path(settings.out).expanduser(), compose("train", overrides)
@@ -140,11 +152,7 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[l
                 papers = all(_is_papers_link(point.settings) for point in chosen)
                 if papers and figure.kind != "cdf" and fits_claims(name, axes, figure.metric):
                     tables[name] = rows
-            if warned := [run for run in runs if run.summary["warnings"]]:
-                example = " ".join(warned[-1].summary["warnings"])
-                notes.append(
-                    f"{len(warned)} of {len(runs)} points of {name} warn, such as {warned[-1].folder}: {example}"
-                )
+            notes += _warnings(name, figure, chosen, runs)
         claims = measure_claims(tables) if tables else []
         if claims:
             write_table(out / "claims.csv", Claim._fields, claims)

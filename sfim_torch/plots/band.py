@@ -45,7 +45,7 @@ def plot_band(design: Design, drop: int = 0) -> Figure:
                 marker=marker if few else "",
                 label=f"User {user + 1}",
             )
-        bottom.set(title=f"Drop {drop}", xlabel="Frequency (GHz)", ylabel="Rate (bit/s/Hz)")
+        bottom.set(title=f"The users who are served in drop {drop}", xlabel="Frequency (GHz)", ylabel="Rate (bit/s/Hz)")
         for axis in (top, bottom):
             axis.set_ylim(0, 1.05 * axis.get_ylim()[1])
             axis.ticklabel_format(useOffset=False)

@@ -17,6 +17,7 @@ from .style import COLUMN, PAGE, canvas
 _COLOURS = "viridis"
 _LEAST_DB = -60
 _MAX_TICKS = 10
+_LEAST_SPAN = 1.0  # dB or degrees
 
 
 def _in_db(amplitude: np.ndarray) -> np.ndarray:
@@ -66,6 +67,10 @@ def plot_cell(cell: Cell | Design) -> Figure:
         grid[1, 0].set_xticks(ticks, [names[state] for state in ticks], parse_math=False)
         if band:
             _draw_band(list(grid[:, 1]), band, phase_deg, colours)
+        for axis in grid[:, 0]:  # a constant response must not be magnified down to its rounding
+            low, high = axis.get_ylim()
+            missing = max(0.0, _LEAST_SPAN - (high - low))
+            axis.set_ylim(low - missing / 2, high + missing / 2)
         for axis in grid.flat:
             axis.grid()
     return figure

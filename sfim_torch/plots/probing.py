@@ -104,5 +104,5 @@ def level_db(beam: Beam, probes: Drops) -> tuple[Tensor, str]:
     best = int((powers * (1 - 1e-3 * (ratios - 1).abs())).argmax())  # of equals, the nearest to the carrier
     with tuned(float(ratios[best])):
         heard = beam.stack(probes, excitations[best, None])[0, :, beam.stream]
-    title = f"{beam.title}\nat {hz[best] / 1e9:.5g} GHz" if len(hz) > 1 else beam.title
+    title = f"{beam.title}\nmean rate; field at {hz[best] / 1e9:.5g} GHz" if len(hz) > 1 else beam.title
     return 10 * (power_of(heard) / power_of(excitations[best]).sum()).nan_to_num(0).log10(), title
