@@ -15,7 +15,7 @@ hydra:
       Unlike sfim-train, it uses solver=paper, the paper's Algorithm 1, unless you choose another.
 
         sfim-figures out=figures                the paper's figures and claims.csv, 256 drops a point
-        sfim-figures out=look quick=true        a rough look in about a minute
+        sfim-figures out=look quick=true        a rough look in a minute or two
         sfim-figures out=best solver=search     any setting of sfim-train applies to every point
         sfim-figures out=both figure=coupling   the gain from morphing in both models
         sfim-figures out=fair figure=best_gaps  the same, with each architecture at its own best gaps

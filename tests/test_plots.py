@@ -125,7 +125,7 @@ def test_a_point_that_creates_energy_is_hollow():
     rows = [Row(None, "sfim", x, 2 * x, 0, 4, creating_energy=count) for x, count in ((1, 0), (2, 1), (3, 0))]
     figure = plot_curves(rows, LAYOUT)
     (hollow,) = (line for line in figure.axes[0].lines if line.get_markerfacecolor() == "w")
-    assert hollow.get_xydata().tolist() == [[2, 4]] and "create energy" in figure.legends[0].texts[-1].get_text()
+    assert hollow.get_xydata().tolist() == [[2, 4]] and "Creates energy" in figure.legends[0].texts[-1].get_text()
     assert len(plot_curves(rows[::2], LAYOUT).legends[0].texts) == 1
 
 

@@ -126,7 +126,7 @@ def _add_legend(figure: Figure, lines: Sequence[Line2D], rows: Sequence[Row], si
     """Below the panels, in as many columns as fit. The figure grows by its height, unless that is set."""
     entries = list(lines)
     if any(row.creating_energy for row in rows):
-        entries.append(Line2D([], [], color="0.3", marker="o", label="Hollow: some drops create energy", **_HOLLOW))
+        entries.append(Line2D([], [], color="0.3", marker="o", label="Creates energy", **_HOLLOW))
     if any(row.missed for row in rows):
         entries.append(Line2D([], [], label="Some drops miss the floor", **_RING))
     spacing: Any = {"columnspacing": 0.8, "handletextpad": 0.3, "fontsize": SMALL_FONT_SIZE * size.font_scale}
