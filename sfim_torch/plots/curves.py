@@ -109,6 +109,8 @@ def _mark_x(axis: Axes, places: Sequence[Any], numeric: bool, layout: Layout) ->
         axis.set_xticks(places if numeric else range(len(places)), ["none" if p is None else str(p) for p in places])
     else:
         axis.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+    if len(places) == 1:
+        axis.margins(x=0.4)
     if layout.x_limits:
         axis.set_xlim(*layout.x_limits)
     axis.grid()
@@ -149,6 +151,8 @@ def plot_curves(rows: Sequence[Row], layout: Layout) -> Figure:
         rows = [row._replace(x=places.index(row.x)) for row in rows]
     curves, legend = curves_of(rows), legend_of(rows, layout.curve, texts)
     looks = _looks(curves, layout)
+    if len(places) == 1 and layout.metric is not CDF:  # side by side, so that no point hides another
+        rows = [row._replace(x=row.x + (curves.index(row.curve) - (len(curves) - 1) / 2) / len(curves)) for row in rows]
     titles = [*texts.panel_titles, *(name_of(layout.panel, value) for value in panels[len(texts.panel_titles) :])]
     columns, tiers = len(panels) if len(panels) <= 3 else 2, 1 if layout.baseline is None else 2
     lines = -(-len(panels) // columns)
