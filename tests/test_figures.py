@@ -68,6 +68,7 @@ def drawn(monkeypatch):
 ONE_POINT = [*FAST, "figure=custom", "figure.custom.values=[25]", "figure.custom.curves=[rsim]"]
 
 
+@pytest.mark.slow
 def test_a_figure_says_which_solver_it_uses_and_names_its_points(command, drawn, tmp_path):
     assert "uses solver=paper" in command("figures", *ONE_POINT).err
     assert drawn["custom"].get_suptitle() == "solver=paper, the paper's model, 3 drops"
@@ -136,6 +137,7 @@ def test_a_cdf_holds_every_users_rate_in_the_size_and_limits_given(command, draw
     assert drawn["cdf"].get_figwidth() == 5 and axis.yaxis.label.get_fontsize() == 10
 
 
+@pytest.mark.slow
 def test_settings_that_a_figure_does_not_use_get_a_note(command, drawn, tmp_path):
     arguments = ["figure=custom", "figure.custom.kind=cdf", "figure.custom.curves=[rsim]", "architecture=sfim"]
     result = command("figures", *FAST, *arguments)
@@ -146,6 +148,7 @@ def test_settings_that_a_figure_does_not_use_get_a_note(command, drawn, tmp_path
 TUNED = [*ONE_POINT, "figure.custom.tune=[stack.feed_gap]", "solver=adam", "stack.layers=2"]
 
 
+@pytest.mark.slow
 def test_a_tuned_point_is_chosen_on_other_drops_than_it_reports(command, drawn, tmp_path):
     gaps = ["figure.custom.tune_values=[[6,0.1,0.6,3]]", "hardware.min_clearance=0.5"]
     result = command("figures", *TUNED, *gaps, "figure.custom.tune_settings=[drops.count=2]")
@@ -168,11 +171,13 @@ def test_a_tuned_point_is_chosen_on_other_drops_than_it_reports(command, drawn, 
         ("figure.custom.tune_settings=[stack.feed_gap=1]", "which the figure varies"),
     ],
 )
+@pytest.mark.slow
 def test_tuning_that_would_be_unfair_or_impossible_is_refused(command, tmp_path, more, message):
     assert message in command("figures", *TUNED, "figure.custom.tune_values=[[1,2]]", more).status
     assert not (tmp_path / "f").exists()
 
 
+@pytest.mark.slow
 def test_the_table_counts_the_drops_that_create_energy(command, drawn, tmp_path):
     sweep = ["figure.custom.x=stack.thickness", "figure.custom.values=[0.2,10]", "figure.custom.curves=[rsim]"]
     assert not command(

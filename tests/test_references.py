@@ -116,7 +116,22 @@ def test_references_follow_the_link_and_the_objective(command, tmp_path, link):
         assert (design.direction, design.subcarrier_hz) == (point.direction, point.subcarrier_hz)
 
 
-def test_a_reference_without_a_meaning_in_the_link_is_left_out_with_a_note(command, tmp_path):
-    result = command("figures", *SMALL, "scenario=uplink", "figure.custom.references=[digital_array_zf]")
-    assert not result.status and "digital_array_zf is left out: zero forcing is for a downlink" in result.err
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("link", "reason"),
+    [
+        (["scenario=uplink"], "zero forcing is for a downlink"),
+        (["user.antennas=2", "stack.atom_spacing=0.6"], "both ends' antennas have one spacing"),
+    ],
+)
+def test_a_reference_without_a_meaning_in_the_link_is_left_out_with_a_note(command, tmp_path, link, reason):
+    result = command("figures", *SMALL, *link, "figure.custom.references=[digital_array_zf]")
+    assert not result.status and f"digital_array_zf is left out: {reason}" in result.err
     assert len(table(tmp_path / "f/custom.csv")) == 1
+
+
+@pytest.mark.slow
+def test_a_reference_that_would_differ_between_the_curves_gets_a_note(command):
+    arguments = [*SMALL, "figure.custom.references=[no_metasurface_zf]", "figure.custom.curves=[1,3]"]
+    assert "would differ" not in command("figures", *arguments, "figure.custom.curve=stack.layers").err
+    assert "would differ" in command("figures", *arguments, "figure.custom.curve=link.users").err

@@ -59,6 +59,7 @@ def test_nothing_of_the_old_drops_stays_behind():
     np.testing.assert_allclose(rated["rate_bps_hz"], design["rate_bps_hz"], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_shared_design_is_optimized_again_unless_told_not_to(command, files, tmp_path):
     design, _ = files
     sfim.Design({**design, "shared": [1, 0, 0]}).save(tmp_path / "shared.pt")

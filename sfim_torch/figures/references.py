@@ -66,6 +66,11 @@ def _full(settings: TrainSettings) -> TrainSettings:
             grid = [size if isinstance(size, int) else size[-1] for size in (end.nx, end.nz)]
             changes[section] = {"antenna_grid": grid, "antennas": antennas}
     if settings.stack.layers or settings.user.layers:
+        has_bare_end = not settings.stack.layers or (settings.user.has_end and not settings.user.layers)
+        require(
+            not has_bare_end or settings.link.antenna_spacing == settings.stack.atom_spacing,
+            "both ends' antennas have one spacing, so it needs link.antenna_spacing to equal stack.atom_spacing",
+        )
         changes["link"]["antenna_spacing"] = settings.stack.atom_spacing
     return _changed(_bare(settings), **changes)
 

@@ -127,14 +127,15 @@ def _reference_sample(
     figure: FigureSettings, name: str, curve: ReferenceCurve, curves: Sequence[tuple[Point, Run]]
 ) -> Iterator[_Sample]:
     """For the first of the `curves` at one place, unless the reference has no meaning in its link."""
-    (point, run), keys = curves[0], {reference_key(name, each.settings, own.design) for each, own in curves}
-    if len(keys) > 1:
-        warn(f"the reference {name} would differ between the curves; it is drawn for the first one")
+    point, run = curves[0]
     try:
         design = reference_design(name, point.settings, run.design)
+        keys = {reference_key(name, each.settings, own.design) for each, own in curves}
     except SfimError as error:
         warn(f"the reference {name} is left out: {error}")
         return
+    if len(keys) > 1:
+        warn(f"the reference {name} would differ between the curves; it is drawn for the first one")
     job = partial(reference_job, name, point.settings, design.drops.users)
     row, values = _measured(figure, _place(point)._replace(curve=curve, tuned=()), design, job)
     assert values is not None
