@@ -110,7 +110,8 @@ def _mark_x(axis: Axes, places: Sequence[Any], numeric: bool, layout: Layout) ->
     else:
         axis.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
     if len(places) == 1:
-        axis.margins(x=0.4)
+        centre = places[0] if numeric else 0
+        axis.set_xlim(centre - 0.6, centre + 0.6)
     if layout.x_limits:
         axis.set_xlim(*layout.x_limits)
     axis.grid()
