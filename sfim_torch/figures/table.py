@@ -49,9 +49,8 @@ def check_table(name: str, figure: FigureSettings) -> None:
         figure.kind != "cdf" or figure.metric == "mean_sum_rate",
         f"figure.{name}.kind=cdf draws the users' rates, and takes no metric",
     )
-    with about(f"figure.{name}.references"):
-        if references_of(figure) and not _has_references(figure):
-            warn(f"figure {name} has no references: they are for a CDF, or a sweep of {', '.join(_WITH_REFERENCES)}")
+    if references_of(figure) and not _has_references(figure):
+        warn(f"figure {name} has no references: they are for a CDF, or a sweep of {', '.join(_WITH_REFERENCES)}")
 
 
 def _has_references(figure: FigureSettings) -> bool:
@@ -124,13 +123,13 @@ def _samples(figure: FigureSettings, point: Point, run: Run) -> Iterator[_Sample
 
 
 def _reference_sample(
-    figure: FigureSettings, name: str, curve: ReferenceCurve, curves: Sequence[tuple[Point, Run]]
+    figure: FigureSettings, name: str, curve: ReferenceCurve, curves: Sequence[tuple[Point, Design]]
 ) -> Iterator[_Sample]:
     """For the first of the `curves` at one place, unless the reference has no meaning in its link."""
-    point, run = curves[0]
+    point, of_point = curves[0]
     try:
-        design = reference_design(name, point.settings, run.design)
-        keys = {reference_key(name, each.settings, own.design) for each, own in curves}
+        design = reference_design(name, point.settings, of_point)
+        keys = {reference_key(name, each.settings, own) for each, own in curves}
     except SfimError as error:
         warn(f"the reference {name} is left out: {error}")
         return
@@ -182,8 +181,10 @@ def rows_of(figure: FigureSettings, points: Sequence[Point], runs: Sequence[Run]
     for point, run in zip(points, runs, strict=True):
         samples += _samples(figure, point, run)
         curves = places[repr((point.panel, point.x))]
-        for name, curve in references.items() if point is curves[0][0] else ():
-            samples += _reference_sample(figure, name, curve, curves)
+        if references and point is curves[0][0]:
+            designs = [(each, own.design) for each, own in curves]  # `Run.design` reads the file every time
+            for name, curve in references.items():
+                samples += _reference_sample(figure, name, curve, designs)
     if figure.kind == "cdf":
         return [row for sample in samples for row in _cdf_rows(sample)]
     samples.sort(key=lambda sample: isinstance(sample.row.panel, Rerated))

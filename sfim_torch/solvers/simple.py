@@ -32,7 +32,10 @@ def _water_filling(floors: Tensor) -> Tensor:
 
 @torch.enable_grad()
 def _channel(problem: Problem, like: Tensor) -> Tensor:
-    """[D, K, M]. Row k is the derivative of user k's amplitude by its own beam, so one pass gives all rows."""
+    """[D, K, M]: `Link.matrix`, whose field for each antenna would be too costly with thousands of antennas.
+
+    Row k is the derivative of user k's amplitude by its own beam, so one pass with K fields gives all rows.
+    """
     link, beams = problem.model.as_link(), torch.ones_like(like, requires_grad=True)
     amplitudes = link.band.transfer(link.base, link.channels(problem.drops).base, beams, None)
     (slopes,) = torch.autograd.grad(amplitudes.diagonal(dim1=2, dim2=3).real.sum(), beams)
