@@ -6,7 +6,7 @@ LOWEST := .venv-lowest
 # Tested beside the one in constraints.txt, which is the one that the pinned torch asks for.
 NEWEST_TRITON := 3.9.0
 
-.PHONY: run test test-slow test-extras test-packages test-mock-gpu test-lowest lint figures bench setup
+.PHONY: run test test-slow test-gpu test-extras test-packages test-mock-gpu test-lowest lint figures bench setup
 
 run: $(READY)
 	$(BIN)/sfim-train $(ARGS)
@@ -16,6 +16,10 @@ test: $(READY)
 
 test-slow: $(READY)
 	$(BIN)/pytest -m slow $(ARGS)
+
+# It installs nothing. Unless PYTHON is given, it takes the interpreter of .venv if there is one.
+test-gpu:
+	@$(if $(filter file,$(origin PYTHON)),$(or $(wildcard $(BIN)/python),$(PYTHON)),$(PYTHON)) tests/gpu/run.py $(ARGS)
 
 test-extras: test-packages test-mock-gpu test-lowest
 

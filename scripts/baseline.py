@@ -13,21 +13,21 @@ def _wave(angle: torch.Tensor) -> torch.Tensor:
     return torch.complex(angle.cos(), angle.sin())
 
 
-def seconds_per_step(side: int, drops: int, batch: int, steps: int) -> float:
+def seconds_per_step(side: int, drops: int, batch: int, steps: int, device: str = "cpu") -> float:
     """The median time of one Adam step on `drops` drops of the default system, `batch` at a time."""
     geometry = sfim.Geometry.regular(nx=side, nz=side)
     paths = sfim.sample_drops(batch, geometry).arrays()
-    gain = (paths["gain"] * 10 ** (129 / 20)).to(torch.complex64)[..., None]
-    azimuth, zenith = (paths[name].float()[..., None] for name in ("azimuth", "zenith"))
-    atoms, antennas = geometry.atom_xz.float(), geometry.antenna_xz.float()
+    gain = (paths["gain"] * 10 ** (129 / 20)).to(device, torch.complex64)[..., None]
+    azimuth, zenith = (paths[name].float().to(device)[..., None] for name in ("azimuth", "zenith"))
+    atoms, antennas = geometry.atom_xz.float().to(device), geometry.antenna_xz.float().to(device)
     x, z = (atoms - atoms[0]).T
     flat = x * azimuth.cos() * zenith.sin() + z * zenith.cos()
     along = azimuth.sin() * zenith.sin()
     feed, inner = ((atoms[:, None] - source).square().sum(-1) for source in (antennas, atoms))
 
-    phase = (2 * math.pi * torch.rand(batch, 4, side**2)).requires_grad_()
-    offset = torch.zeros(batch, 4, side**2, requires_grad=True)
-    amplitude = torch.full((batch, 4), 0.5, requires_grad=True)
+    phase = (2 * math.pi * torch.rand(batch, 4, side**2, device=device)).requires_grad_()
+    offset = torch.zeros(batch, 4, side**2, device=device, requires_grad=True)
+    amplitude = torch.full((batch, 4), 0.5, device=device, requires_grad=True)
     optimizer = torch.optim.Adam([phase, offset, amplitude], lr=0.02)
 
     def step() -> None:
@@ -53,6 +53,7 @@ def seconds_per_step(side: int, drops: int, batch: int, steps: int) -> float:
     for _ in range(steps + 2):
         began = time.perf_counter()
         step()
+        torch.get_device_module(device).synchronize()
         times.append(time.perf_counter() - began)
     return sorted(times[2:])[steps // 2] * drops / batch
 

@@ -29,7 +29,7 @@ LINKS = {  # the sizes, and the options of the stack and of the link
 }
 
 
-def results(name: str, backend: str, dtype: torch.dtype) -> list[torch.Tensor]:
+def results(name: str, backend: str, dtype: torch.dtype, device: str) -> list[torch.Tensor]:
     """The rates of two random designs for one of the `LINKS`, and their gradients."""
     sizes, stack, link = LINKS[name]
     geometry = sfim.Geometry.regular(**{"layers": 2, "nx": 4, "nz": 3, "antennas": 2, "thickness": 5} | sizes)
@@ -51,15 +51,15 @@ def results(name: str, backend: str, dtype: torch.dtype) -> list[torch.Tensor]:
     if stack.get("near_field"):
         drops = sfim.drops_at(torch.rand(2, users, 3, generator=random).double() / 10 + 0.05, geometry)
         model.noise_w *= 1e7
-    rates = model.to(DEVICE, dtype)(drops)
+    rates = model.to(device, dtype)(drops)
     rates.square().sum().backward()
     return [rates.detach(), *(parameter.grad for parameter in model.parameters())]
 
 
-def errors(name: str, dtype: torch.dtype = torch.float32) -> list[float]:
-    """Of the rates and of each gradient against the reference in float64, relative to its largest element."""
-    pairs = zip(results(name, "triton", dtype), results(name, "reference", torch.float64), strict=True)
-    return [float((ours - theirs).abs().max() / theirs.abs().max()) for ours, theirs in pairs]
+def errors(name: str, dtype: torch.dtype = torch.float32, device: str = DEVICE) -> list[float]:
+    """Of the rates and of each gradient against the CPU's reference in float64, relative to its largest element."""
+    pairs = zip(results(name, "triton", dtype, device), results(name, "reference", torch.float64, "cpu"), strict=True)
+    return [float((ours.cpu() - theirs).abs().max() / theirs.abs().max()) for ours, theirs in pairs]
 
 
 class Traffic(TorchDispatchMode):

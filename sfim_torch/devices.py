@@ -4,6 +4,7 @@ import functools
 import re
 import subprocess
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,7 +15,12 @@ from .exceptions import require
 from .machine import start_module
 
 NO_MPS = "Apple's mps lacks float64, in which designs are rated"
-_VERDICT = "fault:"  # marks our line, since a site's start-up code may print others
+NO_ANSWER = "its driver gives no answer"
+_PATIENCE_SECONDS = 60  # a card that was idle can take ten seconds to start
+_COUNTING = "counting the GPUs"
+# These two mark our lines, since a site's start-up code may print others.
+_BEGINNING = "trying the GPU"
+_VERDICT = "fault:"
 # What torch adds to every CUDA error, and to the one about an old driver.
 _BOILERPLATE = re.compile(
     "(Search for `cuda|CUDA kernel errors might|For debugging consider|Compile with `TORCH|If reserved but"
@@ -31,11 +37,26 @@ def cause_in(message: str) -> str:
     return " ".join(_BOILERPLATE.sub("", message).split()).removesuffix(".")
 
 
-def cuda_fault(indices: Sequence[int | None]) -> str | None:
-    """Why one of these GPUs cannot compute; None if all can. An index of None is the present GPU.
+def gpu_count() -> int | None:
+    """How many GPUs are in sight; None if the driver gives no answer. Asking does not start CUDA."""
+    if any(thread.name == _COUNTING for thread in threading.enumerate()):  # it has not answered an earlier question
+        return None
+    answers: list[int] = []
+    asking = threading.Thread(target=lambda: answers.append(torch.cuda.device_count()), name=_COUNTING, daemon=True)
+    asking.start()
+    asking.join(_PATIENCE_SECONDS)
+    return answers[0] if answers else None
 
-    Only an operation tells. Once Lightning is imported, `torch.cuda.is_available` merely counts the cards.
-    """
+
+def cuda_fault(index: int | None) -> str | None:
+    """Why this process could not compute on that GPU; None if it can. An index of None is the present GPU."""
+    if torch.cuda.is_initialized():  # the driver has answered, and the card may admit no second process
+        return _fault_in_this_process([index])
+    return cuda_fault_seen_apart((index or 0,))
+
+
+def _fault_in_this_process(indices: Sequence[int | None]) -> str | None:
+    """Only an operation tells. Once Lightning is imported, `torch.cuda.is_available` merely counts the cards."""
     try:
         with warnings.catch_warnings(action="ignore"):  # torch would say the same in many lines
             for index in indices:
@@ -48,13 +69,26 @@ def cuda_fault(indices: Sequence[int | None]) -> str | None:
 
 @functools.cache
 def cuda_fault_seen_apart(indices: tuple[int, ...]) -> str | None:
-    """`cuda_fault` in a process of its own, which leaves the GPUs free for those that will do the work."""
+    """Why one of these GPUs cannot compute, found by a process of its own.
+
+    That leaves the GPUs free for those that will do the work, and it can be given up if the driver hangs.
+    """
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    with start_module(__name__, *map(str, indices), text=True, errors="replace", **pipes) as trial:
-        printed, _ = trial.communicate()
-    if trial.returncode:
-        return f"a process that tried it ended with status {trial.returncode}"
-    return printed.rpartition(_VERDICT)[2].partition("\n")[0] or None
+    trial = start_module(__name__, *map(str, indices), text=True, errors="replace", **pipes)
+    assert trial.stdout is not None
+    with trial.stdout as printed:
+        for line in printed:  # importing torch from a slow file system is no fault of the driver
+            if line.rstrip().endswith(_BEGINNING):
+                break
+        try:
+            status = trial.wait(_PATIENCE_SECONDS * len(indices))
+        except subprocess.TimeoutExpired:
+            return NO_ANSWER
+        finally:
+            trial.kill()  # and no waiting for it, since one that is stuck in the driver may never end
+        if status:
+            return f"a process that tried it ended with status {status}"
+        return printed.read().rpartition(_VERDICT)[2].partition("\n")[0] or None
 
 
 def advice_on_torch() -> str:
@@ -70,16 +104,20 @@ def cuda_hidden_unless(device: torch.device) -> Iterator[None]:
     """A context in which torch says that there is no GPU, unless `device` is one.
 
     Lightning saves the GPUs' random states even in a run on the CPU, and torch's optimizers ask for their streams.
-    Either would start CUDA, which fails with a driver that is too old.
+    Either would start CUDA, which fails with a driver that is too old. With one that hangs, even counting fails.
     """
     is_available = torch.cuda.is_available
+    device_count = torch.cuda.device_count
     if device.type != "cuda":
         torch.cuda.is_available = lambda: False
+        torch.cuda.device_count = lambda: 0
     try:
         yield
     finally:
         torch.cuda.is_available = is_available
+        torch.cuda.device_count = device_count
 
 
 if __name__ == "__main__":
-    print(_VERDICT + (cuda_fault([int(index) for index in sys.argv[1:]]) or ""))
+    print(_BEGINNING, flush=True)
+    print(_VERDICT + (_fault_in_this_process([int(index) for index in sys.argv[1:]]) or ""))

@@ -12,6 +12,7 @@ from .arguments import number_of, numbers_of
 from .exceptions import require
 from .model.reception import QUANTITIES
 from .physics.rates import total_dbm
+from .shortcuts import stock
 from .transfers import sent
 
 _TINY_RATE = 1e-12
@@ -71,6 +72,7 @@ class Objective:
         return self.min_rate > 0
 
 
+@stock
 @dataclass(frozen=True, kw_only=True)
 class SumRate(Objective):
     """Σ_k R_k."""
@@ -98,6 +100,7 @@ class WeightedSumRate(Objective):
         return (rates * sent(self.weights, rates)).sum(-1)
 
 
+@stock
 @dataclass(frozen=True, kw_only=True)
 class ProportionalFair(Objective):
     """Σ_k ln R_k."""

@@ -25,6 +25,7 @@ from torch._subclasses.fake_tensor import unset_fake_temporarily
 from torch.autograd.forward_ad import unpack_dual
 from torch.optim import Optimizer
 
+from .graphs import note_host_work
 from .transfers import sent
 
 Kind = TypeVar("Kind", bound=type)
@@ -73,10 +74,15 @@ def has_global_hooks() -> bool:
     return any(_global_hooks(_MODULES_GLOBALS))
 
 
+def has_global_step_hooks() -> bool:
+    """Whether there are hooks on every optimizer, as from `register_optimizer_step_post_hook`."""
+    return any(_global_step_hooks(vars(sys.modules[Optimizer.__module__])))
+
+
 def has_step_hooks(optimizer: Optimizer) -> bool:
     """Whether a hook or torch's profiler would hear a step of `optimizer`."""
-    hooks = (*_own_step_hooks(vars(optimizer)), *_global_step_hooks(vars(sys.modules[Optimizer.__module__])))
-    return any(hooks) or torch.autograd.profiler._is_profiler_enabled  # noqa: SLF001
+    is_hooked = any(_own_step_hooks(vars(optimizer))) or has_global_step_hooks()
+    return is_hooked or torch.autograd.profiler._is_profiler_enabled  # noqa: SLF001
 
 
 def is_stock(*parts: object) -> bool:
@@ -169,6 +175,7 @@ class _OutsideTransforms(torch.autograd.Function):
 
 def _built_to_keep(build: Callable[[], Kept]) -> Kept:
     """`build()`, made of ordinary tensors whichever modes and transforms are running."""
+    note_host_work()
     built = []
 
     def work() -> None:
@@ -204,6 +211,7 @@ class Derived(Generic[Kept]):
     def _get(self, build: Callable[[], Kept], tensors: Sequence[Tensor], settings: object) -> Kept:
         contents = list(map(_content, tensors))
         if None in contents:
+            note_host_work()
             with torch.set_grad_enabled(torch.is_grad_enabled() and not _SOURCES_FIXED.get()):
                 return build()
         key = (contents, settings)

@@ -7,9 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .graphs import note_host_work
+
 
 def sent(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """`values` from the host, on the device of `like` and, unless `dtype` is given, in its precision."""
+    note_host_work()
     host = torch.as_tensor(values, dtype=dtype or like.dtype, device="cpu")
     return (host.contiguous().pin_memory() if like.is_cuda else host).to(like.device, non_blocking=True)
 

@@ -21,7 +21,6 @@ torch.set_num_threads(1)
 TINY = ["stack.nx=4", "stack.nz=3", "stack.layers=2", "stack.thickness=4", "link.users=3", "link.power_dbm=40"]
 TINY += ["drops.count=5", "solver.iterations=20", "trainer.logger=false", "trainer.enable_progress_bar=false"]
 TINY += ["trainer.accelerator=cpu"]
-SHORT_TRAINING = ["training.rounds=3", "training.steps=12", "training.batch_size=7", "training.validation_drops=4"]
 _SECTOR = {"azimuth_deg": (30, 150), "zenith_deg": (60, 120)}
 BROADSIDE = sfim.Multipath(
     **_SECTOR, **{f"scatter_{name}": span for name, span in _SECTOR.items()}, physical_signs=True

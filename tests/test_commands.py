@@ -4,7 +4,8 @@ import re
 import numpy as np
 import oracle
 import pytest
-from conftest import SHORT_TRAINING, TINY
+from conftest import TINY
+from jobs import SHORT_TRAINING
 from oracle import DATA
 
 import sfim_torch as sfim

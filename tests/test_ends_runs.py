@@ -9,41 +9,17 @@ import oracle
 import oracle_ends
 import pytest
 import torch
-from conftest import SHORT_TRAINING, TINY, table
+from conftest import TINY, table
+from jobs import FEATURES, LINKS, SHORT_TRAINING, USERS, merged
 from lightning.pytorch import Callback
 
 import sfim_torch as sfim
 
 SMALL = "scenario=broadside link.users=2 drops.count=3 solver.iterations=12 link.power_dbm=50 "
-USERS = "link.streams=2 user.antennas=2 user.layers=1 user.nx=3 user.nz=2 user.thickness=2 user.architecture=sfim "
-LINKS = {
-    "uplink": "link.direction=uplink",
-    "digital uplink": "link.direction=uplink link.precoder=digital link.antennas=1",
-    "unequal": "stack.nx=[2,4] stack.nz=[3,2] stack.feed_gap=1.5",
-    "array": "stack.layers=0 link.antenna_grid=[2,2] link.precoder=digital",
-    "two stacks": USERS,
-    "direct": USERS + "user.precoder=power",
-    "uplink of stacks": USERS + "link.direction=uplink link.precoder=digital",
-    "uplink to an array": USERS + "link.direction=uplink stack.layers=0 user.precoder=power",
-    "arrays at the users": "user.antenna_grid=[2,2] user.architecture=sfim link.precoder=digital",
-}
-FEATURES = {
-    "coupled": "physics.model=coupled hardware.insertion_loss_db=0.5",
-    "tones": "link.subcarriers=3 link.bandwidth_mhz=2000",
-    "many tones": "link.subcarriers=24 link.bandwidth_mhz=100 solver=adam",
-    "fair": "objective=max_min objective.min_rate=0.01",
-    "limits": "hardware.phase_bits=2 hardware.offset_levels=5 hardware.max_step=0.25 hardware.min_clearance=1.2",
-    "cell": f"hardware.cell='{oracle.DATA / 'release_2_runs/cell.csv'}' hardware.cell_states=true",
-    "errors": "errors.offset=0.01 errors.channel_nmse=0.01 solver=adam",
-    "shared": "shared=[offsets,power] " + " ".join(SHORT_TRAINING),
-    "paper": "solver=paper solver.iterations=2",
-    "rayleigh": "fading=rayleigh architecture=rsim user.architecture=rsim",
-}
 
 
 def job(*parts):
-    """Of two values for one key, the later counts."""
-    return list({item.partition("=")[0]: item for item in " ".join([SMALL, *parts]).split()}.values())
+    return merged(SMALL, *parts)
 
 
 @pytest.mark.parametrize("link", LINKS)

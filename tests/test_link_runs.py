@@ -6,7 +6,8 @@ import numpy as np
 import oracle
 import pytest
 import torch
-from conftest import SHORT_TRAINING, TINY, save_in_every_format, table
+from conftest import TINY, save_in_every_format, table
+from jobs import SHORT_TRAINING
 
 import sfim_torch as sfim
 

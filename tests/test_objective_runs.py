@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
-from conftest import SHORT_TRAINING, TINY, table
+from conftest import TINY, table
+from jobs import SHORT_TRAINING
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import sfim_torch as sfim

@@ -7,7 +7,8 @@ import numpy as np
 import oracle
 import pytest
 import torch
-from conftest import SHORT_TRAINING, TINY, drops_for, small_geometry, small_link, table
+from conftest import TINY, drops_for, small_geometry, small_link, table
+from jobs import SHORT_TRAINING
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger

@@ -20,7 +20,7 @@ from sfim_torch.solvers.shared import SharedTraining
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FLOW = "version exceptions limits machine arguments batches transfers devices shortcuts progress files settings "
+FLOW = "version exceptions limits machine arguments batches graphs transfers devices shortcuts progress files settings "
 FLOW += "geometry physics cells drops kernels operators model objectives solvers designs optimizing "
 FLOW += "plots training figures commands"
 PROGRAMS = {"sfim-train": "train", "sfim-eval": "evaluate", "sfim-export": "export", "sfim-figures": "figures"}

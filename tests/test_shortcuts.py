@@ -201,8 +201,8 @@ def test_the_fused_update_on_the_sphere_is_the_plain_one(shape, signed):
     results = [
         torch.nn.Parameter(start / start.flatten(1).norm(dim=1).view(-1, *[1] * len(shape[1:]))) for _ in range(2)
     ]
-    for weights, fused in zip(results, (True, False), strict=True):
-        optimizer = PowerAdam(weights, 0.1, signed=signed, fused=fused)
+    for weights, backend in zip(results, ("fused", "batched"), strict=True):
+        optimizer = PowerAdam(weights, 0.1, signed=signed, backend=backend)
         for _ in range(40):
             weights.grad = slopes - 0.5
             optimizer.step()

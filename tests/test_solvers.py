@@ -70,10 +70,10 @@ def test_algorithm_1_stops_each_drop_on_its_own():
     assert (design["stop_reason"] == 1).all() and len(design["iterations"].unique()) > 1
 
 
-@pytest.mark.parametrize("fused", [True, False])
-def test_block_adam_is_adam(fused):
+@pytest.mark.parametrize("backend", ["fused", "batched"])
+def test_block_adam_is_adam(backend):
     ours, theirs = (torch.nn.Parameter(torch.linspace(-1, 2, 38).double().view(2, 19)) for _ in range(2))
-    optimizers = {ours: BlockAdam([ours], 0.1, lambda: None, fused)}
+    optimizers = {ours: BlockAdam([ours], 0.1, lambda: None, backend)}
     optimizers[theirs] = torch.optim.Adam([theirs], 0.1, (0.9, 0.95), eps=1e-12, maximize=True)
     for parameter, optimizer in [*optimizers.items()] * 20:
         parameter.grad = parameter.detach().cos()

@@ -10,7 +10,8 @@ import oracle
 import pytest
 import torch
 import yaml
-from conftest import SHORT_TRAINING, TINY
+from conftest import TINY
+from jobs import SHORT_TRAINING
 from oracle import DATA
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 

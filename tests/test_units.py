@@ -2,7 +2,8 @@
 
 import pytest
 import torch
-from conftest import BROADSIDE, SHORT_TRAINING, small_link
+from conftest import BROADSIDE, small_link
+from jobs import SHORT_TRAINING
 
 import sfim_torch as sfim
 

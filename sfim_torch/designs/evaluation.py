@@ -132,7 +132,7 @@ def recomputed(design: Design, backend: Backend = "auto") -> Evaluation:
 def _in_parts(design: Design, backend: Backend = "auto") -> Iterator[tuple[LinkModule, Drops]]:
     device = "cpu"
     if backend == "triton" and torch.cuda.is_available():
-        device, fault = "cuda", cuda_fault([None])
+        device, fault = "cuda", cuda_fault(None)
         require(not fault, f"backend 'triton' needs the GPU, which cannot be used ({fault}). {advice_on_torch()}")
     for rows in _slices(len(design.drops), design.model(backend=backend, rows=slice(1)), design.drops):
         yield design.model(backend=backend, rows=rows).to(device), design.drops[rows]

@@ -10,15 +10,16 @@ from torch import Tensor
 from ..exceptions import one_line
 from ..physics.rates import eased_rates
 from ..shortcuts import Memo
+from .adam import adam_move
 from .autograd import run
 from .batched import batched_hop, batched_reception
 
-_TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-10}
-_DROPS, _USERS, _STREAMS, _PATHS, _SOURCES, _TARGETS = 2, 3, 5, 6, 66, 71  # the last four each overrun a tile
+TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-10}
+_DROPS, _USERS, _STREAMS, _PATHS, _SOURCES, _TARGETS = 2, 3, 5, 6, 66, 71  # streams and points overrun a tile
 _faults: Memo[str | None] = Memo()
 
 
-class _Case(NamedTuple):
+class Case(NamedTuple):
     """Two functions that must agree on `inputs`, and in their gradients by the `free` ones."""
 
     name: str
@@ -33,9 +34,9 @@ def _double(values: Tensor) -> Tensor:
     return values.to(torch.promote_types(values.dtype, torch.float64))
 
 
-def _cases(device: torch.device, dtype: torch.dtype) -> Iterator[_Case]:
+def cases(device: torch.device, dtype: torch.dtype) -> Iterator[Case]:
     """One for every compiled form."""
-    from .gpu.functions import TritonHop, TritonRates, TritonReception
+    from .gpu.functions import TritonHop, TritonRates, TritonReception, adam_update
 
     random = torch.Generator().manual_seed(0)
 
@@ -44,40 +45,55 @@ def _cases(device: torch.device, dtype: torch.dtype) -> Iterator[_Case]:
 
     xz, field = (draw(_SOURCES, 2), draw(_TARGETS, 2)), draw(_DROPS, _STREAMS, _SOURCES, kind=dtype.to_complex())
     inputs = (field, 6 * draw(_DROPS, _TARGETS), draw(_DROPS, _SOURCES), draw(_DROPS, _TARGETS))
-    ours, theirs = (
-        partial(run, TritonHop(*xz, xz[0].new_tensor([1.7, 0.3]))),
-        partial(batched_hop, _double(xz[0]), _double(xz[1]), 1.7, 0.3),
-    )
-    yield _Case("rigid hop", ours, theirs, inputs, free=inputs[:2])
-    yield _Case("hop", ours, theirs, inputs, free=inputs)
+    plain_hop = partial(batched_hop, _double(xz[0]), _double(xz[1]), 1.7, 0.3)
+    hop = partial(TritonHop, *xz, xz[0].new_tensor([1.7, 0.3]))
+    yield Case("rigid hop", partial(run, hop(target_moves=False)), plain_hop, inputs, free=inputs[:2])
+    yield Case("hop", partial(run, hop(target_moves=True)), plain_hop, inputs, free=inputs)
     paths, fixed = draw(_DROPS, _USERS, _PATHS, 6) / 2, draw(_DROPS, _USERS, _SOURCES, kind=field.dtype)
     given = (xz[0].expand(_DROPS, -1, -1), paths, fixed, field, inputs[2])
     ours, theirs = partial(run, TritonReception(1.1)), partial(batched_reception, 1.1)
-    yield _Case("users' channel", ours, theirs, given, free=given[3:])
+    yield Case("users' channel", ours, theirs, given, free=given[3:])
     heard = [2 * draw(_TARGETS, _DROPS, _USERS, 1, _USERS, kind=field.dtype)]
 
     def plain(arriving: Tensor) -> Tensor:
         return eased_rates(arriving.squeeze(3), noise=1.5, easing=0.5)
 
-    yield _Case("formula for the rates", partial(run, TritonRates(1.5, 0.5)), plain, heard, free=heard)
+    yield Case("formula for the rates", partial(run, TritonRates(1.5, 0.5)), plain, heard, free=heard)
+
+    def updated(parameter: Tensor, grad: Tensor, means: Tensor, squares: Tensor) -> Tensor:
+        state = torch.stack([parameter, means, squares])
+        adam_update([state[0]], [grad], [state[1]], [state[2]], 0.3)
+        return state
+
+    def plainly_updated(parameter: Tensor, grad: Tensor, means: Tensor, squares: Tensor) -> Tensor:
+        state = torch.stack([parameter, means, squares])
+        state[0] += adam_move(grad, grad.square(), state[1], state[2], 0.3)
+        return state
+
+    yield Case("Adam update", updated, plainly_updated, list(draw(4, _STREAMS, _TARGETS)), free=())
 
 
 def _results(function: Callable[..., Tensor], inputs: Sequence[Any], free: Sequence[Tensor]) -> list[Tensor]:
     out = function(*inputs)
-    return [out.detach(), *torch.autograd.grad(out, free, out.detach().roll(1, 1))]
+    return [out.detach(), *(torch.autograd.grad(out, free, out.detach().roll(1, 1)) if free else ())]
 
 
 @torch.enable_grad()
+def errors_of(case: Case) -> list[float]:
+    """Of the kernel's value and then of each gradient, relative to the largest element."""
+    for value in case.free:
+        value.requires_grad_()
+    exact = _results(case.batched, list(map(_double, case.inputs)), case.free)
+    pairs = zip(_results(case.triton, case.inputs, case.free), exact, strict=True)
+    return [float((got - expected).abs().max() / expected.abs().max()) for got, expected in pairs]
+
+
 def _fault(device: torch.device, dtype: torch.dtype) -> str | None:
     try:
-        for name, ours, theirs, inputs, free in _cases(device, dtype):
-            for value in free:
-                value.requires_grad_()
-            exact = _results(theirs, list(map(_double, inputs)), free)
-            for got, expected in zip(_results(ours, inputs, free), exact, strict=True):
-                error = float((got - expected).abs().max() / expected.abs().max())
-                if not error <= _TOLERANCE[dtype]:
-                    return f"their {name} differs from that of the batched backend by {error:.2g}"
+        for case in cases(device, dtype):
+            for error in errors_of(case):
+                if not error <= TOLERANCE[dtype]:
+                    return f"their {case.name} differs from that of the batched backend by {error:.2g}"
     except torch.OutOfMemoryError:
         raise
     except Exception as error:  # from an import, a compiler or a driver

@@ -9,7 +9,7 @@ from .link import Link
 from .stack import Stack
 
 _WORKING_NUMBERS = 2**18  # of `Cost.working_numbers` in one batch on the CPU
-_ACCELERATOR_SCALE = 8
+_ACCELERATOR_SCALE = 16
 _DENSE_WORK = 8 * 520**3  # drops × unknowns³ for each thread: about a minute of `search`, for an interruption to lose
 _ROOM_FOR_TONES = 8  # Python's work for each tone is the same for any number of drops, so it pays to take more
 _BYTES_FOR_TONES = 2**28  # the most that a solver's candidates may take of that room

@@ -94,10 +94,17 @@ class Layer(Surface):
         """Whether it was built as layer `index` of `geometry`."""
         return self._index == index and (self.geometry is geometry or self.geometry.is_like(geometry))
 
+    def _is_all_stock(self) -> bool:
+        parts = (self, self._hop, self.cell) if self.cell else (self, self._hop)
+        return is_stock(*parts)
+
     def is_linear(self) -> bool:
         """Whether it is known to be a hop, followed by a factor."""
-        parts = (self, self._hop, self.cell) if self.cell else (self, self._hop)
-        return is_stock(*parts) and not self.conserve_energy
+        return self._is_all_stock() and not self.conserve_energy
+
+    def is_repeatable(self) -> bool:
+        """As in `Link`. A loss that is a tensor may be on the host."""
+        return self._is_all_stock() and self.backend != "reference" and not isinstance(self.insertion_loss_db, Tensor)
 
     @property
     def is_dispersive(self) -> bool:

@@ -213,6 +213,10 @@ class Link(NamedTuple):
         """The block `power` of the link `other`, as one of this link."""
         return self.band.excitation_from(power, other.band.hz, self.sender)
 
+    def is_repeatable(self) -> bool:
+        """Whether every pass is known to queue the same work on a GPU, so that a CUDA graph may repeat it."""
+        return is_stock(self.sender) and not self.sensing and all(stack.is_repeatable() for stack in self.stacks)
+
     def is_matrix(self) -> bool:
         """Whether it is known to be one matrix from the base station's antennas to users who are points."""
         one_hop = self.direction.base_sends and not self.users.stacks and len(self.band) == 1

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..drops.drops import Drops
+from ..graphs import note_host_work
 from ..shortcuts import Derived, is_constant
 
 
@@ -59,6 +60,7 @@ class PreparedDrops(Generic[Converted]):
     ) -> Converted:
         """`convert(drops)`, which may depend on nothing but the `tensors` and the `settings`."""
         if not self._is_constant:
+            note_host_work()
             return convert(self._drops).repeated(self._copies)
 
         def single() -> Converted:

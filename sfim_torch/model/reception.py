@@ -51,14 +51,23 @@ class Reception:
             backoff_db: add this much noise.
         """
         if easing_db is not None or backoff_db:
-            easing = 0.0 if easing_db is None else 10 ** (-easing_db / 10)
-            return self._rates_from(self._receiver.eased(noise=10 ** (backoff_db / 10), easing=easing))
+            return self.eased_rates(*easing_factors(easing_db, backoff_db))
         if self._true_rates is not None:
             return self._true_rates
         rates = self._rates_from(self._receiver)
         if torch.is_grad_enabled() or not self._differentiable:  # or a later call would get them without a gradient
             self._true_rates = rates
         return rates
+
+    def eased_rates(self, noise: float | Tensor, easing: float | Tensor) -> Tensor:
+        """`rates` for these `easing_factors`, which may be on the device."""
+        return self._rates_from(self._receiver.eased(noise, easing))
+
+
+def easing_factors(easing_db: float | None, backoff_db: float) -> tuple[float, float]:
+    """The `noise` and `easing` of a `Receiver`, for the arguments of `Reception.rates`."""
+    easing = 0.0 if easing_db is None else 10 ** (-easing_db / 10)
+    return 10 ** (backoff_db / 10), easing
 
 
 def reception_of(link: Link, signals: Signals, power_w: Callable[[], Tensor], backend: Backend) -> Reception:

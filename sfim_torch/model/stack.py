@@ -248,6 +248,11 @@ class Stack(Part):
         """Whether what it gives is known to be linear in the excitation."""
         return is_stock(self, *self.surfaces) and all(layer.is_linear() for layer in self)
 
+    def is_repeatable(self) -> bool:
+        """As in `Link`. The coupled model is not: its dense solver makes the host wait."""
+        is_ours = type(self) is Stack and is_stock(self, *self.surfaces)
+        return is_ours and self.backend != "reference" and all(layer.is_repeatable() for layer in self)
+
     def is_sum_of_rays(self) -> bool:
         """Whether it is known to be linear, and to send each ray once through each layer of its geometry.
 

@@ -14,7 +14,7 @@ from ..kernels.autograd import run
 from ..kernels.backends import Backend, choose, conform
 from ..kernels.batched import batched_hop
 from ..physics.diffraction import convolve, coupling, shifted, squared_distances, toeplitz_spectrum
-from ..shortcuts import Constants, Memo
+from ..shortcuts import Constants, Memo, needs_gradient
 
 if TYPE_CHECKING:
     from ..kernels.fused.functions import FusedHop
@@ -121,7 +121,8 @@ class PlacedHop:
             from ..kernels.gpu.functions import TritonHop
 
             scalars = self._constants.get("scalars", phase, lambda: self._source.new_tensor([self._gap, self._area]))
-            return run(TritonHop(*positions, scalars), field, phase, source_y, target_y)
+            kernel = TritonHop(*positions, scalars, target_moves=needs_gradient(target_y))
+            return run(kernel, field, phase, source_y, target_y)
         if backend == "batched":
             return batched_hop(*positions, self._gap, self._area, field, phase, source_y, target_y)
         axial = self._gap + target_y[:, :, None] - source_y[:, None, :]

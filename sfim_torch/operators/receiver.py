@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..kernels.autograd import run
 from ..kernels.backends import Backend, choose
-from ..physics.rates import eased_rates, power_of, rate_of, scaled, successive_sinrs
+from ..physics.rates import eased_rates, may_differ, power_of, rate_of, scaled, successive_sinrs
 
 
 @dataclass(frozen=True)
@@ -21,14 +21,15 @@ class Receiver:
     Attributes:
         noise: above 1, it adds noise.
         easing: above 0, interference is discounted as in `eased_rates`. Solvers use both to ease their climb.
+            In a CUDA graph both are tensors.
     """
 
     NAME: ClassVar[str]
     users: int
-    noise: float = 1.0
-    easing: float = 0.0
+    noise: float | Tensor = 1.0
+    easing: float | Tensor = 0.0
 
-    def eased(self, noise: float, easing: float) -> Self:
+    def eased(self, noise: float | Tensor, easing: float | Tensor) -> Self:
         return type(self)(self.users, noise, easing)
 
     def rates_by_frequency(self, arriving: Tensor) -> Tensor:
@@ -67,7 +68,7 @@ class DirectReceiver(Receiver):
         if backend == "fused":
             from ..kernels.fused.tones import FusedRates
 
-            return self._of_users(run(FusedRates(self.noise, self.easing), arriving))
+            return self._of_users(run(FusedRates(float(self.noise), float(self.easing)), arriving))
         from ..kernels.gpu.functions import TritonRates
 
         return self._of_users(_mean_over_frequencies(run(TritonRates(self.noise, self.easing), arriving)))
@@ -83,12 +84,12 @@ class DigitalReceiver(Receiver):
         groups = arriving.mT.expand(-1, -1, users, -1, -1).unbind(2)
         own_last = [group.roll(-(user + 1) * streams, 2) for user, group in enumerate(groups)]
         columns = torch.stack(own_last, 2)
-        if self.easing and users > 1:
+        if may_differ(self.easing, 0) and users > 1:
             others, own = columns.split([(users - 1) * streams, streams], 3)
             signal = power_of(own.detach()).sum(4, keepdim=True).mean(3, keepdim=True)
             columns = torch.cat([scaled(others, 1 / (signal * self.easing).clamp(min=1).sqrt()), own], 3)
-        if self.noise != 1:
-            columns = scaled(columns, columns.real.new_full((), self.noise**-0.5))
+        if may_differ(self.noise, 1):
+            columns = scaled(columns, columns.real.new_ones(()) * self.noise**-0.5)
         return rate_of(successive_sinrs(columns)[..., -streams:]).sum(3)
 
     def rates(self, arriving: Tensor, backend: Backend = "reference") -> Tensor:
@@ -98,4 +99,4 @@ class DigitalReceiver(Receiver):
             return super().rates(arriving)
         from ..kernels.fused.mimo import FusedDigitalRates
 
-        return run(FusedDigitalRates(self.users, self.noise, self.easing), arriving)
+        return run(FusedDigitalRates(self.users, float(self.noise), float(self.easing)), arriving)

@@ -92,13 +92,18 @@ def log_sinr_of(rates: Tensor) -> Tensor:
     return nats + (-(-nats).expm1()).log()
 
 
-def eased_rates(received: Tensor, noise: float, easing: float) -> Tensor:
+def may_differ(number: float | Tensor, value: float) -> bool:
+    """Whether `number` may be other than `value`. A tensor is not read, because the host would wait for its device."""
+    return isinstance(number, Tensor) or number != value
+
+
+def eased_rates(received: Tensor, noise: float | Tensor, easing: float | Tensor) -> Tensor:
     """`user_rates`, with a user's interference divided by max(1, `easing` · its signal).
 
     That divisor takes no part in the gradient.
     """
     signal, interference = signal_and_interference(received)
-    if easing:
+    if may_differ(easing, 0):
         interference = interference / (signal.detach() * easing).clamp(min=1)
     return rate_of(signal / (interference + noise))
 

@@ -14,6 +14,7 @@ from .block_adam import adam_optimizers
 from .candidates import Candidates
 from .freezing import Freezer
 from .goal import lenient_share
+from .graphed import GraphedGradient
 from .problem import Problem, climbing
 
 LATE_FREEZE = (-0.7, 1.3)  # `Schedule.frozen` for a lone ascent: climb, then freeze, then refit
@@ -84,7 +85,8 @@ def ascend(
     no leniency, and those of the mask `dual` hold dual powers, as in `with_mmse_beams`.
     """
     candidates = problem.candidates(start, projected=True)
-    optimizers = adam_optimizers(problem, candidates, schedule.sizes)
+    graphed = GraphedGradient.of(problem, candidates, schedule.steps) if dual is None else None
+    optimizers = adam_optimizers(problem, candidates, schedule.sizes, graphed=graphed is not None)
     freezer = Freezer(candidates, [block for block in discrete_blocks(problem) if block in schedule.freezes])
     delays, block_pace = schedule.delays or {}, schedule.block_pace or {}
 
@@ -92,21 +94,29 @@ def ascend(
         return problem.observe(with_mmse_beams(problem, problem.space.join(candidates.blocks), dual))
 
     observe = problem.observer(candidates) if dual is None else observe_dual
+
+    def differentiate(sharpness: float, **easing: Any) -> tuple[Reception, Tensor | None]:
+        """Leave the merit's gradient in the candidates. Gives the pass, and the objective's unit."""
+        if graphed:
+            return graphed(**easing), None
+        reception = observe()
+        share = lenient_share(sharpness, schedule.lenient_until)
+        shares = share if strict is None else strict[:, None].to(start.phases.dtype).clamp(min=share)
+        unit = problem.unit(reception, sharpness, **easing)
+        merit = problem.merit(reception, sharpness, price_share=shares, unit=unit, **easing)
+        problem.differentiate(merit, candidates)
+        return reception, unit
+
     for step in range(schedule.steps):
         progress = step / schedule.steps
         if freezer and step % _FREEZE_EVERY == 0:
             freezer.grow(_ramp(schedule.frozen, progress))
-        reception, sharpness = observe(), _ramp(schedule.sharpness, progress)
-        share = lenient_share(sharpness, schedule.lenient_until)
-        easing: dict[str, Any] = {
-            "easing_db": schedule.easing_db and _ramp(schedule.easing_db, progress),
-            "backoff_db": schedule.backoff_db * max(0.0, 1 - progress / _BACKOFF_SHARE),
-        }
-        shares = share if strict is None else strict[:, None].to(start.phases.dtype).clamp(min=share)
-        unit = problem.unit(reception, sharpness, **easing)
-        merit = problem.merit(reception, sharpness, price_share=shares, unit=unit, **easing)
+        reception, unit = differentiate(
+            _ramp(schedule.sharpness, progress),
+            easing_db=schedule.easing_db and _ramp(schedule.easing_db, progress),
+            backoff_db=schedule.backoff_db * max(0.0, 1 - progress / _BACKOFF_SHARE),
+        )
         problem.record(reception)
-        problem.differentiate(merit, candidates)
         if adjust:
             adjust(candidates, unit)
         pace = schedule.pace * cosine_decay(progress, schedule.plateau)

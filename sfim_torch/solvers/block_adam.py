@@ -3,78 +3,81 @@
 from array import array
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor, _foreach_add_, _foreach_div, _foreach_mul, _foreach_mul_, _foreach_sqrt, nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from ..kernels.backends import choose
+from ..graphs import Graph
+from ..kernels.adam import BETAS, EPSILON, adam_move
+from ..kernels.backends import Backend, choose
 from ..model.variables import Block
 from ..shortcuts import has_step_hooks
 from .candidates import Candidates
 from .problem import Problem
 
-_BETAS = (0.9, 0.95)
-_EPSILON = 1e-12
 _OFF_AMPLITUDE = 1e-6
-_CONSTANTS = array("d", [*_BETAS, _EPSILON, _OFF_AMPLITUDE])
+_CONSTANTS = array("d", [*BETAS, EPSILON, _OFF_AMPLITUDE])
 _LEVEL_PACE = 5  # the step of the total amplitude's logarithm, over that of the split
 _FLOORED_LEVEL_PACE = 12  # with floors, whose least power may lie many tens of dB below the budget
 
-Tensors = list[Tensor] | tuple[Tensor, ...]
-
-
-class _Moments(NamedTuple):
-    """Adam's running sums of the gradients and of their squares, and the size of the next step."""
-
-    means: Tensors
-    squares: Tensors
-    step: float
+Tensors = list[Tensor]
 
 
 class BlockAdam(Optimizer):
     """Adam that ascends, on parameters [D, ...], and then calls `project`.
 
     `torch.optim.Adam` rounds the last elements of a tensor differently from the others, which would make
-    a drop depend on its place in the batch. This one uses only exactly rounded operations, or, if it is
-    `fused`, a CPU kernel that treats all elements alike.
+    a drop depend on its place in the batch. This one uses only exactly rounded operations, or a kernel of its
+    `backend` that treats all elements alike.
     """
 
-    def __init__(self, parameters: list[nn.Parameter], step: float, project: Callable[[], None], fused: bool) -> None:
+    def __init__(
+        self, parameters: list[nn.Parameter], step: float, project: Callable[[], None], backend: Backend
+    ) -> None:
         super().__init__(parameters, {"lr": step})
-        self._project, self._fused = project, fused
+        self._project = project
+        self._backend = backend
+        self._steps_taken = 0
+        self._graph: Graph[None] | None = None
 
-    def _moments(self, name: str, grads: Tensors, squares: Tensors) -> _Moments:
-        """The two moments called `name`, in the shapes of these tensors."""
-        group = self.param_groups[0]
-        state = self.state[group["params"][0]].setdefault(name, {})
-        if not state:
-            state.update(
-                step=0, mean=[x.new_zeros(x.shape) for x in grads], square=[x.new_zeros(x.shape) for x in squares]
-            )
-        state["step"] += 1
-        # Running sums stand for the running means; their factors (1 − β) are part of the bias corrections.
-        first, second = ((1 - beta) / (1 - beta ** state["step"]) for beta in _BETAS)
-        return _Moments(state["mean"], state["square"], step=group["lr"] * first / second**0.5)
+    def use_graph(self) -> None:
+        """Make its steps a CUDA graph. That pays if the gradients stay in the same memory from step to step."""
+        self._graph = Graph(self.param_groups[0]["params"][0], count=1)
 
-    def _moves(self, grads: Tensors, squares: Tensors, name: str = "moments") -> Tensors:
-        """Adam's moves for `grads` and their `squares`."""
-        means, spreads, size = self._moments(name, grads, squares)
-        for moment, beta, latest in zip((means, spreads), _BETAS, (grads, squares), strict=True):
-            _foreach_mul_(moment, beta)
-            _foreach_add_(moment, latest)
-        roots = _foreach_sqrt(spreads)
-        _foreach_add_(roots, _EPSILON)
-        return _foreach_mul(_foreach_div(means, roots), size)
+    def _next_size(self) -> float:
+        """Running sums stand for the running means; their factors (1 − β) are part of the bias corrections."""
+        self._steps_taken += 1
+        first, second = ((1 - beta) / (1 - beta**self._steps_taken) for beta in BETAS)
+        return self.param_groups[0]["lr"] * first / second**0.5
 
-    def _update(self, parameters: Tensors, grads: Tensors) -> None:
-        _foreach_add_(parameters, self._moves(grads, _foreach_mul(grads, grads)))
+    def _moments(self, name: str, grads: Tensors, squares: Tensors) -> tuple[Tensors, Tensors]:
+        """The running sums called `name`, of the gradients and of their squares, in the shapes of these tensors."""
+        state = self.state[self.param_groups[0]["params"][0]]
+        if name not in state:
+            state[name] = ([x.new_zeros(x.shape) for x in grads], [x.new_zeros(x.shape) for x in squares])
+        return state[name]
 
-    def _update_fused(self, parameters: Tensors, grads: Tensors) -> None:
-        from ..kernels.fused.updates import adam_update
+    def _move(self, name: str, grad: Tensor, grad_squared: Tensor, size: float | Tensor) -> Tensor:
+        """Adam's move for one tensor, whose moments are called `name`."""
+        (means,), (squares,) = self._moments(name, [grad], [grad_squared])
+        return adam_move(grad, grad_squared, means, squares, size)
 
-        adam_update(parameters, grads, *self._moments("moments", grads, grads), _CONSTANTS)
+    def _update(self, parameters: Tensors, grads: Tensors, size: float | Tensor) -> None:
+        means, squares = self._moments("moments", grads, grads)
+        backend = self._backend if all(map(Tensor.is_contiguous, parameters)) else "batched"
+        if backend == "fused":
+            from ..kernels.fused.updates import adam_update
+
+            adam_update(parameters, grads, means, squares, float(size), _CONSTANTS)
+        elif backend == "triton":
+            from ..kernels.gpu import functions
+
+            functions.adam_update(parameters, grads, means, squares, size)
+        else:
+            for parameter, grad, mean, square in zip(parameters, grads, means, squares, strict=True):
+                parameter += adam_move(grad, grad * grad, mean, square, size)
 
     def step(self, closure: Any = None) -> Any:
         if has_step_hooks(self):
@@ -87,9 +90,16 @@ class BlockAdam(Optimizer):
         with torch.no_grad():
             result = closure() if closure else None
             parameters = self.param_groups[0]["params"]
-            fused = self._fused and all(map(Tensor.is_contiguous, parameters))
-            (self._update_fused if fused else self._update)(parameters, [x.grad for x in parameters])
-            self._project()
+            grads = [parameter.grad for parameter in parameters]
+
+            def advance(size: float | Tensor) -> None:
+                self._update(parameters, grads, size)
+                self._project()
+
+            if self._graph:
+                self._graph(advance, [self._next_size()], grads)
+            else:
+                advance(self._next_size())
         return result
 
     _step_with_hooks = Optimizer.profile_hook_step(_step)
@@ -103,24 +113,24 @@ class PowerAdam(BlockAdam):
     gradient and could never return.
     """
 
-    def __init__(self, weights: nn.Parameter, step: float, *, signed: bool, fused: bool = False) -> None:
-        super().__init__([weights], step, lambda: None, fused)
+    def __init__(self, weights: nn.Parameter, step: float, *, signed: bool, backend: Backend = "batched") -> None:
+        super().__init__([weights], step, lambda: None, backend)
         self._signed = signed
 
-    def _update_fused(self, parameters: Tensors, grads: Tensors) -> None:
-        from ..kernels.fused.updates import sphere_update
+    def _update(self, parameters: Tensors, grads: Tensors, size: float | Tensor) -> None:
+        grad = grads[0].flatten(1)
+        if self._backend == "fused" and parameters[0].is_contiguous():
+            from ..kernels.fused.updates import sphere_update
 
-        flat = grads[0].flatten(1)
-        means, squares, step = self._moments("moments", [flat], [flat[:, :1]])
-        sphere_update(parameters[0], grads[0], means[0], squares[0], step, _CONSTANTS, self._signed)
+            (means,), (squares,) = self._moments("moments", [grad], [grad[:, :1]])
+            sphere_update(parameters[0], grads[0], means, squares, float(size), _CONSTANTS, self._signed)
+        else:
+            weights = parameters[0].flatten(1)
+            weights.copy_(self._turned(weights, grad, size))
 
-    def _update(self, parameters: Tensors, grads: Tensors) -> None:
-        weights = parameters[0].flatten(1)
-        weights.copy_(self._turned(weights, grads[0].flatten(1)))
-
-    def _turned(self, weights: Tensor, grad: Tensor) -> Tensor:
+    def _turned(self, weights: Tensor, grad: Tensor, size: float | Tensor) -> Tensor:
         grad = grad - weights * (grad * weights).sum(1, keepdim=True)
-        moved = weights + self._moves([grad], [grad.square().mean(1, keepdim=True)])[0]
+        moved = weights + self._move("moments", grad, grad.square().mean(1, keepdim=True), size)
         if not self._signed:
             moved = torch.maximum(moved, weights / 2)
         moved = torch.nn.functional.hardshrink(moved, _OFF_AMPLITUDE)
@@ -138,30 +148,36 @@ class LevelAdam(PowerAdam):
         super().__init__(weights, step, signed=signed)
         self._budgets, self._pace = budgets, pace
 
-    def _update(self, parameters: Tensors, grads: Tensors) -> None:
+    def _update(self, parameters: Tensors, grads: Tensors, size: float | Tensor) -> None:
         senders = len(parameters[0]) * self._budgets
         weights, grad = parameters[0].view(senders, -1), grads[0].reshape(senders, -1)
         level, rise = _norm(weights), (grad * weights).sum(1, keepdim=True)
-        move = self._pace * self._moves([rise], [rise * rise], "level")[0]
+        move = self._pace * self._move("level", rise, rise * rise, size)
         growth = torch.where(move > 0, 1 + move, 1 / (1 - move))
-        weights.copy_(self._turned(weights / level, grad * level) * (level * growth).clamp(max=1))
+        weights.copy_(self._turned(weights / level, grad * level, size) * (level * growth).clamp(max=1))
 
 
 def _norm(weights: Tensor) -> Tensor:
     return weights.square().sum(1, keepdim=True).sqrt().clamp(min=1e-12)
 
 
-def adam_optimizers(problem: Problem, candidates: Candidates, steps: Mapping[Block, float]) -> dict[Block, Optimizer]:
+def adam_optimizers(
+    problem: Problem, candidates: Candidates, steps: Mapping[Block, float], *, graphed: bool
+) -> dict[Block, BlockAdam]:
     """An Adam for each free block, with the given `steps` in wavelengths, √(budget) and radians."""
     blocks, space = candidates.blocks, problem.space
-    fused = choose(space.backend, blocks["power"][0]) == "fused"
+    backend = choose(space.backend, blocks["power"][0])
     pace = _FLOORED_LEVEL_PACE if problem.goal.trades_power else _LEVEL_PACE
     level = partial(LevelAdam, budgets=space.budgets, pace=pace)
-    power = partial(PowerAdam, fused=fused) if problem.fills_budget else level
+    power = partial(PowerAdam, backend=backend) if problem.fills_budget else level
     spread = space.power_parts**0.5  # each part has its share of the amplitude, and of the step
-    makers: dict[Block, Callable[[float], Optimizer]] = {
-        "offsets": lambda step: BlockAdam(blocks["offsets"], step, lambda: candidates.project_("offsets"), fused),
+    makers: dict[Block, Callable[[float], BlockAdam]] = {
+        "offsets": lambda step: BlockAdam(blocks["offsets"], step, lambda: candidates.project_("offsets"), backend),
         "power": lambda step: power(blocks["power"][0], step / spread, signed=space.signed_power),
-        "phases": lambda step: BlockAdam(blocks["phases"], step, lambda: None, fused),  # angles keep |φ| = 1
+        "phases": lambda step: BlockAdam(blocks["phases"], step, lambda: None, backend),  # angles keep |φ| = 1
     }
-    return {block: makers[block](steps[block]) for block in problem.blocks}
+    optimizers = {block: makers[block](steps[block]) for block in problem.blocks}
+    if graphed:
+        for optimizer in optimizers.values():
+            optimizer.use_graph()
+    return optimizers

@@ -142,6 +142,11 @@ class Problem(FixedSettings):
         )
 
     @property
+    def calls_user(self) -> bool:
+        """Whether `backward` or `step` runs a user's callback, which could change the model."""
+        return self._driver.calls_user
+
+    @property
     def passes_are_costly(self) -> bool:
         return Cost(self.model.as_link()).is_dense
 
@@ -183,12 +188,12 @@ class Problem(FixedSettings):
 
     def observer(self, candidates: Candidates) -> Callable[[], Reception]:
         """`observe` for each step of one ascent on `projected` candidates, with the limits of a `Replay`."""
-        if isinstance(self.goal, ExactPowerGoal) and not self._driver.calls_user:
+        if isinstance(self.goal, ExactPowerGoal) and not self.calls_user:
             exact = ExactPower(self.model, self.objective.min_rate, follows=True)
             exact.settle(self._drops_for(len(candidates)), candidates.held())
             return lambda: exact.observe(self._drops_for(len(candidates)), candidates.held())
         replay = None
-        if self.fills_budget and not self.errors and not self._driver.calls_user:
+        if self.fills_budget and not self.errors and not self.calls_user:
             self._goal = self.goal
             with candidates.held():
                 replay = Replay.of(self.model, self._drops_for(len(candidates)))

@@ -9,13 +9,17 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
+from torch import distributed
 
-from ..devices import cuda_hidden_unless
-from ..exceptions import RESUME_ADVICE, require
+from ..devices import cause_in, cuda_hidden_unless
+from ..exceptions import RESUME_ADVICE, SfimError, require
 from .quiet import quiet_lightning
 
+# Processes exchange only a few numbers. Unlike NCCL, gloo connects them whichever GPUs they have and can see.
+_BACKEND = "gloo"
 _COLLECTIVE_TIMEOUT = timedelta(days=20)  # in milliseconds it still fits the 32 bits that some backends use
 _BEAT_SECONDS = 5.0
 _MISSED_BEATS = 60  # five minutes: a shared file system may show a change a minute late
@@ -73,6 +77,29 @@ def cluster_environment(devices: int, nodes: int) -> Any:
     return LightningEnvironment()
 
 
+def gathered(own: str | None, environment: Any, devices: int, nodes: int) -> list[str | None]:
+    """What each process says, by its rank. It is for those that a launcher has started, before they have a Trainer.
+
+    This joins them, and Lightning later takes the connection over.
+    """
+    environment.validate_settings(devices, nodes)
+    world = devices * nodes
+    everyone: list[str | None] = [None] * world
+    try:
+        if not distributed.is_initialized():
+            rank = environment.node_rank() * devices + environment.local_rank()
+            os.environ["MASTER_ADDR"] = environment.main_address
+            os.environ["MASTER_PORT"] = str(environment.main_port)
+            patience = timedelta(seconds=_BEAT_SECONDS * _MISSED_BEATS_AT_START)
+            store, _, _ = next(distributed.rendezvous("env://", rank, world, timeout=patience))
+            own_keys = distributed.PrefixStore("sfim_torch", store)
+            distributed.init_process_group(_BACKEND, None, _COLLECTIVE_TIMEOUT, world, rank, own_keys)
+        distributed.all_gather_object(everyone, own)
+    except RuntimeError as error:
+        raise SfimError(f"the {world} processes could not reach one another ({cause_in(str(error))})") from None
+    return everyone
+
+
 class Heartbeat(threading.Thread):
     """Ends this process if another stops writing to its file in `folder`.
 
@@ -116,8 +143,14 @@ class Heartbeat(threading.Thread):
 class ShardedDDP(DDPStrategy):
     """Lightning's processes and collectives, without the wrapper that would average every gradient."""
 
-    def __init__(self, out: Path, *, spawn: bool) -> None:
-        super().__init__(start_method="spawn" if spawn else "popen", timeout=_COLLECTIVE_TIMEOUT)
+    def __init__(self, out: Path, *, spawn: bool, cards: list[torch.device] | None = None) -> None:
+        """`cards` has the GPU of each process on this machine, where the Trainer's `devices` cannot say so."""
+        super().__init__(
+            parallel_devices=cards,
+            process_group_backend=_BACKEND,
+            start_method="spawn" if spawn else "popen",
+            timeout=_COLLECTIVE_TIMEOUT,
+        )
         self._out, self._spawned = out, spawn
         self._heartbeat: Heartbeat | None = None
 
@@ -132,6 +165,13 @@ class ShardedDDP(DDPStrategy):
         super().setup_environment()
         outs = {self.broadcast(str(self._out), rank) for rank in range(self.world_size)}
         require(len(outs) == 1, f"all processes need the same out, not {' and '.join(sorted(outs))}")
+        # Machines that were started by hand have each chosen a device on their own.
+        kinds = [self.broadcast(self.root_device.type, rank) for rank in range(self.world_size)]
+        if len(set(kinds)) > 1:
+            raise SfimError(
+                f"process {kinds.index('cpu')} has no GPU that it can use, and others have one; "
+                "leave its machine out, or give all of them trainer.accelerator=cpu"
+            )
 
     def configure_ddp(self) -> None:
         """Each process keeps its own drops' variables; shared blocks are all-reduced by hand."""

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.accelerators import MPSAccelerator
@@ -25,11 +26,11 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
-from ..devices import NO_MPS
+from ..devices import NO_MPS, cuda_hidden_unless
 from ..exceptions import SfimError, require, require_type
 from ..files.atomic import write_torch
 from ..settings.schema import TrainerSettings
-from .accelerator import chosen_accelerator
+from .accelerator import Choice, chosen_accelerator
 from .cluster import ShardedDDP, cluster_environment
 from .targets import load_target
 
@@ -114,23 +115,30 @@ def make_trainer(
         options[name] = any(isinstance(callback, kind) for callback in options["callbacks"])  # never Lightning's own
     require(options["accelerator"] != "mps", _NO_MPS)
     try:
-        options |= chosen_accelerator(settings, backend)
-        trainer = Trainer(**options, plugins=[_AtomicCheckpoints(), LightningEnvironment()])
-        require(not isinstance(trainer.accelerator, MPSAccelerator), _NO_MPS)
-        if trainer.num_devices * trainer.num_nodes == 1:
-            # Lightning would silence the loggers of a lone task that SLURM has numbered.
-            rank_zero_only.rank = 0  # type: ignore[attr-defined]
-            return trainer
-        require(
-            not hasattr(sys, "ps1") and not sys.flags.interactive,
-            "several devices cannot be started from a notebook or an interactive session; "
-            "run sfim-train, or call train from a script",
-        )
-        environment = cluster_environment(trainer.num_devices, trainer.num_nodes)
-        # Spawning, unlike running the command again, also works in a sweep and from Python.
-        ddp = ShardedDDP(out, spawn=not environment.creates_processes_externally)
-        return Trainer(**options, strategy=ddp, plugins=[_AtomicCheckpoints(), environment])
+        choice = chosen_accelerator(settings, backend)
+        with cuda_hidden_unless(torch.device("cpu" if choice.accelerator == "cpu" else "cuda")):
+            return _trainer_on(choice, options, out)
     except SfimError:
         raise
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise SfimError(f"trainer.*: {' '.join(str(error).split())}") from None
+
+
+def _trainer_on(choice: Choice, options: dict[str, Any], out: Path) -> Trainer:
+    options = options | {"accelerator": choice.accelerator, "devices": choice.devices}
+    trainer = Trainer(**options, plugins=[_AtomicCheckpoints(), LightningEnvironment()])
+    require(not isinstance(trainer.accelerator, MPSAccelerator), _NO_MPS)
+    devices = len(choice.shown_cards) if choice.shown_cards else trainer.num_devices
+    if devices * trainer.num_nodes == 1:
+        # Lightning would silence the loggers of a lone task that SLURM has numbered.
+        rank_zero_only.rank = 0  # type: ignore[attr-defined]
+        return trainer
+    require(
+        not hasattr(sys, "ps1") and not sys.flags.interactive,
+        "several devices cannot be started from a notebook or an interactive session; "
+        "run sfim-train, or call train from a script",
+    )
+    environment = cluster_environment(devices, trainer.num_nodes)
+    # Spawning, unlike running the command again, also works in a sweep and from Python.
+    ddp = ShardedDDP(out, spawn=not environment.creates_processes_externally, cards=choice.shown_cards)
+    return Trainer(**options, strategy=ddp, plugins=[_AtomicCheckpoints(), environment])

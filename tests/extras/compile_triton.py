@@ -54,8 +54,8 @@ if __name__ == "__main__":
     triton.runtime.driver.set_active(SimpleNamespace(**driver))
     functions.launch = lambda program, *rest: launch(CompileOnly(program), *rest)
     for dtype in (torch.float32, torch.float64):
-        for _, ours, _, inputs, free in trial._cases(torch.device("cpu"), dtype):
-            trial._results(ours, inputs, [value.requires_grad_() for value in free])
+        for case in trial.cases(torch.device("cpu"), dtype):
+            trial.errors_of(case)
     in_trial = len(compiled)
     backends.check_backend = lambda *_: None
     for motion, side in (("sfim", 1), ("hsim", 4)):  # sizes of 1 and of 16 are what Triton would specialize

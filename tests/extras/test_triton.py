@@ -118,7 +118,7 @@ def compiled_for(architecture):
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     line = [sys.executable, Path(__file__).with_name("compile_triton.py"), str(architecture)]
     report = json.loads(subprocess.check_output(line, env=environment))
-    assert report["in_trial"] == len(report["kernels"]) == 18
+    assert report["in_trial"] == len(report["kernels"]) == 22
     return report["kernels"]
 
 

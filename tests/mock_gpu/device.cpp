@@ -37,6 +37,7 @@ struct State {
   std::string failure;  // the message with which every operation fails, if any
   int64_t operations[kDevices] = {};
   size_t largest_tensor = SIZE_MAX;
+  size_t peak = 0;  // the largest that was asked for
 } state;
 
 void note_wait(const std::string& name) {
@@ -58,6 +59,7 @@ DataPtr labelled(Storage owner, Device device) {
 }
 
 void require_room(size_t bytes) {
+  state.peak = std::max(state.peak, bytes);
   TORCH_CHECK_WITH(OutOfMemoryError, bytes <= state.largest_tensor, "CUDA out of memory. Tried to allocate ", bytes);
 }
 
@@ -328,6 +330,8 @@ void mock_select(int index) { selected = index; }
 int64_t mock_operations(int index) { return state.operations[index]; }
 void mock_fail_with(const char* message) { state.failure = message; }
 void mock_limit_tensors(size_t bytes) { state.largest_tensor = bytes; }
+size_t mock_peak() { return state.peak; }
+void mock_reset_peak() { state.peak = 0; }
 void mock_note_wait(const char* name) { note_wait(name); }
 
 const char* mock_take_waits() {

@@ -2,7 +2,7 @@
 
 The mock enforces CUDA's rules on mixing devices and on pinned memory, and lists the operations that make the host
 wait. Its arithmetic is the CPU's, so it shows neither a GPU's speed nor its rounding. The environment variable
-MOCK_CUDA_FAULT names one of the `FAULTS`.
+MOCK_CUDA_FAULT names one of the `FAULTS`, or is `hang`. MOCK_CUDA_CARDS says how many cards are in sight.
 """
 
 import ctypes
@@ -11,6 +11,8 @@ import importlib
 import os
 import subprocess
 import sys
+import time
+from contextlib import nullcontext
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
@@ -43,9 +45,11 @@ def _compiled():
 assert "torch" not in sys.modules, "mock_cuda must be imported before torch"
 _device = ctypes.CDLL(str(_compiled()))
 _device.mock_take_waits.restype, _device.mock_operations.restype = ctypes.c_char_p, ctypes.c_int64
+_device.mock_peak.restype = ctypes.c_size_t
 _device.mock_limit_tensors.argtypes = [ctypes.c_size_t]
 torch = importlib.import_module("torch")
 _device.mock_install()
+mock_graphs = importlib.import_module("mock_graphs")
 _fault = None
 starts = 0  # how often something needed the driver
 
@@ -54,7 +58,7 @@ def set_fault(name):
     """With an old driver the cards are counted, but CUDA does not start. Without kernels, each operation fails."""
     global _fault
     _fault = name
-    _device.mock_fail_with(FAULTS[name].encode() if name else b"")
+    _device.mock_fail_with(FAULTS.get(name, "").encode())
 
 
 def limit_tensors(size=None):
@@ -93,6 +97,8 @@ class Event:
 def _start():
     global starts
     starts += 1
+    if _fault == "hang":
+        time.sleep(600)
     if _fault == "old driver":
         raise RuntimeError(FAULTS[_fault])
 
@@ -121,7 +127,7 @@ torch.serialization.register_package(0, lambda _: None, lambda own, to: _copied(
 torch.UntypedStorage.clone = lambda own: _copied(own, own.device)
 _ANSWERS = {
     "_lazy_init": None,
-    "current_stream": None,
+    "current_stream": mock_graphs.Stream(),
     "get_device_capability": (8, 0),
     "get_device_name": "mock",
     "get_rng_state_all": [],
@@ -138,7 +144,15 @@ vars(torch.cuda).update(
     _exchange_device=_select,
     _maybe_exchange_device=_select,
     Event=Event,
+    Stream=mock_graphs.Stream,
+    CUDAGraph=mock_graphs.CUDAGraph,
+    stream=nullcontext,
+    # Its memory has room for any number of tensors, so both the limit and the peak are those of a single one.
+    set_per_process_memory_fraction=lambda share: limit_tensors(int(share * MEMORY_BYTES)),
+    max_memory_reserved=_device.mock_peak,
+    reset_peak_memory_stats=_device.mock_reset_peak,
+    is_initialized=lambda: starts > 0,
     is_available=lambda: True,  # once Lightning is imported, torch only counts the cards
-    device_count=lambda: 2,
+    device_count=lambda: int(os.environ.get("MOCK_CUDA_CARDS", 2)),
 )
 set_fault(os.environ.get("MOCK_CUDA_FAULT"))

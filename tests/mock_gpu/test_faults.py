@@ -9,7 +9,8 @@ import mock_cuda
 import oracle
 import pytest
 import torch
-from conftest import SHORT_TRAINING, TINY, drops_for, randomized, small_geometry, small_link
+from conftest import TINY, drops_for, randomized, small_geometry, small_link
+from jobs import SHORT_TRAINING
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import sfim_torch as sfim
@@ -68,7 +69,7 @@ def test_a_gpu_that_was_asked_for_is_refused_before_anything_is_written(fault, c
 
 
 @pytest.mark.parametrize(
-    "job", ["solver=search", "shared=[offsets] " + " ".join(SHORT_TRAINING), "solver._target_=test_jobs.own_solver"]
+    "job", ["solver=search", "shared=[offsets] " + " ".join(SHORT_TRAINING), "solver._target_=jobs.own_solver"]
 )
 def test_the_cpu_never_starts_cuda(train, job):
     before = mock_cuda.starts

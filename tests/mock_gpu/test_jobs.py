@@ -1,74 +1,14 @@
 """Whole runs on the mock devices: every scenario, link, solver and objective, in both precisions."""
 
-from pathlib import Path
-
+import jobs
 import mock_cuda
-import oracle
 import pytest
 import torch
-from test_ends_runs import FEATURES, LINKS
+from jobs import JOBS
 
 from sfim_torch.kernels import trial
 from sfim_torch.kernels.gpu import functions
 from sfim_torch.solvers import ascent
-
-CONF = Path(__file__).parents[2] / "conf"
-SMALL = (
-    "stack.nx=3 stack.nz=2 link.users=2 drops.count=3 drops.batch_size=2 solver.iterations=8 physics.backend=batched"
-)
-PLAIN = "scenario=broadside link.power_dbm=50"
-SCENARIOS = {
-    "fim": "stack.layers=0 link.power_dbm=60",
-    "jsac2023": "link.users=1 link.streams=2 user.layers=2 user.nx=2 user.nz=2",
-    "near_field": "link.power_dbm=-20",
-    "sensing": "sensing.min_gain_db=-9",
-}
-OBJECTIVES = {
-    "custom": "objective._target_=test_jobs.efficiency",
-    "min_power": "objective.min_rate=0.1",
-    "weighted": "objective.weights=[1,2]",
-}
-MORE_FEATURES = {
-    **{name: f"architecture={name}" for name in ("rsim", "hsim", "dsim")},
-    "precoder": "link.precoder=digital link.antennas=3",
-    "energy cap": "physics.conserve_energy=true",
-    "dispersive cell": f"{FEATURES['tones']} hardware.cell='{oracle.DATA / 'cells/plain.csv'}'",
-    "rate floor": "objective.min_rate=0.1",
-    "phase errors": "errors.phase_deg=3",
-    "shared phases": FEATURES["shared"].replace("power]", "phases]"),
-    "least power of a precoder": "objective=min_power objective.min_rate=0.1 link.precoder=digital",
-    "least power on tones": f"objective=min_power objective.min_rate=0.1 {FEATURES['tones']}",
-    "least power in the uplink": "objective=min_power objective.min_rate=0.1 link.direction=uplink",
-    "coupled ends on tones": f"{LINKS['two stacks']} {FEATURES['coupled']} {FEATURES['tones']} solver=adam",
-    "rigid layers by FFT": "architecture=rsim stack.nx=24 stack.nz=24 solver=adam",
-    "reference": "physics.backend=reference",
-    "logging": "trainer.logger=true trainer.log_every_n_steps=1 trainer.enable_progress_bar=true",
-}
-
-
-def efficiency(rates, power_w):
-    return rates.sum(1) / (power_w.sum(1) + 1)
-
-
-def own_solver(problem, start, iterations):
-    candidates = problem.candidates(start)
-    optimizer = torch.optim.Adam(candidates.parameters(), 0.01, maximize=True)
-    for _ in range(iterations):
-        problem.differentiate(problem.value(candidates), candidates)
-        optimizer.step()
-    return problem.project(candidates.variables())
-
-
-def names(group):
-    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
-
-
-SOLVERS = {name: f"solver={name}" for name in names("solver")} | {"custom": "solver._target_=test_jobs.own_solver"}
-KINDS = {f"scenario {name}": f"scenario={name} {SCENARIOS.get(name, '')}" for name in names("scenario")}
-KINDS |= {f"objective {name}": f"{PLAIN} objective={name} {OBJECTIVES.get(name, '')}" for name in names("objective")}
-KINDS |= {name: f"{PLAIN} {link}" for name, link in LINKS.items()}
-JOBS = {f"{name}, {solver}": f"{kind} {SOLVERS[solver]}" for name, kind in KINDS.items() for solver in SOLVERS}
-JOBS |= {name: f"{PLAIN} {feature}" for name, feature in (FEATURES | MORE_FEATURES).items()}
 
 
 @pytest.fixture
@@ -87,9 +27,8 @@ def waits_in_steps(monkeypatch):
 
 
 def run_on(train, place, job, *more):
-    """Of two values for one key, the later counts."""
-    overrides = {item.partition("=")[0]: item for item in f"{SMALL} {job}".split()}
-    return train(*overrides.values(), *more, *place.split(), out=place.split()[0].partition("=")[2])
+    overrides = jobs.merged(jobs.BASE, "physics.backend=batched", job)
+    return train(*overrides, *more, *place.split(), out=place.split()[0].partition("=")[2])
 
 
 @pytest.mark.parametrize(("precision", "index"), [(32, 1), (64, 0)])
@@ -99,11 +38,13 @@ def test_a_job_stays_on_its_device_and_no_step_waits(train, waits_in_steps, job,
     place = f"trainer.accelerator=cuda trainer.devices=[{index}]"
     run = run_on(train, place, JOBS[job], f"trainer.precision={precision}")
     assert [mock_cuda.operations(device) > before[device] for device in range(2)] == [index == 0, index == 1]
-    assert "custom_model" not in run.design and not run.summary["failed_drops"]  # the CPU gives it the same rates
+    jobs.check_sound(run)
     assert waits_in_steps and not any(waits_in_steps)
     if precision == 64:
         on_cpu = run_on(train, "trainer.accelerator=cpu", JOBS[job], "trainer.precision=64")
-        torch.testing.assert_close(run.design["rate_bps_hz"], on_cpu.design["rate_bps_hz"], rtol=0, atol=1e-6)
+        torch.testing.assert_close(
+            run.design["rate_bps_hz"], on_cpu.design["rate_bps_hz"], rtol=0, atol=jobs.RATE_TOLERANCE
+        )
 
 
 @pytest.mark.parametrize("job", ["scenario paper, adam", "uplink of stacks, adam", "array, adam", "dispersive cell"])

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 from torch.autograd.graph import increment_version
 
-from ...exceptions import SfimError
+from ..adam import require_alike
 from ..autograd import dense
 from . import adam_kernels
 from .threads import Job, launch
@@ -14,19 +14,12 @@ from .threads import Job, launch
 Tensors = Sequence[Tensor]
 
 
-def _require_alike(parameter: Tensor, *others: Tensor) -> None:
-    """A callback may have given the parameter other memory since the backward pass."""
-    for other in others:
-        if other.nbytes != parameter.nbytes or other.dtype != parameter.dtype or not parameter.is_cpu:
-            raise SfimError("a solver's parameter changed its shape, precision or device between two steps")
-
-
 def adam_update(
     parameters: Tensors, grads: Tensors, means: Tensors, squares: Tensors, step: float, constants: array
 ) -> None:
     integers, held = [constants.buffer_info()[0]], list(map(dense, grads))
     for tensors in zip(parameters, held, means, squares, strict=True):
-        _require_alike(*tensors)
+        require_alike(*tensors)
         integers += tensors[0].numel(), *map(Tensor.data_ptr, tensors)
     launch(Job(adam_kernels.block, 2 * parameters[0].numel(), integers, (step,)), held[0].dtype, len(parameters))
     increment_version(parameters)
@@ -37,7 +30,7 @@ def sphere_update(
 ) -> None:
     """`squares` has one number for each drop."""
     drops, held = weights.shape[0], (weights, dense(grad), means, squares)
-    _require_alike(weights, held[1], means)
+    require_alike(weights, held[1], means)
     integers = (constants.buffer_info()[0], size := weights.numel() // drops, *map(Tensor.data_ptr, held), signed)
     launch(Job(adam_kernels.on_sphere, 16 * size, integers, (step,)), weights.dtype, drops)
     increment_version(weights)

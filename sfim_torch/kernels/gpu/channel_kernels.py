@@ -7,20 +7,7 @@
 import triton
 import triton.language as tl
 
-from .common import (
-    OTHERS,
-    POINTS,
-    STREAMS,
-    TAU,
-    cis,
-    kernel,
-    load_pair,
-    others_from,
-    own_points,
-    store_pair,
-    streams_from,
-    summed,
-)
+from .common import POINTS, STREAMS, TAU, cis, in_field, kernel, load_pair, own_points, store_pair, streams_from, summed
 
 
 @triton.jit
@@ -29,22 +16,30 @@ def _channel(
 ) -> tuple:
     """The sum of one user's `paths` on a block of atoms, and its slope by the offsets, each as (re, im)."""
     re = tl.zeros_like(x)
-    im, slope_re, slope_im = re, re, re
-    for first in range(0, count, OTHERS):  # see `geometry.steered`
-        path, there = paths + width * others_from(first), others_from(first) < count
-        gr, gi = load_pair(path, 0, there)
-        ux, uy = load_pair(path, 1, there)
-        uz, curvature = tl.load(path + 4, there, 0.0), tl.load(path + 5, others_from(first) < count * (width - 5), 0.0)
-        excess = (x * ux + y * uy + z * uz) * 2.0 + (x * x + y * y + z * z) * curvature
+    im = re
+    slope_re = re
+    slope_im = re
+    radius_squared = x * x + y * y + z * z
+    turn = ratio * TAU
+    for _ in range(count):  # see `geometry.steered`
+        gain_re = tl.load(paths)
+        gain_im = tl.load(paths + 1)
+        along_y = tl.load(paths + 3)
+        along = x * tl.load(paths + 2) + y * along_y + z * tl.load(paths + 4)
+        curvature = tl.load(paths + 5, width > 5, 0.0)
+        excess = along * 2.0 + radius_squared * curvature
         stretch = tl.sqrt(1.0 + excess * curvature)
         c, s = cis(excess / (1.0 + stretch) * ratio)
         weak = 1.0 / stretch
-        p, q = (c * gr - s * gi) * weak, (s * gr + c * gi) * weak
-        slant, fade, turn = (y * curvature + uy) * weak, curvature * weak, ratio * TAU
-        re += summed(p, 1)
-        im += summed(q, 1)
-        slope_re -= summed((q * turn + p * fade) * slant, 1)
-        slope_im += summed((p * turn - q * fade) * slant, 1)
+        p = (c * gain_re - s * gain_im) * weak
+        q = (s * gain_re + c * gain_im) * weak
+        slant = (y * curvature + along_y) * weak
+        fade = curvature * weak
+        re += p
+        im += q
+        slope_re -= (q * turn + p * fade) * slant
+        slope_im += (p * turn - q * fade) * slant
+        paths += width
     return re, im, slope_re, slope_im
 
 
@@ -70,19 +65,20 @@ def forward(
     drop = user // users
     for first in range(0, streams, STREAMS):
         stream = streams_from(first)
-        re = tl.zeros((STREAMS, 1, POINTS), out.dtype.element_ty)
+        re = tl.zeros((STREAMS, POINTS), out.dtype.element_ty)
         im = re
         for start in range(0, atoms, POINTS):
-            n = start + tl.arange(0, POINTS)[None, None, :]
+            n = start + tl.arange(0, POINTS)[None, :]
             x, z = load_pair(atom_xz, n, n < atoms)
             y = tl.load(offset + drop * atoms + n, n < atoms * has_offset, 0.0)
             hr, hi, _, _ = _channel(x, y, z, paths + user * count * width, count, width, tl.load(ratio))
             more_re, more_im = load_pair(fixed, user * atoms + n, n < atoms * has_fixed)
             hr, hi = hr + more_re, hi + more_im
-            vr, vi = load_pair(field, (drop * streams + stream) * atoms + n, (stream < streams) & (n < atoms))
+            at, mask = in_field(drop, first, n, streams, atoms)
+            vr, vi = load_pair(field, at, mask)
             re += hr * vr - hi * vi
             im += hr * vi + hi * vr
-        store_pair(out, user * streams + stream, summed(re, 2), summed(im, 2), stream < streams)
+        store_pair(out, user * streams + stream, summed(re, 1), summed(im, 1), stream < streams)
 
 
 @kernel
@@ -111,7 +107,7 @@ def backward(
     rise = tl.zeros_like(x)
     for first in range(0, streams, STREAMS):
         stream = streams_from(first)
-        at, mask = (drop * streams + stream) * atoms + n, (stream < streams) & (n < atoms)
+        at, mask = in_field(drop, first, n, streams, atoms)
         vr, vi = load_pair(field, at, mask)
         re, im = tl.zeros_like(vr), tl.zeros_like(vr)
         for k in range(users):

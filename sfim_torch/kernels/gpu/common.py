@@ -1,6 +1,6 @@
 """What the Triton kernels share: their tiles, complex memory, and the sine and cosine.
 
-A tile is [streams, others, own points]. Threads lie along the last axis, so sums over the first two stay in registers.
+A tile is [streams, own points]. Threads lie along the points, so a sum over the streams stays in registers.
 Every output element is written by one program, so no atomics are needed and every run gives the same bits.
 Complex tensors arrive as pairs of reals, and all are contiguous.
 """
@@ -18,7 +18,8 @@ from ..series import COSINE, SINE
 OPTIONS = {"num_warps": 2, "enable_fp_fusion": True}
 # Without a limit on the registers, ptxas may spill some to meet a lower one of its own. ROCm refuses this option.
 NVIDIA_OPTIONS = OPTIONS | {"maxnreg": 255}
-STREAMS, OTHERS, POINTS = tl.constexpr(4), tl.constexpr(4), tl.constexpr(32 * OPTIONS["num_warps"])
+STREAMS = tl.constexpr(4)
+POINTS = tl.constexpr(64)
 TAU = tl.constexpr(math.tau)
 _COSINE_32, _COSINE_64 = map(tl.constexpr, COSINE)
 _SINE_32, _SINE_64 = map(tl.constexpr, SINE)
@@ -63,19 +64,21 @@ def store_pair(memory: tl.tensor, index: tl.tensor, re: tl.tensor, im: tl.tensor
 
 @triton.jit
 def own_points(count: tl.tensor) -> tuple:
-    """(drop, indices [1, 1, POINTS]) of this program, where each drop's `count` points are shared out in blocks."""
+    """(drop, indices [1, POINTS]) of this program, where each drop's `count` points are shared out in blocks."""
     program, blocks = tl.program_id(0), (count + POINTS - 1) // POINTS
-    return (program // blocks).to(tl.int64), program % blocks * POINTS + tl.arange(0, POINTS)[None, None, :]
+    return (program // blocks).to(tl.int64), program % blocks * POINTS + tl.arange(0, POINTS)[None, :]
 
 
 @triton.jit
 def streams_from(first: tl.tensor) -> tl.tensor:
-    return first + tl.arange(0, STREAMS)[:, None, None]
+    return first + tl.arange(0, STREAMS)[:, None]
 
 
 @triton.jit
-def others_from(first: tl.tensor) -> tl.tensor:
-    return first + tl.arange(0, OTHERS)[None, :, None]
+def in_field(drop: tl.tensor, first: tl.tensor, points: tl.tensor, streams: tl.tensor, count: tl.tensor) -> tuple:
+    """(indices, mask) of a tile in a field [D, streams, count]: these `points`, and the streams from `first` on."""
+    stream = streams_from(first)
+    return (drop * streams + stream) * count + points, (stream < streams) & (points < count)
 
 
 @triton.jit

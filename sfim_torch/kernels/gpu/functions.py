@@ -8,15 +8,17 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from torch.autograd.graph import increment_version
 
+from ..adam import require_alike
 from ..autograd import dense
-from . import channel_kernels, hop_kernels, rate_kernels
+from . import adam_kernel, channel_kernels, hop_kernels, rate_kernels
 from .common import NVIDIA_OPTIONS, OPTIONS, POINTS
 
 _PARTS = {torch.complex64: tl.float32, torch.complex128: tl.float64}
 
 
-def launch(program: Any, programs: int, tensors: Sequence[Tensor], *sizes: float) -> None:
+def launch(program: Any, programs: int, tensors: Sequence[Tensor], *sizes: int) -> None:
     """Queue `programs` copies of `program` on the device of the `tensors`."""
     arrays = [triton.reinterpret(x, _PARTS[x.dtype]) if x.is_complex() else x for x in map(dense, tensors)]
     with torch.cuda.device_of(tensors[0]):
@@ -27,36 +29,53 @@ def _blocks(points: int) -> int:
     return -(-points // POINTS.value)
 
 
+def _on_device(number: float | Tensor, like: Tensor) -> Tensor:
+    """A kernel reads its numbers from memory, because Triton would round an argument to float32."""
+    return number if isinstance(number, Tensor) else like.new_full((), number, dtype=like.dtype.to_real())
+
+
 @dataclass(slots=True)
 class TritonHop:
     """(field, phase, source offsets, target offsets) → exp(j·phase) · Ω · field.
 
-    `scalars` are the gap and the area, in a tensor because Triton would round a number to float32.
+    Attributes:
+        scalars: the gap and the area.
+        target_moves: whether the gradient by the targets' offsets may be asked for. The forward pass prepares it.
     """
 
     source_xz: Tensor
     target_xz: Tensor
     scalars: Tensor
+    target_moves: bool
 
-    def _run(self, program: Any, points: int, field: Tensor, tensors: Sequence[Tensor], *flags: bool) -> None:
+    def forward(self, field: Tensor, phase: Tensor, *offsets: Tensor) -> tuple[Tensor, Tensor]:
         drops, streams, sources = field.shape
-        arrays = (self.source_xz, self.target_xz, self.scalars, field, *tensors)
-        launch(program, drops * _blocks(points), arrays, streams, sources, len(self.target_xz), *flags)
-
-    def forward(self, field: Tensor, phase: Tensor, *offsets: Tensor) -> Tensor:
-        out = field.new_empty(*field.shape[:2], phase.shape[1])
-        self._run(hop_kernels.forward, phase.shape[1], field, (phase, *offsets, out))
-        return out
+        targets = phase.shape[1]
+        out = field.new_empty(drops, streams, targets)
+        slope = field.new_empty(drops, streams, targets if self.target_moves else 1)
+        tensors = (self.source_xz, self.target_xz, self.scalars, field, phase, *offsets, out, slope)
+        launch(hop_kernels.forward, drops * _blocks(targets), tensors, streams, sources, targets, self.target_moves)
+        return out, slope
 
     def backward(
-        self, needs: Sequence[bool], grad: Tensor, out: Tensor, field: Tensor, phase: Tensor, *offsets: Tensor
-    ) -> tuple[Tensor, ...]:
-        _, _, source_moves, target_moves = needs
+        self,
+        needs: Sequence[bool],
+        grad: Tensor,
+        out: Tensor,
+        slope: Tensor,
+        field: Tensor,
+        phase: Tensor,
+        *offsets: Tensor,
+    ) -> tuple[Tensor | None, ...]:
+        _, _, source_moves, _ = needs
+        drops, streams, sources = field.shape
+        targets = phase.shape[1]
         before, by_field, by_phase, by_source, by_target = (x.new_empty(x.shape) for x in (out, field, phase, *offsets))
-        tensors = (phase, *offsets, out, grad, before, by_phase, by_target)
-        self._run(hop_kernels.to_targets, phase.shape[1], field, tensors, target_moves)
-        self._run(hop_kernels.to_sources, field.shape[2], field, (*offsets, before, by_field, by_source), source_moves)
-        return by_field, by_phase, by_source, by_target
+        at_targets = (self.scalars, phase, out, slope, grad, before, by_phase, by_target)
+        launch(hop_kernels.to_targets, drops * _blocks(targets), at_targets, streams, targets, self.target_moves)
+        at_sources = (self.source_xz, self.target_xz, self.scalars, field, *offsets, before, by_field, by_source)
+        launch(hop_kernels.to_sources, drops * _blocks(sources), at_sources, streams, sources, targets, source_moves)
+        return by_field, by_phase, by_source, by_target if self.target_moves else None
 
 
 @dataclass(slots=True)
@@ -89,17 +108,15 @@ class TritonReception:
 
 @dataclass(slots=True)
 class TritonRates:
-    """What arrives at users with one antenna, [D, F, K, 1, K] → rates [D, F, K].
+    """What arrives at users with one antenna, [D, F, K, 1, K] → rates [D, F, K]."""
 
-    The two numbers are rounded to float32.
-    """
-
-    noise: float
-    easing: float
+    noise: float | Tensor
+    easing: float | Tensor
 
     def _run(self, program: Any, received: Tensor, *tensors: Tensor) -> None:
-        rows, scalars = tensors[0].numel(), (float(self.noise), float(self.easing))
-        launch(program, _blocks(rows), (received, *tensors), rows, received.shape[-1], *scalars)
+        rows = tensors[0].numel()
+        numbers = (_on_device(self.noise, received), _on_device(self.easing, received))
+        launch(program, _blocks(rows), (received, *tensors, *numbers), rows, received.shape[-1])
 
     def forward(self, received: Tensor) -> Tensor:
         rates = received.new_empty(received.shape[:3], dtype=received.dtype.to_real())
@@ -110,3 +127,19 @@ class TritonRates:
         by_received = received.new_empty(received.shape)
         self._run(rate_kernels.backward, received, grad, by_received)
         return (by_received,)
+
+
+def adam_update(
+    parameters: Sequence[Tensor],
+    grads: Sequence[Tensor],
+    means: Sequence[Tensor],
+    squares: Sequence[Tensor],
+    step: float | Tensor,
+) -> None:
+    """Add `adam_move` to each of the `parameters`. They and their running sums must be contiguous."""
+    step = _on_device(step, parameters[0])
+    for tensors in zip(parameters, grads, means, squares, strict=True):
+        require_alike(*tensors)
+        count = tensors[0].numel()
+        launch(adam_kernel.update, triton.cdiv(count, adam_kernel.ELEMENTS.value), (*tensors, step), count)
+    increment_version(parameters)

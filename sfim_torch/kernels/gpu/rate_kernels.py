@@ -1,6 +1,7 @@
 """The rates of `eased_rates` on each tone, forward and backward.
 
 A thread takes a row of `received`, which is what one user gets of each stream in one drop and on one tone.
+`noise` and `easing` point to their numbers, so that a CUDA graph can be replayed with others.
 """
 
 import math
@@ -23,13 +24,13 @@ def _powers(received: tl.tensor, rows: tl.tensor, users: tl.tensor, noise: tl.te
         re, im = load_pair(received, row * users + stream, row < rows)
         signal += tl.where(row % users == stream, re * re + im * im, 0.0)
         others += tl.where(row % users == stream, 0.0, re * re + im * im)
-    discount = 1.0 / tl.maximum(signal * easing, 1.0)
-    return row, signal, others * discount + noise, discount
+    discount = 1.0 / tl.maximum(signal * tl.load(easing), 1.0)
+    return row, signal, others * discount + tl.load(noise), discount
 
 
 @kernel
 def forward(
-    received: tl.tensor, rates: tl.tensor, rows: tl.tensor, users: tl.tensor, noise: tl.tensor, easing: tl.tensor
+    received: tl.tensor, rates: tl.tensor, noise: tl.tensor, easing: tl.tensor, rows: tl.tensor, users: tl.tensor
 ) -> None:
     row, signal, floor, _ = _powers(received, rows, users, noise, easing)
     sinr = signal / floor
@@ -43,10 +44,10 @@ def backward(
     received: tl.tensor,
     grad: tl.tensor,
     by_received: tl.tensor,
-    rows: tl.tensor,
-    users: tl.tensor,
     noise: tl.tensor,
     easing: tl.tensor,
+    rows: tl.tensor,
+    users: tl.tensor,
 ) -> None:
     row, signal, floor, discount = _powers(received, rows, users, noise, easing)
     gain = tl.load(grad + row, row < rows, 0.0) * (2 * _BITS_A_NAT) / (floor + signal)

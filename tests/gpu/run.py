@@ -1,0 +1,138 @@
+"""Check the package on a real GPU, and time it there. `make test-gpu` runs this.
+
+It tests the code of this clone with the interpreter that runs it, and installs nothing. Each result is printed and
+added to the report as it comes, the most telling first. Without a GPU it fails.
+"""
+
+import argparse
+import os
+import re
+import sys
+import tempfile
+import time
+import tomllib
+import traceback
+import warnings
+from importlib import metadata
+from pathlib import Path
+
+from report import Report
+
+ROOT = Path(__file__).resolve().parents[2]
+SECTIONS = ("kernels", "default", "jobs", "graphs", "resume", "memory", "steps", "search")
+
+
+def arguments():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"by default all: {', '.join(SECTIONS)}")
+    parser.add_argument("--report", type=Path, default=Path(time.strftime("runs/gpu-%Y-%m-%d-%H%M%S.md")))
+    parser.add_argument("--minutes", type=float, default=7.5, help="a timing that would end later is left out")
+    parser.add_argument("--every-job", action="store_true", help="all the jobs of tests/jobs.py, not a selection")
+    parser.add_argument("--small", action="store_true", help="tiny sizes, for a mock device and interpreted kernels")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()}; choose from {', '.join(SECTIONS)}")
+    if options.report.exists():
+        parser.error(f"{options.report} exists already")
+    return options
+
+
+def installed_versions():
+    """Of the packages that the checks need."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    names = [re.match(r"[\w-]+", requirement)[0] for requirement in project["dependencies"]]
+    versions = {}
+    for name in [*names, "triton"]:
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            versions[name] = None
+    return versions
+
+
+def use_this_clone(folder):
+    """Lay the package out in `folder` as an install would, with conf/ inside, for this process and those it starts."""
+    package = folder / "sfim_torch"
+    package.mkdir()
+    for path in [*(ROOT / "sfim_torch").iterdir(), ROOT / "conf"]:
+        (package / path.name).symlink_to(path)
+    paths = [str(folder), str(ROOT / "tests"), str(ROOT / "scripts")]
+    sys.path[1:1] = paths
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [*paths, os.environ.get("PYTHONPATH")]))
+
+
+def obstacles(versions, small):
+    """Why the checks cannot begin."""
+    missing = [name for name, version in versions.items() if version is None]
+    found = [f"{sys.executable} lacks {', '.join(missing)}"] if missing else []
+    if os.environ.get("TRITON_INTERPRET") == "1" and not small:
+        found.append("TRITON_INTERPRET=1 would keep the kernels off the GPU")
+    if {"torch", "psutil", "lazy-loader"} & set(missing):
+        return found
+    from sfim_torch.machine import share_processors
+
+    share_processors(within_quota=True)  # as the commands do, before torch is imported
+    from sfim_torch.devices import NO_ANSWER, advice_on_torch, cuda_fault, gpu_count
+
+    cards = gpu_count()
+    if cards == 0:
+        found.insert(0, "there is no GPU that this torch can use")
+    elif fault := NO_ANSWER if cards is None else cuda_fault(0):
+        found.insert(0, f"the GPU cannot be used ({fault}). {advice_on_torch()}")
+    return found
+
+
+def describe_machine(report, versions):
+    import psutil
+    import torch
+
+    import sfim_torch as sfim
+
+    platform = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
+    report.line(f"# sfim_torch {sfim.__version__} on {torch.cuda.get_device_name()}\n")
+    report.line(f"- GPU: {torch.cuda.mem_get_info()[1] / 2**30:.0f} GiB, {platform}")
+    vectors = torch.backends.cpu.get_cpu_capability()
+    report.line(f"- CPU: {psutil.cpu_count()} cores with {vectors}, {torch.get_num_threads()} threads")
+    report.line(f"- Python {sys.version.split()[0]}, " + ", ".join(map(" ".join, versions.items())))
+
+
+def run_checks(report, checks):
+    """`checks` are (name, function). A function gives what it found, or raises an error."""
+    for name, check in checks:
+        try:
+            report.passed(name, check())
+        except Exception as error:
+            if not isinstance(error, AssertionError):
+                traceback.print_exc()
+            report.failed(name, " ".join(f"{type(error).__name__}: {error}".split())[:600])
+
+
+def main():
+    options = arguments()
+    report = Report(options.report, options.minutes)
+    versions = installed_versions()
+    with tempfile.TemporaryDirectory() as folder:
+        use_this_clone(Path(folder))
+        if found := obstacles(versions, options.small):
+            sys.exit(f"Error: nothing was checked, because {', and '.join(found)}")
+        import checks
+        import timings
+
+        import sfim_torch as sfim
+
+        warnings.simplefilter("ignore", sfim.SfimWarning)  # the checks that care ask for them
+        describe_machine(report, versions)
+        lab = checks.Lab(Path(folder), options.small, options.every_job)
+        chosen = [name for name in SECTIONS if name in options.sections or not options.sections]
+        for name in chosen:
+            if name in checks.SECTIONS:
+                report.heading(checks.SECTIONS[name].__doc__)
+                run_checks(report, checks.SECTIONS[name](lab))
+            elif not report.failures:  # the time of a wrong result is of no use
+                timings.SECTIONS[name](lab, report)
+    report.close()
+    sys.exit(1 if report.failures else 0)
+
+
+if __name__ == "__main__":
+    main()
