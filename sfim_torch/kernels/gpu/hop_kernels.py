@@ -131,17 +131,18 @@ def to_targets(
     c, s = _shift(phase + drop * targets + n, scalars, n < targets)
     turn = tl.zeros_like(c)
     rise = tl.zeros_like(c)
-    for first in range(0, streams, STREAMS):
-        at, mask = in_field(drop, first, n, streams, targets)
+    mask = n < targets
+    for stream in range(streams):
+        at = (drop * streams + stream) * targets + n
         gr, gi = load_pair(grad, at, mask)
         re, im = load_pair(out, at, mask)
-        turn += summed(gi * re - gr * im, 0)
+        turn += gi * re - gr * im
         store_pair(before, at, gr * c + gi * s, gi * c - gr * s, mask)
         if MOVES:
             re, im = load_pair(slope, at, mask)
-            rise += summed(gr * re + gi * im, 0)
-    tl.store(by_phase + drop * targets + n, turn, n < targets)
-    tl.store(by_target_y + drop * targets + n, rise, n < targets)
+            rise += gr * re + gi * im
+    tl.store(by_phase + drop * targets + n, turn, mask)
+    tl.store(by_target_y + drop * targets + n, rise, mask)
 
 
 @kernel
