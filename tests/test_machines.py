@@ -129,6 +129,22 @@ def test_an_error_of_nccl_or_cuda_is_given_with_its_cause(train, failing, messag
     assert "\n" not in str(raised.value) and not failures._LOST_PEER.search(message)
 
 
+@pytest.mark.parametrize(
+    ("devices", "is_noted"), [("-1", True), ("[0]", True), ("[3]", True), ("'0,'", True), ("auto", False), ("1", False)]
+)
+def test_auto_takes_the_cpu_whichever_gpus_are_asked_for(command, monkeypatch, devices, is_noted):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
+    result = command("train", *TINY, "solver=adam", "trainer.accelerator=auto", f"trainer.devices={devices}", "out=a")
+    assert not result.status
+    assert ("this runs on the CPU, because no GPU is in sight for trainer.devices" in result.err) == is_noted
+
+
+@pytest.mark.parametrize("devices", ["0", "-2", "[]", "[-1]", "many"])
+def test_devices_that_mean_nothing_are_refused(command, devices):
+    status = command("train", *TINY, "trainer.accelerator=auto", f"trainer.devices={devices}", "out=a").status
+    assert "give a number of devices" in status
+
+
 def test_a_model_on_mps_is_refused_before_any_work():
     model = small_link()
     with FakeTensorMode():

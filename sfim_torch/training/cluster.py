@@ -176,6 +176,12 @@ class ShardedDDP(DDPStrategy):
     def configure_ddp(self) -> None:
         """Each process keeps its own drops' variables; shared blocks are all-reduced by hand."""
 
+    def reduce(self, tensor: Any, *arguments: Any, **options: Any) -> Any:
+        """On the host, since not every build of gloo can read a GPU's memory."""
+        if not isinstance(tensor, torch.Tensor):
+            return tensor
+        return super().reduce(tensor.cpu(), *arguments, **options).to(tensor.device)
+
     def teardown(self) -> None:
         if self._heartbeat:
             self._heartbeat.stop()

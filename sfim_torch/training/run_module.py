@@ -129,17 +129,17 @@ class RunModule(SfimModule):
 
         return Driver(self.manual_backward if heard else Tensor.backward, step, watch, calls_user)
 
-    def _summed_over_processes(self, values: Tensor) -> Tensor:
-        if self.trainer.world_size == 1:
-            return values
-        return self.trainer.strategy.reduce(values.cpu(), reduce_op="sum").to(values.device)
-
     def _train_shared(self, step: int, round_: int) -> dict[str, Any]:
         training, trainer = self._plan.training, self.trainer
         assert training is not None
         self._progress.begin_round(step, round_, training.rounds)
         began = time.perf_counter()
-        training.train_round(self._driver(), trainer.global_rank, trainer.world_size, self._summed_over_processes)
+        training.train_round(
+            self._driver(),
+            trainer.global_rank,
+            trainer.world_size,
+            lambda tensor: trainer.strategy.reduce(tensor, reduce_op="sum"),
+        )
         self._shared_seconds += time.perf_counter() - began
         if trainer.is_global_zero:
             self._folder.save_shared(training, self._shared_seconds)

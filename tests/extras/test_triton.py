@@ -100,7 +100,11 @@ def test_auto_takes_kernels_that_pass_and_tries_them_once(choice, monkeypatch):
 
 def test_auto_leaves_kernels_that_give_another_gradient(choice, monkeypatch):
     backward = functions.TritonHop.backward
-    monkeypatch.setattr(functions.TritonHop, "backward", lambda *given: tuple(1.001 * x for x in backward(*given)))
+
+    def too_large(*given):
+        return [None if grad is None else 1.001 * grad for grad in backward(*given)]
+
+    monkeypatch.setattr(functions.TritonHop, "backward", too_large)
     with pytest.warns(sfim.SfimWarning, match="hop differs from that of the batched backend by 0.001"):
         assert choice() == "batched"
 

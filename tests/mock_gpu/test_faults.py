@@ -4,6 +4,7 @@ import io
 import os
 import subprocess
 import sys
+import threading
 
 import mock_cuda
 import oracle
@@ -94,12 +95,37 @@ def test_auto_takes_the_cpu_for_what_only_the_cpu_can_do(command, monkeypatch):
     monkeypatch.setattr("sfim_torch.training.run._fit", lambda *_: None)
     result = command("train", *TINY, "trainer.accelerator=auto", "trainer.devices=3", "out=b")
     assert "trainer.devices=3 is more than the GPUs in sight, 2" in result.err and mock_cuda.starts == before
+    result = command("train", *TINY, "trainer.accelerator=auto", "trainer.devices=[2]", "out=c")
+    assert "on the CPU, because trainer.devices=[2] is more than the GPUs in sight, 2" in result.err
 
 
 def test_the_trial_in_another_process_ignores_what_else_that_prints(tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text("import mock_cuda; print('Welcome to the cluster')")
     monkeypatch.syspath_prepend(tmp_path)
     assert devices.cuda_fault_seen_apart((1, 0)) is None
+
+
+@pytest.mark.parametrize("hangs", ["starting", "counting"])
+def test_a_driver_that_hangs_is_given_up(command, monkeypatch, hangs):
+    released = threading.Event()
+    monkeypatch.setattr(devices, "_PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: False)
+    if hangs == "starting":
+        monkeypatch.setenv("MOCK_CUDA_FAULT", "hang")
+    else:
+        monkeypatch.setattr(torch.cuda, "device_count", lambda: released.wait(600) and 2)
+        monkeypatch.setattr(torch.cuda, "is_available", lambda: released.wait(600))
+    before = mock_cuda.starts
+    result = command("train", *TINY, "trainer.accelerator=auto", "out=a")
+    refusal = command("train", *TINY, "trainer.accelerator=cuda", "out=b").status
+    released.set()
+    for thread in threading.enumerate():
+        if thread.name == devices._COUNTING:
+            thread.join()
+    assert not result.status
+    assert "this runs on the CPU, because the GPU cannot be used (its driver gives no answer)" in result.err
+    assert "its driver gives no answer" in refusal
+    assert mock_cuda.starts == before
 
 
 solved_on = []
