@@ -20,6 +20,7 @@ def adam_move(grad: Tensor, grad_squared: Tensor, means: Tensor, squares: Tensor
 
 def require_alike(parameter: Tensor, *others: Tensor) -> None:
     """Before a kernel writes to them: a callback may have given the parameter other memory since the backward pass."""
+    expected = (parameter.nbytes, parameter.dtype, parameter.get_device())
     for other in others:
-        if other.nbytes != parameter.nbytes or other.dtype != parameter.dtype or other.device != parameter.device:
+        if (other.nbytes, other.dtype, other.get_device()) != expected:
             raise SfimError("a solver's parameter changed its shape, precision or device between two steps")
