@@ -103,25 +103,8 @@ def triton() -> None:
 
 def gpu() -> None:
     if not torch.cuda.is_available():
-        return print("No GPU: CUDA is unmeasured")
-    print(f"{torch.cuda.get_device_name()}, CUDA {torch.version.cuda}: milliseconds for an Adam step\n")
-    print("| Job | `triton` | `batched` | CPU |\n|---|---|---|---|")
-    for job, steps in (
-        ("drops.count=1", 500),
-        ("drops.count=256", 200),
-        ("drops.count=2048", 50),
-        ("drops.count=256 stack.nx=16 stack.nz=16", 20),
-        ("drops.count=2048 fading.paths=200", 10),
-        ("drops.count=64 link.subcarriers=256 link.bandwidth_mhz=400", 10),
-    ):
-        cells = []
-        for device, backend in (("cuda", "triton"), ("cuda", "batched"), ("cpu", "fused")):
-            place = (f"trainer.accelerator={device}", f"physics.backend={backend}")
-            try:
-                cells.append(f"{1e3 * step_seconds(*job.split(), *place, steps=steps):.3g}")
-            except sfim.SfimError as error:
-                cells.append(str(error))
-        print(f"| {job} | {' | '.join(cells)} |")
+        return print("There is no GPU to time")
+    subprocess.call([sys.executable, DATA.with_name("gpu") / "run.py", "steps", "links"], env=ENVIRONMENT)
 
 
 def lu_seconds() -> float:

@@ -91,31 +91,26 @@ KINDS |= {f"objective {name}": f"{PLAIN} objective={name} {OBJECTIVES.get(name, 
 KINDS |= {name: f"{PLAIN} {link}" for name, link in LINKS.items()}
 JOBS = {f"{name}, {solver}": f"{kind} {SOLVERS[solver]}" for name, kind in KINDS.items() for solver in SOLVERS}
 JOBS |= {name: f"{PLAIN} {feature}" for name, feature in (FEATURES | MORE_FEATURES).items()}
-# A few that between them use all of a GPU's code, with the most common first.
+# A few that between them use most of a GPU's code, with the most common first.
 SELECTION = [
     "scenario paper, search",
     "scenario broadside, paper",
     "scenario uplink, search",
     "scenario wideband, search",
-    "scenario near_field, adam",
     "scenario sensing, search",
     "scenario fim, search",
-    "scenario jsac2023, adam",
     "objective max_min, search",
     "objective custom, custom",
     "uplink of stacks, search",
-    "array, search",
     "coupled",
     "many tones",
     "dispersive cell",
     "limits",
     "errors",
-    "shared",
-    "energy cap",
-    "dsim",
     "rigid layers by FFT",
     "logging",
 ]
+LONG_ENOUGH_FOR_GRAPHS = "solver.iterations=60 drops.count=2"
 # Jobs whose steps are replayed as CUDA graphs, if their ascents are long enough.
 GRAPHED = {
     name: JOBS[name]

@@ -16,6 +16,7 @@ from .batched import batched_hop, batched_reception
 
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-10}
 _DROPS, _USERS, _STREAMS, _PATHS, _SOURCES, _TARGETS = 2, 3, 5, 6, 66, 71  # streams and points overrun a tile
+_ANTENNAS = 3
 _faults: Memo[str | None] = Memo()
 
 
@@ -46,9 +47,15 @@ def cases(device: torch.device, dtype: torch.dtype) -> Iterator[Case]:
     xz, field = (draw(_SOURCES, 2), draw(_TARGETS, 2)), draw(_DROPS, _STREAMS, _SOURCES, kind=dtype.to_complex())
     inputs = (field, 6 * draw(_DROPS, _TARGETS), draw(_DROPS, _SOURCES), draw(_DROPS, _TARGETS))
     plain_hop = partial(batched_hop, _double(xz[0]), _double(xz[1]), 1.7, 0.3)
-    hop = partial(TritonHop, *xz, xz[0].new_tensor([1.7, 0.3]))
+    scalars = xz[0].new_tensor([1.7, 0.3])
+    hop = partial(TritonHop, *xz, scalars)
     yield Case("rigid hop", partial(run, hop(target_moves=False)), plain_hop, inputs, free=inputs[:2])
     yield Case("hop", partial(run, hop(target_moves=True)), plain_hop, inputs, free=inputs)
+    feed_xz = draw(_ANTENNAS, 2)
+    fed = (draw(_DROPS, _STREAMS, _ANTENNAS, kind=field.dtype), inputs[1], draw(_DROPS, _ANTENNAS), inputs[3])
+    feed = TritonHop(feed_xz, xz[1], scalars, target_moves=False)
+    plain_feed = partial(batched_hop, _double(feed_xz), _double(xz[1]), 1.7, 0.3)
+    yield Case("hop from a few antennas", partial(run, feed), plain_feed, fed, free=fed[:2])
     paths, fixed = draw(_DROPS, _USERS, _PATHS, 6) / 2, draw(_DROPS, _USERS, _SOURCES, kind=field.dtype)
     given = (xz[0].expand(_DROPS, -1, -1), paths, fixed, field, inputs[2])
     ours, theirs = partial(run, TritonReception(1.1)), partial(batched_reception, 1.1)
@@ -81,8 +88,8 @@ def _results(function: Callable[..., Tensor], inputs: Sequence[Any], free: Seque
 @torch.enable_grad()
 def errors_of(case: Case) -> list[float]:
     """Of the kernel's value and then of each gradient, relative to the largest element."""
-    for value in case.free:
-        value.requires_grad_()
+    for value in case.inputs:
+        value.requires_grad_(any(value is free for free in case.free))
     exact = _results(case.batched, list(map(_double, case.inputs)), case.free)
     pairs = zip(_results(case.triton, case.inputs, case.free), exact, strict=True)
     return [float((got - expected).abs().max() / expected.abs().max()) for got, expected in pairs]

@@ -4,7 +4,8 @@ import os
 import sys
 import threading
 import uuid
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -77,26 +78,34 @@ def cluster_environment(devices: int, nodes: int) -> Any:
     return LightningEnvironment()
 
 
-def gathered(own: str | None, environment: Any, devices: int, nodes: int) -> list[str | None]:
-    """What each process says, by its rank. It is for those that a launcher has started, before they have a Trainer.
+def _connect(environment: Any, rank: int, world: int) -> None:
+    """Lightning takes this connection over. Its own would tie each process to its GPU."""
+    if distributed.is_initialized():
+        return
+    os.environ["MASTER_ADDR"] = environment.main_address
+    os.environ["MASTER_PORT"] = str(environment.main_port)
+    patience = timedelta(seconds=_BEAT_SECONDS * _MISSED_BEATS_AT_START)
+    with _reaching_others():
+        store, _, _ = next(distributed.rendezvous("env://", rank, world, timeout=patience))
+        own_keys = distributed.PrefixStore("sfim_torch", store)
+        distributed.init_process_group(_BACKEND, None, _COLLECTIVE_TIMEOUT, world, rank, own_keys)
 
-    This joins them, and Lightning later takes the connection over.
-    """
-    environment.validate_settings(devices, nodes)
-    world = devices * nodes
-    everyone: list[str | None] = [None] * world
+
+@contextmanager
+def _reaching_others() -> Iterator[None]:
     try:
-        if not distributed.is_initialized():
-            rank = environment.node_rank() * devices + environment.local_rank()
-            os.environ["MASTER_ADDR"] = environment.main_address
-            os.environ["MASTER_PORT"] = str(environment.main_port)
-            patience = timedelta(seconds=_BEAT_SECONDS * _MISSED_BEATS_AT_START)
-            store, _, _ = next(distributed.rendezvous("env://", rank, world, timeout=patience))
-            own_keys = distributed.PrefixStore("sfim_torch", store)
-            distributed.init_process_group(_BACKEND, None, _COLLECTIVE_TIMEOUT, world, rank, own_keys)
-        distributed.all_gather_object(everyone, own)
+        yield
     except RuntimeError as error:
-        raise SfimError(f"the {world} processes could not reach one another ({cause_in(str(error))})") from None
+        raise SfimError(f"the processes could not reach one another ({cause_in(str(error))})") from None
+
+
+def gathered(own: str | None, environment: Any, devices: int, nodes: int) -> list[str | None]:
+    """What each process says, by its rank. It is for those that a launcher has started, before they have a Trainer."""
+    environment.validate_settings(devices, nodes)
+    _connect(environment, environment.node_rank() * devices + environment.local_rank(), devices * nodes)
+    everyone: list[str | None] = [None] * (devices * nodes)
+    with _reaching_others():
+        distributed.all_gather_object(everyone, own)
     return everyone
 
 
@@ -147,9 +156,7 @@ class ShardedDDP(DDPStrategy):
         """`cards` has the GPU of each process on this machine, where the Trainer's `devices` cannot say so."""
         super().__init__(
             parallel_devices=cards,
-            process_group_backend=_BACKEND,
             start_method="spawn" if spawn else "popen",
-            timeout=_COLLECTIVE_TIMEOUT,
         )
         self._out, self._spawned = out, spawn
         self._heartbeat: Heartbeat | None = None
@@ -162,6 +169,7 @@ class ShardedDDP(DDPStrategy):
         self.set_world_ranks()
         self._heartbeat = Heartbeat(self._out, self.global_rank, self.world_size)
         self._heartbeat.start()
+        _connect(self.cluster_environment, self.global_rank, self.world_size)
         super().setup_environment()
         outs = {self.broadcast(str(self._out), rank) for rank in range(self.world_size)}
         require(len(outs) == 1, f"all processes need the same out, not {' and '.join(sorted(outs))}")

@@ -3,6 +3,7 @@
 The launches are the package's own. Only the driver, which would name a GPU, is replaced.
 """
 
+import importlib
 import json
 import re
 import subprocess
@@ -18,7 +19,7 @@ from triton.backends.compiler import GPUTarget
 
 import sfim_torch as sfim
 from sfim_torch.kernels import backends, trial
-from sfim_torch.kernels.gpu import functions
+from sfim_torch.kernels.gpu import common, functions
 
 
 class CompileOnly:
@@ -50,6 +51,7 @@ if __name__ == "__main__":
     architecture, compiled, launch = sys.argv[1], {}, functions.launch
     target = GPUTarget("cuda", int(architecture), 32) if architecture.isdigit() else GPUTarget("hip", architecture, 64)
     torch.version.hip = "any" if target.backend == "hip" else None
+    importlib.reload(common)  # it looks at that
     driver = {"get_current_target": lambda: target, "get_current_device": lambda: 0, "get_current_stream": lambda _: 0}
     triton.runtime.driver.set_active(SimpleNamespace(**driver))
     functions.launch = lambda program, *rest: launch(CompileOnly(program), *rest)

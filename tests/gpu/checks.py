@@ -97,26 +97,26 @@ def kernels(lab):
 
 def default(lab):
     """The default `sfim-train`."""
-    settings = lab.sized(real="", small="drops.count=1 solver=adam solver.iterations=2").split()
-
-    def command(*more):
-        out = lab.new_out()
-        line = [sys.executable, "-m", "sfim_torch.commands.train", *settings, *more, out]
-        result = subprocess.run(line, cwd=lab.folder, capture_output=True, text=True)
-        assert not result.returncode and not _FELL_BACK.search(result.stderr), result.stderr[-500:]
-        return Path(out.removeprefix("out=").strip("'"))
+    settings = lab.sized(real="", small="drops.count=1 solver=adam solver.iterations=2")
 
     def compared():
-        folders = [command(), command(CPU)]
+        folder = lab.folder / "default"
+        line = [sys.executable, "-m", "sfim_torch.commands.train", *settings.split(), f"out='{folder}'"]
+        pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
+        with subprocess.Popen(line, cwd=lab.folder, **pipes) as command:
+            on_cpu = lab.train(settings, CPU).summary["mean_sum_rate"]
+            notes = command.communicate()[1]
+        assert not command.returncode, notes[-500:]
+        assert not _FELL_BACK.search(notes), notes[-500:]
         places = set()
-        checkpoint = folders[0] / "checkpoints/last.ckpt"
+        checkpoint = folder / "checkpoints/last.ckpt"
         torch.load(checkpoint, lambda storage, place: places.add(place) or storage, weights_only=False)
         assert "cuda:0" in places, "the run did not take the GPU"
-        oracle.check_design(sfim.load_design(folders[0]))
-        ours, cpus = (json.loads((folder / "summary.json").read_text()) for folder in folders)
-        finding = f"{ours['mean_sum_rate']:.3f} bit/s/Hz, and {cpus['mean_sum_rate']:.3f} on the CPU"
-        assert abs(ours["mean_sum_rate"] / cpus["mean_sum_rate"] - 1) <= 0.01, finding
-        return f"{finding}; solved in {ours['solve_seconds']:.1f} s and {cpus['solve_seconds']:.1f} s"
+        oracle.check_design(sfim.load_design(folder))
+        ours = json.loads((folder / "summary.json").read_text())["mean_sum_rate"]
+        finding = f"{ours:.3f} bit/s/Hz, and {on_cpu:.3f} on the CPU"
+        assert abs(ours / on_cpu - 1) <= 0.01, finding
+        return finding
 
     yield "its sum rate is within 1% of the CPU's", compared
 
@@ -155,7 +155,7 @@ def graphs(lab):
         yield "one layer", partial(compared, f"{_SMALLEST} drops.count=1 solver=adam solver.iterations=8")
         return
     for name, job in jobs.GRAPHED.items():
-        yield name, partial(compared, f"{jobs.BASE} {job} solver.iterations=120")
+        yield name, partial(compared, f"{jobs.BASE} {job} {jobs.LONG_ENOUGH_FOR_GRAPHS}")
 
 
 class _Interrupter(Callback):

@@ -13,20 +13,21 @@ import time
 import tomllib
 import traceback
 import warnings
+from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
 
 from report import Report
 
 ROOT = Path(__file__).resolve().parents[2]
-SECTIONS = ("kernels", "default", "jobs", "graphs", "resume", "memory", "steps", "search")
+SECTIONS = ("kernels", "default", "jobs", "graphs", "resume", "memory", "steps", "links", "search", "launches")
 
 
 def arguments():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"by default all: {', '.join(SECTIONS)}")
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all but links")
     parser.add_argument("--report", type=Path, default=Path(time.strftime("runs/gpu-%Y-%m-%d-%H%M%S.md")))
-    parser.add_argument("--minutes", type=float, default=7.5, help="a timing that would end later is left out")
+    parser.add_argument("--minutes", type=float, default=7.7, help="timings are scaled down or left out to fit")
     parser.add_argument("--every-job", action="store_true", help="all the jobs of tests/jobs.py, not a selection")
     parser.add_argument("--small", action="store_true", help="tiny sizes, for a mock device and interpreted kernels")
     options = parser.parse_args()
@@ -96,15 +97,21 @@ def describe_machine(report, versions):
     report.line(f"- Python {sys.version.split()[0]}, " + ", ".join(map(" ".join, versions.items())))
 
 
+@contextmanager
+def failure_reported(report, name):
+    try:
+        yield
+    except Exception as error:
+        if not isinstance(error, AssertionError):
+            traceback.print_exc()
+        report.failed(name, " ".join(f"{type(error).__name__}: {error}".split())[:600])
+
+
 def run_checks(report, checks):
     """`checks` are (name, function). A function gives what it found, or raises an error."""
     for name, check in checks:
-        try:
+        with failure_reported(report, name):
             report.passed(name, check())
-        except Exception as error:
-            if not isinstance(error, AssertionError):
-                traceback.print_exc()
-            report.failed(name, " ".join(f"{type(error).__name__}: {error}".split())[:600])
 
 
 def main():
@@ -123,13 +130,14 @@ def main():
         warnings.simplefilter("ignore", sfim.SfimWarning)  # the checks that care ask for them
         describe_machine(report, versions)
         lab = checks.Lab(Path(folder), options.small, options.every_job)
-        chosen = [name for name in SECTIONS if name in options.sections or not options.sections]
-        for name in chosen:
+        chosen = options.sections or set(SECTIONS) - {"links"}
+        for name in sorted(chosen, key=SECTIONS.index):
             if name in checks.SECTIONS:
                 report.heading(checks.SECTIONS[name].__doc__)
                 run_checks(report, checks.SECTIONS[name](lab))
             elif not report.failures:  # the time of a wrong result is of no use
-                timings.SECTIONS[name](lab, report)
+                with failure_reported(report, name):
+                    timings.SECTIONS[name](lab, report)
     report.close()
     sys.exit(1 if report.failures else 0)
 

@@ -18,83 +18,81 @@ import sfim_torch as sfim
 class Size(NamedTuple):
     side: int
     drops: int
+    link: str = ""
 
     def __str__(self):
         return f"{self.side}×{self.side}, {self.drops:,}"
 
     @property
     def settings(self):
-        return f"stack.nx={self.side} stack.nz={self.side} drops.count={self.drops}"
+        return f"stack.nx={self.side} stack.nz={self.side} drops.count={self.drops} {self.link}"
 
 
 _SIZES = [Size(8, 1), Size(8, 512), Size(8, 4096), Size(16, 256)]
+_OTHER_LINKS = [
+    Size(8, 512, "scenario=uplink link.precoder=digital"),
+    Size(8, 512, "link.subcarriers=8 link.bandwidth_mhz=2000"),
+    Size(8, 512, "objective=max_min"),
+    Size(8, 128, "physics.model=coupled scenario=broadside"),
+]
 _PLACES = {
     "triton": f"{GPU} physics.backend=triton",
     "batched": f"{GPU} physics.backend=batched",
     "reference": f"{GPU} physics.backend=reference",
     "CPU": CPU,
 }
-_ASCENT_SECONDS = 0.7  # a slow ascent is cut to about this long
+_ASCENT_SECONDS = 0.8  # a slow ascent is cut to about this long
+_FEW_STEPS = 40
 _REPEATS = 3
 _SEARCH_STEPS = 2100  # a search costs about as much as this many steps of `adam`, if the device is kept busy
+_LEAST_DROPS = 64
 _LEFT_OUT = "no time left"
-
-
-class Step(NamedTuple):
-    """The `seconds` of one, and for how long the GPU is `busy` in it; None if that was not measured."""
-
-    seconds: float
-    busy: float | None
-
-    @property
-    def launch_share(self):
-        return "not measured" if self.busy is None else f"{max(0, 1 - self.busy / self.seconds):.0%}"
+_SECONDS_FOR_LAUNCHES = 20  # that `search` leaves to the section after it
 
 
 class _FinishedError(Exception):
-    """Ends a run that was started only for its `Step`."""
+    """Ends a run that was started only to time a step. It holds the seconds for each drop."""
 
 
 def _ascent_seconds(problem, start, steps):
-    torch.cuda.synchronize()
+    device = torch.get_device_module(start.phases.device)
+    device.synchronize()
     began = time.perf_counter()
     sfim.Adam(iterations=steps)(problem, start)
-    torch.cuda.synchronize()
+    device.synchronize()
     return time.perf_counter() - began
 
 
-def _busy_seconds(problem, start, steps):
-    """The time of all the kernels and copies of a step, from torch's profiler."""
-    if ProfilerActivity.CUDA not in torch.profiler.supported_activities() or not start.phases.is_cuda:
-        return None
-    with profile(activities=[ProfilerActivity.CUDA], acc_events=True) as profiler:
+def timed_solver(problem, start, steps):
+    """Times whole ascents of `adam`, with their preparation and the run's logging. A slow one gets fewer `steps`."""
+    few = min(_FEW_STEPS, steps)
+    _ascent_seconds(problem, start, min(3, steps))
+    steps = max(few, min(steps, round(few * _ASCENT_SECONDS / _ascent_seconds(problem, start, few))))
+    seconds = statistics.median(_ascent_seconds(problem, start, steps) for _ in range(_REPEATS))
+    raise _FinishedError(seconds / steps / len(problem.drops))
+
+
+def profiled_solver(problem, start, steps):
+    """Adds up the time of all kernels and copies. It is 0 if torch's profiler cannot see the GPU."""
+    steps = min(_FEW_STEPS, steps)
+    activities = torch.profiler.supported_activities() & {ProfilerActivity.CUDA}
+    with profile(activities=activities or [ProfilerActivity.CPU], acc_events=True) as profiler:
         _ascent_seconds(problem, start, steps)
     on_gpu = [event for event in profiler.events() if event.device_type == torch.autograd.DeviceType.CUDA]
-    return sum(event.device_time for event in on_gpu) / 1e6 / steps or None
-
-
-def timed_solver(problem, start, most_steps, profiled):
-    """Times whole ascents of `adam` on the run's first batch, with their preparation and the run's logging."""
-    least_steps = min(20, most_steps)
-    guess = _ascent_seconds(problem, start, least_steps) / least_steps
-    steps = most_steps if guess < 0.003 else max(least_steps, min(most_steps, round(_ASCENT_SECONDS / guess)))
-    seconds = statistics.median(_ascent_seconds(problem, start, steps) for _ in range(_REPEATS)) / steps
-    busy = _busy_seconds(problem, start, least_steps) if profiled else None
-    raise _FinishedError(len(problem.drops), Step(seconds, busy))
+    raise _FinishedError(sum(event.device_time for event in on_gpu) / 1e6 / steps / len(problem.drops))
 
 
 @functools.cache
-def _step(lab, size, place, graphs=True):
+def _step_seconds(lab, size, place, graphs=True, solver=timed_solver):
     """For all drops. If they make several batches, it is the first one's time multiplied up."""
-    most_steps = 2 if lab.small else sfim.Adam().iterations
-    solver = f"solver._target_=timings.timed_solver solver.most_steps={most_steps} solver.profiled={place == 'triton'}"
+    steps = 2 if lab.small else sfim.Adam().iterations
+    settings = f"solver._target_=timings.{solver.__name__} solver.steps={steps} trainer.logger=true"
     try:
         with nullcontext() if graphs else jobs.without_graphs():
-            lab.train(lab.sized("", ""), size.settings, _PLACES[place], solver, "trainer.logger=true")
+            lab.train(lab.sized(real="", small=""), size.settings, _PLACES[place], settings)
     except _FinishedError as finished:
-        batch, step = finished.args
-    batches = size.drops / batch
-    return Step(step.seconds * batches, step.busy and step.busy * batches)
+        return finished.args[0] * size.drops
+    raise AssertionError("the solver was not called")
 
 
 def _baseline_seconds(size):
@@ -112,44 +110,75 @@ def _sizes(lab):
 
 def steps(lab, report):
     report.heading("An Adam step")
-    report.line("In milliseconds. The baseline is scripts/baseline.py on the GPU. The share of launches is that of a")
-    report.line("step in which the GPU is idle, as it waits for the host.\n")
+    report.line("In milliseconds. The baseline is scripts/baseline.py on the GPU.\n")
     titles = ["`triton`", "without graphs", "`batched`", "Baseline", "CPU", "Baseline over `triton`"]
-    report.table_head("Atoms, drops", *titles, "Launches", "without graphs")
+    report.table_head("Atoms, drops", *titles)
     for size in _sizes(lab):
-        if report.seconds_left() < 30:
+        if report.seconds_left() < 20 + _SECONDS_FOR_LAUNCHES:
             report.table_row(str(size), _LEFT_OUT)
             continue
-        ours = _step(lab, size, "triton")
-        one_by_one = _step(lab, size, "triton", graphs=False)
+        step = functools.partial(_step_seconds, lab, size)
         plain = _baseline_seconds(size)
-        times = [ours.seconds, one_by_one.seconds, _step(lab, size, "batched").seconds, plain]
-        times.append(_step(lab, size, "CPU").seconds)
-        cells = [f"{1e3 * seconds:.3g}" for seconds in times]
-        report.table_row(str(size), *cells, f"{plain / ours.seconds:.1f}", ours.launch_share, one_by_one.launch_share)
+        times = [step("triton"), step("triton", graphs=False), step("batched"), plain, step("CPU")]
+        report.table_row(str(size), *(f"{1e3 * seconds:.3g}" for seconds in times), f"{plain / times[0]:.1f}")
 
 
-def _expected_seconds(lab, size, place):
-    """Of a search, with ten more for the rest of its run. `reference` is at most twice as slow as `batched`."""
-    if place == "reference":
-        return 2 * _expected_seconds(lab, size, "batched")
-    return 10 + _SEARCH_STEPS * _step(lab, size, place).seconds
+def links(lab, report):
+    report.heading("An Adam step of other links")
+    report.line("In milliseconds.\n")
+    report.table_head("Settings", "Atoms, drops", "`triton`", "CPU")
+    for size in _OTHER_LINKS:
+        size = Size(2, 2, size.link) if lab.small else size
+        times = (_step_seconds(lab, size, place) for place in ("triton", "CPU"))
+        report.table_row(f"`{size.link}`", str(size), *(f"{1e3 * seconds:.3g}" for seconds in times))
+
+
+def _search_cell(lab, size, place, allowed_seconds):
+    """On fewer drops if all would take too long. A device is busy then, so the time is about in proportion."""
+    step = _step_seconds(lab, size, "batched" if place == "reference" else place)  # these two are about as slow
+    drops = size.drops
+    while drops > _LEAST_DROPS and _SEARCH_STEPS * step * drops / size.drops > allowed_seconds:
+        drops //= 2
+    job = lab.sized(real="", small="solver.iterations=1")
+    summary = lab.train_noting(job, size._replace(drops=drops).settings, _PLACES[place])[0].summary
+    if drops < size.drops:
+        return f"{summary['solve_seconds'] * size.drops / drops:.3g}, scaled from {drops:,} drops"
+    return f"{summary['solve_seconds']:.3g} ({summary['mean_sum_rate']:.2f})"
 
 
 def search(lab, report):
     report.heading("The whole `search`")
     report.line("Its seconds, and its mean sum rate. The baseline has no search, so plain autograd is `reference`.\n")
     report.table_head("Atoms, drops", *(place if place == "CPU" else f"`{place}`" for place in _PLACES))
-    job = lab.sized(real="", small="solver.iterations=1")
-    for size in sorted(_sizes(lab), key=lambda size: size.drops * size.side**4):
+    cells_left = len(_sizes(lab)) * len(_PLACES)
+    for size in _sizes(lab):
         cells = []
-        for place, settings in _PLACES.items():
-            if report.seconds_left() < 10 or _expected_seconds(lab, size, place) > report.seconds_left():
-                cells.append(_LEFT_OUT)
-                continue
-            summary = lab.train_noting(job, size.settings, settings)[0].summary
-            cells.append(f"{summary['solve_seconds']:.3g} ({summary['mean_sum_rate']:.2f})")
+        for place in _PLACES:
+            seconds_left = report.seconds_left() - _SECONDS_FOR_LAUNCHES
+            allowed_seconds = seconds_left / max(1, cells_left - 1)
+            cells.append(_search_cell(lab, size, place, allowed_seconds) if seconds_left > 5 else _LEFT_OUT)
+            cells_left -= 1
         report.table_row(str(size), *cells)
 
 
-SECTIONS = {"steps": steps, "search": search}
+def launches(lab, report):
+    """This comes last, because torch's profiler slows all later launches of its process."""
+    report.heading("The share of a step that is spent on launches")
+    report.line("That is the part of a step of `triton` in which the GPU is idle, as it waits for the host.\n")
+    report.table_head("Atoms, drops", "GPU busy, ms", "With graphs", "Without")
+    wall_seconds = {}
+    for size in _sizes(lab):
+        if report.seconds_left() > 10:
+            step = functools.partial(_step_seconds, lab, size, "triton")
+            wall_seconds[size] = [step(), step(graphs=False)]
+    for size in _sizes(lab):
+        if size not in wall_seconds:
+            report.table_row(str(size), _LEFT_OUT)
+        elif busy := _step_seconds(lab, size, "triton", solver=profiled_solver):
+            shares = [f"{max(0, 1 - busy / seconds):.0%}" for seconds in wall_seconds[size]]
+            report.table_row(str(size), f"{1e3 * busy:.3g}", *shares)
+        else:
+            report.table_row(str(size), "torch's profiler cannot see this GPU")
+
+
+SECTIONS = {"steps": steps, "links": links, "search": search, "launches": launches}

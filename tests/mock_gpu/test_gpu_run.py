@@ -23,10 +23,10 @@ def test_it_completes_and_writes_what_it_prints(tmp_path):
     assert result.stdout.startswith(report)
     assert "on mock" in report
     assert ", triton 3." in report
-    assert report.count("\n## ") == 8
-    assert report.count("\n| 2×2, 2 |") == 2
+    assert report.count("\n## ") == 9
+    assert report.count("\n| 2×2, 2 |") == 3
     assert "no time left" not in report
-    assert "13 passed, 0 failed" in report
+    assert "14 passed, 0 failed" in report
 
 
 def test_an_error_in_one_kernel_makes_it_fail(tmp_path):

@@ -39,8 +39,7 @@ def test_a_graph_is_not_replayed_on_an_input_that_has_moved():
 
 @pytest.mark.parametrize("job", jobs.GRAPHED)
 def test_graphs_change_no_bit_of_a_run(train, job):
-    iterations = 60 if "adam" not in jobs.GRAPHED[job] else STEPS
-    settings = jobs.merged(jobs.BASE, ON_GPU, jobs.GRAPHED[job], f"solver.iterations={iterations} drops.count=2")
+    settings = jobs.merged(jobs.BASE, ON_GPU, jobs.GRAPHED[job], jobs.LONG_ENOUGH_FOR_GRAPHS)
     with jobs.counted_replays() as replay:
         graphed = train(*settings)
     assert replay.call_count >= 2 * STEPS

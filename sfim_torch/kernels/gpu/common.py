@@ -7,20 +7,23 @@ Complex tensors arrive as pairs of reals, and all are contiguous.
 
 import inspect
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
+import torch
 import triton
 import triton.language as tl
 
 from ..series import COSINE, SINE
 
-OPTIONS = {"num_warps": 2, "enable_fp_fusion": True}
+OPTIONS = {"num_warps": 1, "enable_fp_fusion": True}
 # Without a limit on the registers, ptxas may spill some to meet a lower one of its own. ROCm refuses this option.
 NVIDIA_OPTIONS = OPTIONS | {"maxnreg": 255}
 STREAMS = tl.constexpr(4)
-POINTS = tl.constexpr(64)
+POINTS = tl.constexpr(64)  # two for each thread, which then share the loads from the other side
 TAU = tl.constexpr(math.tau)
+_HAS_SINE_UNIT = tl.constexpr(not torch.version.hip and os.environ.get("TRITON_INTERPRET") != "1")
 _COSINE_32, _COSINE_64 = map(tl.constexpr, COSINE)
 _SINE_32, _SINE_64 = map(tl.constexpr, SINE)
 _TERMS_32, _TERMS_64 = (tl.constexpr(len(terms)) for terms in COSINE)
@@ -42,13 +45,21 @@ def _polynomial(x: tl.tensor, TERMS: tl.constexpr, COUNT: tl.constexpr) -> tl.te
 
 @triton.jit
 def cis(turns: tl.tensor) -> tuple:
-    """(cos, sin) of 2π·turns. `tl.sin` would bring a slow general range reduction, with a stack frame."""
+    """(cos, sin) of 2π·turns. `tl.sin` would bring a slow general range reduction, with a stack frame.
+
+    Within one turn, the sine and cosine of NVIDIA's hardware are as exact as the polynomials are in float32.
+    """
     r = turns - tl.floor(turns + 0.5)
-    if turns.dtype == tl.float32:
-        c, s = _polynomial(r * r, _COSINE_32, _TERMS_32), _polynomial(r * r, _SINE_32, _TERMS_32 - 1)
+    if turns.dtype == tl.float64:
+        c = _polynomial(r * r, _COSINE_64, _TERMS_64)
+        s = _polynomial(r * r, _SINE_64, _TERMS_64 - 1) * r
+    elif _HAS_SINE_UNIT:
+        c = tl.inline_asm_elementwise("cos.approx.ftz.f32 $0, $1;", "=f,f", [r * TAU], tl.float32, True, 1)
+        s = tl.inline_asm_elementwise("sin.approx.ftz.f32 $0, $1;", "=f,f", [r * TAU], tl.float32, True, 1)
     else:
-        c, s = _polynomial(r * r, _COSINE_64, _TERMS_64), _polynomial(r * r, _SINE_64, _TERMS_64 - 1)
-    return c, s * r
+        c = _polynomial(r * r, _COSINE_32, _TERMS_32)
+        s = _polynomial(r * r, _SINE_32, _TERMS_32 - 1) * r
+    return c, s
 
 
 @triton.jit
@@ -67,6 +78,14 @@ def own_points(count: tl.tensor) -> tuple:
     """(drop, indices [1, POINTS]) of this program, where each drop's `count` points are shared out in blocks."""
     program, blocks = tl.program_id(0), (count + POINTS - 1) // POINTS
     return (program // blocks).to(tl.int64), program % blocks * POINTS + tl.arange(0, POINTS)[None, :]
+
+
+@triton.jit
+def packed_points(drops: tl.tensor, count: tl.tensor) -> tuple:
+    """`own_points` for a small `count`: a block holds several drops. Places past the end repeat the last point."""
+    place = tl.program_id(0).to(tl.int64) * POINTS + tl.arange(0, POINTS)[None, :]
+    place = tl.minimum(place, drops * count - 1)
+    return place // count, (place % count).to(tl.int32)
 
 
 @triton.jit

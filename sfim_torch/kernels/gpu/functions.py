@@ -15,6 +15,7 @@ from ..autograd import dense
 from . import adam_kernel, channel_kernels, hop_kernels, rate_kernels
 from .common import NVIDIA_OPTIONS, OPTIONS, POINTS
 
+_FEW_SOURCES = 16  # as the antennas are: a program for each drop would leave most of its threads idle
 _PARTS = {torch.complex64: tl.float32, torch.complex128: tl.float64}
 
 
@@ -74,7 +75,9 @@ class TritonHop:
         at_targets = (self.scalars, phase, out, slope, grad, before, by_phase, by_target)
         launch(hop_kernels.to_targets, drops * _blocks(targets), at_targets, streams, targets, self.target_moves)
         at_sources = (self.source_xz, self.target_xz, self.scalars, field, *offsets, before, by_field, by_source)
-        launch(hop_kernels.to_sources, drops * _blocks(sources), at_sources, streams, sources, targets, source_moves)
+        packed = sources <= _FEW_SOURCES and not source_moves
+        programs = _blocks(drops * sources) if packed else drops * _blocks(sources)
+        launch(hop_kernels.to_sources, programs, at_sources, drops, streams, sources, targets, source_moves, packed)
         return by_field, by_phase, by_source, by_target if self.target_moves else None
 
 

@@ -8,9 +8,22 @@ offsets. Lengths are in wavelengths, and `scalars` holds the gap and a source's 
 import triton
 import triton.language as tl
 
-from .common import POINTS, STREAMS, TAU, cis, in_field, kernel, load_pair, own_points, store_pair, streams_from, summed
+from .common import (
+    POINTS,
+    STREAMS,
+    TAU,
+    cis,
+    in_field,
+    kernel,
+    load_pair,
+    own_points,
+    packed_points,
+    store_pair,
+    streams_from,
+    summed,
+)
 
-_UNROLLED = tl.constexpr(4)
+_UNROLLED = tl.constexpr(2)
 
 
 @triton.jit
@@ -156,13 +169,18 @@ def to_sources(
     before: tl.tensor,
     by_field: tl.tensor,
     by_source_y: tl.tensor,
+    drops: tl.tensor,
     streams: tl.tensor,
     sources: tl.tensor,
     targets: tl.tensor,
     MOVES: tl.constexpr,
+    PACKED: tl.constexpr,
 ) -> None:
     """The gradients by the field and the sources' offsets."""
-    drop, m = own_points(sources)
+    if PACKED:
+        drop, m = packed_points(drops, sources)
+    else:
+        drop, m = own_points(sources)
     x, y, z = _position(source_xz, source_y + drop * sources, m, sources)
     y -= tl.load(scalars)
     fall = tl.zeros_like(x)
