@@ -1,6 +1,5 @@
 """Whether a GPU can do the work, and how to keep away from one. As a program, it tries the GPUs that it is given."""
 
-import functools
 import re
 import subprocess
 import sys
@@ -21,6 +20,7 @@ _COUNTING = "counting the GPUs"
 # These two mark our lines, since a site's start-up code may print others.
 _BEGINNING = "trying the GPU"
 _VERDICT = "fault:"
+_lasting_verdicts: dict[tuple[int, ...], str | None] = {}
 # What torch adds to every CUDA error, and to the one about an old driver.
 _BOILERPLATE = re.compile(
     "(Search for `cuda|CUDA kernel errors might|For debugging consider|Compile with `TORCH|If reserved but"
@@ -50,9 +50,10 @@ def gpu_count() -> int | None:
 
 def cuda_fault(index: int | None) -> str | None:
     """Why this process could not compute on that GPU; None if it can. An index of None is the present GPU."""
-    if torch.cuda.is_initialized():  # the driver has answered, and the card may admit no second process
-        return _fault_in_this_process([index])
-    return cuda_fault_seen_apart((index or 0,))
+    # Once CUDA has started here, the driver is known to answer, and the card may admit no second process.
+    if not torch.cuda.is_initialized() and (fault := cuda_fault_seen_apart((index or 0,))):
+        return fault
+    return _fault_in_this_process([index])
 
 
 def _fault_in_this_process(indices: Sequence[int | None]) -> str | None:
@@ -67,12 +68,20 @@ def _fault_in_this_process(indices: Sequence[int | None]) -> str | None:
     return None
 
 
-@functools.cache
 def cuda_fault_seen_apart(indices: tuple[int, ...]) -> str | None:
     """Why one of these GPUs cannot compute, found by a process of its own.
 
     That leaves the GPUs free for those that will do the work, and it can be given up if the driver hangs.
     """
+    if indices in _lasting_verdicts:
+        return _lasting_verdicts[indices]
+    fault = _trial_in_another_process(indices)
+    if fault in (None, NO_ANSWER):  # any other may pass, as when the card is busy
+        _lasting_verdicts[indices] = fault
+    return fault
+
+
+def _trial_in_another_process(indices: tuple[int, ...]) -> str | None:
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     trial = start_module(__name__, *map(str, indices), text=True, errors="replace", **pipes)
     assert trial.stdout is not None

@@ -39,25 +39,29 @@ class BlockAdam(Optimizer):
         super().__init__(parameters, {"lr": step})
         self._project = project
         self._backend = backend
-        self._steps_taken = 0
         self._graph: Graph[None] | None = None
 
     def use_graph(self) -> None:
         """Make its steps a CUDA graph. That pays if the gradients stay in the same memory from step to step."""
         self._graph = Graph(self.param_groups[0]["params"][0], count=1)
 
+    def _state(self, name: str) -> dict[str, Any]:
+        return self.state[self.param_groups[0]["params"][0]].setdefault(name, {})
+
     def _next_size(self) -> float:
         """Running sums stand for the running means; their factors (1 − β) are part of the bias corrections."""
-        self._steps_taken += 1
-        first, second = ((1 - beta) / (1 - beta**self._steps_taken) for beta in BETAS)
+        state = self._state("moments")
+        state["step"] = state.get("step", 0) + 1
+        first, second = ((1 - beta) / (1 - beta ** state["step"]) for beta in BETAS)
         return self.param_groups[0]["lr"] * first / second**0.5
 
     def _moments(self, name: str, grads: Tensors, squares: Tensors) -> tuple[Tensors, Tensors]:
         """The running sums called `name`, of the gradients and of their squares, in the shapes of these tensors."""
-        state = self.state[self.param_groups[0]["params"][0]]
-        if name not in state:
-            state[name] = ([x.new_zeros(x.shape) for x in grads], [x.new_zeros(x.shape) for x in squares])
-        return state[name]
+        state = self._state(name)
+        if "mean" not in state:
+            state["mean"] = [x.new_zeros(x.shape) for x in grads]
+            state["square"] = [x.new_zeros(x.shape) for x in squares]
+        return state["mean"], state["square"]
 
     def _move(self, name: str, grad: Tensor, grad_squared: Tensor, size: float | Tensor) -> Tensor:
         """Adam's move for one tensor, whose moments are called `name`."""

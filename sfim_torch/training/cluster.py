@@ -91,6 +91,11 @@ def _connect(environment: Any, rank: int, world: int) -> None:
         distributed.init_process_group(_BACKEND, None, _COLLECTIVE_TIMEOUT, world, rank, own_keys)
 
 
+def _is_on_host() -> bool:
+    """False if a user's script has connected the processes itself, and with another backend."""
+    return _BACKEND in distributed.get_backend()
+
+
 @contextmanager
 def _reaching_others() -> Iterator[None]:
     try:
@@ -105,7 +110,8 @@ def gathered(own: str | None, environment: Any, devices: int, nodes: int) -> lis
     _connect(environment, environment.node_rank() * devices + environment.local_rank(), devices * nodes)
     everyone: list[str | None] = [None] * (devices * nodes)
     with _reaching_others():
-        distributed.all_gather_object(everyone, own)
+        group = None if _is_on_host() else distributed.new_group(backend=_BACKEND)
+        distributed.all_gather_object(everyone, own, group)
     return everyone
 
 
@@ -186,8 +192,8 @@ class ShardedDDP(DDPStrategy):
 
     def reduce(self, tensor: Any, *arguments: Any, **options: Any) -> Any:
         """On the host, since not every build of gloo can read a GPU's memory."""
-        if not isinstance(tensor, torch.Tensor):
-            return tensor
+        if not (isinstance(tensor, torch.Tensor) and distributed.is_initialized() and _is_on_host()):
+            return super().reduce(tensor, *arguments, **options)
         return super().reduce(tensor.cpu(), *arguments, **options).to(tensor.device)
 
     def teardown(self) -> None:

@@ -45,7 +45,6 @@ _ASCENT_SECONDS = 0.8  # a slow ascent is cut to about this long
 _FEW_STEPS = 40
 _REPEATS = 3
 _SEARCH_STEPS = 2100  # a search costs about as much as this many steps of `adam`, if the device is kept busy
-_LEAST_DROPS = 64
 _LEFT_OUT = "no time left"
 _SECONDS_FOR_LAUNCHES = 20  # that `search` leaves to the section after it
 
@@ -134,16 +133,19 @@ def links(lab, report):
 
 
 def _search_cell(lab, size, place, allowed_seconds):
-    """On fewer drops if all would take too long. A device is busy then, so the time is about in proportion."""
+    """On fewer drops if all would take too long."""
     step = _step_seconds(lab, size, "batched" if place == "reference" else place)  # these two are about as slow
+    least_drops = max(1, size.drops // (16 if place == "CPU" else 4))  # with fewer, the device would be partly idle
     drops = size.drops
-    while drops > _LEAST_DROPS and _SEARCH_STEPS * step * drops / size.drops > allowed_seconds:
+    while drops > least_drops and _SEARCH_STEPS * step * drops / size.drops > allowed_seconds:
         drops //= 2
     job = lab.sized(real="", small="solver.iterations=1")
-    summary = lab.train_noting(job, size._replace(drops=drops).settings, _PLACES[place])[0].summary
+    run, notes = lab.train_noting(job, size._replace(drops=drops).settings, _PLACES[place])
+    summary = run.summary
+    remark = f", but {notes[0]}" if notes else ""
     if drops < size.drops:
-        return f"{summary['solve_seconds'] * size.drops / drops:.3g}, scaled from {drops:,} drops"
-    return f"{summary['solve_seconds']:.3g} ({summary['mean_sum_rate']:.2f})"
+        return f"{summary['solve_seconds'] * size.drops / drops:.3g}, scaled from {drops:,} drops{remark}"
+    return f"{summary['solve_seconds']:.3g} ({summary['mean_sum_rate']:.2f}){remark}"
 
 
 def search(lab, report):

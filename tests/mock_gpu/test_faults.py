@@ -28,7 +28,7 @@ def mended_afterwards():
     yield
     mock_cuda.set_fault(None)
     mock_cuda.limit_tensors()
-    devices.cuda_fault_seen_apart.cache_clear()
+    devices._lasting_verdicts.clear()
 
 
 @pytest.fixture(params=CAUSES)
@@ -103,6 +103,16 @@ def test_the_trial_in_another_process_ignores_what_else_that_prints(tmp_path, mo
     (tmp_path / "sitecustomize.py").write_text("import mock_cuda; print('Welcome to the cluster')")
     monkeypatch.syspath_prepend(tmp_path)
     assert devices.cuda_fault_seen_apart((1, 0)) is None
+
+
+def test_a_fault_that_has_passed_is_forgotten(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: False)
+    monkeypatch.setenv("MOCK_CUDA_FAULT", "no kernels")
+    assert CAUSES["no kernels"] in devices.cuda_fault(0)
+    monkeypatch.delenv("MOCK_CUDA_FAULT")
+    assert devices.cuda_fault(0) is None
+    mock_cuda.set_fault("no kernels")  # in this process alone, as after a fork
+    assert CAUSES["no kernels"] in devices.cuda_fault(0)
 
 
 @pytest.mark.parametrize("hangs", ["starting", "counting"])
