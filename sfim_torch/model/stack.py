@@ -249,7 +249,7 @@ class Stack(Part):
         return is_stock(self, *self.surfaces) and all(layer.is_linear() for layer in self)
 
     def is_repeatable(self) -> bool:
-        """As in `Link`. The coupled model is not: its dense solver makes the host wait."""
+        """As in `Link`. The coupled model is not: its dense solver may make the host wait."""
         is_ours = type(self) is Stack and is_stock(self, *self.surfaces)
         return is_ours and self.backend != "reference" and all(layer.is_repeatable() for layer in self)
 

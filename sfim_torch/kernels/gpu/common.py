@@ -47,7 +47,7 @@ def _polynomial(x: tl.tensor, TERMS: tl.constexpr, COUNT: tl.constexpr) -> tl.te
 def cis(turns: tl.tensor) -> tuple:
     """(cos, sin) of 2π·turns. `tl.sin` would bring a slow general range reduction, with a stack frame.
 
-    Within one turn, the sine and cosine of NVIDIA's hardware are as exact as the polynomials are in float32.
+    Within one turn, the sine and cosine of NVIDIA's hardware are nearly as exact in float32, and quicker.
     """
     r = turns - tl.floor(turns + 0.5)
     if turns.dtype == tl.float64:
