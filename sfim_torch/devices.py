@@ -15,7 +15,7 @@ from .machine import start_module
 
 NO_MPS = "Apple's mps lacks float64, in which designs are rated"
 NO_ANSWER = "its driver gives no answer"
-_PATIENCE_SECONDS = 60  # a card that was idle can take ten seconds to start
+_PATIENCE_SECONDS = 60  # for each card; a healthy one needs a few
 _COUNTING = "counting the GPUs"
 # These two mark our lines, since a site's start-up code may print others.
 _BEGINNING = "trying the GPU"

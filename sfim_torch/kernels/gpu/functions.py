@@ -75,7 +75,8 @@ class TritonHop:
         at_targets = (self.scalars, phase, out, slope, grad, before, by_phase, by_target)
         launch(hop_kernels.to_targets, drops * _blocks(targets), at_targets, streams, targets, self.target_moves)
         at_sources = (self.source_xz, self.target_xz, self.scalars, field, *offsets, before, by_field, by_source)
-        packed = sources <= _FEW_SOURCES and not source_moves
+        # In float64, the packed form would need more registers than a thread has.
+        packed = sources <= _FEW_SOURCES and not source_moves and field.dtype == torch.complex64
         programs = _blocks(drops * sources) if packed else drops * _blocks(sources)
         launch(hop_kernels.to_sources, programs, at_sources, drops, streams, sources, targets, source_moves, packed)
         return by_field, by_phase, by_source, by_target if self.target_moves else None
