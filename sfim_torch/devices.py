@@ -100,10 +100,14 @@ def _trial_in_another_process(indices: tuple[int, ...]) -> str | None:
         return printed.read().rpartition(_VERDICT)[2].partition("\n")[0] or None
 
 
+def gpu_platform() -> str:
+    """What this torch is built for, such as "CUDA 13.0"."""
+    return f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
+
+
 def advice_on_torch() -> str:
-    platform = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
     return (
-        f"This torch is built for {platform}; if that does not suit the driver or the card, "
+        f"This torch is built for {gpu_platform()}; if that does not suit the driver or the card, "
         "install another build from pytorch.org/get-started/locally"
     )
 

@@ -88,10 +88,10 @@ def describe_machine(report, versions):
     import torch
 
     import sfim_torch as sfim
+    from sfim_torch.devices import gpu_platform
 
-    platform = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
     report.line(f"# sfim_torch {sfim.__version__} on {torch.cuda.get_device_name()}\n")
-    report.line(f"- GPU: {torch.cuda.mem_get_info()[1] / 2**30:.0f} GiB, {platform}")
+    report.line(f"- GPU: {torch.cuda.mem_get_info()[1] / 2**30:.0f} GiB, {gpu_platform()}")
     vectors = torch.backends.cpu.get_cpu_capability()
     report.line(f"- CPU: {psutil.cpu_count()} cores with {vectors}, {torch.get_num_threads()} threads")
     report.line(f"- Python {sys.version.split()[0]}, " + ", ".join(map(" ".join, versions.items())))

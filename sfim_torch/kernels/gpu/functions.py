@@ -90,7 +90,7 @@ class TritonReception:
 
     def _run(self, program: Any, programs: int, inputs: Sequence[Any], *tensors: Tensor) -> None:
         atom_xz, paths, fixed, field, offset = inputs
-        ratio = paths.new_full((1,), self.frequency_ratio)  # it also stands in for what is absent, and never read
+        ratio = _on_device(self.frequency_ratio, paths)  # it also stands in for what is absent, and never read
         given = (ratio if x is None or not x.numel() else x for x in (paths, fixed, field, offset))
         sizes = (field.shape[1], *paths.shape[1:], field.shape[2], int(fixed is not None), int(offset is not None))
         launch(program, programs, (atom_xz[0], ratio, *given, *tensors), *sizes)

@@ -53,7 +53,7 @@ def _gathered(
     """Σ_i Ω[own, i]/A · rows[s, i] and the same with the slope of Ω by Δy, each as (re, im) [STREAMS, POINTS].
 
     `SIGN` is 1 if the own points are the targets; if they are the sources it is −1, and Ω is conjugated.
-    The compiler drops whichever sum is not used. Nearly all of a step's time is spent in this loop, so it has no
+    The compiler drops whichever sum is not used. Most of a large step's time is spent in this loop, so it has no
     masks, and each sum is written so that it becomes two fused multiply-adds.
     """
     re = tl.zeros((STREAMS, POINTS), x.dtype)
