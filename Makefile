@@ -37,6 +37,7 @@ test-lowest: $(LOWEST)/.ready
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/python scripts/check_assignments.py sfim_torch scripts
 	$(BIN)/mypy
 
 figures: $(READY)

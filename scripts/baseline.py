@@ -19,7 +19,8 @@ def seconds_per_step(side: int, drops: int, batch: int, steps: int, device: str 
     paths = sfim.sample_drops(batch, geometry).arrays()
     gain = (paths["gain"] * 10 ** (129 / 20)).to(device, torch.complex64)[..., None]
     azimuth, zenith = (paths[name].float().to(device)[..., None] for name in ("azimuth", "zenith"))
-    atoms, antennas = geometry.atom_xz.float().to(device), geometry.antenna_xz.float().to(device)
+    atoms = geometry.atom_xz.float().to(device)
+    antennas = geometry.antenna_xz.float().to(device)
     x, z = (atoms - atoms[0]).T
     flat = x * azimuth.cos() * zenith.sin() + z * zenith.cos()
     along = azimuth.sin() * zenith.sin()

@@ -81,7 +81,8 @@ def rates() -> None:
 def at_once(count: int) -> tuple[float, float]:
     """(wall time, longest solve time) of `count` default runs that start together."""
     with tempfile.TemporaryDirectory() as folder:
-        outs, began = [Path(folder, str(index)) for index in range(count)], time.perf_counter()
+        outs = [Path(folder, str(index)) for index in range(count)]
+        began = time.perf_counter()
         for process in [subprocess.Popen([*TRAIN, f"out='{out}'"], env=ENVIRONMENT, **QUIET) for out in outs]:
             process.wait()
         seconds = time.perf_counter() - began
@@ -193,7 +194,8 @@ def memory() -> None:
         "solver.iterations=10 drops.count=4 stack.nx=64 stack.nz=64",
     ):
         with tempfile.TemporaryDirectory() as out:
-            process, peak = psutil.Popen([*TRAIN, *job.split(), f"out='{out}'"], **QUIET), 0
+            process = psutil.Popen([*TRAIN, *job.split(), f"out='{out}'"], **QUIET)
+            peak = 0
             while process.poll() is None:
                 peak = max(peak, process.memory_info().rss)
                 time.sleep(0.01)
@@ -206,10 +208,12 @@ def fft() -> None:
     print("A rigid hop forward and backward, 32 drops: time by FFT over time by its stored matrix")
     threshold = hop._FFT_FROM_ATOMS
     for side in (12, 16, 20, 24, 32, 40):
-        geometry, times = sfim.Geometry.regular(nx=side, nz=side), []
+        geometry = sfim.Geometry.regular(nx=side, nz=side)
+        times = []
         field = torch.randn(32, 4, side**2, dtype=torch.complex64, requires_grad=True)
         for hop._FFT_FROM_ATOMS in (0, sys.maxsize):
-            rigid, samples = sfim.Hop(geometry.atom_points(), geometry.atom_points(2.5)), []
+            rigid = sfim.Hop(geometry.atom_points(), geometry.atom_points(2.5))
+            samples = []
             for _ in range(21):
                 began = time.perf_counter()
                 rigid(field, phase=torch.zeros(32, side**2, requires_grad=True)).backward(field.detach())

@@ -33,9 +33,11 @@ def results(name: str, backend: str, dtype: torch.dtype, device: str) -> list[to
     """The rates of two random designs for one of the `LINKS`, and their gradients."""
     sizes, stack, link = LINKS[name]
     geometry = sfim.Geometry.regular(**{"layers": 2, "nx": 4, "nz": 3, "antennas": 2, "thickness": 5} | sizes)
-    users, random = 2 if link else geometry.antennas, torch.Generator().manual_seed(0)
+    users = 2 if link else geometry.antennas
+    random = torch.Generator().manual_seed(0)
     link = dict(link)
-    kind, user = link.pop("kind", sfim.Downlink), link.pop("user", None)
+    kind = link.pop("kind", sfim.Downlink)
+    user = link.pop("user", None)
     if user:
         link["user_stacks"] = [
             sfim.Stack(sfim.Geometry.regular(**user), drops=2, backend=backend) for _ in range(users)
@@ -79,9 +81,13 @@ class Traffic(TorchDispatchMode):
 
 def step_traffic(backend: str, drops: int, **sizes: int) -> tuple[int, float]:
     """(operations, bytes for each drop) of a whole step of `adam`: from one record of the rates to the next."""
-    geometry, traffic, marks, launch = sfim.Geometry.regular(**sizes), Traffic(), [], functions.launch
+    geometry = sfim.Geometry.regular(**sizes)
+    traffic = Traffic()
+    marks = []
+    launch = functions.launch
     model = sfim.Downlink(sfim.Stack(geometry, backend=backend)).to(DEVICE)
-    start, driver = random_start(model, 0, range(drops)), Driver(watch=lambda *_: marks.append(vars(traffic).copy()))
+    start = random_start(model, 0, range(drops))
+    driver = Driver(watch=lambda *_: marks.append(vars(traffic).copy()))
     problem = sfim.Problem(model, sfim.sample_drops(drops, geometry), sfim.SumRate(), start, driver=driver)
 
     def counted(program, programs, tensors, *arguments):

@@ -134,7 +134,8 @@ def effort() -> None:
 
 def links() -> None:
     """Settings | RSIM | SFIM | drops that miss the floor: RSIM, SFIM"""
-    band, targets = "link.subcarriers=8 link.bandwidth_mhz=2000", "scenario=sensing"
+    band = "link.subcarriers=8 link.bandwidth_mhz=2000"
+    targets = "scenario=sensing"
     for settings in ("scenario=broadside", "scenario=wideband", band, targets, f"{targets} {band}"):
         results = [run(settings, BROADSIDE_DROPS, f"architecture={name}") for name in ("rsim", "sfim")]
         missed = (len(result.get("drops_below_min_gain", ())) for result in results)
@@ -148,7 +149,8 @@ def minus_power(rates: Any, power_w: Any, factor: float = 1.0) -> Any:
 def power() -> None:
     """Settings | dBm: min_power, and minus the power in W and in mW as a user's objective | drops that miss"""
     array = ("scenario=fim", f"drops.file='{DATA / 'flexible_array_drops.npz'}'")
-    stack, own = (BROADSIDE_DROPS, "objective.min_rate=1"), "objective=custom objective._target_=tables.minus_power"
+    stack = (BROADSIDE_DROPS, "objective.min_rate=1")
+    own = "objective=custom objective._target_=tables.minus_power"
     for name, common, settings in (
         ("array", array, "architecture=rsim"),
         ("array", array, "architecture=sfim"),
@@ -174,7 +176,8 @@ def saving() -> None:
 
 def dispersion() -> None:
     """A design for the cell at the carrier: as it expects | with the real cell; a design for the real cell"""
-    geometry, cell = sfim.Geometry.regular(), sfim.load_cell(DATA / "cells/touchstone")
+    geometry = sfim.Geometry.regular()
+    cell = sfim.load_cell(DATA / "cells/touchstone")
     drops = sfim.load_drops(DATA / "broadside_drops.npz", geometry)
     for bandwidth_mhz in (1000, 3000):
         band = {"subcarriers": 8, "bandwidth_mhz": bandwidth_mhz}

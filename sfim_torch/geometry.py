@@ -195,17 +195,16 @@ class Geometry:
             feed_gap: replaces the first gap, and leaves the others as they are.
         """
         if antenna_grid is None:
-            mx, mz = 1, count_of("antennas", 4 if antennas is None else antennas)
+            mx = 1
+            mz = count_of("antennas", 4 if antennas is None else antennas)
         else:
             mx, mz = (count_of("antenna_grid", count) for count in _pair("antenna_grid", antenna_grid))
         require(antennas in (None, mx * mz), f"antenna_grid has {mx * mz} antennas, but antennas is {antennas}")
         gaps = _gaps(layers, number_of("thickness", thickness), gaps)
         if feed_gap is not None and gaps:
             gaps = (feed_gap, *gaps[1:])
-        feed, pitch = (
-            _lattice(Grid(mx, mz, *_pair("antenna_spacing", antenna_spacing))),
-            _pair("atom_spacing", atom_spacing),
-        )
+        feed = _lattice(Grid(mx, mz, *_pair("antenna_spacing", antenna_spacing)))
+        pitch = _pair("atom_spacing", atom_spacing)
         layer_xz = []
         for columns, rows in zip(_counts("nx", nx, len(gaps)), _counts("nz", nz, len(gaps)), strict=True):
             atoms = _lattice(Grid(columns, rows, *pitch))

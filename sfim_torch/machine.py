@@ -14,7 +14,8 @@ import psutil
 from .exceptions import require
 
 _SPINS = 1000  # before a thread sleeps: microseconds, which bridge the gap between two of torch's operations
-_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
 _RECLAIMABLE = ("active_file", "inactive_file", "slab_reclaimable")
 _OUR_THREADS = "_SFIM_QUOTA_THREADS"  # in the environment: the OMP_NUM_THREADS that we chose, as opposed to a user
 
@@ -111,6 +112,7 @@ def start_module(name: str, *arguments: str, **options: Any) -> subprocess.Popen
 
 def require_memory(needs: Mapping[str, float]) -> None:
     """`needs` holds bytes under the advice that would lower them; the advice for the largest is given."""
-    total, usable = sum(needs.values()), usable_bytes()
+    total = sum(needs.values())
+    usable = usable_bytes()
     advice = max(needs, key=lambda key: needs[key])
     require(total <= usable, f"this job needs about {total / 1e9:.3g} GB and {usable / 1e9:.3g} GB is free; {advice}")

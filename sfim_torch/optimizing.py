@@ -37,7 +37,8 @@ def _sizes(model: LinkModule) -> dict[str, object]:
     def atoms(geometry: Geometry) -> int | list[int]:
         return list(map(len, geometry.layer_xz)) if geometry.is_uneven else geometry.atoms
 
-    base, users = model.stack.geometry, [stack.geometry for stack in model.as_link().users.stacks]
+    base = model.stack.geometry
+    users = [stack.geometry for stack in model.as_link().users.stacks]
     return {
         "(layers, atoms, users, antennas)": (base.layers, atoms(base), model.users, base.antennas),
         "(direction, streams)": (model.DIRECTION.name, model.streams),
@@ -131,7 +132,8 @@ def optimize(
     require_type("shared", shared, list, tuple)
     require(bool(shared) == (training_drops is not None), "shared and training_drops go together")
     warm = None if warm_start is None else warm_variables(warm_start, model, len(drops))
-    solver, objective = solver or Search(), as_objective(objective or SumRate())
+    solver = solver or Search()
+    objective = as_objective(objective or SumRate())
     job = Job(model, solver, objective, errors or Impairments(), seed, tuple(shared), warm=warm)
     training = None
     if training_drops is not None:

@@ -23,7 +23,9 @@ class Progress:
     """`tasks` units of work, with the mean objective of the one in hand. In a log it is redrawn seldom."""
 
     def __init__(self, tasks: int, *, shown: bool) -> None:
-        self._done, self._redrawn, self._redraw_seconds = 0, 0.0, 0.2 if is_watched() else 10.0
+        self._done = 0
+        self._redrawn = 0.0
+        self._redraw_seconds = 0.2 if is_watched() else 10.0
         self._bar = tqdm(total=tasks, disable=not shown, bar_format=_ELAPSED + "{postfix}", leave=False)
         self._first_seen: tuple[float, float] | None = None  # the time, and the work done by then
         self._mailbox = Mailbox()
@@ -41,14 +43,16 @@ class Progress:
     def watch(self, progress: float, shown: Callable[[], Tensor], layout: str) -> None:
         """`shown` gives a figure for each drop, and `layout` is the format of their mean."""
         if not self._bar.disable and time.monotonic() - self._redrawn > self._redraw_seconds:
-            self._redrawn, self._bar.n = time.monotonic(), self._done + progress
+            self._redrawn = time.monotonic()
+            self._bar.n = self._done + progress
             self._bar.bar_format = _ELAPSED + self._remaining(self._redrawn, self._bar.n) + "{postfix}"
             self._mailbox.post(shown().nanmean(), lambda mean: self._bar.set_postfix_str(layout.format(mean)))
 
     def _remaining(self, now: float, done: float) -> str:
         """From the pace since the first iteration, which leaves out the time that the kernels took to compile."""
         self._first_seen = self._first_seen or (now, done)
-        seconds, work = now - self._first_seen[0], done - self._first_seen[1]
+        seconds = now - self._first_seen[0]
+        work = done - self._first_seen[1]
         if work < _LEAST_SHARE or seconds < _LEAST_SECONDS:
             return ""
         return f", about {tqdm.format_interval((self._bar.total - done) * seconds / work)} to go"

@@ -52,7 +52,8 @@ class _Methods:
             if base.__module__.startswith(__package__):
                 names += [name for name, member in vars(base).items() if hasattr(member, "__get__")]
         self.original = {name: getattr(kind, name) for name in names if name not in ("__dict__", "__weakref__")}
-        self.names, self.read = frozenset(self.original), attrgetter(*self.original)
+        self.names = frozenset(self.original)
+        self.read = attrgetter(*self.original)
         self.values = self.read(kind)
 
 
@@ -91,7 +92,8 @@ def is_stock(*parts: object) -> bool:
     A subclass is not stock, and neither is a parametrized module, for which torch makes a subclass.
     """
     for part in parts:
-        kind, attributes = type(part), vars(part)
+        kind = type(part)
+        attributes = vars(part)
         methods = _STOCK.get(kind)
         if methods is None or methods.read(kind) != methods.values or not methods.names.isdisjoint(attributes):
             return False
@@ -102,7 +104,8 @@ def is_stock(*parts: object) -> bool:
 
 def keeps(part: object, *names: str) -> bool:
     """Whether the methods `names` of `part`, which may be of a subclass, are still our own."""
-    kind, attributes = type(part), vars(part)
+    kind = type(part)
+    attributes = vars(part)
     for base in kind.__mro__:
         if methods := _STOCK.get(base):
             return all(getattr(kind, name) is methods.original[name] and name not in attributes for name in names)

@@ -25,7 +25,8 @@ class Mailbox:
 
     def post(self, values: Tensor, reader: Callable[[Any], None]) -> None:
         device = torch.get_device_module(values.device)
-        copy, arrived = values.to("cpu", non_blocking=True), device.Event()
+        copy = values.to("cpu", non_blocking=True)
+        arrived = device.Event()
         arrived.record(device.current_stream(values.device))
         self._waiting.append((arrived, copy, reader))
         self.deliver()

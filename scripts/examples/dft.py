@@ -4,7 +4,8 @@ import torch
 
 import sfim_torch as sfim
 
-PITCH, GAP = 4 / 9, 12 / 9
+PITCH = 4 / 9
+GAP = 12 / 9
 
 
 def main(iterations: int = 3000) -> tuple[float, float, torch.Tensor]:

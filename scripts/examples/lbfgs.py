@@ -39,7 +39,8 @@ def solve(problem: sfim.Problem, start: sfim.Variables, iterations: int = 300) -
 
 def main(count: int = 32, iterations: int = 300) -> float:
     geometry = sfim.Geometry.regular()
-    model, drops = sfim.Downlink(sfim.Stack(geometry)), sfim.sample_drops(count, geometry)
+    model = sfim.Downlink(sfim.Stack(geometry))
+    drops = sfim.sample_drops(count, geometry)
     design = sfim.optimize(model, drops, solver=lambda problem, start: solve(problem, start, iterations))
     rate = float(design["rate_bps_hz"].sum(1).mean())
     print(f"L-BFGS: {rate:.2f} bit/s/Hz on {count} drops")

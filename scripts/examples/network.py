@@ -50,7 +50,8 @@ def main(steps: int = 4000, unseen: int = 64, solver=None) -> dict[str, float]:
         optimizer.step()
         schedule.step()
 
-    drops, results = sfim.sample_drops(unseen, geometry, seed=0), {}
+    drops = sfim.sample_drops(unseen, geometry, seed=0)
+    results = {}
     for name, design_for in {
         "network": lambda: sfim.capture(model, drops, variables=network(drops)),
         "search": lambda: sfim.optimize(model, drops, solver=solver),

@@ -24,7 +24,8 @@ def main(count: int = 32, solver=None) -> dict[str, tuple[float, float]]:
     geometry = sfim.Geometry.regular()
     front = {"azimuth_deg": (30, 150), "zenith_deg": (60, 120)}
     fading = sfim.Multipath(**front, **{f"scatter_{name}": span for name, span in front.items()}, physical_signs=True)
-    model, drops = sfim.Downlink(sfim.Stack(geometry)), sfim.sample_drops(count, geometry, fading=fading)
+    model = sfim.Downlink(sfim.Stack(geometry))
+    drops = sfim.sample_drops(count, geometry, fading=fading)
     results = {}
     for name, objective in {"sum rate": sfim.SumRate(), "secrecy": secrecy_rate}.items():
         sfim.optimize(model, drops, solver=solver, objective=objective)

@@ -72,7 +72,8 @@ def frequency_columns(table: Table) -> list[int]:
         return [column for column in columns if "freq" in table.titles[column].lower()] or columns
     for column, title in enumerate(table.titles):
         counts = Counter(identity_of(cell) for _, cell in table.cells(column) if plain_number(cell))
-        key, recurs = key_of(title), len(counts) > 1 and min(counts.values()) > 1
+        key = key_of(title)
+        recurs = len(counts) > 1 and min(counts.values()) > 1
         if key == "f" and recurs:
             return [column]
         doubtful = ("freq" in key and len(counts) > 1) or (recurs and key.startswith(("f0", "wavelength", "lambda")))

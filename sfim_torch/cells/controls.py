@@ -59,7 +59,8 @@ def _split(name: str, number: re.Pattern[str]) -> tuple[list[str], list[str]]:
 
 def _title(texts: Sequence[str], place: int) -> str | None:
     """For the number after `texts[place]`: the word before it. None if it may be part of a number, as in 0_25."""
-    before, after = texts[place], texts[place + 1]
+    before = texts[place]
+    after = texts[place + 1]
     joins_last = place > 0 and before == "_" and not texts[place - 1][-1:].isalpha()
     if joins_last or (after == "_" and place + 2 < len(texts) and not before[-1:].isalpha()):
         return None

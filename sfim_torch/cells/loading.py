@@ -116,7 +116,8 @@ def _described(cell: Cell, term: Term | None) -> str:
 
 
 def _read(given: CellFiles, name: str, carrier_hz: float | None, wanted: str | None) -> tuple[Cell, Term | None]:
-    files, contents = cell_files(given), []
+    files = cell_files(given)
+    contents = []
     for path in files:
         with about(path):
             contents.append(_content(path))

@@ -19,7 +19,8 @@ def _real_arrays(path: Path) -> Arrays:
     """Under their names within any struct, without axes of length 1. A complex one gives its two parts."""
     arrays: Arrays = {}
     for whole_name, value in read_arrays(path).items():
-        name, value = whole_name.rpartition(".")[2], value.squeeze()
+        name = whole_name.rpartition(".")[2]
+        value = value.squeeze()
         name = {"f": "frequency", "T": "transmission", "t": "transmission"}.get(name, name)
         require(name not in arrays, f"several of its structs have a field {name}; keep one")
         is_response = value.dtype.kind == "c" and quantity_of(f"re({name})")

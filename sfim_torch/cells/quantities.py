@@ -72,14 +72,18 @@ def quantity_of(title: str) -> Quantity | None:
     parameters: Parameters = {}
     title = _NOT_MEANT.sub(" ", title)
     if found := _PARAMETERS.search(title):
-        parameters, title = parameters_in(found[1] or found[2]), title.replace(found[0], " ")
-    term, run = None, 0
+        parameters = parameters_in(found[1] or found[2])
+        title = title.replace(found[0], " ")
+    term = None
+    run = 0
     for pattern in _TERMS:
         if found := re.search(pattern, title, re.IGNORECASE):
             term = Term(found[0], reflection=port_of(found[1]) == port_of(found[2]))
-            before, after = title[: found.start()], title[found.end() :]
+            before = title[: found.start()]
+            after = title[found.end() :]
             if numbered := re.match(r"\s*\((\d+)\)", after):
-                run, after = int(numbered[1]), after[numbered.end() :]
+                run = int(numbered[1])
+                after = after[numbered.end() :]
             title = f"{before} {after}"
             break
     part = _part(title, term is not None)

@@ -47,7 +47,8 @@ def _with_checked_units(traces: Sequence[Trace]) -> list[Trace]:
         every[trace.part].append(trace)
     values = {part: np.concatenate([trace.values for trace in own]) for part, own in every.items()}
     if "deg" in values and len(values["deg"]) > 1:
-        first, largest = every["deg"][0], np.abs(values["deg"]).max()
+        first = every["deg"][0]
+        largest = np.abs(values["deg"]).max()
         limit = math.tau + 0.02 if "deg" in key_of(first.title) else _UNWRAPPED_RADIANS
         advice = f"name the column {'S21_' if first.term else ''}phase_rad"
         require(largest > limit, f"{first.title} never exceeds {largest:.3g}, which looks like radians; {advice}")
@@ -67,7 +68,8 @@ def _with_checked_units(traces: Sequence[Trace]) -> list[Trace]:
 
 def _curve(traces: Sequence[Trace]) -> _Curve:
     """One part of one state, which may have come in pieces. What is given twice must be the same."""
-    title, values = traces[0].title, np.concatenate([trace.values for trace in traces])
+    title = traces[0].title
+    values = np.concatenate([trace.values for trace in traces])
     stated = [trace.hz for trace in traces if trace.hz is not None]
     require(len(stated) in (0, len(traces)), f"{title} is given both with a frequency and without one")
     rounded = [float(f"{hz:.12g}") for piece in stated for hz in piece] or [0.0] * len(values)
@@ -112,7 +114,8 @@ def _state(traces: Sequence[Trace]) -> _State:
         require(
             _same_grid(parts["real"], parts["imaginary"]), "its real and imaginary parts differ in their frequencies"
         )
-        hz, values = parts["real"].hz, parts["real"].values + 1j * parts["imaginary"].values
+        hz = parts["real"].hz
+        values = parts["real"].values + 1j * parts["imaginary"].values
         return _State(traces[0].parameters, _Curve(hz, np.abs(values)), _Curve(hz, np.unwrap(np.angle(values))))
     lacking = "phase_deg (or phase_rad)" if has_magnitude else "amplitude (or amplitude_db)"
     raise SfimError(
@@ -127,7 +130,8 @@ def _common_grid(curves: Sequence[_Curve]) -> np.ndarray | None:
         return None
     require(len(grids) == len(curves), "some of its states have frequencies, and others none")
     every = np.unique(np.concatenate(grids))
-    low, high = max(grid[0] for grid in grids), min(grid[-1] for grid in grids)
+    low = max(grid[0] for grid in grids)
+    high = min(grid[-1] for grid in grids)
     require(
         low <= high,
         f"its states have no band in common: one ends at {in_ghz(high)} GHz, and another begins at {in_ghz(low)} GHz",
@@ -171,10 +175,8 @@ def cell_of(traces: Sequence[Trace], carrier_hz: float | None, *, conjugate: boo
     magnitude = np.array([state.magnitude.at(hz) for state in states])
     phase = np.array([state.phase.at(hz) for state in states]) * (-1 if conjugate else 1)
     require(np.isfinite(magnitude).all(), "its magnitudes are too large to be those of a cell")
-    controls, response = (
-        _controls(states, all_of_them=as_given),
-        magnitude.clip(min=_LEAST_AMPLITUDE) * np.exp(1j * phase),
-    )
+    controls = _controls(states, all_of_them=as_given)
+    response = magnitude.clip(min=_LEAST_AMPLITUDE) * np.exp(1j * phase)
     if has_band:
         return Cell.from_response(hz, response, controls, carrier_hz=carrier_hz)  # type: ignore[arg-type]
     dispersion = None if hz is None else Dispersion(hz, response, carrier_hz)

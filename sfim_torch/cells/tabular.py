@@ -83,7 +83,8 @@ def _column(
     table: Table, column: int, quantity: Quantity, frequencies: dict[int, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
     """Its values, their frequencies if they have any, and the mask of the rows that belong to it."""
-    values, stated = _numbers(table, column), _stated_hz(quantity.parameters)[1]
+    values = _numbers(table, column)
+    stated = _stated_hz(quantity.parameters)[1]
     hz = None if stated is None else np.full(len(values), stated)
     # A wide report leaves gaps where the states' grids differ.
     used = ~np.isnan(values) if quantity.parameters else np.full(len(values), True)
@@ -99,7 +100,8 @@ def _column(
 
 
 def table_content(table: Table) -> Content:
-    quantities, of_frequencies = response_columns(table), frequency_columns(table)
+    quantities = response_columns(table)
+    of_frequencies = frequency_columns(table)
     require(quantities, f"no header line has the columns {EXPECTED}")
     units = {column: quantity.part for column, quantity in quantities.items()} | {
         column: frequency_unit(table.titles[column]) or "" for column in of_frequencies
@@ -115,7 +117,8 @@ def table_content(table: Table) -> Content:
         controls = parameter_columns(table, controls, band.tolist())
     else:  # the column of a single frequency goes into the export too
         controls = sorted([*controls, *of_frequencies[:1]])
-    above, states = listed_parameters(table.above), _states(table, controls, band)
+    above = listed_parameters(table.above)
+    states = _states(table, controls, band)
     content = Content(ignored=table.others([*units, *controls]), comments=table.comments)
     for column, quantity in quantities.items():
         values, hz, used = _column(table, column, quantity, frequencies)
@@ -142,7 +145,8 @@ def _merged(tables: list[Table]) -> list[Table]:
 
 
 def tabular_content(path: Path) -> Content:
-    sheets, whole = Sheets(path), Content()
+    sheets = Sheets(path)
+    whole = Content()
     tables = find_tables(sheets, _has_whole_response, _has_any_part) or find_tables(sheets, _has_any_part)
     require(tables, f"no header line has the columns {EXPECTED}")
     for content in map(table_content, _merged(tables)):

@@ -85,7 +85,9 @@ def touchstone_content(path: Path) -> Content:
     require(file.frequency_nb in (None, len(file.f)), f"it has {len(file.f)} of {file.frequency_nb} frequencies")
     require(np.isfinite(file.s).all() and np.isfinite(file.f).all(), "it holds NaN or infinite values")
     names = file.port_names if file.port_names is not None and all(file.port_names) else range(file.rank)
-    ports, parameters, content = [port_of(str(name)) for name in names], _parameters(lines), Content()
+    ports = [port_of(str(name)) for name in names]
+    parameters = _parameters(lines)
+    content = Content()
     for entered, left in itertools.product(range(file.rank), repeat=2):
         term = Term(f"S{left + 1}{',' * (file.rank > 9)}{entered + 1}", reflection=ports[left] == ports[entered])
         values = file.s[:, left, entered]

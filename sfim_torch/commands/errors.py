@@ -48,7 +48,8 @@ def reporting(config_name: str, after_interrupt: str = "") -> Iterator[None]:
     # A launcher would pass this machine's quota on to the nodes that run its jobs.
     share_processors(within_quota=not any(argument.startswith("hydra/launcher") for argument in sys.argv))
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and leaves the reporting to us
-    warnings.showwarning, threading.excepthook = partial(_show_once, set()), _thread_failed
+    warnings.showwarning = partial(_show_once, set())
+    threading.excepthook = _thread_failed
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # an ASCII terminal must not fail on ±
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -11,7 +11,8 @@ from .shell import Point, launch
 
 
 def _task(point: Point) -> None:
-    config, own = point.config, FiguresSettings.model_fields
+    config = point.config
+    own = FiguresSettings.model_fields
     require(point.job is None, "sfim-figures is a sweep already; use figure=custom, not -m")
     settings = validated(FiguresSettings, config, without=[str(key) for key in config if key not in own])
     given = set(map(key_of, point.overrides))

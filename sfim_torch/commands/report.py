@@ -18,7 +18,8 @@ def _mean(summary: dict[str, Any]) -> str:
 
 def _headlines(summary: dict[str, Any]) -> dict[str, str]:
     """What was optimized, and then the sum rate. The summary of an earlier release does not name its objective."""
-    objective, rows = summary.get("objective") or "sum_rate", {}
+    objective = summary.get("objective") or "sum_rate"
+    rows = {}
     if "as_designed" in summary:  # nothing was optimized for the link in which it is now rated
         objective = "sum_rate"
     if objective not in ("sum_rate", "min_power") and "mean_objective" in summary:

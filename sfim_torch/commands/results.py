@@ -37,5 +37,6 @@ def add_result(out: Path, job: int, swept: Sequence[str], summary: Mapping[str, 
     with FileLock(out / ".results.lock"):
         rows = [*(old for old in stored_rows(out) if old["folder"] != name), row]
         keys = dict.fromkeys(key for each in (row, *rows) for key in each if key not in _OWN)
-        header, rows = [*keys, *_OWN], sorted(rows, key=lambda each: int(each["job"]))
+        header = [*keys, *_OWN]
+        rows = sorted(rows, key=lambda each: int(each["job"]))
         write_table(out / _NAME, header, ([each.get(key) for key in header] for each in rows))

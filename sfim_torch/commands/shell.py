@@ -75,7 +75,8 @@ def _as_setting(config_name: str, argument: str) -> str:
 
 def command_line(config_name: str) -> CommandLine:
     flags: dict[str, str | None] = {}
-    overrides, arguments = [], iter(sys.argv[1:])
+    overrides = []
+    arguments = iter(sys.argv[1:])
     for argument in arguments:
         name, equals, value = argument.partition("=")
         if name.startswith("-"):
@@ -92,7 +93,8 @@ def command_line(config_name: str) -> CommandLine:
             overrides.append(argument)
     sweep = "--multirun" in flags or "hydra.mode=MULTIRUN" in overrides
     overrides = opened(overrides, sweep=sweep)
-    swept, last = swept_keys(overrides), {key_of(item): item for item in overrides}
+    swept = swept_keys(overrides)
+    last = {key_of(item): item for item in overrides}
     # Optuna would hold a swept key at an earlier fixed value.
     return CommandLine(
         flags, [item for item in overrides if key_of(item) not in swept or item == last[key_of(item)]], sweep
@@ -101,11 +103,13 @@ def command_line(config_name: str) -> CommandLine:
 
 def launch(config_name: str, task: Callable[[Point], Any]) -> None:
     """Run `task` on the configuration that the command line describes, once for each point of a sweep."""
-    line, failures = command_line(config_name), []
+    line = command_line(config_name)
+    failures = []
     if "--version" in line.flags:
         print(f"sfim-torch {__version__}")
         return
-    primary, places = line.flags.get("--config-name") or config_name, line.places
+    primary = line.flags.get("--config-name") or config_name
+    places = line.places
     chosen = [primary, *(item.lstrip("+").replace("=", "/") for item in line.overrides if key_of(item) in _CHOICES)]
     for folder in filter(None, map(line.flags.get, ("--config-path", "--config-dir"))):
         from ..settings.config_file import refuse_octals  # it loads torch, which must wait until its threads are set

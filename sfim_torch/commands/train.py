@@ -18,7 +18,8 @@ from .sweeps import sweep_points, swept_keys
 def _check_sweep(config_name: str, overrides: Sequence[str], *, grid: bool) -> Path | None:
     """Check every point before the first one runs. If each has an `out` of its own, gives the folder above them."""
     overrides = [item for item in overrides if not key_of(item).startswith("hydra")]
-    points, swept = sweep_points(overrides, grid=grid), swept_keys(overrides)
+    points = sweep_points(overrides, grid=grid)
+    swept = swept_keys(overrides)
     complete = [for_point(config_name, point, swept) for point in points]
     every = [validated(TrainSettings, compose(config_name, point)) for point in complete]
     outs = {Path(settings.out).expanduser().resolve() for settings in every}
@@ -40,7 +41,9 @@ def _check_sweep(config_name: str, overrides: Sequence[str], *, grid: bool) -> P
 
 def main() -> None:
     with reporting("train", f"{RESUME_ADVICE}."):
-        line, above, grid = command_line("train"), None, True
+        line = command_line("train")
+        above = None
+        grid = True
         if line.sweep and line.runs:
             config_name = line.flags.get("--config-name") or "train"
             with searching(line.places):

@@ -23,7 +23,8 @@ def _surface_rows(end: StoredEnd, drop: int, copy: int) -> Iterator[tuple[list[A
         for antenna, (x, z) in enumerate(end.arrays[f"{end.prefix}antenna_xz_m"].tolist()):
             yield ["", antenna, x, 0.0, z, "", offsets[antenna]], None
         return
-    planes, sizes = end.arrays[f"{end.prefix}gap_m"].cumsum().tolist(), end.sizes
+    planes = end.arrays[f"{end.prefix}gap_m"].cumsum().tolist()
+    sizes = end.sizes
     xz = np.broadcast_to(end.arrays[f"{end.prefix}atom_xz_m"], (len(sizes), max(sizes), 2)).tolist()
     for layer, (phases, heights) in enumerate(zip(end.phases(rows), end.offsets_m(rows), strict=True)):
         for atom, (phase, offset) in enumerate(zip(phases[0, copy].tolist(), heights[0, copy].tolist(), strict=True)):
@@ -33,7 +34,8 @@ def _surface_rows(end: StoredEnd, drop: int, copy: int) -> Iterator[tuple[list[A
 
 def write_atom_table(path: Path, ends: Sequence[StoredEnd], hardware: Hardware) -> None:
     """A row for each drop, layer and atom. If the users have ends, the column `user` is empty for the base station."""
-    header, cell = list(_HEADER), hardware.cell
+    header = list(_HEADER)
+    cell = hardware.cell
     drops, users = ends[0].arrays["power_w"].shape
     owners: list[tuple[StoredEnd, int, list[Any]]] = [(ends[0], 0, [])]
     if ends[1:]:

@@ -41,7 +41,8 @@ def _buildable(model: LinkModule, variables: Variables) -> Variables:
     result = Variables(
         *(torch.empty(v.shape, dtype=torch.promote_types(v.dtype, torch.float64), device="cpu") for v in variables)
     )
-    space, at_once = model.as_space(), _WORKING_NUMBERS // max(value[0].numel() for value in variables)
+    space = model.as_space()
+    at_once = _WORKING_NUMBERS // max(value[0].numel() for value in variables)
     for rows in slices(len(variables.phases), at_once):
         for whole, part in zip(result, space.buildable(variables.take(rows)), strict=True):
             whole[rows] = part
@@ -79,13 +80,15 @@ def _own(measure: Callable[..., T], model: LinkModule, drops: Drops, variables: 
 
 def _rated(model: LinkModule, design: Design) -> tuple[Design, Evaluation]:
     """`design` with the rates that `model` gives it, and marked if its own fields would give others."""
-    evaluation, own = recomputed(design), (model, design.drops, design.variables())
+    evaluation = recomputed(design)
+    own = (model, design.drops, design.variables())
     if not _own(model_rates, *own).allclose(evaluation.rates, rtol=0, atol=_SAME_RATE, equal_nan=True):
         warn(
             "the model has a hook, subclass or change of yours that a file cannot hold. The design has the rates of "
             "your model, but cannot be recomputed from the file: evaluate and sfim-eval will refuse it"
         )
-        design, evaluation = Design({**design, "custom_model": 1}), _own(evaluate_model, *own)
+        design = Design({**design, "custom_model": 1})
+        evaluation = _own(evaluate_model, *own)
     return with_results(design, evaluation), evaluation
 
 
@@ -100,11 +103,13 @@ def capture(model: LinkModule, drops: Drops, *, variables: Variables | None = No
     space = model.as_space()
     require_double_precision(space.like.device)
     variables = model.variables() if variables is None else space.join(space.split(variables))
-    rows, drops = len(variables.phases), drops.detach().to("cpu")
+    rows = len(variables.phases)
+    drops = drops.detach().to("cpu")
     require(rows in (1, len(drops)), f"the model holds {rows} drops, but {len(drops)} were given")
     model.prepare(drops[0])  # the design's own drops will pass for ones of its carrier
     design, evaluation = _rated(model, unrated_design(model, variables, drops, {}))
-    before, after = _own(model_rates, model, drops, variables).sum(1), evaluation.rates.sum(1)
+    before = _own(model_rates, model, drops, variables).sum(1)
+    after = evaluation.rates.sum(1)
     if (before - after).abs().max() > _NOTICEABLE_RATE:
         warn(
             f"the variables were outside the hardware's limits or between its discrete values. Moved onto them, they "
@@ -119,7 +124,8 @@ def capture(model: LinkModule, drops: Drops, *, variables: Variables | None = No
 @torch.no_grad()
 def design_of(job: Job, drops: Drops, outcome: Outcome) -> tuple[Design, Evaluation]:
     """The design of a solved job, with a record of how it was found."""
-    objective, errors = job.objective, job.impairments
+    objective = job.objective
+    errors = job.impairments
     deviations = [math.radians(errors.phase_deg), errors.offset * job.model.stack.geometry.wavelength_m]
     extras = {
         "shared": [block in job.shared for block in BLOCKS],

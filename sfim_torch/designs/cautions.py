@@ -107,7 +107,8 @@ class _Amplifying(NamedTuple):
 
 def _amplifying(design: Design, end: StoredEnd, evaluation: Evaluation) -> _Amplifying:
     """What a cell adds is real gain, from its own supply. Only what the hops add is made up."""
-    hardware, layers = end_hardware(end), len(end.sizes)
+    hardware = end_hardware(end)
+    layers = len(end.sizes)
     ratio, hop_gain, stream_gain = (
         evaluation.figures()[end.prefix + name] for name in ("output_power_ratio", "hop_gain", "stream_gain")
     )

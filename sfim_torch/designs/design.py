@@ -80,7 +80,8 @@ class Design(FixedSettings, Mapping[str, Any]):
         return len(self._arrays)
 
     def __repr__(self) -> str:
-        geometry, drops = self.geometry, self.drops
+        geometry = self.geometry
+        drops = self.drops
         return f"Design(drops={len(drops)}, users={drops.users}, layers={geometry.layers}, atoms={geometry.atoms})"
 
     def __reduce__(self) -> tuple[type, tuple[Arrays]]:
@@ -142,7 +143,8 @@ class Design(FixedSettings, Mapping[str, Any]):
 
     def variables(self, rows: slice = slice(None)) -> Variables:
         """The stored variables in the model's units, in float64."""
-        excitation, ends = stored_excitation(self.effective_arrays(), rows), self.ends()
+        excitation = stored_excitation(self.effective_arrays(), rows)
+        ends = self.ends()
         offsets = stacked([end.offsets_m(rows) for end in ends]) / ends[0].wavelength_m
         return Variables(offsets, excitation / self["max_power_w"].sqrt(), stacked([end.phases(rows) for end in ends]))
 

@@ -69,7 +69,8 @@ class StoredEnd:
 
     def motions(self, rows: slice) -> list[Motion]:
         """The stated ones, or freer ones where the offsets in `rows` need them."""
-        stated, motions = self.stated_motions(), []
+        stated = self.stated_motions()
+        motions = []
         for index, offset in enumerate(self.offsets_m(rows)):
             needed = int(offset.any()) + int((offset != offset[..., :1]).any())
             motions.append(MOTIONS[max(needed, MOTIONS.index(stated[index]) if stated else 0)])
@@ -79,9 +80,11 @@ class StoredEnd:
         """The least distance along y between any two layers, or the antennas and the first."""
         if not self.has_layers:
             return np.inf
-        least, below = np.inf, torch.zeros((), device="cpu")
+        least = np.inf
+        below = torch.zeros((), device="cpu")
         for gap, offset in zip(self._get("gap_m"), self.offsets_m(), strict=True):
-            least, below = min(least, float((gap + offset.amin(2) - below).min())), offset.amax(2)
+            least = min(least, float((gap + offset.amin(2) - below).min()))
+            below = offset.amax(2)
         return least
 
 
@@ -121,9 +124,11 @@ def surface_fields(link: Link, variables: Variables) -> dict[str, Tensor]:
     for prefix, stacks in (("", [link.base]), (USER_PREFIX, link.users.stacks)):
         if not stacks:
             continue
-        geometry, surfaces = stacks[0].geometry, len(stacks[0].surfaces)
+        geometry = stacks[0].geometry
+        surfaces = len(stacks[0].surfaces)
         own = (slice(None), slice(first, first + len(stacks) * surfaces), slice(geometry.atoms or geometry.antennas))
-        offsets, phases = variables.offsets[own] * geometry.wavelength_m, variables.phases[own]
+        offsets = variables.offsets[own] * geometry.wavelength_m
+        phases = variables.phases[own]
         if prefix:
             offsets, phases = (values.unflatten(1, (len(stacks), surfaces)) for values in (offsets, phases))
         if geometry.layers:

@@ -101,7 +101,9 @@ def _joined(parts: Sequence[Mapping[str, Tensor]]) -> Evaluation:
 def _holding_parts(
     model: LinkModule, drops: Drops, variables: Variables, dtype: torch.dtype, rate: Callable[[Drops], T]
 ) -> list[T]:
-    space, variables, parts = model.as_space(), variables.expand(len(drops)), []
+    space = model.as_space()
+    variables = variables.expand(len(drops))
+    parts = []
     for rows in _slices(len(drops), model, drops):
         with space.holding(space.split(variables.take(rows), dtype)):
             parts.append(rate(drops[rows]))
@@ -132,7 +134,8 @@ def recomputed(design: Design, backend: Backend = "auto") -> Evaluation:
 def _in_parts(design: Design, backend: Backend = "auto") -> Iterator[tuple[LinkModule, Drops]]:
     device = "cpu"
     if backend == "triton" and torch.cuda.is_available():
-        device, fault = "cuda", cuda_fault(None)
+        device = "cuda"
+        fault = cuda_fault(None)
         require(not fault, f"backend 'triton' needs the GPU, which cannot be used ({fault}). {advice_on_torch()}")
     for rows in _slices(len(design.drops), design.model(backend=backend, rows=slice(1)), design.drops):
         yield design.model(backend=backend, rows=rows).to(device), design.drops[rows]
@@ -162,14 +165,17 @@ def rates_under_errors(design: Design, errors: Impairments, *, samples: int = 20
     samples = count_of("samples", samples)
     require_type("errors", errors, Impairments)
     require_type("design", design, Design)
-    model, rates = design.model(), []
+    model = design.model()
+    rates = []
     require(not errors.offset or "offsets" in model.blocks(), "errors.offset needs layers that move")
     require(not errors.phase_deg or "phases" in model.blocks(), "errors.phase_deg needs layers, and this has none")
     model.as_link().remark_on_errors(errors)
-    variables, drops = model.variables(), design.drops
+    variables = model.variables()
+    drops = design.drops
     for drop in range(len(drops)):
         model.assign(variables.take(slice(drop, drop + 1)))
-        random, channel = generator(seed, Stream.EVALUATION_ERRORS, drop), model.prepare(drops[drop])
+        random = generator(seed, Stream.EVALUATION_ERRORS, drop)
+        channel = model.prepare(drops[drop])
         for rows in _slices(samples, model, drops):
             count = rows.stop - rows.start
             error = model.draw_errors(errors, random, count)

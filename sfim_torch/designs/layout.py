@@ -109,7 +109,8 @@ def _sizes(known: Arrays) -> dict[str, int]:
             sizes[field.axes] = known[field.name].size
     # The precoder's axes: the antennas of a sender, and the streams of all users.
     direction = stored_direction({name: _text(FIELDS[name], known[name]) for name in {"direction"} & set(known)})
-    sizes["X"], sizes["V"] = sizes["R" if direction == "uplink" else "M"], base.users
+    sizes["X"] = sizes["R" if direction == "uplink" else "M"]
+    sizes["V"] = base.users
     for name in {"precoder", "subcarrier_precoder"} & set(known) if is_two_ended(known) else ():
         sizes["V"] = max(1, known[name].size // math.prod(sizes[axis] for axis in FIELDS[name].axes[:-1]))
     return sizes
@@ -123,7 +124,8 @@ def _text(field: Field, value: np.ndarray) -> np.ndarray:
 
 
 def _numbers(field: Field, known: Arrays, sizes: Mapping[str, int]) -> np.ndarray:
-    name, axes = field.name, field.axes
+    name = field.name
+    axes = field.axes
     if name.endswith("atom_xz_m") and (counts := name.replace("atom_xz_m", "layer_atoms")) in known:
         axes = FIELDS[counts].axes + axes
     shape = tuple(sizes[axis] for axis in axes)

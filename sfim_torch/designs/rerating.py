@@ -51,7 +51,8 @@ def _drop_changes(design: Design, drops: Drops | None) -> dict[str, Any]:
     if drops is None:
         return {}
     require_type("drops", drops, Drops)
-    own, model = design.drops, design.described_model()
+    own = design.drops
+    model = design.described_model()
     require(drops.users == own.users, f"the drops have {drops.users} users each; the design has {own.users}")
     pairing = f"each of the design's {len(own)} drops is rated on the given drop with the same index"
     require(len(drops) >= len(own), f"{pairing}, but only {len(drops)} are given")
@@ -97,7 +98,8 @@ def moved_as_set(design: Design, settings: EvalSettings, drops: Drops | None = N
         common = len(set(floors)) == 1  # such a floor also holds for other targets
         kept: dict[str, Any] = {"min_gain_db": floors[0] if common else floors or None}
         sensing = replace(design.sensing, **kept | given)
-    physics, link = settings.physics, settings.link
+    physics = settings.physics
+    link = settings.link
     return moved(design, physics.model, link.subcarriers, link.bandwidth_mhz, physics.near_field, sensing, drops)
 
 

@@ -63,7 +63,8 @@ def model_fields(model: LinkModule, drops: int) -> dict[str, Any]:
 
 def stored_arguments(arrays: Arrays) -> Arguments:
     """The inverse of `model_fields`, as arguments for the constructors."""
-    wavelength_m, arguments = SPEED_OF_LIGHT / float(arrays["frequency_hz"]), defaultdict[str, dict[str, Any]](dict)
+    wavelength_m = SPEED_OF_LIGHT / float(arrays["frequency_hz"])
+    arguments = defaultdict[str, dict[str, Any]](dict)
     for field in FIELDS.values():
         if field.source is None or field.name not in arrays:
             continue
@@ -100,15 +101,20 @@ def stored_model(arrays: Arrays, rows: slice, backend: Backend) -> LinkModule:
 
     Its ends are free to move as the drops in `rows` need.
     """
-    arguments, users, stacks = stored_arguments(arrays), arrays["power_w"].shape[1], []
+    arguments = stored_arguments(arrays)
+    users = arrays["power_w"].shape[1]
+    stacks = []
     kind = stack_class(stored_physics(arrays))
     for end in stored_ends(arrays):
-        geometry, motions, hardware = end_geometry(end), end.motions(rows), end_hardware(end)
+        geometry = end_geometry(end)
+        motions = end.motions(rows)
+        hardware = end_hardware(end)
         reach = max(float(offset.abs().max()) for offset in end.offsets_m(rows)) / geometry.wavelength_m
         if reach > geometry.max_offset or (end.prefix and f"{USER_PREFIX}max_offset_m" not in arrays):
             geometry = replace(geometry, max_offset=reach)
         for _ in range(users if end.prefix else 1):
             stacks.append(kind(geometry, motions, hardware=hardware, backend=backend, **arguments["stack"]))
     model = MODULES[stored_direction(arrays)](stacks[0], users=users, user_stacks=stacks[1:], **arguments["model"])
-    model.max_power_w, model.noise_w = float(arrays["max_power_w"]), float(arrays["noise_w"])
+    model.max_power_w = float(arrays["max_power_w"])
+    model.noise_w = float(arrays["noise_w"])
     return model.double()

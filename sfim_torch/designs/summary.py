@@ -80,7 +80,8 @@ def summarize(design: Design, evaluation: Evaluation, solve_seconds: float = 0.0
     """The content of summary.json. Drops that went non-finite are listed, and left out of the means."""
     sound = sound_drops(design, evaluation)
     require(sound.any(), f"every drop went non-finite; {NON_FINITE_ADVICE}")
-    good, values = evaluation.take(sound), drop_values(design, evaluation)
+    good = evaluation.take(sound)
+    values = drop_values(design, evaluation)
     summary: dict[str, Any] = _means(values, sound)
     summary |= {
         "version": __version__,
@@ -108,7 +109,8 @@ def summarize_objective(values: Tensor) -> dict[str, Any]:
 
 def summarize_errors(nominal: Tensor, rates: Tensor, outage_rate: float) -> dict[str, Any]:
     """The distribution of `rates` [D, samples, K], given the rates `nominal` [D, K] without errors."""
-    sums, out = rates.sum(2), rates < outage_rate
+    sums = rates.sum(2)
+    out = rates < outage_rate
     served = (nominal > SERVED_RATE)[:, None].expand_as(out)
     ordered = sums.flatten().sort().values
     return {
@@ -124,7 +126,8 @@ def summarize_errors(nominal: Tensor, rates: Tensor, outage_rate: float) -> dict
 
 def write_rates(path: Path, design: Design, evaluation: Evaluation) -> None:
     """A row for each drop and user."""
-    labels, powers = design.drops.labels, design["power_w"].tolist()
+    labels = design.drops.labels
+    powers = design["power_w"].tolist()
     stops = stop_names(design, evaluation)
     rows = (
         (

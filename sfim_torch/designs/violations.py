@@ -42,7 +42,8 @@ def _excess(design: Design, rows: slice) -> Iterator[tuple[str, Tensor]]:
 
 
 def _at_end(end: StoredEnd, hardware: Hardware, rows: slice) -> Iterator[tuple[str, Tensor]]:
-    geometry, motions = end_geometry(end), end.stated_motions()
+    geometry = end_geometry(end)
+    motions = end.stated_motions()
     allowed = "the grid of phase_bits" if hardware.phase_bits else "the cell's rows"
     for index, (offset_m, phase) in enumerate(zip(end.offsets_m(rows), end.phases(rows), strict=True)):
         offset = offset_m / geometry.wavelength_m

@@ -80,7 +80,8 @@ def column_paths(gain_db: Column, phase: Column, azimuth: Column, polar: Column,
     sign = "a loss in dB, which is positive" if "loss" in gain_db.name else "a path gain in dB, which is negative"
     require(power.max() <= 0, f"{gain_db.name} gives a gain of {power.max():.4g} dB; expected {sign}")
     elevation = polar.name.startswith("elevation")
-    turn_rad, around_rad = _radians(phase.name, turn, unwrapped=True), _radians(azimuth.name, around)
+    turn_rad = _radians(phase.name, turn, unwrapped=True)
+    around_rad = _radians(azimuth.name, around)
     zenith = _zenith(polar.name, tilt)
 
     small = [np.abs(values).max() <= _TURN for values in (turn, around)]

@@ -31,7 +31,8 @@ def deepmimo_paths(arrays: Arrays, carrier_hz: float, arrivals: bool) -> TracedP
     paths = column_paths(
         *(Column(n, reshaped(numbers(arrays, n, nan=True), n, shape, "[receivers, paths]")) for n in names)
     )
-    delay, stated = arrays.get("delay"), stated_frequency(arrays)
+    delay = arrays.get("delay")
+    stated = stated_frequency(arrays)
     if delay is None or delay.size != power.size or delay.dtype.kind != "f":
         return paths._replace(frequency_hz=stated)
     delay = reshaped(delay.astype(float), "delay", shape, "[receivers, paths]")

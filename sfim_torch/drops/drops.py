@@ -62,7 +62,8 @@ class Drops:
         for name, given in self.tensors().items():
             dtype = torch.complex128 if name in ("gain", "channel") else torch.float64
             vars(self)[name] = value = tensor_of(name, given, dtype)
-            shape, expected = list(value.shape), list(getattr(self, names[0]).shape)
+            shape = list(value.shape)
+            expected = list(getattr(self, names[0]).shape)
             usable = value.ndim == 3 or (value.ndim == 4 and name == "channel")
             require(usable and value.numel(), f"{name} must have three non-empty axes, not {shape}")
             require(shape == expected, f"{name} has shape {shape} but {names[0]} has {expected}")

@@ -9,7 +9,8 @@ from ..files.arrays import Arrays
 from ..files.titles import hertz_in
 
 _NAMES = ("frequency_hz", "frequency_ghz", "frequency", "carrier_frequency", "carrier_freq", "freq", "fc", "f_c")
-_SAME, _NEAR = 1e-6, 0.01
+_SAME = 1e-6
+_NEAR = 0.01
 _ANTENNA_GAIN_DB = 6  # what a path may gain over free space without a note
 
 
@@ -36,7 +37,8 @@ def check_implied(gain: np.ndarray, delay: np.ndarray, carrier_hz: float) -> Non
     usable = (gain != 0) & (delay > 0)
     if not usable.any():
         return
-    gain, delay = gain[usable], delay[usable]
+    gain = gain[usable]
+    delay = delay[usable]
     implied = 1 / (4 * math.pi * np.abs(gain) * delay)
     lowest = float(f"{implied.min():.4g}")
     direct = (np.abs(implied / lowest - 1) < 1e-3) & (

@@ -24,7 +24,9 @@ from .path_table import table_paths
 from .traced import Placement, TracedPaths, chosen_transmitter, traced_drops
 
 _TABLES = (".csv", ".tsv", ".txt", *WORKBOOKS)
-_NATIVE, _SIONNA, _DEEPMIMO = {"gain", "channel"}, {"theta_t", "phi_t"}, {"aod_az", "aod_el"}
+_NATIVE = {"gain", "channel"}
+_SIONNA = {"theta_t", "phi_t"}
+_DEEPMIMO = {"aod_az", "aod_el"}
 
 
 @dataclass(frozen=True, kw_only=True)

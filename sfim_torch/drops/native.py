@@ -48,11 +48,13 @@ def _count(arrays: Arrays, name: str) -> int:
 
 def layer_sizes(arrays: Arrays, prefix: str = "") -> list[int]:
     """The atoms of each layer at one end. The field `atom_xz_m` may have room for more."""
-    layers, room = _count(arrays, f"{prefix}gap_m"), max(1, _count(arrays, f"{prefix}atom_xz_m") // 2)
+    layers = _count(arrays, f"{prefix}gap_m")
+    room = max(1, _count(arrays, f"{prefix}atom_xz_m") // 2)
     name = f"{prefix}layer_atoms"
     if not (name in arrays and is_two_ended(arrays)):
         return [room] * layers
-    sizes, room = reshaped(numbers(arrays, name), name, (layers,), "[L]"), room // layers
+    sizes = reshaped(numbers(arrays, name), name, (layers,), "[L]")
+    room = room // layers
     fits = (sizes % 1 == 0).all() and sizes.min() >= 1 and sizes.max() == room
     require(fits, f"{name} must be whole numbers from 1, of which the largest is the {room} in {prefix}atom_xz_m")
     return sizes.astype(int).tolist()

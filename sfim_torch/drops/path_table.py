@@ -61,7 +61,8 @@ def _columns(table: Table, groups: Sequence[Sequence[str]]) -> dict[str, int]:
 
 
 def _read(path: Path, required: Sequence[Sequence[str]]) -> _Paths:
-    nearest, keys_of_groups = list(required), [set(map(key_of, group)) for group in required]
+    nearest = list(required)
+    keys_of_groups = [set(map(key_of, group)) for group in required]
 
     def is_header(titles: list[str]) -> bool:
         nonlocal nearest
@@ -74,7 +75,9 @@ def _read(path: Path, required: Sequence[Sequence[str]]) -> _Paths:
         names = [f"{title} (or {', '.join(aliases)})" if aliases else title for title, *aliases in nearest]
         raise SfimError(f"no header line has the column{'s' * (len(names) > 1)} {', '.join(names)}")
     groups = [*required, ["drop"], list(_DELAYS), _FREQUENCIES, _TRANSMITTERS]
-    rows, found, ignored = [], set(_columns(tables[0], groups)), []
+    rows = []
+    found = set(_columns(tables[0], groups))
+    ignored = []
     for table in tables:
         columns = _columns(table, groups)
         require(set(columns) == found, f"the header above line {table.rows[0][0]} has other columns than the first")
@@ -147,8 +150,10 @@ def table_paths(path: Path, transmitter: int | None, tx_power_dbm: float | None,
     """One path a row. Users are in order of first appearance; one with no path has a row of empty cells."""
     groups = [_POWERS, _PHASES, _AZIMUTHS, _POLARS, *(_ARRIVALS if arrivals else [])]
     table = _read(path, [["user"], *groups])
-    rows, columns = _of_one_transmitter(table, transmitter), [_first(table, group) for group in groups]
-    grouped, delays = "drop" in table.found, _first(table, _DELAYS)
+    rows = _of_one_transmitter(table, transmitter)
+    columns = [_first(table, group) for group in groups]
+    grouped = "drop" in table.found
+    delays = _first(table, _DELAYS)
     drops: dict[str, list[Row]] = {}
     for drop, row in zip(unified(rows, "drop") if grouped else [""] * len(rows), rows, strict=True):
         drops.setdefault(drop, []).append(row)

@@ -25,7 +25,8 @@ def arrays_of(paths: Any) -> dict[str, Any]:
     try:
         a, tau = paths.cir(normalize_delays=False, out_type="numpy")
     except TypeError:  # up to Sionna 0.19 this is a property of the object
-        before, paths.normalize_delays = paths.normalize_delays, False
+        before = paths.normalize_delays
+        paths.normalize_delays = False
         a, tau = paths.cir()
         paths.normalize_delays = before
     fields = {"a": a, "tau": tau, "theta_t": paths.theta_t, "phi_t": paths.phi_t}
@@ -64,7 +65,8 @@ def lacks_travel_phase(gain: np.ndarray, delay: np.ndarray, frequency_hz: float)
     """
     present = gain != 0
     first = present & (delay == np.where(present, delay, np.inf).min(1, keepdims=True))
-    given, undone = np.angle(gain), np.angle(gain) + 2 * math.pi * frequency_hz * delay
+    given = np.angle(gain)
+    undone = np.angle(gain) + 2 * math.pi * frequency_hz * delay
     exact = first & (np.abs(np.sin(given)) < 1e-6) & (np.abs(np.sin(undone)) > 0.02)
 
     def realness(phase: np.ndarray) -> float:
@@ -76,7 +78,8 @@ def lacks_travel_phase(gain: np.ndarray, delay: np.ndarray, frequency_hz: float)
 def sionna_paths(arrays: Arrays, transmitter: int | None, carrier_hz: float, arrivals: bool) -> TracedPaths:
     """`a` is the baseband amplitude, `theta_t` the zenith angle, and padding has `tau` < 0."""
     a = _amplitudes(arrays, numbers(arrays, "tau", nan=True))
-    index, axes = chosen_transmitter(range(a.shape[1]), transmitter), "[receivers, transmitters, paths]"
+    index = chosen_transmitter(range(a.shape[1]), transmitter)
+    axes = "[receivers, transmitters, paths]"
     names = ["tau", "phi_t", "theta_t", *arrival_names(arrays, _ARRIVAL, arrivals)]
     fields = {"a": a} | {name: reshaped(numbers(arrays, name, nan=True), name, a.shape, axes) for name in names}
     fields = {name: value[:, index] for name, value in fields.items()}

@@ -93,9 +93,11 @@ class Placement:
 
     def user_frames(self, azimuth: np.ndarray, zenith: np.ndarray) -> np.ndarray:
         """[receivers, 3, 3], for users whose strongest paths come from these directions."""
-        turn, tilt = azimuth, zenith - math.pi / 2
+        turn = azimuth
+        tilt = zenith - math.pi / 2
         if self.user_azimuth_deg is not None:
-            turn, tilt = np.full_like(turn, math.radians(self.user_azimuth_deg)), np.zeros_like(tilt)
+            turn = np.full_like(turn, math.radians(self.user_azimuth_deg))
+            tilt = np.zeros_like(tilt)
         if self.user_downtilt_deg is not None:
             tilt = np.full_like(tilt, math.radians(self.user_downtilt_deg))
         return _frames(turn, tilt)

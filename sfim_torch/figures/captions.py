@@ -29,7 +29,8 @@ def texts_of(name: str, figure: FigureSettings, points: Sequence[Point]) -> Text
     """Refuses, before any work, words that do not fit the figure or cannot be drawn."""
     further = {"curve": len(references_of(figure)), "panel": max(1, len(figure.panels)) if figure.rerate else 0}
     for key, axis, values in (("legend", "curve", figure.curves), ("panel_titles", "panel", figure.panels)):
-        given, count = len(getattr(figure, key)), len(values) if keys_of(getattr(figure, axis)) else 1
+        given = len(getattr(figure, key))
+        count = len(values) if keys_of(getattr(figure, axis)) else 1
         require(
             not given or count <= given <= count + further[axis],
             f"figure.{name}.{key} has {given} texts for {count} {axis}s",

@@ -54,7 +54,8 @@ class _Results:
         return self.final(6, "sfim") - self.morphed(4, "sfim", 0.5)
 
     def least_lead(self, rival: str) -> float:
-        small, large = self._curves["power", 8, "sfim"], self._curves["power", 10, rival]
+        small = self._curves["power", 8, "sfim"]
+        large = self._curves["power", 10, rival]
         return min(small[power] - large[power] for power in small)
 
     def power_saved(self, rival: str) -> float:
@@ -96,7 +97,8 @@ def _near(value: float) -> _Stated:
 
 
 def _checks(results: _Results) -> Iterator[_Check]:
-    rate, positive = "bit/s/Hz", _Stated("above 0", 0)
+    rate = "bit/s/Hz"
+    positive = _Stated("above 0", 0)
     for rival, low, high in (("rsim", 47, 58), ("hsim", 24, 27)):
         for users in (2, 6):
             claim = f"SFIM over {rival.upper()}, K = {users}"
@@ -133,6 +135,7 @@ def measure_claims(tables: Mapping[str, list[Row]]) -> list[Claim]:
             measured = f"{value:.1f}" if check.unit == "%" else f"{value:.2f}"
             verdict = check.stated.verdict(value)
         except (KeyError, ZeroDivisionError):
-            measured, verdict = "", "not measured"
+            measured = ""
+            verdict = "not measured"
         claims.append(Claim(check.claim, check.unit, check.stated.words, measured, verdict))
     return claims

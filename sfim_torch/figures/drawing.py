@@ -22,7 +22,8 @@ from .sweep import Point, keys_of, points_of, swept_keys
 from .table import check_point, check_table, rows_of
 from .tuning import best, candidates_of, runs_needed, usable
 
-_QUICK_DROPS, _QUICK_ITERATIONS = 12, 25
+_QUICK_DROPS = 12
+_QUICK_ITERATIONS = 25
 _BAR = "{desc} |{bar}| {n} of {total} runs, {elapsed}"  # they differ too much in length for an estimate
 
 
@@ -77,7 +78,8 @@ def _thinned(figure: FigureSettings) -> FigureSettings:
 def _checked(name: str, figure: FigureSettings, points: Sequence[Point]) -> tuple[list[list[Point]], list[str]]:
     """The candidates for each place in the figure, and the lines that say what they read from files."""
     check_table(name, figure)
-    places, reports = [], []
+    places = []
+    reports = []
     with about(f"figure {name}"):
         for candidates in candidates_of(figure, points):
             planned = usable(name, figure, candidates)
@@ -117,7 +119,8 @@ def _warnings(name: str, figure: FigureSettings, points: Sequence[Point], runs: 
 
 def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[list[Claim], list[str]]:
     """Write the figures to `settings.out`. Gives the paper's claims, if any was measured, and warnings."""
-    out, base = Path(settings.out).expanduser(), compose("train", overrides)
+    out = Path(settings.out).expanduser()
+    base = compose("train", overrides)
     figures = {name: _without_x(name, _thinned(f) if settings.quick else f) for name, f in settings.figure.items()}
     require(figures, "figure=[] leaves nothing to draw")
     if not propagation_of(base.physics.model).has_hops:
@@ -135,12 +138,14 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[l
         print(report, file=sys.stderr)
     for name, figure in figures.items():
         _remark_on_overrides(name, figure, overrides)
-    tables, notes = {}, []
+    tables = {}
+    notes = []
     total = sum(runs_needed(candidates) for places, _ in checked.values() for candidates in places)
     with locked(out), tqdm(total=total, bar_format=_BAR, leave=False) as bar:
         for name, figure in figures.items():
             bar.set_description_str(name)
-            finished, layout = partial(_finished, bar=bar), layouts[name]
+            finished = partial(_finished, bar=bar)
+            layout = layouts[name]
             chosen = [best(candidates, finished) for candidates in checked[name][0]]
             runs = [finished(point.settings) for point in chosen]
             if figure.kind == "shapes":

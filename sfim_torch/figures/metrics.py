@@ -62,7 +62,8 @@ def check_metric(name: str, plan: Plan) -> bool:
 
     For the less usual ones, the answer comes from the summary of a design that is not optimized.
     """
-    job, metric = plan.job, metric_named(name)
+    job = plan.job
+    metric = metric_named(name)
     metric.check(job.model)
     if name in METRICS:
         return bool(metric.of_drops) or name == OBJECTIVE

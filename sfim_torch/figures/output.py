@@ -48,7 +48,8 @@ def write_shapes(stem: Path, design: Design, drop: int, texts: Texts, size: Size
     """The base station's surfaces, and in files of their own those of each user whose end can move."""
     users = range(design.drops.users) if any(design.get("user_motion", ())) else ()
     for user in (None, *users):
-        end, rows = shown_end(design, drop, user), []
+        end = shown_end(design, drop, user)
+        rows = []
         own = stem if user is None else stem.with_name(f"{stem.name}_user_{user + 1}")
         corner = torch.cat(end.geometry.surface_xz).amin(0)
         for layer, (xz, offsets) in enumerate(zip(end.geometry.surface_xz, end.offsets, strict=True), 1):

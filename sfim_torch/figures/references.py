@@ -145,7 +145,8 @@ def reference_key(name: str, settings: TrainSettings, design: Design) -> str:
 def reference_job(name: str, settings: TrainSettings, users: int) -> Job:
     reference = REFERENCES[name]
     with _without_notes():
-        model, objective = build_model(reference.link(settings), users), build_objective(settings.objective, users)
+        model = build_model(reference.link(settings), users)
+        objective = build_objective(settings.objective, users)
     search = build_solver(_rigid(settings).solver)
     return Job(model, lambda problem, start: reference.solve(problem, start, search), objective, seed=settings.seed)
 

@@ -97,7 +97,8 @@ def points_of(
     name: str, figure: FigureSettings, base: Sequence[str], defaults: Mapping[str, object], out: Path
 ) -> list[Point]:
     """Every combination of the figure's axes and of the values to tune, each on top of the overrides `base`."""
-    axes, swept = _axes(name, figure), swept_keys(name, figure)
+    axes = _axes(name, figure)
+    swept = swept_keys(name, figure)
     require(len(swept) == len(set(swept)), f"figure.{name} uses one setting on two axes")
     clash = set(swept) & set(map(key_of, figure.tune_settings))
     require(not clash, f"figure.{name}.tune_settings cannot set {', '.join(sorted(clash))}, which the figure varies")
@@ -106,7 +107,8 @@ def points_of(
         pairs = [(keys, value) for (keys, _), value in zip(axes, chosen, strict=True)]
         own = [f"{key}={spelt(value)}" for keys, value in pairs for key in keys]
         overrides = for_point("train", _on_top(base, own), swept)
-        settings, trial = with_defaults(overrides, defaults), None
+        settings = with_defaults(overrides, defaults)
+        trial = None
         if figure.tune:
             on_other_drops = _on_top([f"seed={settings.seed + 1}"], figure.tune_settings)
             trial = _place(with_defaults(_on_top(overrides, on_other_drops), defaults), out)

@@ -104,7 +104,8 @@ def _place(point: Point) -> Row:
 
 
 def _samples(figure: FigureSettings, point: Point, run: Run) -> Iterator[_Sample]:
-    design, place = run.design, _place(point)
+    design = run.design
+    place = _place(point)
     measured = partial(_measured, figure, job=lambda: assemble(point.settings).job)
     row, values = measured(place, design)
     if values is None:

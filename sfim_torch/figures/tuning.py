@@ -18,7 +18,8 @@ def candidates_of(figure: FigureSettings, points: Sequence[Point]) -> list[Seque
 
 def usable(name: str, figure: FigureSettings, candidates: Sequence[Point]) -> list[tuple[Point, Plan]]:
     """The `candidates` that can be run. Some may be refused, as when their layers could touch, but not all."""
-    kept, refusals = [], []
+    kept = []
+    refusals = []
     for point in candidates:
         try:
             plan, _ = prepare(point.settings)

@@ -14,7 +14,8 @@ from typing import Any
 from ..exceptions import SfimError, SfimWarning, warn
 from ..machine import start_module
 
-_PATIENCE_S, _SLOWEST_BYTES_PER_S = 60, 1e6
+_PATIENCE_S = 60
+_SLOWEST_BYTES_PER_S = 1e6
 _LOCK = threading.Lock()
 
 
@@ -22,7 +23,8 @@ def _serve() -> None:
     """Answer each path on standard input with (the arrays or an error, the notes), until the input ends."""
     from .matlab import read_mat
 
-    answers, sys.stdout = sys.stdout.buffer, sys.stderr
+    answers = sys.stdout.buffer
+    sys.stdout = sys.stderr
     while True:
         path = pickle.load(sys.stdin.buffer)  # its EOFError ends the helper with its parent
         with warnings.catch_warnings(record=True) as notes:

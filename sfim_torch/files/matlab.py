@@ -47,7 +47,8 @@ def _classic(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, np.nd
 
 def _is_whole(file: BinaryIO, length: int) -> bool:
     """Whether the last variable of a version 5 to 7 file ends with the file."""
-    header, at = file.read(_HEADER_BYTES), _HEADER_BYTES
+    header = file.read(_HEADER_BYTES)
+    at = _HEADER_BYTES
     while at + 8 <= length:
         file.seek(at + 4)
         at += 8 + int.from_bytes(file.read(4), "little" if header.endswith(b"IM") else "big")
@@ -86,7 +87,8 @@ class _Hdf5:
     """Version 7.3 stores axes in reverse, complex numbers as pairs, text as UTF-16 codes and cells as references."""
 
     def __init__(self, file: Any) -> None:
-        self._file, self._bytes = file, 0
+        self._file = file
+        self._bytes = 0
 
     def members(self, group: Any, prefix: str = "", depth: int = 0) -> Iterator[tuple[str, np.ndarray]]:
         import h5py

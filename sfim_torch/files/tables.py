@@ -82,7 +82,8 @@ class Table:
 
     def frequencies_hz(self, column: int) -> list[float]:
         """NaN for an empty cell. The unit is that in the cell, in the title or in the row of units, or is guessed."""
-        title, below = self.titles[column], key_of(self.row_of_units[column]) if self.row_of_units else ""
+        title = self.titles[column]
+        below = key_of(self.row_of_units[column]) if self.row_of_units else ""
         usual = frequency_unit(title) or (below if below in HERTZ else "")
         split = [(line, *with_unit(cell)) for line, cell in self.cells(column)]
         numbers = [parse_number(text, line, title) for line, text, _ in split]
@@ -124,7 +125,8 @@ def _without_comments(table: Table) -> list[Record]:
         rows = sorted(rows + full)
     last = rows[-1][0] if rows else 0
     after = [row for row in table.rows if row[0] > last]
-    table.comments, table.rows = len({line for line, _ in full} - {line for line, _ in rows}), rows
+    table.comments = len({line for line, _ in full} - {line for line, _ in rows})
+    table.rows = rows
     return after
 
 

@@ -79,7 +79,8 @@ class _Differentiable(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        ctx.kernel, outputs = inputs[0], output if isinstance(output, tuple) else (output,)
+        ctx.kernel = inputs[0]
+        outputs = output if isinstance(output, tuple) else (output,)
         if outputs[1:]:
             ctx.mark_non_differentiable(*outputs[1:])
             ctx.set_materialize_grads(False)
@@ -89,7 +90,8 @@ class _Differentiable(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
         if grad is None:
             return (None,) * len(ctx.needs_input_grad)
-        needs, saved = ctx.needs_input_grad[1:], ctx.saved_tensors
+        needs = ctx.needs_input_grad[1:]
+        saved = ctx.saved_tensors
         work = partial(ctx.kernel.backward, needs)
         if torch.is_grad_enabled() or is_transformed(grad) or is_transformed(saved[0]):
             work = partial(_Plain.apply, work)
@@ -119,7 +121,8 @@ class _Eager(torch.autograd.Function):
         _Differentiable.setup_context(ctx, arguments, output := arguments[0].forward(*arguments[1:]))
         return output
 
-    backward, jvp = staticmethod(_Differentiable.backward), staticmethod(_refuse)
+    backward = staticmethod(_Differentiable.backward)
+    jvp = staticmethod(_refuse)
 
 
 _transforming = getattr(vars(torch)["_C"], "_are_functorch_transforms_active", lambda: True)

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**18, 2**24
+_CPU_ENTRIES = 2**18
+_ACCELERATOR_ENTRIES = 2**24
 
 
 def piece_entries(device: torch.device) -> int:
@@ -67,7 +68,8 @@ def in_pieces(
         out_axis: where the output has it; None if the output is a sum over it.
         entries: of the largest temporary, for one drop and one place on that axis.
     """
-    first, axis = inputs[0], axes[0]
+    first = inputs[0]
+    axis = axes[0]
     assert first is not None and axis is not None
     room = max(1, piece_entries(first.device) // max(1, entries))
     width = min(room, first.shape[axis])

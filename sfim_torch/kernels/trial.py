@@ -15,7 +15,12 @@ from .autograd import run
 from .batched import batched_hop, batched_reception
 
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-10}
-_DROPS, _USERS, _STREAMS, _PATHS, _SOURCES, _TARGETS = 2, 3, 5, 6, 66, 71  # streams and points overrun a tile
+_DROPS = 2
+_USERS = 3
+_PATHS = 6
+_STREAMS = 5  # the streams and the points overrun a tile
+_SOURCES = 66
+_TARGETS = 71
 _ANTENNAS = 3
 _faults: Memo[str | None] = Memo()
 
@@ -44,7 +49,8 @@ def cases(device: torch.device, dtype: torch.dtype) -> Iterator[Case]:
     def draw(*shape: int, kind: torch.dtype = dtype) -> Tensor:
         return torch.rand(shape, dtype=kind, generator=random, device="cpu").to(device)
 
-    xz, field = (draw(_SOURCES, 2), draw(_TARGETS, 2)), draw(_DROPS, _STREAMS, _SOURCES, kind=dtype.to_complex())
+    xz = (draw(_SOURCES, 2), draw(_TARGETS, 2))
+    field = draw(_DROPS, _STREAMS, _SOURCES, kind=dtype.to_complex())
     inputs = (field, 6 * draw(_DROPS, _TARGETS), draw(_DROPS, _SOURCES), draw(_DROPS, _TARGETS))
     plain_hop = partial(batched_hop, _double(xz[0]), _double(xz[1]), 1.7, 0.3)
     scalars = xz[0].new_tensor([1.7, 0.3])
@@ -56,9 +62,11 @@ def cases(device: torch.device, dtype: torch.dtype) -> Iterator[Case]:
     feed = TritonHop(feed_xz, xz[1], scalars, target_moves=False)
     plain_feed = partial(batched_hop, _double(feed_xz), _double(xz[1]), 1.7, 0.3)
     yield Case("hop from a few antennas", partial(run, feed), plain_feed, fed, free=fed[:2])
-    paths, fixed = draw(_DROPS, _USERS, _PATHS, 6) / 2, draw(_DROPS, _USERS, _SOURCES, kind=field.dtype)
+    paths = draw(_DROPS, _USERS, _PATHS, 6) / 2
+    fixed = draw(_DROPS, _USERS, _SOURCES, kind=field.dtype)
     given = (xz[0].expand(_DROPS, -1, -1), paths, fixed, field, inputs[2])
-    ours, theirs = partial(run, TritonReception(1.1)), partial(batched_reception, 1.1)
+    ours = partial(run, TritonReception(1.1))
+    theirs = partial(batched_reception, 1.1)
     yield Case("users' channel", ours, theirs, given, free=given[3:])
     heard = [2 * draw(_TARGETS, _DROPS, _USERS, 1, _USERS, kind=field.dtype)]
 

@@ -46,7 +46,8 @@ def common_hardware(link: Link) -> Hardware:
     """
     if not link.users.stacks:
         return link.base.hardware
-    first, layered = link.users.stacks[0], layered_ends(link)
+    first = link.users.stacks[0]
+    layered = layered_ends(link)
     for stack in link.users.stacks:
         alike = stack.geometry.is_like(first.geometry) and stack.motions == first.motions
         alike = alike and stack.hardware.insertion_loss_db == first.hardware.insertion_loss_db

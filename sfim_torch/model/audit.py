@@ -19,7 +19,8 @@ def excitations(link: Link, received: Tensor) -> Iterator[tuple[Stack, Tensor, T
 
     A receiving end is audited by reciprocity: it sends one unit stream from each antenna that it listens to.
     """
-    band, users = link.band, link.users.count
+    band = link.band
+    users = link.users.count
     served = link.receiver.rates_by_frequency(link.as_arriving(received)) > SERVED_RATE
     sent = band.with_axis(link.sender()).expand(len(served), -1, -1, -1)
     power = power_of(sent).sum(3).unflatten(2, (users, -1))
@@ -31,7 +32,8 @@ def excitations(link: Link, received: Tensor) -> Iterator[tuple[Stack, Tensor, T
         if (index == 0) == link.direction.base_sends:
             yield stack, sent[:, :, own], in_use[:, :, own]
             continue
-        antennas, listens = stack.geometry.antennas, in_use[:, :, own]
+        antennas = stack.geometry.antennas
+        listens = in_use[:, :, own]
         if not isinstance(link.receiver, DirectReceiver):
             listens = listens.any(2, keepdim=True).expand(-1, -1, antennas)
         heard = listens | ~listens.any(2, keepdim=True)  # an end that serves nobody is still a stack to audit

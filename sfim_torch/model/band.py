@@ -54,7 +54,8 @@ class BandChannel:
 
     def with_elements(self, rows: Tensor, paths: int) -> Self:
         """As in `UserChannel`."""
-        channel, gains = self.channel.with_elements(rows, paths), self.gains
+        channel = self.channel.with_elements(rows, paths)
+        gains = self.gains
         if gains is not None:
             gains = inserted(gains, rows.shape[1], paths, rows.shape[2]).expand(len(channel), -1, -1, -1)
         return type(self)(channel, gains)
@@ -161,7 +162,8 @@ class Subcarriers(Band):
             min(self.hz) > 1e-6 * carrier_hz, "subcarrier_hz is far below the carrier, which looks like GHz; use Hz"
         )
         self.axis = (len(self.hz),)
-        self._carrier_hz, self._ratios = carrier_hz, [tone / carrier_hz for tone in self.hz]
+        self._carrier_hz = carrier_hz
+        self._ratios = [tone / carrier_hz for tone in self.hz]
         self._nodes_kept: Memo[Derived[_Nodes]] = Memo(_KEPT_ENDS)
 
     def check(self, drops: Drops, cells: Sequence[Cell]) -> None:
@@ -194,7 +196,8 @@ class Subcarriers(Band):
             turns = delays[..., None] * detuning_hz.to(delays)
         re, im = channel.paths[..., :2, None].unbind(-2)
         angle = (2 * math.pi * (turns - turns.round())).to(re)
-        cosine, sine = angle.cos(), angle.sin()
+        cosine = angle.cos()
+        sine = angle.sin()
         return BandChannel(channel, torch.complex(re * cosine - im * sine, re * sine + im * cosine))
 
     def _nodes(self, stack: Stack, streams: int, dtype: torch.dtype) -> _Nodes | None:
@@ -236,7 +239,8 @@ class Subcarriers(Band):
         error: Perturbation | None,
     ) -> Tensor:
         if error is not None and error.channel is not None:
-            channel, error = channel.with_error(error.channel), error._replace(channel=None)
+            channel = channel.with_error(error.channel)
+            error = error._replace(channel=None)
         if channel.fixed is not None:  # it counts as one more path, which has no delay
             gains = pad(gains, (0, 0, 0, 1), value=1)
         identity = nodes.constants.get("antennas", excitation, lambda: torch.eye(excitation.shape[3], device="cpu"))
@@ -257,7 +261,8 @@ class Subcarriers(Band):
                 figures = stack.power_flow(excitation[:, index], served[:, index])
             share = power[:, index] / power.sum(1)
             for name, value in figures.items():
-                value, before = value.nan_to_num(0), flow.get(name, torch.zeros_like(value))
+                value = value.nan_to_num(0)
+                before = flow.get(name, torch.zeros_like(value))
                 if name == "stream_gain":
                     flow[name] = torch.maximum(before, value)
                 else:
@@ -267,7 +272,8 @@ class Subcarriers(Band):
 
 def regular_band(subcarriers: int, bandwidth_mhz: float | None, geometry: Geometry) -> Band:
     """That many tones, evenly spaced about the carrier. A single one is the carrier itself."""
-    subcarriers, carrier_hz = count_of("link.subcarriers", subcarriers), geometry.frequency_hz
+    subcarriers = count_of("link.subcarriers", subcarriers)
+    carrier_hz = geometry.frequency_hz
     check_limit("link.subcarriers", subcarriers, MAX_SUBCARRIERS)
     if bandwidth_mhz is None:
         require(subcarriers == 1, f"link.subcarriers={subcarriers} needs link.bandwidth_mhz")

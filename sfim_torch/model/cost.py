@@ -19,22 +19,32 @@ class _End:
     """One of a link's stacks, with that many `receivers` of `paths` paths each."""
 
     def __init__(self, link: Link, stack: Stack, receivers: int, paths: int, explicit: bool) -> None:
-        self.stack, self.pass_cost, self.passes = stack, stack.pass_cost(), link.passes(stack)
-        self._streams, self._antennas = link.excitations_of(stack), stack.geometry.antennas
-        self._receivers, self._paths = receivers, paths
+        self.stack = stack
+        self.pass_cost = stack.pass_cost()
+        self.passes = link.passes(stack)
+        self._streams = link.excitations_of(stack)
+        self._antennas = stack.geometry.antennas
+        self._receivers = receivers
+        self._paths = paths
         self._elements = sum(surface.size for surface in stack.surfaces)
-        self._tones, self._wideband = len(link.band), bool(link.band.axis)
+        self._tones = len(link.band)
+        self._wideband = bool(link.band.axis)
         self._explicit_numbers = receivers * stack.radiators if explicit else 0
 
     def working_numbers(self) -> int:
-        streams, receivers, antennas = self._streams, self._receivers, self._antennas
+        streams = self._streams
+        receivers = self._receivers
+        antennas = self._antennas
         if not self._wideband:
             return max(self._elements * streams, receivers * self._paths, self._explicit_numbers)
         on_tones = self._tones * (receivers * (streams + self._paths // 4) + streams * antennas // 2)
         return self.passes * (self._elements * antennas + self._explicit_numbers) + on_tones
 
     def candidate_numbers(self) -> int:
-        streams, receivers, antennas, paths = self._streams, self._receivers, self._antennas, self._paths
+        streams = self._streams
+        receivers = self._receivers
+        antennas = self._antennas
+        paths = self._paths
         unknowns = self.pass_cost.solved_for
         numbers = self._elements * (6 * streams + 30) + 12 * streams * antennas + 24 * streams * unknowns
         numbers += 12 * receivers * paths + max(0, receivers - streams) * (16 * streams + 6 * unknowns)
@@ -56,8 +66,11 @@ class Cost:
     """
 
     def __init__(self, link: Link, paths: int = 6) -> None:
-        self._link, self._tones, self._wideband = link, len(link.band), bool(link.band.axis)
-        users, at_users = link.users, link.users.receivers(paths)
+        self._link = link
+        self._tones = len(link.band)
+        self._wideband = bool(link.band.axis)
+        users = link.users
+        at_users = link.users.receivers(paths)
         each, explicit = (min(paths, 1), not paths) if users.stacks else (paths, False)
         self._ends = [_End(link, link.base, at_users + len(link.sensing), each, explicit)]
         self._ends += [_End(link, stack, at_users // users.count, each, explicit) for stack in users.stacks]
@@ -113,7 +126,8 @@ class Cost:
 
     def design_needs(self, drops: int, channel_numbers: int) -> dict[str, float]:
         """The bytes for the design of `drops` drops, under the advice that would lower them."""
-        streams, antennas = self._link.sender.streams, self._link.sender.antennas
+        streams = self._link.sender.streams
+        antennas = self._link.sender.antennas
         each = 60 * math.prod(self._link.surface_shape) + self.channel_bytes(channel_numbers)
         each += excitation_bytes(streams, antennas, 1)
         on_further_tones = excitation_bytes(streams, antennas, self._tones - 1)

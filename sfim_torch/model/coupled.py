@@ -32,7 +32,9 @@ _MAX_SPAN = 500  # wavelengths; the directions that sample the far field grow wi
 _SIDEWAYS = math.cos(math.radians(75))  # from the boresight; an element's gain is 4 dB lower there
 _SIDEWAYS_SHARE = 0.25
 _KEPT_ENTRIES = 2**24  # of the rigid systems that are kept, one for each frequency
-_DEFAULT_DROPS, _DEFAULT_UNKNOWNS, _DEFAULT_AREA = 64, 520, 0.25
+_DEFAULT_DROPS = 64
+_DEFAULT_UNKNOWNS = 520
+_DEFAULT_AREA = 0.25
 _LONG_JOB = 512  # drops of the default size
 
 
@@ -45,7 +47,8 @@ def _check_size(geometry: Geometry) -> None:
         return
     require(geometry.layers, f"{_NAME} takes at most {_MAX_POINTS:,} antennas")
     room = max(0, _MAX_POINTS - geometry.antennas)
-    side, layers = math.isqrt(room // geometry.layers), room // geometry.atoms
+    side = math.isqrt(room // geometry.layers)
+    layers = room // geometry.atoms
     advice = f"With {geometry.layers} layers, {side}×{side} atoms fit"
     if layers:
         advice += f"; with {geometry.atoms:,} atoms a layer, stack.layers={layers} fits"
@@ -177,7 +180,8 @@ class CoupledStack(Stack):
         return FIELD_SCALE
 
     def _network(self) -> Network:
-        geometry, motions = self.geometry, self.motions
+        geometry = self.geometry
+        motions = self.motions
         networks = self._networks.get(lambda: _Networks(geometry, motions), geometry.positions, motions)
         return networks.at(self.frequency_ratio)
 
@@ -194,9 +198,11 @@ class CoupledStack(Stack):
 
     def _state(self, excitation: Tensor, error: Perturbation | None = None) -> _State:
         self._check_settings()
-        antennas, like = self.geometry.antennas, excitation.real
+        antennas = self.geometry.antennas
+        like = excitation.real
         require(excitation.shape[2:] == (antennas,), f"excitation must have shape [drops, streams, {antennas}]")
-        phases, offsets = [], [like.new_zeros(1, antennas)] if self.array is None else []
+        phases = []
+        offsets = [like.new_zeros(1, antennas)] if self.array is None else []
         for index, surface in enumerate(self.surfaces):
             require_precision(surface.like.dtype)
             errors = {} if error is None else error.of_surface(index, surface.size)
@@ -257,7 +263,8 @@ class CoupledStack(Stack):
         geometry = self.geometry
         self._remark_on_directions(drops, section)
         remark_on_units(geometry, section)
-        pitch, spacings = math.sqrt(geometry.atom_area), spacings_of(geometry.outer_xz) if geometry.layers else []
+        pitch = math.sqrt(geometry.atom_area)
+        spacings = spacings_of(geometry.outer_xz) if geometry.layers else []
         if any(abs(spacing / pitch - 1) > 0.005 for spacing in spacings):
             listed = " by ".join(dict.fromkeys(f"{spacing:g}" for spacing in spacings))
             warn(
@@ -290,7 +297,8 @@ class CoupledStack(Stack):
 
     def power_flow(self, excitation: Tensor, served: Tensor) -> dict[str, Tensor]:
         offset, loads, voltages = self._state(excitation)
-        currents, antennas = self._network().currents(offset, loads, voltages, self.backend), self.geometry.antennas
+        currents = self._network().currents(offset, loads, voltages, self.backend)
+        antennas = self.geometry.antennas
         points = self._network().points(offset).nan_to_num(0, 0, 0).expand(len(currents), -1, -1)
         grams = torch.stack([radiated(*drop) for drop in zip(points, currents, strict=True)])
         absorbed = (power_of(currents).sum((1, 2)) * loads.real)[:, antennas:].sum(1)

@@ -20,7 +20,8 @@ def _refuse_cap(receiving: Stack, whose: str) -> None:
 class Direction:
     """From the base station to the users."""
 
-    name, base_sends = "downlink", True
+    name = "downlink"
+    base_sends = True
 
     def check(self, base: Stack, users: PointUsers, sensing: Sensing) -> None:
         """Refuse what has no meaning in this direction."""
@@ -39,7 +40,8 @@ class Direction:
 class Upward(Direction):
     """From the users to the base station."""
 
-    name, base_sends = "uplink", False
+    name = "uplink"
+    base_sends = False
 
     def check(self, base: Stack, users: PointUsers, sensing: Sensing) -> None:
         require(not sensing, "sensing.* has no meaning in the uplink, where the base station sends nothing to a target")

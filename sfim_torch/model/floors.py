@@ -48,7 +48,8 @@ class Floor:
     lenient: ClassVar[bool] = False
 
     def __init__(self, least: Sequence[float]) -> None:
-        self.least, self._constants = tuple(least), Constants()
+        self.least = tuple(least)
+        self._constants = Constants()
 
     def margin(self, values: Tensor) -> Tensor:
         """[D, n]: by how much `values` exceed the floor."""

@@ -62,6 +62,7 @@ class Impairments(ErrorSettings):
         def normal(deviation: float, *shape: int) -> Tensor | None:
             return sent(random.normal(0, deviation, (count, *shape)), like) if deviation else None
 
-        phase, offset = normal(math.radians(self.phase_deg), *surfaces), normal(self.offset, *surfaces)
+        phase = normal(math.radians(self.phase_deg), *surfaces)
+        offset = normal(self.offset, *surfaces)
         parts = normal(math.sqrt(self.channel_nmse / 2), *channel, 2)
         return Perturbation(phase, offset, None if parts is None else torch.view_as_complex(parts))

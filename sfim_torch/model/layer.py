@@ -50,8 +50,12 @@ class Layer(Surface):
         index = count_of("index", index, least=0)
         require(index < geometry.layers, f"index must be from 0 to {geometry.layers - 1}, not {index}")
         super().__init__(geometry, len(geometry.layer_xz[index]), motion, drops, has_phases=True)
-        self._index, self._hop, self.backend = index, LayerHop(geometry, index), backend
-        self.insertion_loss_db, self.conserve_energy, self.cell = insertion_loss_db, conserve_energy, cell
+        self._index = index
+        self._hop = LayerHop(geometry, index)
+        self.backend = backend
+        self.insertion_loss_db = insertion_loss_db
+        self.conserve_energy = conserve_energy
+        self.cell = cell
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "cell":

@@ -159,8 +159,10 @@ class Link(NamedTuple):
         require_type("drops", drops, Drops, PreparedDrops)
         if isinstance(drops, Drops):
             return self._converted(drops)
-        like, stacks = self.like, self.stacks
-        powers, place = (self.max_power_w, self.noise_w), (like.device, like.dtype)
+        like = self.like
+        stacks = self.stacks
+        powers = (self.max_power_w, self.noise_w)
+        place = (like.device, like.dtype)
         ends = [stack.channel_settings() for stack in stacks]
         settings = (ends, self.users.count, self.band, self.sensing, powers, place)
         drops.scale = self.scale
@@ -168,7 +170,8 @@ class Link(NamedTuple):
 
     def signals(self, drops: Drops | PreparedDrops, error: Perturbation | None = None) -> Signals:
         self.check_parts()
-        channels, sent = self.channels(drops), self.sender()
+        channels = self.channels(drops)
+        sent = self.sender()
         if error is not None:
             channels, error = self.users.perturbed(channels, error, self.base)
         from_base = (

@@ -26,7 +26,8 @@ def _relax(height: Tensor, step: float) -> Tensor:
     height = height.clone()
     for view in (height, height.mT):
         for first in (0, 1):
-            low, high = view[..., first:-1:2], view[..., first + 1 :: 2]
+            low = view[..., first:-1:2]
+            high = view[..., first + 1 :: 2]
             excess = torch.nn.functional.softshrink(high - low, step) / 2
             low += excess
             high -= excess
@@ -37,7 +38,9 @@ class Mechanics:
     """The offsets that a stack can take. Refuses geometry in which layers could touch."""
 
     def __init__(self, geometry: Geometry, motions: Sequence[Motion], hardware: Hardware) -> None:
-        self._geometry, self.motions, self._hardware = geometry, motions, hardware
+        self._geometry = geometry
+        self.motions = motions
+        self._hardware = hardware
         self._grids: list[Grid | None] = [None for _ in motions]
         levels = hardware.offset_levels
         self.level_spacing = 2 * geometry.max_offset / (levels - 1) if levels else None
@@ -70,7 +73,8 @@ class Mechanics:
 
     def check_use(self) -> None:
         """Refuse limits that would leave an optimizer nothing to do with them."""
-        level, step = self.level_spacing, self._hardware.max_step
+        level = self.level_spacing
+        step = self._hardware.max_step
         if level and step and "morph" in self.motions:
             require(
                 step >= level * (1 - 1e-9),
@@ -83,7 +87,8 @@ class Mechanics:
         limit = self._geometry.max_offset
         if snap and (spacing := self.level_spacing):
             offsets = [((y + limit) / spacing).round() * spacing - limit for y in offsets]
-        remaining, moved = iter(offsets), []
+        remaining = iter(offsets)
+        moved = []
         for motion, grid in zip(self.motions, self._grids, strict=True):
             moved.append(None if motion == "rigid" else self._smooth(next(remaining).clamp(-limit, limit), grid))
         return [
@@ -114,12 +119,14 @@ class Mechanics:
 
     def _bounds(self, offsets: Sequence[Tensor | None]) -> list[list]:
         """[low, high] for each layer. A plane between each pair of layers, per drop, keeps them apart."""
-        limit, clearance = self._geometry.max_offset, self._hardware.min_clearance
+        limit = self._geometry.max_offset
+        clearance = self._hardware.min_clearance
         if clearance is None or not self._geometry.layers:
             return [[-limit, limit] for _ in offsets]
         bounds = [[] if y is None else [torch.full_like(y[:, :1], s * limit) for s in (-1, 1)] for y in offsets]
         for index, (gap, after) in enumerate(zip(self._geometry.gaps, offsets, strict=True)):
-            before, slack = offsets[index - 1] if index else None, gap - clearance
+            before = offsets[index - 1] if index else None
+            slack = gap - clearance
             plane: Tensor | float = 0.0 if before is None else slack
             if before is not None and after is not None:
                 middle = (before.amax(1, keepdim=True) + after.amin(1, keepdim=True) + slack) / 2
@@ -131,7 +138,8 @@ class Mechanics:
         return bounds
 
     def _snap(self, offset: Tensor, grid: Grid | None, low: Tensor | float, high: Tensor | float) -> Tensor:
-        limit, spacing = self._geometry.max_offset, self.level_spacing
+        limit = self._geometry.max_offset
+        spacing = self.level_spacing
         if not spacing:
             return offset.clamp(low, high)  # type: ignore[arg-type]
         level = ((offset + limit) / spacing).round()

@@ -45,7 +45,8 @@ class _Antennas(NamedTuple):
         return self.precoder == "digital" and self.number > 1
 
     def check(self, least: int, of_what: str) -> None:
-        key, sizes = self.section, f"not {self.number} for {self.streams}"
+        key = self.section
+        sizes = f"not {self.number} for {self.streams}"
         if self.precoder == "power":
             advice = (
                 f"use {key}.precoder=digital for more antennas" if self.number > self.streams else f"set {key}.antennas"
@@ -136,17 +137,21 @@ class LinkModule(Part):
         if subcarrier_hz is not None:
             require(subcarriers == 1, "give either subcarriers and bandwidth_mhz, or subcarrier_hz")
             self._band = Subcarriers(subcarrier_hz, geometry.frequency_hz)
-        streams, user_stacks = count_of("streams", streams), _listed_stacks(user_stacks, stack)
+        streams = count_of("streams", streams)
+        user_stacks = _listed_stacks(user_stacks, stack)
         if users is None:
             users = len(user_stacks) or max(1, geometry.antennas // streams)
         self._fix(users=count_of("users", users), streams=streams, precoder=precoder, user_precoder=user_precoder)
         require(len(user_stacks) in (0, users), f"user_stacks has {len(user_stacks)} stacks for {users} users")
         self._fix(subcarriers=len(self._band), bandwidth_mhz=bandwidth_mhz, subcarrier_hz=self._band.hz)
-        self.power_dbm, self.noise_dbm, self.sensing = power_dbm, noise_dbm, sensing  # type: ignore[assignment]
+        self.power_dbm = power_dbm
+        self.noise_dbm = noise_dbm
+        self.sensing = sensing  # type: ignore[assignment]
         if user_stacks and user_stacks[0].geometry.is_point:
             user_stacks = []
         like = stack.surfaces[0].like
-        self.user_stacks, self._points = nn.ModuleList(user_stacks), PointUsers(self.users)
+        self.user_stacks = nn.ModuleList(user_stacks)
+        self._points = PointUsers(self.users)
         self.transmitter, self._receiver = self._sender_and_receiver(len(like))
         weights = self.transmitter.weights
         if (weights.device, weights.dtype) != (like.device, like.dtype):  # `to` cannot run inside `torch.func`
@@ -184,7 +189,8 @@ class LinkModule(Part):
         if name == "stack":
             require_type("stack", value, Stack)
             if hasattr(self, "transmitter"):
-                old, new = self.stack.geometry, value.geometry
+                old = self.stack.geometry
+                new = value.geometry
                 require(
                     new.antennas == old.antennas and new.frequency_hz == old.frequency_hz,
                     "another stack must have this one's carrier and number of antennas; build another model",

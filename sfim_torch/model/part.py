@@ -39,7 +39,8 @@ class Part(FixedSettings, nn.Module):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any, **options: Any) -> None:
         for name in self._BY_DROP:
-            own, given = self._parameters.get(name), state_dict.get(prefix + name)
+            own = self._parameters.get(name)
+            given = state_dict.get(prefix + name)
             if own is None or not isinstance(given, torch.Tensor):
                 continue
             if given.shape != own.shape and given.shape[1:] == own.shape[1:]:

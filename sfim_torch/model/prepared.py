@@ -32,7 +32,8 @@ class PreparedDrops(Generic[Converted]):
             self._is_constant = is_constant(*self._drops.tensors().values())  # inside `torch.func`, a copy is not
         self.scale = 1.0  # `Link.scale` of the last link to use them
         self._single: Derived[Converted] = Derived()
-        self._copies, self._repeated = 1, self._single
+        self._copies = 1
+        self._repeated = self._single
 
     def __len__(self) -> int:
         return len(self._drops) * self._copies

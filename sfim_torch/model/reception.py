@@ -32,7 +32,8 @@ class Reception:
     ) -> None:
         """`rates` gives those of the true `receiver` or an eased one, and each of `quantities` the one of its name."""
         self._receiver = receiver
-        self._rates_from, self._quantities = rates, quantities
+        self._rates_from = rates
+        self._quantities = quantities
         self._true_rates: Tensor | None = None
         self._differentiable = torch.is_grad_enabled()
 
@@ -102,7 +103,8 @@ def _by_calling(
     power_w: Callable[[], Tensor],
 ) -> Reception:
     """The long way, for a model with a user's own code: everything comes from the method that gives it."""
-    differentiable, true_receiver = torch.is_grad_enabled(), model.as_link().receiver
+    differentiable = torch.is_grad_enabled()
+    true_receiver = model.as_link().receiver
 
     def called(method: Callable[..., Tensor]) -> Tensor:
         with holding, torch.set_grad_enabled(differentiable):
@@ -122,7 +124,8 @@ def _by_calling(
 def example_reception(model: LinkModule) -> Reception:
     """Made-up values in the shapes of `observe`, to try an objective on. It has more drops than users."""
     link = model.as_link()
-    users, like = link.users.count, link.like
+    users = link.users.count
+    like = link.like
     drops = users + 1
     power_w = like.new_full((drops, users), link.max_power_w / users, requires_grad=True)
     return reception_of(link, link.example_signals(drops), lambda: power_w, "reference")

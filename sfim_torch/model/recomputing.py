@@ -11,7 +11,9 @@ class RecomputationGuard:
     """Refuses to repeat a call outside the context that it was made in, which would give a wrong gradient."""
 
     def __init__(self, context: str) -> None:
-        self._context, self._in_last_call, self._in_any_graph = context, False, False
+        self._context = context
+        self._in_last_call = False
+        self._in_any_graph = False
 
     def note_call(self, in_context: bool) -> None:
         if _backward_pass_id() == -1:

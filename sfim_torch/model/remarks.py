@@ -6,7 +6,9 @@ from ..drops.drops import Drops
 from ..exceptions import warn
 from ..geometry import Geometry, find_grid, width_of
 
-_LEAST_THICKNESS, _LEAST_SPACING, _LEAST_OFFSET = 0.5, 0.06, 0.01  # wavelengths; less looks like metres
+_LEAST_THICKNESS = 0.5  # wavelengths, as are the next two; less looks like metres
+_LEAST_SPACING = 0.06
+_LEAST_OFFSET = 0.01
 _PARALLAX_WIDTHS = 10  # from nearer, the centre and atom 0 are seen more than 3° apart
 
 

@@ -42,8 +42,11 @@ class Replay:
 
     @torch.no_grad()
     def __init__(self, cascade: Cascade, link: Link) -> None:
-        kernel, inputs, sender = cascade.kernel, cascade.inputs, link.sender
-        self._link, self._weights = link, sender.weights.detach()
+        kernel = cascade.kernel
+        inputs = cascade.inputs
+        sender = link.sender
+        self._link = link
+        self._weights = sender.weights.detach()
         self._power_w = partial(link.power_w, self._weights)
         inputs = inputs._replace(excitation=kernel.read_in_place(inputs.excitation))
         self._fed_weights = sender.weights_in(link.band.as_users_see(inputs.excitation))

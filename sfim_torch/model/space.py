@@ -37,7 +37,8 @@ class Space:
     """
 
     def __init__(self, link: Link) -> None:
-        self._sender, self._stacks = link.sender, link.stacks
+        self._sender = link.sender
+        self._stacks = link.stacks
         self._mechanics = [stack.mechanics for stack in self._stacks]
         self._surfaces = [surface for stack in self._stacks for surface in stack.surfaces]
         self._layers = [layer for stack in self._stacks for layer in stack]
@@ -53,19 +54,20 @@ class Space:
         self._places = {block: group for block, group in places.items() if group}
         self._all_places = [place for group in self._places.values() for place in group]
         self._surface_shape = link.surface_shape
-        self.blocks, self.backend = tuple(self._places), link.base.backend
+        self.blocks = tuple(self._places)
+        self.backend = link.base.backend
         restricted = {block for stack in self._stacks for block in stack.hardware.discrete}
         self.discrete = tuple(block for block in self.blocks if block in restricted)
-        self.streams, self.budgets = link.sender.streams, link.sender.senders
-        at_base, at_users = (
-            link.base.geometry.layers,
-            max((own.geometry.layers for own in link.users.stacks), default=0),
-        )
+        self.streams = link.sender.streams
+        self.budgets = link.sender.senders
+        at_base = link.base.geometry.layers
+        at_users = max((own.geometry.layers for own in link.users.stacks), default=0)
         self.facing_layers = at_base + at_users if at_base and at_users else 0
         bare = link.direction.base_sends and link.sender.signed and not at_base
         one_each = link.users.count * link.users.antennas == self.streams
         self.has_small_precoder = bare and one_each and link.sender.antennas <= _SMALL * self.streams
-        self.signed_power, self.power_parts = link.sender.signed, link.sender.frequencies
+        self.signed_power = link.sender.signed
+        self.power_parts = link.sender.frequencies
 
     @property
     def like(self) -> Tensor:
@@ -95,13 +97,15 @@ class Space:
         """
         offsets, power, phases = self._checked(variables)
         require_precision(self.like.dtype)
-        device, dtype = self.like.device, dtype or torch.promote_types(self.like.dtype, phases.dtype)
+        device = self.like.device
+        dtype = dtype or torch.promote_types(self.like.dtype, phases.dtype)
         blocks: dict[Block, list[Tensor]] = {"offsets": [], "phases": []}
         blocks["power"] = [self._sender.weights_for(power).to(device, dtype)]
         rows = zip(self._surfaces, offsets.unbind(1), phases.to(device, dtype).unbind(1), strict=True)
         for surface, height, phase in rows:
             if surface.size < height.shape[1]:
-                height, phase = height[:, : surface.size], phase[:, : surface.size]
+                height = height[:, : surface.size]
+                phase = phase[:, : surface.size]
             if surface.motion != "rigid":
                 blocks["offsets"].append((height if surface.motion == "morph" else _level(height)).to(device, dtype))
             if not isinstance(surface, Array):
@@ -140,7 +144,9 @@ class Space:
 
     def _padded(self, values: Sequence[Tensor], owners: Sequence[Surface], zeros: Tensor) -> Tensor:
         """[D, L, N], from the `values` of some surfaces, their `owners`. All else is 0, like `zeros` [D, 1]."""
-        remaining, width, rows = iter(values), self._surface_shape[1], []
+        remaining = iter(values)
+        width = self._surface_shape[1]
+        rows = []
         for surface in self._surfaces:
             own = next(remaining).expand(len(zeros), surface.size) if surface in owners else zeros.expand(-1, width)
             rows.append(own if own.shape[1] == width else pad(own, (0, width - own.shape[1])))

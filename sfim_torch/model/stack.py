@@ -84,7 +84,9 @@ class Stack(Part):
             Layer(geometry, index, motion=motions[index], drops=drops) for index in range(geometry.layers)
         )
         self.hardware = Hardware() if hardware is None else hardware
-        self.conserve_energy, self.near_field, self.backend = conserve_energy, near_field, backend
+        self.conserve_energy = conserve_energy
+        self.near_field = near_field
+        self.backend = backend
 
     def __setattr__(self, name: str, value: Any) -> None:
         """A setting that the layers have too is checked, and then handed on to them."""
@@ -142,7 +144,9 @@ class Stack(Part):
     def mechanics(self) -> Mechanics:
         """The limits on the offsets, of the layers as they are now: a user may have replaced one."""
         self.check_layers()
-        geometry, motions, hardware = self.geometry, self.motions, self.hardware
+        geometry = self.geometry
+        motions = self.motions
+        hardware = self.hardware
         positions = [] if hardware.max_step is None else geometry.positions  # which tell the neighbours
         return self._mechanics.get(lambda: Mechanics(geometry, motions, hardware), positions, (motions, hardware))
 
@@ -183,7 +187,8 @@ class Stack(Part):
         self.check_rows(len(drops))
         scale = 1.0
         if isinstance(drops, PreparedDrops):
-            scale, drops = drops.scale, drops.as_drops()
+            scale = drops.scale
+            drops = drops.as_drops()
         channel = self.channel(drops, self.surfaces[0].like, scale) if isinstance(drops, Drops) else drops
         if excitation is None:
             like = channel.paths

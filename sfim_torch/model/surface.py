@@ -47,7 +47,8 @@ class Surface(Part):
         super().__init__()
         require(motion in MOTIONS, f"motion must be one of {', '.join(MOTIONS)}, not {motion!r}")
         self._fix(geometry=geometry, size=size, motion=motion, max_offset=geometry.max_offset)
-        drops, width = count_of("drops", drops), size if motion == "morph" else 1
+        drops = count_of("drops", drops)
+        width = size if motion == "morph" else 1
         self._held_guard = RecomputationGuard("the variables that stood in for its parameters")
         self._tuned_guard = RecomputationGuard("its tone's frequency")
         if has_phases:

@@ -75,7 +75,8 @@ class Transmitter(Part):
     def equal_split(self) -> Tensor:
         """[1, *shape] complex: equal power for all streams and frequencies, each stream on its own antennas."""
         streams = self.streams // self.senders
-        antenna, stream = torch.arange(self.antennas, device="cpu"), torch.arange(streams, device="cpu")[:, None]
+        antenna = torch.arange(self.antennas, device="cpu")
+        stream = torch.arange(streams, device="cpu")[:, None]
         if streams <= self.antennas:
             own = (antenna * streams // self.antennas == stream).double()
         else:  # they have to share

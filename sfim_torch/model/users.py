@@ -168,7 +168,8 @@ class EquippedUsers(PointUsers):
         if error.channel is None:
             return channels, error
         _, users, elements, _ = error.channel.shape
-        seen, others = channels.base.channel, error._replace(channel=None)
+        seen = channels.base.channel
+        others = error._replace(channel=None)
         if seen.explicit:
             assert seen.fixed is not None
             mean_power = power_of(seen.fixed[:, : users * elements]).unflatten(1, (users, -1)).mean((2, 3))

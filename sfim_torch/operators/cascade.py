@@ -56,12 +56,14 @@ def cascade_of(
 
     The caller then goes layer by layer, which also names what is wrong.
     """
-    phases, offsets = [stage.phase for stage in stages], [stage.offset for stage in stages]
+    phases = [stage.phase for stage in stages]
+    offsets = [stage.offset for stage in stages]
     constants = (*channel.constants, tones.gains)
     if not is_stock(channel) or choose(backend, excitation, *phases, *offsets, constants=constants) != "fused":
         return None
     like = channel.atom_xz
-    drops, atoms = max(len(channel), excitation.shape[0], phases[0].shape[0]), like.shape[0]
+    drops = max(len(channel), excitation.shape[0], phases[0].shape[0])
+    atoms = like.shape[0]
     if not like.is_cpu or excitation.ndim != 4 or excitation.dtype != like.dtype.to_complex():
         return None
     if excitation.shape[0] not in (1, drops) or excitation.shape[1] != len(tones.ratios):
@@ -95,14 +97,18 @@ def _at_ratios(stages: Sequence[Stage], ratios: Sequence[float], antennas: int, 
     """The layers' hops and cells on each tone; None if a hop must be called alone."""
     from ..kernels.fused.cascade import Tone
 
-    hops, tables, sources, source_offset = [], [], antennas, None
+    hops = []
+    tables = []
+    sources = antennas
+    source_offset = None
     for stage in stages:
         rigid = source_offset is None and stage.offset is None
         if (own := stage.hop.for_cascade(sources, atom_xz, rigid, stage.gain, ratios)) is None:
             return None
         hops.append(own)
         tables.append([None] * len(ratios) if stage.cell is None else stage.cell.tables_at(ratios, atom_xz))
-        sources, source_offset = atom_xz.shape[0], stage.offset
+        sources = atom_xz.shape[0]
+        source_offset = stage.offset
     return list(map(Tone, ratios, zip(*hops, strict=True), zip(*tables, strict=True)))
 
 

@@ -23,7 +23,8 @@ _PLANE_WAVE = 5  # the numbers in a path
 
 def inserted(values: Tensor, runs: int, length: int, added: int) -> Tensor:
     """`values` [D, receivers, ·, ·] with `added` receivers of zeros after each of the first `runs` runs of `length`."""
-    first, rest = values[:, : runs * length], values[:, runs * length :]
+    first = values[:, : runs * length]
+    rest = values[:, runs * length :]
     return torch.cat([pad(first.unflatten(1, (runs, length)), (0, 0, 0, 0, 0, added)).flatten(1, 2), rest], 1)
 
 
@@ -111,7 +112,8 @@ class UserChannel:
         _, runs, added, _ = rows.shape
         spread = inserted(self.paths, runs, paths, added)
         fixed = pad(rows, (0, 0, paths, 0)).flatten(1, 2)
-        fixed, drops = pad(fixed, (0, 0, 0, spread.shape[1] - fixed.shape[1])), max(len(self), len(rows))
+        fixed = pad(fixed, (0, 0, 0, spread.shape[1] - fixed.shape[1]))
+        drops = max(len(self), len(rows))
         return replace(self, paths=spread.expand(drops, -1, -1, -1), fixed=fixed.expand(drops, -1, -1))
 
     def with_gains(self, gains: Tensor) -> Self:
@@ -152,7 +154,8 @@ class UserChannel:
         """[D, K, S]: what each user receives of each stream of `field` [D, S, N]."""
         require(field.ndim == 3, "field must have shape [drops, streams, atoms]")
         drops = max(field.shape[0], len(self), 1 if offset is None else offset.shape[0])
-        atoms, real = self.atom_xz.shape[0], self.atom_xz.dtype
+        atoms = self.atom_xz.shape[0]
+        real = self.atom_xz.dtype
         field = conform("field", field, (drops, field.shape[1], atoms), real.to_complex(), self.atom_xz)
         atom_xz, paths, fixed, offset = self.conformed(drops, offset, field)
         inputs = (atom_xz, paths, fixed, field, offset)
@@ -170,7 +173,9 @@ class UserChannel:
         return run(FusedReception(frequency_ratio), *inputs)
 
     def conformed(self, drops: int, offset: Tensor | None, like: Tensor) -> ChannelTensors:
-        atoms, real, fixed = self.atom_xz.shape[0], self.atom_xz.dtype, self.fixed
+        atoms = self.atom_xz.shape[0]
+        real = self.atom_xz.dtype
+        fixed = self.fixed
         paths = conform("the drops' paths", self.paths, (drops, *self.paths.shape[1:]), real, like)
         if offset is not None:
             self.require_paths()

@@ -30,7 +30,8 @@ class Hop:
         self._begin([followed_points("source", source, "xyz"), followed_points("target", target, "xyz")], area)
 
     def _begin(self, followed: Sequence[Tensor], area: float) -> None:
-        self._followed, self._area = followed, number_of("area", area)
+        self._followed = followed
+        self._area = number_of("area", area)
         require(self._area > 0, f"area must be positive, not {area}")
         self._placed: Derived[PlacedHop] = Derived()
         self.placed()
@@ -77,7 +78,8 @@ class LayerHop(Hop):
     """The hop that leads to layer `index` of `geometry`, from the layer before it or from the antennas."""
 
     def __init__(self, geometry: Geometry, index: int) -> None:
-        self._geometry, self._index = geometry, index
+        self._geometry = geometry
+        self._index = index
         if index:
             source, target = geometry.layer_xz[index - 1 : index + 1]
             self._begin([target] if source is target else [source, target], geometry.atom_area)
@@ -85,6 +87,7 @@ class LayerHop(Hop):
             self._begin([geometry.antenna_xz, geometry.layer_xz[0]], geometry.antenna_area)
 
     def _place(self) -> PlacedHop:
-        geometry, index = self._geometry, self._index
+        geometry = self._geometry
+        index = self._index
         source = geometry.atom_points(layer=index - 1) if index else geometry.antenna_points()
         return PlacedHop(source, geometry.atom_points(geometry.gaps[index], index), self._area)

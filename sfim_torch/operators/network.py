@@ -55,7 +55,9 @@ class Network:
     """
 
     def __init__(self, points: Tensor, moving: slice) -> None:
-        self._rest, self._moving, self._constants = points, moving, Constants(points)
+        self._rest = points
+        self._moving = moving
+        self._constants = Constants(points)
 
     def points(self, offset: Tensor) -> Tensor:
         """[D, P, 3]."""
@@ -85,12 +87,14 @@ class Network:
         drops, users = channel.paths.shape[:2]
         common = max(len(offset), len(loads), len(voltages)) == 1
         if common and drops > 1:  # one factorization serves all the drops' users
-            paths, fixed = channel.paths.flatten(0, 1)[None], channel.fixed
+            paths = channel.paths.flatten(0, 1)[None]
+            fixed = channel.fixed
             fixed = None if fixed is None else fixed.flatten(0, 1)[None]
             everyone = self.receive(replace(channel, paths=paths, fixed=fixed), offset, loads, voltages, backend)
             return everyone[0].unflatten(0, (drops, users))
         y, loads, sources = self._conformed(offset, loads, voltages, drops)
-        channels, backend = self.channels(channel), choose(backend, y, loads, sources)
+        channels = self.channels(channel)
+        backend = choose(backend, y, loads, sources)
         if needs_gradient(channel.paths, channel.fixed) or not self._constants.are_kept:
             backend = "reference"  # `_Sensitivity` has no gradient by the paths or the points
         if backend == "reference":
@@ -109,16 +113,20 @@ class Network:
         self, channels: Sequence[UserChannel], y: Tensor, loads: Tensor, sources: Tensor, backend: Backend
     ) -> tuple[Tensor, Tensor]:
         """The currents as constants, and a 0 that carries the gradient through them."""
-        fused, streams, sides = backend == "fused", sources.shape[1], [sources.detach()]
+        fused = backend == "fused"
+        streams = sources.shape[1]
+        sides = [sources.detach()]
         if torch.is_grad_enabled():
             sides.append(torch.stack([channel.sampled(y.detach(), backend) for channel in channels], 2))
         solutions = plain(self._solve_fused if fused else self._solve, y.detach(), loads.detach(), torch.cat(sides, 1))
-        currents, adjoints = solutions[:, :streams], solutions[:, streams:]
+        currents = solutions[:, :streams]
+        adjoints = solutions[:, streams:]
         kernel = _Sensitivity(channels[0].paths.shape[1], self._gradients_fused if fused else self._gradients)
         return currents, run(kernel, y, loads, sources, currents, adjoints)
 
     def _conformed(self, offset: Tensor, loads: Tensor, voltages: Tensor, drops: int = 1) -> tuple[Tensor, ...]:
-        drops, points = max(drops, len(offset), len(loads), len(voltages)), len(self._rest)
+        drops = max(drops, len(offset), len(loads), len(voltages))
+        points = len(self._rest)
         kind = offset.dtype.to_complex()
         return (
             conform("offset", self._heights(offset), (drops, points), offset.dtype, offset),
@@ -147,7 +155,8 @@ class Network:
         for rows in _chunks(loads):
             moved = mutual_system(self._from_moving(y[rows]))
             system = rigid.repeat(len(moved), 1, 1, 1, 1)
-            system[:, :, self._moving], system[..., self._moving] = moved, moved.permute(0, 3, 4, 1, 2)
+            system[:, :, self._moving] = moved
+            system[..., self._moving] = moved.permute(0, 3, 4, 1, 2)
             solutions[rows] = solve_currents(system, loads[rows], sides[rows])
         return solutions
 
@@ -155,11 +164,14 @@ class Network:
         self, moves: bool, grad: Tensor, y: Tensor, currents: Tensor, adjoints: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """By y, the loads and the sources: d(received) = adjointsᵀ · (d(sources) − d(system) · currents)."""
-        weighted, by_y = torch.einsum("dks,dkap->dsap", grad.conj(), adjoints), torch.zeros_like(y)
+        weighted = torch.einsum("dks,dkap->dsap", grad.conj(), adjoints)
+        by_y = torch.zeros_like(y)
         for rows in _chunks(y) if moves else ():
             ee, mm, em = mutual_slopes(self._from_moving(y[rows]))
-            left, right = torch.cat([weighted[rows], currents[rows]], 1), torch.cat([currents[rows], weighted[rows]], 1)
-            (le, lm), (re, rm) = left[..., self._moving].unbind(2), right.unbind(2)
+            left = torch.cat([weighted[rows], currents[rows]], 1)
+            right = torch.cat([currents[rows], weighted[rows]], 1)
+            (le, lm) = left[..., self._moving].unbind(2)
+            (re, rm) = right.unbind(2)
             by_y[rows, self._moving] = (lm * (re @ em.mT + rm @ mm.mT) - le * (re @ ee.mT + rm @ em.mT)).sum(1).real
         electric, magnetic = (weighted * currents).sum(1).unbind(1)
         return by_y, (magnetic - electric).conj().resolve_conj(), weighted.conj().resolve_conj()

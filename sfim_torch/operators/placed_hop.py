@@ -30,14 +30,21 @@ class PlacedHop:
 
     def __init__(self, source: Tensor, target: Tensor, area: float) -> None:
         require(source.isfinite().all() and target.isfinite().all(), "the points of a hop must be finite")
-        near, far = float(source[:, 1].detach().max()), float(target[:, 1].detach().min())
+        near = float(source[:, 1].detach().max())
+        far = float(target[:, 1].detach().min())
         require(far > near, f"a hop runs along +y, but a target is at y = {far:g} and a source at y = {near:g}")
-        self._source, self._target, self._gap, self._area = source, target, far - near, area
-        self._sources, self._targets = len(source), len(target)
-        self._source_xz, self._target_xz = source[:, ::2], target[:, ::2]
+        self._source = source
+        self._target = target
+        self._gap = far - near
+        self._area = area
+        self._sources = len(source)
+        self._targets = len(target)
+        self._source_xz = source[:, ::2]
+        self._target_xz = target[:, ::2]
         self._constants = Constants(source, target)
         self.is_constant = self._constants.are_kept  # otherwise the points need a gradient
-        self._source_relief, self._target_relief = self._relief(source[:, 1] - near), self._relief(target[:, 1] - far)
+        self._source_relief = self._relief(source[:, 1] - near)
+        self._target_relief = self._relief(target[:, 1] - far)
         self._grid = self._common_grid()
         self._kernels: Memo[FusedHop] = Memo(8)
         self._scaled: Memo[PlacedHop] = Memo(max(2, _ENTRIES_FOR_OTHER_FREQUENCIES // (len(source) * len(target))))

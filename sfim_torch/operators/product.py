@@ -9,7 +9,8 @@ from ..physics.rates import contracted
 
 def over_paths(left: Tensor, right: Tensor, backend: Backend) -> Tensor:
     """`contracted`, for `left` [D, F, K, I, P] and `right` [D, F, K, I, Q]. D may be 1 in either."""
-    common, kind = (max(len(left), len(right)), *right.shape[1:4]), right.dtype.to_complex()
+    common = (max(len(left), len(right)), *right.shape[1:4])
+    kind = right.dtype.to_complex()
     right = conform("the base station's response", right, (*common, right.shape[4]), kind, right)
     left = conform("the users' response", left, (*common, left.shape[4]), kind, right)
     if choose(backend, left, right) != "fused":

@@ -80,7 +80,8 @@ class DigitalReceiver(Receiver):
     NAME = "digital"
 
     def rates_by_frequency(self, arriving: Tensor) -> Tensor:
-        users, streams = self.users, arriving.shape[4] // self.users
+        users = self.users
+        streams = arriving.shape[4] // self.users
         groups = arriving.mT.expand(-1, -1, users, -1, -1).unbind(2)
         own_last = [group.roll(-(user + 1) * streams, 2) for user, group in enumerate(groups)]
         columns = torch.stack(own_last, 2)

@@ -15,9 +15,11 @@ def interpolated(responses: Tensor, weights: Tensor, gains: Tensor, excitation: 
     def conformed(name: str, values: Tensor) -> Tensor:
         return conform(name, values, (drops, *values.shape[1:]), weights.dtype, weights)
 
-    responses, gains = conformed("responses", responses), conformed("the drops' paths", gains)
+    responses = conformed("responses", responses)
+    gains = conformed("the drops' paths", gains)
     _, receivers, paths, antennas, nodes = responses.shape
-    streams, tones = excitation.shape[2], weights.shape[1]
+    streams = excitation.shape[2]
+    tones = weights.shape[1]
     excitation = conform("excitation", excitation, (drops, tones, streams, antennas), weights.dtype, weights)
     if choose(backend, responses, excitation, constants=(gains, weights)) == "fused":
         from ..kernels.fused.tones import FusedTones

@@ -99,7 +99,8 @@ class Cell:
         """The largest amplitude of any row on these frequencies."""
         if self.band is None:
             return float(self.amplitude.max())
-        magnitudes, known_hz = self.band.magnitudes_and_phases[0], self.band.frequency_hz
+        magnitudes = self.band.magnitudes_and_phases[0]
+        known_hz = self.band.frequency_hz
         return float(max(np.interp(tones_hz, known_hz, row).max() for row in magnitudes))
 
     def widest_gap(self) -> float:
@@ -158,7 +159,8 @@ class _Ring:
     """A cell's rows by rising phase. The last row a turn back, and the first a turn on, close the circle."""
 
     def __init__(self, cell: Cell) -> None:
-        phase, amplitude = cell.phase_rad, cell.amplitude
+        phase = cell.phase_rad
+        amplitude = cell.amplitude
         lengths = {len(phase), len(amplitude), *map(len, cell.controls.values())}
         require(len(lengths) == 1 and len(phase), "a cell needs one or more rows, and the same number in each column")
         require(phase.isfinite().all() and amplitude.isfinite().all(), "a cell's phases and amplitudes must be finite")
@@ -167,8 +169,10 @@ class _Ring:
         largest = float(phase.detach().abs().max())
         require(largest < 44, f"a cell's phase_rad reaches {largest:.4g}, which looks like degrees")
         rows = _distinct_rows(phase.detach(), amplitude.detach())
-        self._rows, self._phases = torch.cat([rows[-1:], rows, rows[:1]]), _wrapped(phase)
-        self._knots, self._amplitude = self._phases[self._rows], amplitude.clone()
+        self._rows = torch.cat([rows[-1:], rows, rows[:1]])
+        self._phases = _wrapped(phase)
+        self._knots = self._phases[self._rows]
+        self._amplitude = amplitude.clone()
         self._knots[0] -= _TAU
         self._knots[-1] += _TAU
         self._constants = Constants(self._knots, self._amplitude)
@@ -176,7 +180,8 @@ class _Ring:
 
     def segment(self, phase: Tensor) -> tuple[Tensor, Tensor]:
         """Each phase within one turn, and the number of the segment that it lies on."""
-        angle, inner_knots = phase.remainder(_TAU), self._constants.get("knots", phase, lambda: self._knots[1:-1])
+        angle = phase.remainder(_TAU)
+        inner_knots = self._constants.get("knots", phase, lambda: self._knots[1:-1])
         return angle, torch.searchsorted(inner_knots, angle.detach().contiguous(), right=True)
 
     def table(self, like: Tensor, dispersion: Dispersion | None, ratio: float) -> Tensor:

@@ -26,7 +26,8 @@ def coupling(lateral: Tensor, axial: Tensor | float) -> Tensor:
 def coupling_slope(lateral: Tensor, axial: Tensor) -> Tensor:
     """The derivative of `coupling` by Δy."""
     square = lateral + axial**2
-    distance, cosine2 = square.sqrt(), axial**2 / square
+    distance = square.sqrt()
+    cosine2 = axial**2 / square
     im = (3 * cosine2 - 1) / square
     wave = torch.complex((TAU * distance).cos(), (TAU * distance).sin())
     return torch.complex((TAU * cosine2 - im / TAU) / distance, im) * wave
@@ -50,6 +51,7 @@ def toeplitz_spectrum(grid: Grid, gap: float) -> Tensor:
 
 def convolve(field: Tensor, spectrum: Tensor) -> Tensor:
     """Apply the hop with the given `toeplitz_spectrum` to `field` [..., N], in O(N log N)."""
-    nz, nx = spectrum.shape[0] // 2, spectrum.shape[1] // 2
+    nz = spectrum.shape[0] // 2
+    nx = spectrum.shape[1] // 2
     padded = torch.fft.fft2(field.unflatten(-1, (nz, nx)), s=spectrum.shape)
     return torch.fft.ifft2(padded * spectrum)[..., :nz, :nx].flatten(-2)

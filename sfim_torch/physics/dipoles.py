@@ -28,7 +28,8 @@ def mutual(apart: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """(z_ee, z_mm, z_em) between points that are `apart` [..., 3], from the column's point to the row's."""
     unit, q, w = _separation(apart)
     nx, ny, nz = unit.unbind(-1)
-    across, along = w * torch.complex(1 - q * q, q), w * torch.complex(1 - 3 * q * q, 3 * q)
+    across = w * torch.complex(1 - q * q, q)
+    along = w * torch.complex(1 - 3 * q * q, 3 * q)
     return across - along * nx**2, across - along * nz**2, w * torch.complex(ny, q * ny)
 
 
@@ -64,7 +65,8 @@ def reactance(phase: Tensor, area: float) -> Tensor:
 
     A transparent atom is an open circuit. It is moved off 0 by less than a rounding error, and keeps its gradient.
     """
-    lattice, least = lattice_impedance(area), torch.finfo(phase.dtype).eps / 8
+    lattice = lattice_impedance(area)
+    least = torch.finfo(phase.dtype).eps / 8
     half = torch.where(phase.abs() < least, phase + 2 * least, phase) / 2
     return lattice.real * half.cos() / half.sin() - lattice.imag
 

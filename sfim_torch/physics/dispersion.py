@@ -35,7 +35,8 @@ class Dispersion:
     carrier_hz: float
 
     def __init__(self, frequency_hz: object, response: object, carrier_hz: float | None = None) -> None:
-        hz, table = _constant("frequency_hz", frequency_hz, float).ravel(), _constant("response", response, complex)
+        hz = _constant("frequency_hz", frequency_hz, float).ravel()
+        table = _constant("response", response, complex)
         shaped = hz.size and table.size and table.shape[1:] == hz.shape
         require(shaped, f"a cell's response must be [states, {hz.size} frequencies], not {list(table.shape)}")
         require(hz[0] > 0 and (np.diff(hz) > 0).all(), "a cell's frequencies must be positive, and rise")

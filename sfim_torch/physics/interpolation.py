@@ -18,7 +18,8 @@ from .diffraction import TAU
 def ray_lengths(geometry: Geometry) -> tuple[float, float]:
     """The least and the most wavelengths that a ray can gain, from an antenna to a path's wavefront at element 0."""
     planes = [xz.detach().to("cpu", torch.float64) for xz in (geometry.antenna_xz, *geometry.layer_xz)]
-    reach, longest = geometry.max_offset, 0.0
+    reach = geometry.max_offset
+    longest = 0.0
     for index, gap in enumerate(geometry.gaps):
         sources, targets = planes[index : index + 2]
         across = float(torch.maximum(sources - targets.amin(0), targets.amax(0) - sources).norm(dim=1).max())
@@ -30,8 +31,10 @@ def ray_lengths(geometry: Geometry) -> tuple[float, float]:
 
 def chebyshev_nodes(ratios: Sequence[float], lengths: tuple[float, float], tolerance: float, most: int) -> list[float]:
     """The fewest nodes that stand for `ratios` within `tolerance`; none if that takes more than `most`."""
-    middle, half = (max(ratios) + min(ratios)) / 2, (max(ratios) - min(ratios)) / 2
-    phase, error = math.pi * (lengths[1] - lengths[0]) * half, 2.0
+    middle = (max(ratios) + min(ratios)) / 2
+    half = (max(ratios) - min(ratios)) / 2
+    phase = math.pi * (lengths[1] - lengths[0]) * half
+    error = 2.0
     for count in range(1, most + 1):
         error *= phase / (2 * count)
         if error <= tolerance:

@@ -22,10 +22,12 @@ def _solved(matrix: Tensor, right: Tensor) -> Tensor:
 
     The matrices here need no pivoting. LAPACK's batched solver would round a drop by its place in the batch.
     """
-    table, size = torch.cat([matrix, right], 2), matrix.shape[1]
+    table = torch.cat([matrix, right], 2)
+    size = matrix.shape[1]
     is_pivot = torch.eye(size, dtype=torch.bool, device=matrix.device)[:, :, None]
     for index in range(size):
-        column, rest = table[:, :, :1], table[:, :, 1:]
+        column = table[:, :, :1]
+        rest = table[:, :, 1:]
         row = (rest[:, index] / column[:, index])[:, None]
         table = torch.where(is_pivot[index], row, rest - column * row)
     return table
@@ -73,7 +75,8 @@ class _Dual:
 
         H·Hᴴ·X has the amplitudes, and the diagonal of Xᴴ·H·Hᴴ·X the beams' powers.
         """
-        users, amplitudes = mixes.shape[2], (self._gram[:, :, None] * mixes.mT.contiguous()[:, None]).sum(3)
+        users = mixes.shape[2]
+        amplitudes = (self._gram[:, :, None] * mixes.mT.contiguous()[:, None]).sum(3)
         norms = (mixes * amplitudes).sum(1, keepdim=True).clamp(min=_LEAST_GAIN**2)
         return (amplitudes[:, :users].square() + amplitudes[:, users:].square()) / norms
 
@@ -114,7 +117,8 @@ def _alternate(channel: Tensor, sinr: float, digital: bool, guess: Tensor | None
     Gives the beams, their common SINR and the dual powers.
     """
     drops, users, _ = channel.shape
-    dual, gains = _Dual(channel) if digital else None, power_of(channel)
+    dual = _Dual(channel) if digital else None
+    gains = power_of(channel)
     powers = gains.new_full((drops, users), 1 / users) if guess is None else guess
     for _ in range(_MOST_ROUNDS):
         if dual:
@@ -152,7 +156,8 @@ def precoder_for(channel: Tensor, dual_powers: Tensor) -> Tensor:
 
     It spends the same total power, and no precoder gives those SINRs with less.
     """
-    dual, dual_powers = _Dual(channel), dual_powers.clamp(min=_LEAST_GAIN)
+    dual = _Dual(channel)
+    dual_powers = dual_powers.clamp(min=_LEAST_GAIN)
     mixes = dual.mixes(dual_powers)
     gains = _reachable(dual.gains(mixes))
     return scaled(dual.beams(mixes), amplitude_of(_powers_for(gains, _sinrs(gains.mT, dual_powers)))[..., None])

@@ -24,7 +24,8 @@ def _hemisphere(points: Tensor) -> tuple[Tensor, Tensor]:
     nodes, weights = map(torch.from_numpy, roots_legendre(_enough(math.pi**2 / 2 * float(size.norm())) // 2))
     polar = (nodes + 1) * (math.pi / 4)
     turn = torch.arange(around, dtype=torch.float64, device="cpu") * (TAU / around)
-    sine, cosine = polar.sin()[:, None], polar.cos()[:, None]
+    sine = polar.sin()[:, None]
+    cosine = polar.cos()[:, None]
     directions = torch.stack([sine * turn.cos(), cosine.expand(-1, around), sine * turn.sin()], -1)
     shares = (weights[:, None] * sine * (math.pi / 8 / around)).expand(-1, around)
     return directions.flatten(0, 1).to(points), shares.flatten().to(points)

@@ -7,7 +7,8 @@ from torch import Tensor
 
 SERVED_RATE = 0.01  # bit/s/Hz
 _LEAST_W = 1e-33
-_LEAST_RATE, _MOST_RATE = 1e-15, 100
+_LEAST_RATE = 1e-15
+_MOST_RATE = 100
 
 
 def dbm_to_watts(dbm: float) -> float:
@@ -65,7 +66,8 @@ def contracted(left: Tensor, right: Tensor) -> Tensor:
 
 def cap_energy(field_out: Tensor, field_in: Tensor) -> Tensor:
     """`field_out` · min(1, ‖field_in‖/‖field_out‖), with Frobenius norms for each drop."""
-    taken, given = energy_of(field_in), energy_of(field_out)
+    taken = energy_of(field_in)
+    given = energy_of(field_out)
     amplifies = given > taken
     scale = (torch.where(amplifies, taken, 1) / torch.where(amplifies, given, 1)).sqrt()
     return scaled(field_out, scale[:, None, None])
@@ -128,10 +130,12 @@ def successive_sinrs(columns: Tensor) -> Tensor:
     det(I + X·Xᴴ) of the first streams. This is Gram–Schmidt on X stacked on I. It never forms X·Xᴴ, in which single
     precision would lose a weak stream beside a strong one.
     """
-    rest, sinrs = torch.view_as_real(columns.resolve_conj()), []
+    rest = torch.view_as_real(columns.resolve_conj())
+    sinrs = []
     for _ in range(columns.shape[-2]):
         # Each column also has a 1 in a row of its own, which is left out until its turn.
-        first, rest = rest[..., :1, :, :], rest[..., 1:, :, :]
+        first = rest[..., :1, :, :]
+        rest = rest[..., 1:, :, :]
         sinr = first.square().flatten(-2).sum(-1)
         sinrs.append(sinr)
         if not rest.shape[-3]:

@@ -24,8 +24,10 @@ def plot_band(design: Design, drop: int = 0) -> Figure:
     row_of(design, drop)
     require(has_band(design), "this design has no subcarriers; rerate(design, subcarriers=...) adds them")
     order = np.argsort(design.subcarrier_hz)
-    ghz, rates = np.array(design.subcarrier_hz)[order] / 1e9, rates_by_frequency(design).numpy()[:, order]
-    sums, few = rates.sum(2), len(ghz) <= _MAX_MARKERS
+    ghz = np.array(design.subcarrier_hz)[order] / 1e9
+    rates = rates_by_frequency(design).numpy()[:, order]
+    sums = rates.sum(2)
+    few = len(ghz) <= _MAX_MARKERS
     best = rates[drop].mean(0).argsort()[::-1][: len(CURVES)].tolist()
     with canvas(COLUMN, 3.9) as figure:
         top, bottom = figure.subplots(2, sharex=True)

@@ -34,7 +34,8 @@ def _state_names(cell: Cell) -> tuple[str, list[str]]:
 
 
 def _draw_band(axes: list[Axes], band: Dispersion, phase_deg: np.ndarray, colours: np.ndarray) -> None:
-    ghz, carrier = band.frequency_hz / 1e9, band.carrier_hz / 1e9
+    ghz = band.frequency_hz / 1e9
+    carrier = band.carrier_hz / 1e9
     for magnitude, phase, own, colour in zip(*band.magnitudes_and_phases, phase_deg, colours, strict=True):
         axes[0].plot(ghz, _in_db(magnitude), color=colour)
         axes[1].plot(ghz, np.degrees(phase - np.interp(carrier, ghz, phase)) + own, color=colour)
@@ -53,9 +54,13 @@ def plot_cell(cell: Cell | Design) -> Figure:
     require_type("cell", cell, Cell, Design)
     if (own := cell.hardware.cell if isinstance(cell, Design) else cell) is None:
         raise SfimError("this design has no unit cell")
-    states, (label, names), band = np.arange(len(own)), _state_names(own), own.band
-    phase_deg, shades = np.degrees(np.unwrap(own.phase_rad.numpy())), Normalize(-0.5, len(own) - 0.5)
-    colours, ticks = mpl.colormaps[_COLOURS](shades(states)), states[:: math.ceil(len(own) / _MAX_TICKS)]
+    states = np.arange(len(own))
+    (label, names) = _state_names(own)
+    band = own.band
+    phase_deg = np.degrees(np.unwrap(own.phase_rad.numpy()))
+    shades = Normalize(-0.5, len(own) - 0.5)
+    colours = mpl.colormaps[_COLOURS](shades(states))
+    ticks = states[:: math.ceil(len(own) / _MAX_TICKS)]
     with canvas(0.8 * PAGE if band else COLUMN, 3.6) as figure:
         grid = figure.subplots(2, 2 if band else 1, sharex="col", sharey="row", squeeze=False)
         for axis, values in zip(grid[:, 0], (_in_db(own.amplitude.numpy()), phase_deg), strict=True):

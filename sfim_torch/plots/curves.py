@@ -60,7 +60,8 @@ class Layout(NamedTuple):
 
 def _looks(curves: Sequence[Any], layout: Layout) -> list[Look]:
     """An architecture or a reference has the same look in every figure."""
-    looks, others = [], itertools.cycle(CURVES)
+    looks = []
+    others = itertools.cycle(CURVES)
     for curve in curves:
         architecture = str(curve if layout.curve else layout.architecture)
         if isinstance(curve, ReferenceCurve):
@@ -146,16 +147,20 @@ def _add_legend(figure: Figure, lines: Sequence[Line2D], rows: Sequence[Row], si
 
 
 def plot_curves(rows: Sequence[Row], layout: Layout) -> Figure:
-    panels, places, texts = distinct(row.panel for row in rows), distinct(row.x for row in rows), layout.texts
+    panels = distinct(row.panel for row in rows)
+    places = distinct(row.x for row in rows)
+    texts = layout.texts
     numeric = all(type(place) in (int, float) for place in places)
     if not numeric:
         rows = [row._replace(x=places.index(row.x)) for row in rows]
-    curves, legend = curves_of(rows), legend_of(rows, layout.curve, texts)
+    curves = curves_of(rows)
+    legend = legend_of(rows, layout.curve, texts)
     looks = _looks(curves, layout)
     if len(places) == 1 and layout.metric is not CDF:  # side by side, so that no point hides another
         rows = [row._replace(x=row.x + (curves.index(row.curve) - (len(curves) - 1) / 2) / len(curves)) for row in rows]
     titles = [*texts.panel_titles, *(name_of(layout.panel, value) for value in panels[len(texts.panel_titles) :])]
-    columns, tiers = len(panels) if len(panels) <= 3 else 2, 1 if layout.baseline is None else 2
+    columns = len(panels) if len(panels) <= 3 else 2
+    tiers = 1 if layout.baseline is None else 2
     lines = -(-len(panels) // columns)
     height = (0.45 if texts.title else 0.3) + (2.5 if any(row.is_reference for row in rows) else 1.95) * lines * tiers
     with canvas(PAGE if columns == 3 else COLUMN, height) as figure:

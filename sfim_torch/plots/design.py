@@ -25,17 +25,23 @@ _ERRORS = {"phase_deg": "phases {:g}°", "offset": "offsets {:g}λ", "channel_nm
 
 
 def _heat_map(axis: Axes, end: ShownEnd, layer: int, quantity: str) -> ScalarMappable:
-    geometry, xz = end.geometry, end.geometry.surface_xz[layer]
+    geometry = end.geometry
+    xz = end.geometry.surface_xz[layer]
     if quantity == "offsets":
         reach = geometry.max_offset or 1.0
-        values, colours, limits = end.offsets[layer], "viridis", (-reach, reach)
+        values = end.offsets[layer]
+        colours = "viridis"
+        limits = (-reach, reach)
     else:
-        values, colours, limits = end.phases[layer] % math.tau, PHASE_COLOURS, (0.0, math.tau)
+        values = end.phases[layer] % math.tau
+        colours = PHASE_COLOURS
+        limits = (0.0, math.tau)
     x, z = (xz - torch.cat(geometry.surface_xz).amin(0)).numpy().T
     image: ScalarMappable
     if grid := find_grid(xz):
         dx, dz = (spacing / 2 or 0.25 for spacing in (grid.dx, grid.dz))
-        extent, cells = (x[0] - dx, x[-1] + dx, z[0] - dz, z[-1] + dz), values.reshape(grid.nz, grid.nx).numpy()
+        extent = (x[0] - dx, x[-1] + dx, z[0] - dz, z[-1] + dz)
+        cells = values.reshape(grid.nz, grid.nx).numpy()
         image = axis.imshow(cells, colours, origin="lower", extent=extent, interpolation="nearest")
     else:
         image = axis.scatter(x, z, c=values.numpy(), cmap=colours, marker="s")
@@ -60,7 +66,8 @@ def plot_layers(
     """
     end = shown_end(design, drop, user)
     require(quantities and set(quantities) <= set(_QUANTITIES), f"quantities takes {' and '.join(_QUANTITIES)}")
-    layers, quantities = len(end.offsets), quantities if end.phases else ["offsets"]
+    layers = len(end.offsets)
+    quantities = quantities if end.phases else ["offsets"]
     columns = min(layers, _PANELS_A_ROW)
     rows = -(-layers // columns)
     with canvas(PAGE * (columns + 0.9) / (_PANELS_A_ROW + 0.9), 1.8 * rows * len(quantities)) as figure:
@@ -93,7 +100,8 @@ def plot_gains(design: Design, drop: int = 0) -> Figure:
     model = design.model(rows=row_of(design, drop))
     power = power_of(model.received(design.drops[drop]))
     level = 10 * power.reshape(-1, *power.shape[-2:]).mean(0).log10().numpy()
-    low, high = -20, max(10.0, level.max())
+    low = -20
+    high = max(10.0, level.max())
     antennas, streams = level.shape
     labels = {"xlabel": "Stream meant for user", "ylabel": "Receiving user"}
     if model.streams > 1:
@@ -123,7 +131,8 @@ def plot_robustness(nominal: Tensor, samples: Tensor, errors: Impairments) -> Fi
     """The distribution of the sum rate: of `nominal` [D, K], and of `samples` [D, draws, K] under `errors`."""
     sizes = ", ".join(text.format(getattr(errors, name)) for name, text in _ERRORS.items() if getattr(errors, name))
     with canvas(COLUMN, 2.6) as figure:
-        axis, shares = figure.subplots(), np.linspace(0, 1, 401)
+        axis = figure.subplots()
+        shares = np.linspace(0, 1, 401)
         for label, rates, style in (("Without errors", nominal, "k--"), ("Under errors", samples, "C0-")):
             quantiles = np.nanquantile(rates.sum(-1).numpy(), shares, method="inverted_cdf")
             axis.plot(quantiles, shares, style, label=label)

@@ -32,6 +32,7 @@ def shown_end(design: Design, drop: int, user: int | None = None) -> ShownEnd:
     """The base station's end, or that of a `user`, counted from 0."""
     rows = row_of(design, drop)
     check_user(design, user)
-    end, copy = design.ends()[0 if user is None else 1], user or 0
+    end = design.ends()[0 if user is None else 1]
+    copy = user or 0
     offsets = [values[0, copy] / end.wavelength_m for values in end.offsets_m(rows)]
     return ShownEnd(end_geometry(end), offsets, [values[0, copy] for values in end.phases(rows) if end.has_layers])

@@ -26,7 +26,8 @@ def plot_field(design: Design, drop: int = 0) -> Figure:
 
     The level is that over an isotropic source at the surface, so the decay with distance is taken out.
     """
-    beams, geometry = shown_beams(design, drop), design.geometry
+    beams = shown_beams(design, drop)
+    geometry = design.geometry
     require(has_field(design), "plot_field needs a design with spherical waves, as from physics.near_field=true")
     centre = geometry.centre_from_first() * geometry.wavelength_m
     users = {
@@ -48,10 +49,12 @@ def plot_field(design: Design, drop: int = 0) -> Figure:
         points = centre + torch.stack([x, ahead * math.cos(tilt), ahead * math.sin(tilt)], -1)
         probed, title = level_db(beam, probes_toward(points, near=True))
         panels.append((stream, tilt, probed.view(_PIXELS, _PIXELS).numpy(), title))
-    top, columns = max(-100, *(float(level.max()) for *_, level, _ in panels)), min(len(panels), 4)
+    top = max(-100, *(float(level.max()) for *_, level, _ in panels))
+    columns = min(len(panels), 4)
     rows = -(-len(panels) // columns)
     with canvas(COLUMN if columns == 1 else PAGE * (columns + 0.6) / 4.6 + 0.6, 0.7 + 2.1 * rows) as figure:
-        axes, marks = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False), {}
+        axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
+        marks = {}
         for axis, (stream, tilt, level, title) in zip(axes.flat, panels, strict=False):
             low = top - _RANGE_DB
             image = axis.imshow(level.clip(low), "viridis", origin="lower", extent=(-half, half, near, far))
@@ -61,7 +64,8 @@ def plot_field(design: Design, drop: int = 0) -> Figure:
             for user, place in users.items():
                 depth = float(place[1] * math.cos(tilt) + place[2] * math.sin(tilt))
                 if abs(math.atan2(place[2], place[1]) - tilt) < math.radians(3):
-                    colour, spot = "r" if user == stream else "orange", (float(place[0]), depth)
+                    colour = "r" if user == stream else "orange"
+                    spot = (float(place[0]), depth)
                     (marks[user == stream],) = axis.plot(
                         *spot, "s" if user != stream else "o", ms=7, mfc="none", mec=colour, mew=0.9
                     )

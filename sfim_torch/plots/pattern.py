@@ -16,7 +16,8 @@ from .style import COLUMN, PAGE, canvas
 
 _PIXELS = 161
 _RANGE_DB = 30
-_RINGS_DEG, _RINGS = (30, 60), "Angle from the boresight"
+_RINGS_DEG = (30, 60)
+_RINGS = "Angle from the boresight"
 _MARKS: dict[str, dict[str, Any]] = {
     "This stream's user": {"marker": "o", "ms": 7, "mfc": "#FF7F6E"},
     "Strongest path": {"marker": "o", "ms": 7, "mfc": "#FF7F6E"},
@@ -52,13 +53,15 @@ def plot_pattern(design: Design, drop: int = 0, *, user: int | None = None) -> F
     The half of space behind the surface is drawn too if a user or a target is there. It is the base station's
     pattern, or that of a `user`'s end, counted from 0. A digital receiver's is that of its MMSE combiner.
     """
-    streams, users = shown_beams(design, drop, user), user_directions(design, drop, user)
+    streams = shown_beams(design, drop, user)
+    users = user_directions(design, drop, user)
     targets = list(-design.sensing.stored_directions()) if design.sensing and user is None else []
     own_mark = "This stream's user" if user is None else "Strongest path"
     sides = (1, -1) if any(place[1] < -1e-9 for place in (*users.values(), *targets)) else (1,)
     probes = {side: probes_toward(_hemisphere(side)) for side in sides}
     panels = [(beam.user, side, *level_db(beam, probes[side])) for side in sides for beam in streams]
-    top, columns = max(-100, *(float(level.max()) for _, _, level, _ in panels)), min(len(streams), 4)
+    top = max(-100, *(float(level.max()) for _, _, level, _ in panels))
+    columns = min(len(streams), 4)
     lines = -(-len(streams) // columns)
     size = (
         (COLUMN, 0.7 + 2.4 * len(sides))
@@ -66,10 +69,12 @@ def plot_pattern(design: Design, drop: int = 0, *, user: int | None = None) -> F
         else (min(PAGE, 2.1 * columns + 0.8), 0.5 + (1.85 if columns == 4 else 2.25) * lines * len(sides))
     )
     with canvas(*size) as figure:
-        grid, legend = figure.subplots(lines * len(sides), columns, squeeze=False), {}
+        grid = figure.subplots(lines * len(sides), columns, squeeze=False)
+        legend = {}
         used = grid.reshape(len(sides), -1)[:, : len(streams)].flatten()
         for axis, (owner, side, level, title) in zip(used, panels, strict=True):
-            shown, edge = level.view(_PIXELS, _PIXELS).clamp(min=top - _RANGE_DB).numpy(), _PIXELS / (_PIXELS - 1)
+            shown = level.view(_PIXELS, _PIXELS).clamp(min=top - _RANGE_DB).numpy()
+            edge = _PIXELS / (_PIXELS - 1)
             image = axis.imshow(shown, "viridis", origin="lower", extent=(-edge, edge, -edge, edge))
             image.set(clim=(top - _RANGE_DB, top), clip_path=_frame(axis))
             axis.set_title(title if len(sides) == 1 else f"{title}\n{'in front' if side > 0 else 'behind'}")
@@ -85,10 +90,8 @@ def plot_pattern(design: Design, drop: int = 0, *, user: int | None = None) -> F
             axis.set_visible(False)
         figure.colorbar(image, ax=grid, label="Array gain (dB)", extend="min", shrink=0.9, aspect=14 * len(grid))
         legend[_RINGS] = Line2D([], [], color="k", lw=0.6, ls=":")
-        kinds, spacing = (
-            [kind for kind in (*_MARKS, _RINGS) if kind in legend],
-            {"handletextpad": 0.3, "columnspacing": 1},
-        )
+        kinds = [kind for kind in (*_MARKS, _RINGS) if kind in legend]
+        spacing = {"handletextpad": 0.3, "columnspacing": 1}
         figure.legend(
             [legend[kind] for kind in kinds], kinds, loc="outside lower center", ncols=min(4, 2 * columns), **spacing
         )

@@ -46,14 +46,18 @@ def shown_beams(design: Design, drop: int, user: int | None = None) -> list[Beam
     """The streams that are in use, or as many of the best as fit: at the base station, or at a `user`'s end."""
     model = design.model(rows=row_of(design, drop))
     check_user(design, user)
-    link, rates, each = model.as_link(), design["rate_bps_hz"][drop], model.streams
+    link = model.as_link()
+    rates = design["rate_bps_hz"][drop]
+    each = model.streams
     sends = link.direction.base_sends == (user is None)
     sent = link.band.with_axis(link.sender())
     excitations = sent[0] if sends else _combiners(link, link.signals(design.drops[drop]).arriving[0])
-    worth, first = stream_worth(rates[None], sent)[0], 0
+    worth = stream_worth(rates[None], sent)[0]
+    first = 0
     if user is not None:
         first = user * each
-        worth, excitations = worth[first : first + each], excitations[:, first : first + each]
+        worth = worth[first : first + each]
+        excitations = excitations[:, first : first + each]
     best = worth.argsort(descending=True)[: max(1, min(_MAX_STREAMS, int((worth > SERVED_RATE).sum())))]
     beams = []
     for stream in sorted(best.tolist()):
@@ -99,8 +103,10 @@ def probes_toward(places: Tensor, *, near: bool = False) -> Drops:
 
 def level_db(beam: Beam, probes: Drops) -> tuple[Tensor, str]:
     """What `probes` get of a stream over the power of all streams, at the frequency where it has most; and a title."""
-    hz, excitations = torch.tensor(beam.frequencies_hz, dtype=torch.float64, device="cpu"), beam.excitations
-    ratios, powers = hz / beam.stack.geometry.frequency_hz, power_of(excitations[:, beam.stream]).sum(1)
+    hz = torch.tensor(beam.frequencies_hz, dtype=torch.float64, device="cpu")
+    excitations = beam.excitations
+    ratios = hz / beam.stack.geometry.frequency_hz
+    powers = power_of(excitations[:, beam.stream]).sum(1)
     best = int((powers * (1 - 1e-3 * (ratios - 1).abs())).argmax())  # of equals, the nearest to the carrier
     with tuned(float(ratios[best])):
         heard = beam.stack(probes, excitations[best, None])[0, :, beam.stream]

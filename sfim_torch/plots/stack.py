@@ -21,7 +21,8 @@ _VIEW = np.array(
     [[-0.55, -0.3], [1, 0], [0, 1]]
 )  # (x, y, z) onto the page: y to the right, z up, and x toward the viewer
 _CORNERS = np.array([[-1, 0, -1], [1, 0, -1], [1, 0, 1], [-1, 0, 1]]) / 2
-_MAX_USERS, _MAX_ENDS = 8, 3
+_MAX_USERS = 8
+_MAX_ENDS = 3
 _MAX_LABELLED_LAYERS = 8
 
 
@@ -46,20 +47,25 @@ def _on_page(points: np.ndarray, place: _Place) -> np.ndarray:
 
 def _pitch(end: ShownEnd) -> float:
     """The distance at which layers are drawn, so that they do not hide one another."""
-    side, xz = math.sqrt(end.geometry.atom_area), np.concatenate(end.geometry.surface_xz)
+    side = math.sqrt(end.geometry.atom_area)
+    xz = np.concatenate(end.geometry.surface_xz)
     reach = max(float(offsets.abs().max()) for offsets in end.offsets)
     return max(-_VIEW[0, 0] * (np.ptp(xz[:, 0]) + side), 0.4 * np.ptp(xz[:, 1])) + 2 * reach + side
 
 
 def _draw_layers(axis: Axes, end: ShownEnd, place: _Place) -> None:
-    geometry, pitch = end.geometry, _pitch(end)
-    side, planes, tiles = math.sqrt(geometry.atom_area), [], []
+    geometry = end.geometry
+    pitch = _pitch(end)
+    side = math.sqrt(geometry.atom_area)
+    planes = []
+    tiles = []
     for layer, xz in enumerate(geometry.layer_xz):
         grid = find_grid(xz)
         tile = _CORNERS * [(grid and grid.dx) or side, 0, (grid and grid.dz) or side]
         planes.append(rest := geometry.atom_points((layer + 0.8) * pitch, layer).numpy())
         tiles.append(np.broadcast_to(tile, (len(rest), *tile.shape)))
-        low, high = rest.min(0) + tile[0], rest.max(0) + tile[2]
+        low = rest.min(0) + tile[0]
+        high = rest.max(0) + tile[2]
         outline = _on_page((low + high) / 2 + _CORNERS * (high - low), place)
         axis.fill(*outline.T, fc="0.96", ec="0.6", lw=0.5, ls="--", zorder=0)
         if geometry.layers <= _MAX_LABELLED_LAYERS:
@@ -112,16 +118,20 @@ def _extent(end: ShownEnd) -> _Extent:
 
 def _draw_users(axis: Axes, design: Design, drop: int, most: int, roomy: bool) -> None:
     """The `most` best, in a column at the right, wherever they are. A user's own end faces the base station."""
-    rates, has_ends = design["rate_bps_hz"][drop], design.user_geometry is not None
+    rates = design["rate_bps_hz"][drop]
+    has_ends = design.user_geometry is not None
     users = sorted(rates.argsort(descending=True)[:most].tolist())
     (left, bottom), (right, top) = axis.dataLim.get_points()
-    width, middle = max(right - left, 2 * (top - bottom), 4), (bottom + top) / 2
-    start, x = (right + 0.02 * width, middle), right + (0.2 if has_ends else 0.12) * width
+    width = max(right - left, 2 * (top - bottom), 4)
+    middle = (bottom + top) / 2
+    start = (right + 0.02 * width, middle)
+    x = right + (0.2 if has_ends else 0.12) * width
     ends = [shown_end(design, drop, user) for user in users] if has_ends else []
     half = max(top - middle, width / 8, *(len(ends) * (_extent(end).height + 1) / 2 for end in ends))
     heights = np.linspace(middle + half, middle - half, 2 * len(users) + 1)[1::2]
     for index, (user, y) in enumerate(zip(users, heights, strict=True)):
-        served, text_x = rates[user] > SERVED_RATE, x
+        served = rates[user] > SERVED_RATE
+        text_x = x
         colour, outcome = ("k", f"{rates[user]:.1f} bit/s/Hz") if served else ("0.5", "not served")
         if has_ends:
             extent = _extent(ends[index])
@@ -141,7 +151,8 @@ def _draw_users(axis: Axes, design: Design, drop: int, most: int, roomy: bool) -
 
 def plot_stack(design: Design, drop: int = 0) -> Figure:
     """The antennas and the atoms of `drop`, each atom at its offset and coloured by its phase; and the users."""
-    base, of_users = shown_end(design, drop), design.user_geometry
+    base = shown_end(design, drop)
+    of_users = design.user_geometry
     layers = design.geometry.layers + (of_users.layers if of_users else 0)
     most = _MAX_USERS if of_users is None else _MAX_ENDS
     roomy = of_users is None or layers <= 6

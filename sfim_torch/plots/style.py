@@ -19,9 +19,11 @@ from ..designs.design import Design
 from ..exceptions import require, require_type
 from ..files.atomic import atomic_file
 
-COLUMN, PAGE = 3.5, 7.16  # inches
+COLUMN = 3.5  # inches
+PAGE = 7.16
 PHASE_COLOURS = "twilight"  # cyclic
-FONT_SIZE, SMALL_FONT_SIZE = 8, 7  # points
+FONT_SIZE = 8  # points
+SMALL_FONT_SIZE = 7
 _TYPEFACE = r"^(font\.(family|serif|sans-serif)|mathtext\.fontset)$"
 _STYLE: Any = {
     "font.size": FONT_SIZE,

@@ -59,7 +59,8 @@ def _unknown_figure_key(name: str, leaf: str) -> str:
 def _unknown_key(key: str, config_name: str) -> str:
     if found := re.fullmatch(r"figure\.(\w+)\.(\w+)", key):
         return _unknown_figure_key(*found.groups())
-    group, known = key.partition(".")[0], _leaves(config_name)
+    group = key.partition(".")[0]
+    known = _leaves(config_name)
     with _hydra():
         options = GlobalHydra.instance().config_loader().get_group_options(group) if group in GROUPS else []
     owners = [option for option in options if key in _leaves(f"{group}/{option}")]
@@ -68,7 +69,8 @@ def _unknown_key(key: str, config_name: str) -> str:
     if config_name == "eval" and group in ("hardware", "stack", "link", "user", "physics") and key in _leaves("train"):
         return f"{key} cannot be set here: it comes from the design"
     known |= {name: None for option in options for name in _leaves(f"{group}/{option}")}
-    leaf, siblings = key.rpartition(".")[2], [name for name in known if name.startswith(f"{group}.")]
+    leaf = key.rpartition(".")[2]
+    siblings = [name for name in known if name.startswith(f"{group}.")]
     close = [name for name in known if name.endswith(f".{leaf}")]
     if not close and siblings and "." in key:  # their common prefix says nothing
         close = [
@@ -111,7 +113,8 @@ def validated(schema: type[Checked], config: DictConfig, without: Sequence[str] 
     except ValidationError as error:
         faults = error.errors()
     fault = clearest([fault for fault in faults if fault["loc"][:2] == faults[0]["loc"][:2]])
-    path, node = [], tree
+    path = []
+    node = tree
     for part in fault["loc"]:  # pydantic's path also names the members of unions
         if isinstance(node, dict) and (part in node or (fault["type"] == "missing" and part == fault["loc"][-1])):
             path.append(str(part))
@@ -164,7 +167,8 @@ def expanded(config_name: str, overrides: Sequence[str]) -> list[str]:
     def scenario(name: str) -> dict[str, Any]:
         return _leaves("train", f"scenario={spelt(name)}")
 
-    path, given = Path(str(files[0])).expanduser(), {key_of(item): value_of(item) for item in rest}
+    path = Path(str(files[0])).expanduser()
+    given = {key_of(item): value_of(item) for item in rest}
     path = path / "config.yaml" if path.is_dir() else path
     with about(path), plain_errors(config_name):
         inherited = opened(file_overrides(path, given, scenario))

@@ -30,7 +30,8 @@ def refuse_octals(path: Path) -> None:
     """For a file that Hydra reads itself, and in which it would take 010 for 8. Hydra reports any other fault."""
     try:
         text = read_text(path)
-        leaves, typed = flattened(yaml.safe_load(text)), flattened(yaml.load(text, yaml.BaseLoader))
+        leaves = flattened(yaml.safe_load(text))
+        typed = flattened(yaml.load(text, yaml.BaseLoader))
     except (SfimError, yaml.YAMLError, AttributeError):
         return
     for key, value in leaves.items():
@@ -55,7 +56,8 @@ def _read(path: Path) -> dict[str, Any]:
     for section in _SECTIONS:
         tree[section] = {} if tree.get(section) is None else tree[section]
         require(isinstance(tree[section], dict), f"{section} must hold settings, as in '{section}: {{key: value}}'")
-    leaves, typed = flattened(tree), flattened(yaml.load(text, yaml.BaseLoader))  # this loader gives only text
+    leaves = flattened(tree)
+    typed = flattened(yaml.load(text, yaml.BaseLoader))  # this loader gives only text
     leaves = {key: _in_base_10(value, typed.get(key)) for key, value in leaves.items()}
     leaves |= {key: typed[key] for key in PATHS if key in typed and leaves.get(key) is not None}
     if {"trainer.num_nodes", "physics.backend", "training.rounds", "resume"} <= set(leaves):  # a run wrote it, whole
@@ -71,7 +73,8 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _antennas_follow_the_streams(leaves: Mapping[str, Any]) -> bool:
     """Whether `link.antennas` is only the default, written out. The paper's digital downlink keeps its number."""
-    users, streams = leaves.get("link.users"), leaves.get("link.streams", 1)
+    users = leaves.get("link.users")
+    streams = leaves.get("link.streams", 1)
     if not (isinstance(users, int) and isinstance(streams, int)) or leaves.get("link.antennas") != users * streams:
         return False
     return leaves.get("link.precoder") == "power" or streams > 1 or leaves.get("link.direction") == "uplink"
@@ -94,7 +97,8 @@ def file_overrides(path: Path, given: Mapping[str, Any], scenario: Callable[[str
 
     replaced = [group for group in GROUPS if changes(group) or changes(f"{group}._target_")]
     if changes("scenario"):  # what the old one set gives way; what the user changed in it stays
-        before, after = scenario(leaves["scenario"]), scenario(given["scenario"])
+        before = scenario(leaves["scenario"])
+        after = scenario(given["scenario"])
         stale |= {key for key, value in leaves.items() if key in before and value == before[key]}
         if leaves.get("fading", before["fading.name"]) == before["fading.name"]:
             stale.add("fading")

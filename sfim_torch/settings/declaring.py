@@ -109,7 +109,8 @@ def check_attributes(instance: Any, part: type, section: str, *, but: Collection
     for field in dataclasses.fields(part):
         if field.name in but:
             continue
-        key, given = f"{section}.{field.name}", getattr(instance, field.name)
+        key = f"{section}.{field.name}"
+        given = getattr(instance, field.name)
         if getattr(given, "requires_grad", False):
             raise SfimError(f"{key} is a constant, and cannot take a gradient")
         try:

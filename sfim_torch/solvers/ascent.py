@@ -88,7 +88,8 @@ def ascend(
     graphed = GraphedGradient.of(problem, candidates, schedule.steps) if dual is None else None
     optimizers = adam_optimizers(problem, candidates, schedule.sizes, graphed=graphed is not None)
     freezer = Freezer(candidates, [block for block in discrete_blocks(problem) if block in schedule.freezes])
-    delays, block_pace = schedule.delays or {}, schedule.block_pace or {}
+    delays = schedule.delays or {}
+    block_pace = schedule.block_pace or {}
 
     def observe_dual() -> Reception:
         return problem.observe(with_mmse_beams(problem, problem.space.join(candidates.blocks), dual))

@@ -16,7 +16,8 @@ from .problem import Problem
 
 def _measured_channel(problem: Problem, variables: Variables) -> Tensor:
     """[rows · F, streams, M], from passes in which each stream leaves from a single antenna."""
-    power, parts = variables.power, []
+    power = variables.power
+    parts = []
     streams, antennas = power.shape[-2:]
     amplitude = power[0, ..., 0].numel() ** -0.5  # an equal share of the budget
     # Row m sends from antenna m. Further rows of zeros fill up the last pass.

@@ -150,12 +150,15 @@ class LevelAdam(PowerAdam):
 
     def __init__(self, weights: nn.Parameter, step: float, *, signed: bool, budgets: int, pace: float) -> None:
         super().__init__(weights, step, signed=signed)
-        self._budgets, self._pace = budgets, pace
+        self._budgets = budgets
+        self._pace = pace
 
     def _update(self, parameters: Tensors, grads: Tensors, size: float | Tensor) -> None:
         senders = len(parameters[0]) * self._budgets
-        weights, grad = parameters[0].view(senders, -1), grads[0].reshape(senders, -1)
-        level, rise = _norm(weights), (grad * weights).sum(1, keepdim=True)
+        weights = parameters[0].view(senders, -1)
+        grad = grads[0].reshape(senders, -1)
+        level = _norm(weights)
+        rise = (grad * weights).sum(1, keepdim=True)
         move = self._pace * self._move("level", rise, rise * rise, size)
         growth = torch.where(move > 0, 1 + move, 1 / (1 - move))
         weights.copy_(self._turned(weights / level, grad * level, size) * (level * growth).clamp(max=1))
@@ -169,7 +172,8 @@ def adam_optimizers(
     problem: Problem, candidates: Candidates, steps: Mapping[Block, float], *, graphed: bool
 ) -> dict[Block, BlockAdam]:
     """An Adam for each free block, with the given `steps` in wavelengths, √(budget) and radians."""
-    blocks, space = candidates.blocks, problem.space
+    blocks = candidates.blocks
+    space = problem.space
     backend = choose(space.backend, blocks["power"][0])
     pace = _FLOORED_LEVEL_PACE if problem.goal.trades_power else _LEVEL_PACE
     level = partial(LevelAdam, budgets=space.budgets, pace=pace)

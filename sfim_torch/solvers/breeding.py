@@ -34,7 +34,10 @@ class Breeder:
     """
 
     def __init__(self, problem: Problem, start: Variables) -> None:
-        self.problem, self.space, self.start, self.drops = problem, problem.space, start, len(start.phases)
+        self.problem = problem
+        self.space = problem.space
+        self.start = start
+        self.drops = len(start.phases)
         self.random = generator(problem.seed, Stream.SEARCH)
         self.chooses_users = "power" in problem.blocks and not problem.objective.serves_all
         self.tries_shapes = "offsets" in problem.blocks and self.space.has_flexible_array
@@ -45,7 +48,8 @@ class Breeder:
 
     def fresh(self, lens: float, users: Tensor | None = None, spread: float = LENS_SCATTER) -> Variables:
         """A start with all free blocks reset: flat, lens-shaped but for a random `spread`, serving `users`."""
-        start, blocks = self.start, self.problem.blocks
+        start = self.start
+        blocks = self.problem.blocks
         if "offsets" in blocks:
             start = start._replace(offsets=torch.zeros_like(start.offsets))
         if "phases" in blocks:
@@ -73,7 +77,8 @@ class Breeder:
         does the same for them. A flexible array moves some of its antennas to new places.
         Some children also add, drop or swap a user.
         """
-        blocks, copies = self.problem.blocks, len(parents.phases) // self.drops
+        blocks = self.problem.blocks
+        copies = len(parents.phases) // self.drops
         promise, streams = (x.repeat_interleave(copies, 0) for x in (promise, self.equal_split))
         moves = [_Move(add=False, drop=False)] * count
         if self.chooses_users and self.space.streams > 1:

@@ -25,7 +25,8 @@ class Candidates:
             block: [nn.Parameter(x.detach().clone(memory_format=torch.contiguous_format), block in free) for x in group]
             for block, group in (space.clamped(values) if projected else values).items()
         }
-        self._space, self._projected = space, projected
+        self._space = space
+        self._projected = projected
         self._parameters = [parameter for block in free for parameter in self.blocks[block]]
         self._held = space.holding(self.blocks, clamp=False) if projected else None
 

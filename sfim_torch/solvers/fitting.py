@@ -15,7 +15,8 @@ from .sizing import drops_that_fit
 
 def solve_in_parts(job: Job, drops: Drops, indices: Sequence[int], driver: Driver) -> Outcome:
     """`job.solve`, on as many drops at a time as should fit, and on half as many whenever they do not."""
-    size, done = min(len(drops), drops_that_fit(job.model, job.solver, drops.paths) or len(drops)), 0
+    size = min(len(drops), drops_that_fit(job.model, job.solver, drops.paths) or len(drops))
+    done = 0
     outcomes: list[Outcome] = []
 
     def watch(first: int, count: int, progress: float, snapshot: Snapshot) -> None:

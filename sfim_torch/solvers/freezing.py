@@ -14,7 +14,8 @@ class Freezer:
     """Holds a growing share of the variables in the discrete `blocks` on their allowed values."""
 
     def __init__(self, candidates: Candidates, blocks: Sequence[Block]) -> None:
-        self._candidates, self._blocks = candidates, blocks
+        self._candidates = candidates
+        self._blocks = blocks
         self._held: list[tuple[nn.Parameter, Tensor, Tensor]] = []
         self._complete = False
 
@@ -26,7 +27,8 @@ class Freezer:
         """Freeze the nearest `share` of each layer. Frozen atoms are at distance 0, so they stay frozen."""
         if self._complete or share <= 0:
             return
-        self._complete, self._held = share >= 1, []
+        self._complete = share >= 1
+        self._held = []
         for block in self._blocks:
             targets = self._candidates.projected(block, snap=True)
             for parameter, target in zip(self._candidates.blocks[block], targets, strict=True):

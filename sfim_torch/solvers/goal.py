@@ -44,7 +44,9 @@ class Goal:
     _MISS = ORDINARY_MISS  # a missed floor scores from −2 to −1 times this
 
     def __init__(self, objective: Objective, floors: Sequence[Floor]) -> None:
-        self.objective, self.floors, self._asks = objective, floors, objective.asks_for
+        self.objective = objective
+        self.floors = floors
+        self._asks = objective.asks_for
         self._climbed = [floor.at_any_power() for floor in floors] if self._asks else floors
 
     @property
@@ -78,7 +80,8 @@ class Goal:
 
     def value(self, reception: Reception) -> Tensor:
         """The objective, less the price of each floor that is missed."""
-        value, rates = self.bare(reception), reception.rates()
+        value = self.bare(reception)
+        rates = reception.rates()
         for floor in self.floors:
             value = value - floor.price(_bounded_by(floor, reception, rates))
         return value

@@ -23,7 +23,8 @@ class ProjectedAscent(Optimizer):
         self, parameters: list[nn.Parameter], step: float, project: Callable[[], None], *, backtracking: bool
     ) -> None:
         super().__init__(parameters, {"lr": step})
-        self._project, self._backtracking = project, backtracking
+        self._project = project
+        self._backtracking = backtracking
 
     def _move(self, parameter: Tensor, size: Tensor) -> Tensor:
         assert parameter.grad is not None
@@ -36,10 +37,12 @@ class ProjectedAscent(Optimizer):
         """Update the drops in the mask `active`. `evaluate(mask)` gives the merit of the drops in a mask."""
         if closure:
             closure()
-        parameters, largest = self.param_groups[0]["params"], self.param_groups[0]["lr"]
+        parameters = self.param_groups[0]["params"]
+        largest = self.param_groups[0]["lr"]
         state = self.state[parameters[0]]
         size = (2 * state.get("size", torch.full_like(merit, largest))).clamp(max=largest)
-        origins, pending = [parameter.clone() for parameter in parameters], active
+        origins = [parameter.clone() for parameter in parameters]
+        pending = active
 
         def settle(kept: list[Tensor], changed: Tensor) -> None:
             for parameter, value in zip(parameters, kept, strict=True):
@@ -70,8 +73,10 @@ class NormalizedPhaseAscent(ProjectedAscent):
 
     def _move(self, parameter: Tensor, size: Tensor) -> Tensor:
         assert parameter.grad is not None
-        radial, tangential = self.state[parameter]["by_modulus"], parameter.grad
+        radial = self.state[parameter]["by_modulus"]
+        tangential = parameter.grad
         length = (radial.square() + tangential.square()).sqrt()
         # atan2(y, x) by its half-angle form: torch's atan2 rounds differently at the end of a tensor.
-        x, y = length + size * radial, size * tangential
+        x = length + size * radial
+        y = size * tangential
         return 2 * (y / ((x.square() + y.square()).sqrt() + x + torch.finfo(x.dtype).tiny)).atan()

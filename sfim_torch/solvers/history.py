@@ -34,21 +34,26 @@ class History:
     """The `sum_rates` and `objectives` of the snapshots of `drops` drops, one for each iteration."""
 
     def __init__(self, goal: Goal, drops: int) -> None:
-        self._goal, self._drops, self._headline = goal, drops, headline_of(goal.objective)
+        self._goal = goal
+        self._drops = drops
+        self._headline = headline_of(goal.objective)
         self.sum_rates: list[Tensor] = []
         self.objectives: list[Tensor] = []
         self._best_scores: Tensor | None = None
 
     def add(self, reception: Reception) -> Snapshot:
         """Of a drop's several rows, the one with the highest score leads; for the sum rate, that with the highest."""
-        rates, plain = reception.rates().detach(), self._headline is SUM_RATE
-        totals, copies = rates.sum(1), len(rates) // self._drops
+        rates = reception.rates().detach()
+        plain = self._headline is SUM_RATE
+        totals = rates.sum(1)
+        copies = len(rates) // self._drops
         scores = totals if plain else self._goal.score([reception])
         rows: Tensor | slice = slice(None)
         if copies > 1:
             scores, leaders = scores.view(-1, copies).max(1)
             rows = leaders + torch.arange(0, len(rates), copies, device=leaders.device)
-            rates, totals = rates[rows], totals[rows]
+            rates = rates[rows]
+            totals = totals[rows]
         objectives = rates[:, :0] if plain else self._with_best(self._goal.bare(reception)[rows].detach(), scores)
         self.sum_rates.append(totals)
         self.objectives.append(objectives)

@@ -151,7 +151,8 @@ class Job:
         if problem.blocks:
             with torch.enable_grad():
                 found = self.solver(problem, Variables(*(value.clone() for value in start)))
-            problem.blocks, problem.objective = self.per_drop, self.objective  # a solver may have worked in stages
+            problem.blocks = self.per_drop  # a solver may have worked in stages
+            problem.objective = self.objective
             result = _feasible(problem, found)
             stop[:] = Stop.ITERATION_LIMIT if problem.converged is None else _on_host(problem.converged)
             iterations[:] = len(problem.history) if problem.iterations is None else _on_host(problem.iterations)
@@ -181,7 +182,8 @@ def _feasible(problem: Problem, found: Variables) -> Variables:
     """What a solver returned, checked and inside the constraints."""
     with about("the solver's result"):
         result = problem.candidates(found).variables()
-    rows, drops = len(result.phases), len(problem.drops)
+    rows = len(result.phases)
+    drops = len(problem.drops)
     require(rows == drops, f"the solver's result has {rows} rows for {drops} drops")
     projected = problem.project(result)
     distances = [(new - old).abs().flatten(1).amax(1) for new, old in zip(projected, result, strict=True)]

@@ -36,12 +36,15 @@ class ExactPower:
         return is_stock(model) and link.is_matrix() and not link.floors()
 
     def __init__(self, model: LinkModule, min_rate: float, *, follows: bool = False) -> None:
-        self._model, self._sinr, self._follows = model, sinr_for(min_rate), follows
+        self._model = model
+        self._sinr = sinr_for(min_rate)
+        self._follows = follows
         self._guess: Tensor | None = None
 
     def _solve(self, drops: PreparedDrops) -> tuple[Tensor, LeastPower]:
         link = self._model.as_link()
-        matrix, sinr = link.matrix(drops).to(torch.complex128), self._sinr * 10 ** (_SAFETY_DB[link.like.dtype] / 10)
+        matrix = link.matrix(drops).to(torch.complex128)
+        sinr = self._sinr * 10 ** (_SAFETY_DB[link.like.dtype] / 10)
         solution = least_power(matrix[:, : link.users.count], sinr, digital=link.sender.signed, guess=self._guess)
         if self._follows:
             self._guess = solution.dual_powers
@@ -56,7 +59,8 @@ class ExactPower:
     def observe(self, drops: PreparedDrops, holding: AbstractContextManager[None]) -> Reception:
         """For the variables that `holding` puts in the model."""
         with holding:
-            link, (matrix, solution) = self._model.as_link(), self._solve(drops)
+            link = self._model.as_link()
+            (matrix, solution) = self._solve(drops)
             dtype = link.like.dtype
         arriving = scaled(contracted(matrix.mT, solution.beams.mT), solution.amplitudes[:, None])
         signals = link.signals_from(arriving.to(dtype.to_complex()).unsqueeze(1))
@@ -66,7 +70,8 @@ class ExactPower:
     def power(self, drops: PreparedDrops, holding: AbstractContextManager[None]) -> Tensor:
         """The block `power` that `observe` sends."""
         with holding:
-            link, (_, solution) = self._model.as_link(), self._solve(drops)
+            link = self._model.as_link()
+            (_, solution) = self._solve(drops)
             excitation = scaled(solution.beams, solution.amplitudes[..., None])
             return link.sender.spread(excitation.to(link.like.dtype.to_complex()))
 

@@ -74,7 +74,8 @@ class Paper:
     @climbing()
     def __call__(self, problem: Problem, start: Variables) -> Variables:
         self.check(problem.model, problem.errors)
-        candidates, problem.planned = problem.candidates(start, projected=True), self.iterations
+        candidates = problem.candidates(start, projected=True)
+        problem.planned = self.iterations
         optimizers = {block: self._optimizer(block, candidates) for block in problem.blocks}
 
         unit = None  # it stays the same through an iteration, for the same reason as the smoothing
@@ -107,7 +108,8 @@ class Paper:
                 active = active & ((merit_of(reception) - before).abs() > self.tolerance)
             if not active.any():
                 break
-        problem.converged, problem.iterations = ~active, iterations
+        problem.converged = ~active
+        problem.iterations = iterations
         if not (problem.warm and problem.goal.floors):
             return candidates.variables()
         # The merit can rise while a floor that the start met is missed.

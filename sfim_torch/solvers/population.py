@@ -17,7 +17,8 @@ class Scored(NamedTuple):
 
 def scored(problem: Problem, population: Variables) -> Scored:
     """Each candidate takes the powers that just meet the floors, if its score is then no lower."""
-    scores, trimmed = problem.score(population), problem.with_least_power(population)
+    scores = problem.score(population)
+    trimmed = problem.with_least_power(population)
     if trimmed is population:
         return Scored(population, scores)
     new_scores = problem.score(trimmed)

@@ -82,12 +82,16 @@ class Problem(FixedSettings):
         self._fix(model=model, drops=drops)
         space = model.as_space()
         space.check_solvable()
-        self._model_blocks, self._start = space.blocks, start
-        self.objective, self.errors, self.seed = as_objective(objective), errors or Impairments(), seed
+        self._model_blocks = space.blocks
+        self._start = start
+        self.objective = as_objective(objective)
+        self.errors = errors or Impairments()
+        self.seed = seed
         self._goals: Derived[Goal] = Derived()
         self.blocks = blocks
         self._owns_power = "power" in self._blocks and not shared_power
-        self._goal, self._driver = self.goal, driver or Driver()
+        self._goal = self.goal
+        self._driver = driver or Driver()
         self.warm = warm
         self.records = History(self._goal, len(drops))
         self.history = self.records.sum_rates
@@ -117,7 +121,8 @@ class Problem(FixedSettings):
     @seed.setter
     def seed(self, seed: int) -> None:
         # All drops see the same errors in training, so that no drop's result depends on its batch.
-        self._seed, self._random = seed, generator(seed, Stream.TRAINING_ERRORS, 1)
+        self._seed = seed
+        self._random = generator(seed, Stream.TRAINING_ERRORS, 1)
 
     @property
     def fills_budget(self) -> bool:
@@ -134,7 +139,8 @@ class Problem(FixedSettings):
     @property
     def goal(self) -> Goal:
         """A solver may have changed the objective, or the model's settings and with them its floors."""
-        link, objective = self.model.as_link(), as_objective(self.objective)
+        link = self.model.as_link()
+        objective = as_objective(self.objective)
         exact = type(objective) is MinPower and self._owns_power and not self.errors
         exact = exact and ExactPower.applies_to(self.model)
         return self._goals.get(

@@ -58,7 +58,8 @@ class ScaledGoal(Goal):
     def unit(self, reception: Reception, sharpness: float, **easing: Any) -> Tensor | None:
         with torch.no_grad():
             rates = reception.rates(**easing)
-        function, yields = self._smoothing(sharpness), self._yield_of_power(reception, rates, easing)
+        function = self._smoothing(sharpness)
+        yields = self._yield_of_power(reception, rates, easing)
         return self._precisely(lambda arguments: unit_of(function, arguments, yields), reception, rates)
 
     def _smoothed(self, reception: Reception, rates: Tensor, sharpness: float, unit: Tensor | None) -> Tensor:

@@ -58,12 +58,16 @@ class _Run:
     """One search."""
 
     def __init__(self, problem: Problem, start: Variables, effort: float) -> None:
-        self.problem, self.start, self.drops = problem, start, len(start.phases)
+        self.problem = problem
+        self.start = start
+        self.drops = len(start.phases)
         self.breeder = Breeder(problem, start)
-        self.space, self.lenient = problem.space, any(floor.lenient for floor in problem.goal.floors)
+        self.space = problem.space
+        self.lenient = any(floor.lenient for floor in problem.goal.floors)
         self.plan = plan = plan_for(self.space, costly=problem.passes_are_costly)
         self.trial = replace(plan.semifinal, delays={"power": 0.5})
-        self.width, self.length = _width(effort), effort ** (0.5 if effort < 1 else plan.lengthening)
+        self.width = _width(effort)
+        self.length = effort ** (0.5 if effort < 1 else plan.lengthening)
         self.discrete = bool(discrete_blocks(problem))
         rounds = plan.discrete_rounds if self.discrete else plan.rounds
         self.rounds = round(rounds * effort**1.2 / self.width / self.length)
@@ -115,7 +119,8 @@ class _Run:
     def _ascend(self, population: Variables, schedule: Schedule) -> Variables:
         """`population` after `schedule`. The stayer runs along."""
         everyone = interleave([population, self.stayer], self.drops)
-        copies, every_drop = len(population.phases) // self.drops, torch.ones_like(self.strict)
+        copies = len(population.phases) // self.drops
+        every_drop = torch.ones_like(self.strict)
         strict = torch.stack([self.strict] * copies + [every_drop], 1).flatten() if self.lenient else None
         dual = torch.stack([every_drop] * copies + [~every_drop], 1).flatten() if self.holds_dual else None
         schedule = replace(schedule, steps=self._steps(schedule), lenient_until=1.0)

@@ -85,7 +85,8 @@ class SharedTraining:
         self, driver: Driver, rank: int = 0, world: int = 1, total: Callable[[Tensor], Tensor] = lambda x: x
     ) -> None:
         """Run the next round on this process's share of its drops. `total` sums a tensor over the processes."""
-        job, done = self.job, len(self.scores)
+        job = self.job
+        done = len(self.scores)
         indices = range(done * self.batch_size + rank, (done + 1) * self.batch_size, world)
         start = self._start(len(indices), self.latest)
         problem = job.problem(self.draw(indices), start, BLOCKS, driver)

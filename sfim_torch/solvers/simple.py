@@ -36,7 +36,8 @@ def _channel(problem: Problem, like: Tensor) -> Tensor:
 
     Row k is the derivative of user k's amplitude by its own beam, so one pass with K fields gives all rows.
     """
-    link, beams = problem.model.as_link(), torch.ones_like(like, requires_grad=True)
+    link = problem.model.as_link()
+    beams = torch.ones_like(like, requires_grad=True)
     amplitudes = link.band.transfer(link.base, link.channels(problem.drops).base, beams, None)
     (slopes,) = torch.autograd.grad(amplitudes.diagonal(dim1=2, dim2=3).real.sum(), beams)
     return slopes.conj().to(torch.complex128)
@@ -59,5 +60,6 @@ def zero_forcing(problem: Problem, start: Variables) -> Variables:
 def digital_precoder(problem: Problem, start: Variables, search: Solver) -> Variables:
     """`search`, which also starts from zero forcing where that applies. At a very high SNR it would stay below it."""
     with suppress(SfimError):
-        start, problem.warm = zero_forcing(problem, start), True
+        start = zero_forcing(problem, start)
+        problem.warm = True
     return search(problem, start)

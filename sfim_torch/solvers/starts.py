@@ -19,7 +19,8 @@ def random_start(model: LinkModule, seed: int, indices: Sequence[int]) -> Variab
 
 def warm_start(model: LinkModule, warm: Variables, indices: Sequence[int]) -> Variables:
     """The rows `indices` of `warm`, or its only row, in the model's precision and inside its limits."""
-    space, rows = model.as_space(), torch.tensor(list(indices), device="cpu") % len(warm.phases)
+    space = model.as_space()
+    rows = torch.tensor(list(indices), device="cpu") % len(warm.phases)
     return model.project(space.join(space.split(warm.take(rows), space.like.dtype)), snap=True)
 
 

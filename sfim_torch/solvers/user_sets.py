@@ -56,7 +56,8 @@ def change_users(space: Space, excitation: Tensor, fresh: Tensor, add: Tensor | 
     """
     served = stream_shares(excitation) > _SERVED_SHARE
     index = torch.arange(served.shape[1], device=served.device)
-    count, wanted = served.sum(1, keepdim=True), served
+    count = served.sum(1, keepdim=True)
+    wanted = served
     if add is not None:
         best = add.masked_fill(served, -torch.inf).argmax(1, keepdim=True)
         wanted = wanted | (index == best)

@@ -68,10 +68,12 @@ class Plan:
     def resolved(self) -> TrainSettings:
         """A copy of the settings with the values that they left open."""
         settings = self.settings.model_copy(deep=True)
-        settings.link.users, settings.link.antennas = self.drops.users, self.job.model.stack.geometry.antennas
+        settings.link.users = self.drops.users
+        settings.link.antennas = self.job.model.stack.geometry.antennas
         if of_users := self.job.model.user_geometry:
             settings.user.antennas = of_users.antennas
-        settings.drops.count, settings.drops.batch_size = len(self.drops), self.batch_size
+        settings.drops.count = len(self.drops)
+        settings.drops.batch_size = self.batch_size
         return settings
 
 
@@ -148,7 +150,8 @@ def _job(settings: TrainSettings, users: int) -> Job:
 
 
 def _shared_training(settings: TrainSettings, job: Job, drops: Drops) -> SharedTraining | None:
-    training, geometry = settings.training, job.model.stack.geometry
+    training = settings.training
+    geometry = job.model.stack.geometry
     if not job.shared:
         require(training.file is None, "training.file trains shared blocks; name them with shared=[...]")
         return None

@@ -39,7 +39,9 @@ def _given_drops(design: Design, settings: EvalSettings) -> Drops | None:
 
 def _on_new_drops(design: Design, settings: EvalSettings, drops: Drops | None) -> Design:
     """The shared blocks on `drops` or on sampled ones, with the others optimized for the link in `settings`."""
-    geometry, users, count = design.geometry, design.drops.users, settings.drops.count
+    geometry = design.geometry
+    users = design.drops.users
+    count = settings.drops.count
     require_shared(design)
     design = moved_as_set(design, settings) or design
     if drops is None:
@@ -71,20 +73,24 @@ def assess(settings: EvalSettings, for_solving: Sequence[str] = ()) -> tuple[dic
 
     `for_solving` are the keys that the user gave, and that matter only if blocks are optimized for new drops.
     """
-    out, design = Path(settings.out).expanduser(), load_design(settings.design)
+    out = Path(settings.out).expanduser()
+    design = load_design(settings.design)
     _check_folder(out, settings)
-    drops, began = _given_drops(design, settings), time.perf_counter()
+    drops = _given_drops(design, settings)
+    began = time.perf_counter()
     solves = bool(settings.drops.count) if drops is None else settings.reoptimize and bool(design.shared)
     if for_solving and not solves:
         warn(f"{', '.join(for_solving)} has no effect: the design is rated unchanged on {settings.drops.file}")
     applied = _on_new_drops(design, settings, drops) if solves else None
     seconds = time.perf_counter() - began if applied else 0.0
     design = applied or design
-    count, robustness = len(design.drops), settings.errors
+    count = len(design.drops)
+    robustness = settings.errors
     require(settings.plot_drop < count, f"plot_drop={settings.plot_drop}, but the drops are 0 to {count - 1}")
 
     evaluation = recomputed(design, settings.physics.backend)
-    summary, difference = summarize(design, evaluation, seconds), rate_difference(design, evaluation)
+    summary = summarize(design, evaluation, seconds)
+    difference = rate_difference(design, evaluation)
     if not applied and (moved := moved_as_set(design, settings, drops)):
         own = link_facts(design.described_model()) | {key: summary[key] for key in ("mean_sum_rate", "ci95")}
         evaluation = recomputed(moved, settings.physics.backend)
@@ -95,7 +101,8 @@ def assess(settings: EvalSettings, for_solving: Sequence[str] = ()) -> tuple[dic
     summary["max_rate_difference"] = difference
     summary["warnings"] += on_stored_rates(difference)
     sound = sound_drops(design, evaluation)
-    errors, samples = Impairments(**robustness.model_dump(exclude={"samples", "outage_rate"})), None
+    errors = Impairments(**robustness.model_dump(exclude={"samples", "outage_rate"}))
+    samples = None
     if settings.seed and not (errors or applied or drops):
         warn("seed changes nothing here: the design is rated on its own drops (see drops.count)")
     if errors:

@@ -29,7 +29,8 @@ def _geometry(
     settings: TrainSettings, own: StackSettings | UserSettings, grid: list[int] | None, antennas: int
 ) -> Geometry:
     """Of one end. The spacings, the areas and the carrier are the same at both."""
-    section, link = "stack" if own is settings.stack else "user", settings.link
+    section = "stack" if own is settings.stack else "user"
+    link = settings.link
     check_limit(f"{section}.nx × {section}.nz", _largest(own.nx) * _largest(own.nz), MAX_ATOMS)
     for key in ("gaps", "nx", "nz"):
         if isinstance(listed := getattr(own, key), list):
@@ -73,7 +74,8 @@ def user_geometry(settings: TrainSettings) -> Geometry:
 
 def _hardware_of_ends(settings: TrainSettings) -> tuple[Hardware, Hardware]:
     """A list of losses is for the base station's layers and then a user's; or for each end, if they have as many."""
-    given, layers = settings.hardware.model_dump(), settings.stack.layers
+    given = settings.hardware.model_dump()
+    layers = settings.stack.layers
     if given["cell"]:
         carrier_hz = settings.link.frequency_ghz * 1e9
         given["cell"] = load_cell(given["cell"], carrier_hz=carrier_hz, term=given["cell_term"], quiet=True)
@@ -100,7 +102,8 @@ def _remark_if_set(settings: TrainSettings, keys: Sequence[str], reason: str) ->
 
 def _remark_on_idle_settings(settings: TrainSettings) -> None:
     """Note the settings of parts that an end does not have."""
-    user, of_layers = settings.user, ("nx", "nz", "thickness")
+    user = settings.user
+    of_layers = ("nx", "nz", "thickness")
     if not settings.stack.layers:
         _remark_if_set(settings, [f"stack.{key}" for key in (*of_layers, "feed_gap")], "with stack.layers=0")
     if not user.layers:
@@ -115,11 +118,13 @@ def _remark_on_idle_settings(settings: TrainSettings) -> None:
 
 
 def build_model(settings: TrainSettings, users: int) -> LinkModule:
-    kind, physics = stack_class(settings.physics.model), settings.physics.model_dump(exclude={"model"})
+    kind = stack_class(settings.physics.model)
+    physics = settings.physics.model_dump(exclude={"model"})
     at_base, at_users = _hardware_of_ends(settings)
     _remark_on_idle_settings(settings)
     stack = kind(base_geometry(settings, users), settings.architecture, hardware=at_base, **physics)
-    geometry, user_stacks = user_geometry(settings), []
+    geometry = user_geometry(settings)
+    user_stacks = []
     if settings.user.has_end:
         with about(USERS_END):
             user_stacks = [

@@ -51,7 +51,8 @@ class _Srun(LightningEnvironment):
         return int(os.environ.get("SLURM_NODEID", 0))
 
     def validate_settings(self, num_devices: int, num_nodes: int) -> None:
-        tasks, nodes = _srun_tasks(), int(os.environ.get("SLURM_STEP_NUM_NODES") or num_nodes)
+        tasks = _srun_tasks()
+        nodes = int(os.environ.get("SLURM_STEP_NUM_NODES") or num_nodes)
         require(
             (tasks, nodes) == (num_devices * num_nodes, num_nodes) and self.local_rank() < num_devices,
             f"srun started {tasks} tasks on {nodes} nodes, but trainer.devices={num_devices} and "
@@ -125,7 +126,8 @@ class Heartbeat(threading.Thread):
     def __init__(self, folder: Path, rank: int, world: int) -> None:
         super().__init__(daemon=True)
         self._files = [folder / f".alive-{peer}" for peer in range(world)]
-        self._rank, self._ended = rank, threading.Event()
+        self._rank = rank
+        self._ended = threading.Event()
 
     def _sign(self, peer: int) -> str | None:
         try:
@@ -135,7 +137,8 @@ class Heartbeat(threading.Thread):
 
     def run(self) -> None:
         peers = [peer for peer in range(len(self._files)) if peer != self._rank]
-        signs, patience = {peer: self._sign(peer) for peer in peers}, dict.fromkeys(peers, _MISSED_BEATS_AT_START)
+        signs = {peer: self._sign(peer) for peer in peers}
+        patience = dict.fromkeys(peers, _MISSED_BEATS_AT_START)
         while not self._ended.is_set():
             with suppress(OSError):  # a full disk is reported where the results are written
                 self._files[self._rank].write_text(uuid.uuid4().hex)
@@ -164,7 +167,8 @@ class ShardedDDP(DDPStrategy):
             parallel_devices=cards,
             start_method="spawn" if spawn else "popen",
         )
-        self._out, self._spawned = out, spawn
+        self._out = out
+        self._spawned = spawn
         self._heartbeat: Heartbeat | None = None
 
     def setup_environment(self) -> None:

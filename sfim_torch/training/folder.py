@@ -56,9 +56,12 @@ class RunFolder:
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path).expanduser()
-        self.summary, self.design = self.path / "summary.json", self.path / "design.pt"
-        self.history, self.checkpoint = self.path / "history.npz", self.path / "checkpoints" / "last.ckpt"
-        self._identity, self._progress = self.path / "identity.json", self.path / "progress"
+        self.summary = self.path / "summary.json"
+        self.design = self.path / "design.pt"
+        self.history = self.path / "history.npz"
+        self.checkpoint = self.path / "checkpoints" / "last.ckpt"
+        self._identity = self.path / "identity.json"
+        self._progress = self.path / "progress"
 
     def holds_run(self) -> bool:
         return self._identity.exists()

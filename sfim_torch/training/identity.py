@@ -59,7 +59,8 @@ def identity(settings: TrainSettings) -> dict[str, Any]:
 
 def differences(stored: Mapping[str, Any], settings: TrainSettings, resolved: Mapping[str, Any]) -> list[str]:
     """How `settings` differ from those of a run with the identity `stored`, whose config.yaml holds `resolved`."""
-    then, now = ADDED_SETTINGS | dict(stored), ADDED_SETTINGS | identity(settings)
+    then = ADDED_SETTINGS | dict(stored)
+    now = ADDED_SETTINGS | identity(settings)
     if then.get("objective._target_") and now.get("objective._target_"):  # which makes the name idle
         now["objective.name"] = then["objective.name"]
     same = {key for key in _OPEN if now[key] == resolved.get(key) and now[key] is not None}

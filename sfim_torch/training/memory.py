@@ -10,7 +10,8 @@ from ..solvers.sizing import rows_per_drop
 def check_memory(settings: TrainSettings, job: Job, count: int, at_once: int, paths: int, device: str) -> None:
     """Estimate the host's peak for `count` drops, `at_once` at a time. The factors are measured, rounded up."""
     link = job.model.as_link()
-    cost, atoms = Cost(link, paths), max(len(stack.geometry.outer_xz) for stack in link.stacks)
+    cost = Cost(link, paths)
+    atoms = max(len(stack.geometry.outer_xz) for stack in link.stacks)
     candidate = cost.candidate_bytes() if device == "cpu" else 0
     rayleigh = settings.fading.name == "rayleigh" and not settings.drops.file
     channel_numbers = cost.explicit_numbers() if rayleigh else getattr(settings.fading, "paths", 0)

@@ -28,8 +28,12 @@ class Monitor:
     def __init__(
         self, settings: TrainSettings, resolved: TrainSettings, loggers: Sequence[Logger], swept: Sequence[str]
     ) -> None:
-        self._settings, self._resolved, self._loggers, self._iterations = settings, resolved, list(loggers), 0
-        self._mailbox, self._swept = Mailbox(), [key if key not in GROUPS else f"{key}.name" for key in swept]
+        self._settings = settings
+        self._resolved = resolved
+        self._loggers = list(loggers)
+        self._iterations = 0
+        self._mailbox = Mailbox()
+        self._swept = [key if key not in GROUPS else f"{key}.name" for key in swept]
         self._best: Tensor | None = None
 
     @contextmanager
@@ -52,7 +56,9 @@ class Monitor:
     def watch(self, snapshot: Snapshot) -> None:
         """Called in each iteration."""
         if self._loggers and self._iterations % self._settings.trainer.log_every_n_steps == 0:
-            headline, sums, users = snapshot.headline, snapshot.rates.sum(1), snapshot.rates.shape[1]
+            headline = snapshot.headline
+            sums = snapshot.rates.sum(1)
+            users = snapshot.rates.shape[1]
             self._best = sums if self._best is None or len(self._best) != len(sums) else self._best.fmax(sums)
             curves = {"best_sum_rate": self._best, "sum_rate": sums}
             if headline is not SUM_RATE:
@@ -76,7 +82,8 @@ class Monitor:
         self._mailbox.deliver(wait=True)
         history = histories["sum_rate"]
         # A candidate that breaks a limit or a floor can have a higher rate than the design that is kept.
-        best, last = history.cummax(1).values.clamp(max=history[:, -1:]), history.shape[1] - 1
+        best = history.cummax(1).values.clamp(max=history[:, -1:])
+        last = history.shape[1] - 1
         every = {**histories, "best_sum_rate": best}
         curves = {f"all_drops/{name}": values.nanmean(0).tolist() for name, values in every.items()}
         shown = torch.linspace(0, last, min(last + 1, _MAX_CURVE_POINTS), device="cpu")

@@ -99,7 +99,8 @@ def execute(settings: TrainSettings, *, announce: bool = True, swept: Sequence[s
     With `announce`, it first says what was read from files. `swept` are the keys that a sweep varies.
     """
     plan, trainer = prepare(settings, **pieces)
-    folder, leads = RunFolder(settings.out), _leads(trainer)
+    folder = RunFolder(settings.out)
+    leads = _leads(trainer)
     with locked(folder.path) if leads else nullcontext():
         if leads:
             folder.prepare(settings, plan.resolved())
@@ -140,7 +141,8 @@ def train(
     require(not isinstance(overrides, str), "overrides must be a list of strings, one for each setting")
     settings = train_settings(overrides)
     if isinstance(logger, bool):
-        settings.trainer.logger, logger = logger and (settings.trainer.logger or True), None
+        settings.trainer.logger = logger and (settings.trainer.logger or True)
+        logger = None
     run = execute(settings, callbacks=_listed(callbacks), loggers=_listed(logger)) or Run(Path(settings.out), {})
     for message in run.summary.get("warnings", ()):
         warn(message)

@@ -45,7 +45,8 @@ class _BlockOptimizer(Optimizer):
         self.current: Optimizer | None = None
 
     def take(self, optimizer: Optimizer) -> None:
-        self.current, self.param_groups = optimizer, optimizer.param_groups
+        self.current = optimizer
+        self.param_groups = optimizer.param_groups
 
     def step(self, closure: Any = None, **arguments: Any) -> Any:
         assert self.current is not None
@@ -63,9 +64,12 @@ class RunModule(SfimModule):
     def __init__(self, plan: Plan, folder: RunFolder, swept: Sequence[str]) -> None:
         super().__init__(plan.job.model)
         self.automatic_optimization = False
-        self._plan, self._folder, self._swept = plan, folder, swept
+        self._plan = plan
+        self._folder = folder
+        self._swept = swept
         self._initial = self.model.variables()
-        self._owner, self._shared_seconds = os.getpid(), 0.0
+        self._owner = os.getpid()
+        self._shared_seconds = 0.0
         self._work: list[tuple[Callable[..., dict[str, Any]], Any]] = []
 
     def configure_optimizers(self) -> list[Optimizer]:
@@ -73,7 +77,8 @@ class RunModule(SfimModule):
         return [_BlockOptimizer(parameters) for parameters in self.model.blocks().values()]
 
     def train_dataloader(self) -> range:
-        plan, world = self._plan, self.trainer.world_size
+        plan = self._plan
+        world = self.trainer.world_size
         if plan.training:
             self._shared_seconds = self._folder.load_shared(plan.training)
             self._work += [(self._train_shared, i) for i in range(len(plan.training.scores), plan.training.rounds)]
@@ -87,7 +92,8 @@ class RunModule(SfimModule):
         return range(len(self._work))
 
     def on_train_start(self) -> None:
-        settings, leads = self._plan.settings, self.trainer.is_global_zero
+        settings = self._plan.settings
+        leads = self.trainer.is_global_zero
         self._progress = Progress(len(self._work) - 1, shown=leads and settings.trainer.enable_progress_bar)
         self._monitor = Monitor(settings, self._plan.resolved(), self.loggers if leads else [], self._swept)
         job = self._plan.job  # one step compiles the kernels outside the timed work
@@ -130,7 +136,8 @@ class RunModule(SfimModule):
         return Driver(self.manual_backward if heard else Tensor.backward, step, watch, calls_user)
 
     def _train_shared(self, step: int, round_: int) -> dict[str, Any]:
-        training, trainer = self._plan.training, self.trainer
+        training = self._plan.training
+        trainer = self.trainer
         assert training is not None
         self._progress.begin_round(step, round_, training.rounds)
         began = time.perf_counter()
@@ -150,7 +157,8 @@ class RunModule(SfimModule):
         if not indices:
             return {}
         self._progress.begin_drops(step, indices, len(self._plan.drops))
-        drops, began = self._plan.drops[indices], time.perf_counter()
+        drops = self._plan.drops[indices]
+        began = time.perf_counter()
         outcome = solve_in_parts(self._plan.job_for_drops(), drops, indices, self._driver())
         self._folder.save_batch(indices, outcome, (time.perf_counter() - began) / self.trainer.world_size)
         self.model.assign(outcome.variables)
@@ -170,7 +178,8 @@ class RunModule(SfimModule):
 
     def _write_result(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """Gives the summary, and the histories of the drops that stayed finite."""
-        plan, folder = self._plan, self._folder
+        plan = self._plan
+        folder = self._folder
         outcome, seconds = folder.load_batches(len(plan.drops))
         design, evaluation = design_of(plan.job, plan.drops, outcome)
         summary = summarize(design, evaluation, seconds + self._shared_seconds)

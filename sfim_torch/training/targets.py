@@ -44,7 +44,8 @@ def load_target(key: str, spec: Mapping[str, Any], *, leading: int | None = None
     arguments = dict(spec)
     target = arguments.pop("_target_", None)
     require(target, f"{key} needs {key}._target_=module.name")
-    found, subject = _find(key, target), f"{key}._target_={target}"
+    found = _find(key, target)
+    subject = f"{key}._target_={target}"
     if not callable(found):  # a ready instance
         require(not arguments and not inspect.ismodule(found), f"{subject} is not a function or a class")
         return found

@@ -13,20 +13,27 @@ from .simd import advance, claim, integers, lanes, load_real, pointer, sqrt, sto
 
 def block(job: Any) -> None:
     """An item is a parameter, and each has its own five arguments."""
-    step, a = job[0], integers(job)
+    step = job[0]
+    a = integers(job)
     constants = pointer(a[0], 0.0)
-    first, second, epsilon = constants[0], constants[1], constants[2]
+    first = constants[0]
+    second = constants[1]
+    epsilon = constants[2]
     while True:
         item = claim(a)
         if item < 0:
             break
         own = advance(a, 1 + 5 * item)
-        size, values, grads = own[0], pointer(own[1], step), pointer(own[2], step)
-        means, squares = pointer(own[3], step), pointer(own[4], step)
+        size = own[0]
+        values = pointer(own[1], step)
+        grads = pointer(own[2], step)
+        means = pointer(own[3], step)
+        squares = pointer(own[4], step)
         for i in range(0, size, lanes(step)):
             left = min(size - i, lanes(step))
             grad = load_real(grads, i, left)
-            mean, square = load_real(means, i, left) * first + grad, load_real(squares, i, left) * second + grad * grad
+            mean = load_real(means, i, left) * first + grad
+            square = load_real(squares, i, left) * second + grad * grad
             store_real(means, i, left, mean)
             store_real(squares, i, left, square)
             store_real(values, i, left, load_real(values, i, left) + mean / (sqrt(square) + epsilon) * step)
@@ -34,14 +41,19 @@ def block(job: Any) -> None:
 
 def on_sphere(job: Any) -> None:
     """An item is a drop's row of weights. The last argument says whether a weight may be negative."""
-    step, a = job[0], integers(job)
-    constants, squares, size, signed = pointer(a[0], 0.0), pointer(a[5], step), a[1], a[6]
+    step = job[0]
+    a = integers(job)
+    constants = pointer(a[0], 0.0)
+    squares = pointer(a[5], step)
+    size = a[1]
+    signed = a[6]
     while True:
         drop = claim(a)
         if drop < 0:
             break
         means = advance(pointer(a[4], step), drop * size)
-        weights, grads = advance(pointer(a[2], step), drop * size), advance(pointer(a[3], step), drop * size)
+        weights = advance(pointer(a[2], step), drop * size)
+        grads = advance(pointer(a[3], step), drop * size)
         outward = energy = spent = 0.0
         for i in range(size):
             outward += grads[i] * weights[i]

@@ -112,18 +112,25 @@ class FusedCascade:
 
     def _addresses(self, index: int, inputs: CascadeInputs, fields: Tensor) -> list[_LayerAddresses]:
         """On tone `index`, for `fields` [F, ·, D, S, N]."""
-        layers, field_in, source_offset = [], _on_tone(inputs.excitation, index), 0
-        free, field_bytes = _on_tone(fields, index), fields.nbytes // (fields.shape[0] * fields.shape[1])
-        offsets, tables = map(address, inputs.offsets), self.tones[index].tables
+        layers = []
+        field_in = _on_tone(inputs.excitation, index)
+        source_offset = 0
+        free = _on_tone(fields, index)
+        field_bytes = fields.nbytes // (fields.shape[0] * fields.shape[1])
+        offsets = map(address, inputs.offsets)
+        tables = self.tones[index].tables
         for phase, offset, table in zip(inputs.phases, offsets, tables, strict=True):
             field_out = free if table is None else free + field_bytes
             layers.append(_LayerAddresses(field_in, phase.data_ptr(), source_offset, offset, free, field_out))
-            field_in, source_offset, free = field_out, offset, field_out + field_bytes
+            field_in = field_out
+            source_offset = offset
+            free = field_out + field_bytes
         return layers
 
     def _to_users(self, loop: Any, index: int, inputs: CascadeInputs, last: _LayerAddresses, *addresses: int) -> Job:
         given = (address(inputs.fixed), last.field_out, last.target_offset, *addresses)
-        reception, streams = FusedReception(self.tones[index].ratio), inputs.excitation.shape[2]
+        reception = FusedReception(self.tones[index].ratio)
+        streams = inputs.excitation.shape[2]
         return reception.job(loop, streams, inputs.atom_xz, inputs.paths.select(0, index), *given)
 
     def forward_launch(self, inputs: CascadeInputs) -> ForwardLaunch:
@@ -147,7 +154,9 @@ class FusedCascade:
     def backward_launch(
         self, inputs: CascadeInputs, needs: CascadeInputs, by_received: Tensor, fields: Tensor
     ) -> BackwardLaunch:
-        inputs, by_received, fields = _readable(inputs), dense(by_received.transpose(0, 1)), dense(fields.movedim(0, 2))
+        inputs = _readable(inputs)
+        by_received = dense(by_received.transpose(0, 1))
+        fields = dense(fields.movedim(0, 2))
         drops, streams, atoms = fields.shape[2:]
         count = len(inputs.phases)
         sums = inputs.paths.new_zeros((count + sum(needs.offsets), drops, atoms))
@@ -157,13 +166,16 @@ class FusedCascade:
         by_excitation = torch.empty_like(inputs.excitation)
         # A hop reads a drop's gradient before it writes the next, so one tensor carries it through all layers.
         carrier = inputs.excitation.new_empty((drops, streams, atoms))
-        carried, by_heights, jobs = carrier.data_ptr(), [0, *map(address, by_offsets)], []
+        carried = carrier.data_ptr()
+        by_heights = [0, *map(address, by_offsets)]
+        jobs = []
         for index, tone in enumerate(self.tones):
             layers = self._addresses(index, inputs, fields)
             ends: Sequence[int] = (_on_tone(by_received, index), carried, by_heights[-1])
             jobs.append(self._to_users(channel_kernels.backward, index, inputs, layers[-1], *ends))
             for place in reversed(range(count)):
-                layer, by_phase = layers[place], by_phases[place].data_ptr()
+                layer = layers[place]
+                by_phase = by_phases[place].data_ptr()
                 if (table := tone.tables[place]) is not None:
                     ends = (layer.behind_hop, layer.phase, carried, by_phase)
                     jobs.append(_cell_job(cell_kernels.backward, table, fields, *ends))

@@ -11,7 +11,9 @@ from .simd import SCALAR_WORDS, advance, call, claim, integers, pointer
 def chain(job: Any) -> None:
     """The arguments are (drops, drops in an item, words that follow), then (function, words, job) for each kernel."""
     a = integers(job)
-    drops, size, words = a[0], a[1], a[2]
+    drops = a[0]
+    size = a[1]
+    words = a[2]
     owner = np.empty(words, np.int64)
     own = pointer(np.intp(owner.ctypes.data), words)
     for i in range(words):
@@ -20,10 +22,12 @@ def chain(job: Any) -> None:
         item = claim(a)
         if item < 0:
             break
-        at, last = 0, min(drops, (item + 1) * size)
+        at = 0
+        last = min(drops, (item + 1) * size)
         while at < words:
             counter = at + 2 + SCALAR_WORDS
-            own[counter], own[counter + 1] = item * size, last
+            own[counter] = item * size
+            own[counter + 1] = last
             call(own[at], advance(own, at + 2))
             if own[counter] < last:  # it failed: no more items are handed out, and `launch` sees why
                 a[-1] = -1

@@ -28,10 +28,19 @@ from .simd import (
 @inline
 def _channel(drop: int, user: int, n: int, job: Any) -> Any:
     """One user's channel on one vector of atoms, and its derivative by the offsets, each as (re, im)."""
-    like, ratio, spherical, a = job[0], job[0], job[1] != 0, integers(job)
-    users, count, atoms = a[1], a[2], a[3]
-    atom_xz, paths, fixed, offset = a[4], a[5], a[6], a[8]
-    left, row = atoms - n, drop * users + user
+    like = job[0]
+    ratio = job[0]
+    spherical = job[1] != 0
+    a = integers(job)
+    users = a[1]
+    count = a[2]
+    atoms = a[3]
+    atom_xz = a[4]
+    paths = a[5]
+    fixed = a[6]
+    offset = a[8]
+    left = atoms - n
+    row = drop * users + user
     x, z = load_complex(pointer(atom_xz, like), 2 * n, left)
     y = re = im = dr = di = zeros(like)
     if offset:
@@ -44,21 +53,32 @@ def _channel(drop: int, user: int, n: int, job: Any) -> Any:
         stretch = sqrt(1 + excess * path[5])
         c, s = cis(excess / (1 + stretch) * ratio)
         weak = 1 / stretch
-        p, q = (c * path[0] - s * path[1]) * weak, (s * path[0] + c * path[1]) * weak
-        slant, fade = (y * path[5] + path[3]) * weak, weak * (path[5] / (TAU * ratio))
-        re, im, dr, di = re + p, im + q, dr - (q + p * fade) * slant, di + (p - q * fade) * slant
+        p = (c * path[0] - s * path[1]) * weak
+        q = (s * path[0] + c * path[1]) * weak
+        slant = (y * path[5] + path[3]) * weak
+        fade = weak * (path[5] / (TAU * ratio))
+        re = re + p
+        im = im + q
+        dr = dr - (q + p * fade) * slant
+        di = di + (p - q * fade) * slant
     for i in range(0 if spherical else count):
         path = advance(pointer(paths, like), 5 * (row * count + i))
         c, s = cis((x * path[2] + y * path[3] + z * path[4]) * ratio)
-        p, q = c * path[0] - s * path[1], s * path[0] + c * path[1]
-        re, im, dr, di = re + p, im + q, dr - q * path[3], di + p * path[3]
+        p = c * path[0] - s * path[1]
+        q = s * path[0] + c * path[1]
+        re = re + p
+        im = im + q
+        dr = dr - q * path[3]
+        di = di + p * path[3]
     return re, im, dr * (TAU * ratio), di * (TAU * ratio)
 
 
 def matrix(job: Any) -> None:
     """out[d, k, n] = h[d, k, n]."""
-    like, a = job[0], integers(job)
-    users, atoms = a[1], a[3]
+    like = job[0]
+    a = integers(job)
+    users = a[1]
+    atoms = a[3]
     while True:
         drop = claim(a)
         if drop < 0:
@@ -71,9 +91,13 @@ def matrix(job: Any) -> None:
 
 def forward(job: Any) -> None:
     """out[d, k, s] = Σ_n h[d, k, n] · field[d, s, n]."""
-    like, a = job[0], integers(job)
-    streams, users, atoms = a[0], a[1], a[3]
-    field, out = pointer(a[7], like), pointer(a[9], like)
+    like = job[0]
+    a = integers(job)
+    streams = a[0]
+    users = a[1]
+    atoms = a[3]
+    field = pointer(a[7], like)
+    out = pointer(a[9], like)
     width = lanes(like)
     owner, h = scratch(2 * (atoms // width + 1), like)
     while True:
@@ -89,19 +113,27 @@ def forward(job: Any) -> None:
                 re = im = zeros(like)
                 for n in range(0, atoms, width):
                     xr, xi = load_complex(field, 2 * ((drop * streams + stream) * atoms + n), atoms - n)
-                    hr, hi = load(h, 2 * n), load(h, 2 * n + width)
-                    re, im = re + (hr * xr - hi * xi), im + (hr * xi + hi * xr)
+                    hr = load(h, 2 * n)
+                    hi = load(h, 2 * n + width)
+                    re = re + (hr * xr - hi * xi)
+                    im = im + (hr * xi + hi * xr)
                 at = 2 * ((drop * users + user) * streams + stream)
-                out[at], out[at + 1] = total(re), total(im)
+                out[at] = total(re)
+                out[at + 1] = total(im)
     release(owner)
 
 
 def backward(job: Any) -> None:
     """The gradients of `forward` by the field and by the offsets. The second is added to what is there."""
-    like, a = job[0], integers(job)
-    streams, users, atoms = a[0], a[1], a[3]
-    field, grad = pointer(a[7], like), pointer(a[9], like)
-    by_field, by_offset = a[10], a[11]
+    like = job[0]
+    a = integers(job)
+    streams = a[0]
+    users = a[1]
+    atoms = a[3]
+    field = pointer(a[7], like)
+    grad = pointer(a[9], like)
+    by_field = a[10]
+    by_offset = a[11]
     width = lanes(like)
     owner, h = scratch(4 * users, like)
     while True:
@@ -120,11 +152,16 @@ def backward(job: Any) -> None:
                 re = im = sr = si = zeros(like)
                 for user in range(users):
                     at = 2 * ((drop * users + user) * streams + stream)
-                    gr, gi = grad[at], grad[at + 1]
-                    hr, hi = load(h, 4 * width * user), load(h, 4 * width * user + width)
-                    dr, di = load(h, 4 * width * user + 2 * width), load(h, 4 * width * user + 3 * width)
-                    re, im = re + (hr * gr + hi * gi), im + (hr * gi - hi * gr)
-                    sr, si = sr + (dr * gr + di * gi), si + (dr * gi - di * gr)
+                    gr = grad[at]
+                    gi = grad[at + 1]
+                    hr = load(h, 4 * width * user)
+                    hi = load(h, 4 * width * user + width)
+                    dr = load(h, 4 * width * user + 2 * width)
+                    di = load(h, 4 * width * user + 3 * width)
+                    re = re + (hr * gr + hi * gi)
+                    im = im + (hr * gi - hi * gr)
+                    sr = sr + (dr * gr + di * gi)
+                    si = si + (dr * gi - di * gr)
                 at = 2 * ((drop * streams + stream) * atoms + n)
                 xr, xi = load_complex(field, at, atoms - n)
                 rise = rise + (sr * xr + si * xi)

@@ -13,7 +13,8 @@ TAU = 2 * math.pi
 inline = numba.njit(forceinline=True, error_model="numpy")
 
 
-_cosine, _sine = polynomial(*COSINE), polynomial(*SINE)
+_cosine = polynomial(*COSINE)
+_sine = polynomial(*SINE)
 
 
 @inline

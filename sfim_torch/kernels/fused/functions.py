@@ -54,7 +54,8 @@ class FusedHop:
 
         The offsets there are multiplied by `ratio`.
         """
-        sources, targets = self.source_xz.shape[0], self.target_xz.shape[0]
+        sources = self.source_xz.shape[0]
+        targets = self.target_xz.shape[0]
         backward = loop is hop_kernels.backward
         tiles = self.transposed_tiles if backward else self.tiles
         places = (self.source_xz.data_ptr(), self.target_xz.data_ptr(), address(tiles))
@@ -81,7 +82,8 @@ class FusedHop:
         by_source = by_target = None
         _, _, source_moves, target_moves = needs
         if source_moves or target_moves:
-            by_source, by_target = phase.new_zeros(drops, sources), torch.zeros_like(by_phase)
+            by_source = phase.new_zeros(drops, sources)
+            by_target = torch.zeros_like(by_phase)
         results = (by_field, by_phase, by_source, by_target)
         self._run(hop_kernels.backward, field, phase, *offsets, out, grad, *results)
         if parts == 1:
@@ -152,6 +154,7 @@ def network_gradients(
     """By y (if it `moves`), the loads and the sources."""
     drops, streams, _, points = currents.shape
     results = y.new_empty(y.shape) if moves else None, currents.new_empty(y.shape), currents.new_empty(currents.shape)
-    sizes, arrays = (streams, adjoints.shape[1], points), (xz, y, grad, currents, adjoints, *results)
+    sizes = (streams, adjoints.shape[1], points)
+    arrays = (xz, y, grad, currents, adjoints, *results)
     launch_on(network_kernels.gradients, drops, streams * points**2, sizes, arrays)
     return results

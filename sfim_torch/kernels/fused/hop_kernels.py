@@ -33,7 +33,9 @@ _TILE = 64
 
 @inline
 def _distance(x: Any, y: Any, z: Any, xz: Any, heights: Any, i: int) -> Any:
-    dx, dy, dz = x - xz[2 * i], y - heights[i], z - xz[2 * i + 1]
+    dx = x - xz[2 * i]
+    dy = y - heights[i]
+    dz = z - xz[2 * i + 1]
     return sqrt(dx * dx + dz * dz + dy * dy)
 
 
@@ -53,7 +55,8 @@ def _build(tile: Any, slopes: Any, atoms: Any, xz: Any, heights: Any, count: int
     distance = _distance(x, y, z, xz, heights, min(1, last))
     for i in range(count):
         cosine = (y - heights[i] if sign > 0 else heights[i] - y) * inverse
-        far, near = cosine * inverse, inverse * (1 / TAU)
+        far = cosine * inverse
+        near = inverse * (1 / TAU)
         store(tile, 2 * width * i, far * (near * c + s))
         store(tile, 2 * width * i + width, far * (near * s - c))
         if sign < 0:
@@ -83,9 +86,13 @@ def _live_streams(field: Any, streams: int, atoms: int, live: Any) -> int:
 def _accumulate(sums: Any, tile: Any, values: Any, count: int, sign: float, like: Any) -> None:
     """sums += Σ_i tile[i]·values[i], with the tile conjugated if `sign` is −1."""
     width = lanes(like)
-    rr, ri, ii, ir = load(sums, 0), load(sums, width), zeros(like), zeros(like)
+    rr = load(sums, 0)
+    ri = load(sums, width)
+    ii = zeros(like)
+    ir = zeros(like)
     for i in range(count):
-        re, im = load(tile, 2 * width * i), load(tile, 2 * width * i + width)
+        re = load(tile, 2 * width * i)
+        im = load(tile, 2 * width * i + width)
         rr = rr + re * values[2 * i]
         ri = ri + re * values[2 * i + 1]
         ir = ir + im * values[2 * i]
@@ -97,8 +104,12 @@ def _accumulate(sums: Any, tile: Any, values: Any, count: int, sign: float, like
 @inline
 def _rise(rises: Any, slopes: Any, inputs: Any, first: Any, second: Any, count: int, like: Any) -> Any:
     """rises[i] += Re(slopes[i] · Σ_s conj(g_s[i]) · inputs[s]) for two streams g_s; gives the sum over i."""
-    width, whole = lanes(like), zeros(like)
-    ar, ai, br, bi = load(inputs, 0), load(inputs, width), load(inputs, 2 * width), load(inputs, 3 * width)
+    width = lanes(like)
+    whole = zeros(like)
+    ar = load(inputs, 0)
+    ai = load(inputs, width)
+    br = load(inputs, 2 * width)
+    bi = load(inputs, 3 * width)
     for i in range(count):
         re = ar * first[2 * i] + ai * first[2 * i + 1] + br * second[2 * i] + bi * second[2 * i + 1]
         im = ai * first[2 * i] - ar * first[2 * i + 1] + bi * second[2 * i] - br * second[2 * i + 1]
@@ -118,22 +129,36 @@ def _heights(heights: Any, offsets: int, drop: int, count: int, ratio: Any) -> N
 
 def forward(job: Any) -> None:
     """out[d, s, n] = exp(j·phase[d, n]) · Σ_m Ω[d, n, m] · field[d, s, m]."""
-    gap, area, ratio, a = job[0], job[1], job[2], integers(job)
-    streams, sources, targets, parts = a[0], a[1], a[2], a[3]
-    source_xz, target_xz, matrix = a[4], a[5], a[6]
-    field, phase, source_y, target_y, out = a[7], a[8], a[9], a[10], a[11]
+    gap = job[0]
+    area = job[1]
+    ratio = job[2]
+    a = integers(job)
+    streams = a[0]
+    sources = a[1]
+    targets = a[2]
+    parts = a[3]
+    source_xz = a[4]
+    target_xz = a[5]
+    matrix = a[6]
+    field = a[7]
+    phase = a[8]
+    source_y = a[9]
+    target_y = a[10]
+    out = a[11]
     width = lanes(gap)
     blocks = (targets + width - 1) // width
     owner, built = scratch(2 * _TILE + 2 * streams + sources // width + 1, gap)
     sums = advance(built, 2 * _TILE * width)
     sy = advance(sums, 2 * streams * width)
     live = np.empty(streams, np.intp)
-    sxz, txz = pointer(source_xz, gap), pointer(target_xz, gap)
+    sxz = pointer(source_xz, gap)
+    txz = pointer(target_xz, gap)
     while True:
         item = claim(a)
         if item < 0:
             break
-        drop, part = item // parts, item % parts
+        drop = item // parts
+        part = item % parts
         x = advance(pointer(field, gap), 2 * drop * streams * sources)
         _heights(sy, source_y, drop, sources, ratio)
         active = _live_streams(x, streams, sources, live)
@@ -156,9 +181,11 @@ def forward(job: Any) -> None:
                     values = advance(x, 2 * (live[j] * sources + start))
                     _accumulate(advance(sums, 2 * width * live[j]), tile, values, count, 1.0, gap)
             c, s = cis(load_real(pointer(phase, gap), drop * targets + n, left) * (1 / TAU))
-            c, s = c * area, s * area
+            c = c * area
+            s = s * area
             for stream in range(streams):
-                re, im = load(sums, 2 * width * stream), load(sums, 2 * width * stream + width)
+                re = load(sums, 2 * width * stream)
+                im = load(sums, 2 * width * stream + width)
                 at = 2 * ((drop * streams + stream) * targets + n)
                 store_complex(pointer(out, gap), at, left, re * c - im * s, re * s + im * c)
     release(owner)
@@ -172,7 +199,8 @@ def _through_phase(
     for n in range(0, targets, lanes(area)):
         left = targets - n
         c, s = cis(load_real(phase, n, left) * (1 / TAU))
-        c, s = c * area, s * area
+        c = c * area
+        s = s * area
         turn = zeros(area)
         for stream in range(streams):
             at = 2 * (stream * targets + n)
@@ -188,12 +216,29 @@ def backward(job: Any) -> None:
 
     Those by the phases and the offsets are added to what is there.
     """
-    gap, area, ratio, a = job[0], job[1], job[2], integers(job)
-    streams, sources, targets, parts = a[0], a[1], a[2], a[3]
-    source_xz, target_xz, matrix = a[4], a[5], a[6]
-    field, phase, source_y, target_y, out = a[7], a[8], a[9], a[10], a[11]
-    grad, by_field, by_phase, by_source_y, by_target_y = a[12], a[13], a[14], a[15], a[16]
-    width, moves = lanes(gap), by_source_y | by_target_y
+    gap = job[0]
+    area = job[1]
+    ratio = job[2]
+    a = integers(job)
+    streams = a[0]
+    sources = a[1]
+    targets = a[2]
+    parts = a[3]
+    source_xz = a[4]
+    target_xz = a[5]
+    matrix = a[6]
+    field = a[7]
+    phase = a[8]
+    source_y = a[9]
+    target_y = a[10]
+    out = a[11]
+    grad = a[12]
+    by_field = a[13]
+    by_phase = a[14]
+    by_source_y = a[15]
+    by_target_y = a[16]
+    width = lanes(gap)
+    moves = by_source_y | by_target_y
     blocks = (sources + width - 1) // width
     owner, built = scratch(4 * _TILE + 4 * streams + 2 + targets + (2 * streams + 1) * (targets // width + 1), gap)
     slopes = advance(built, 2 * _TILE * width)
@@ -203,12 +248,14 @@ def backward(job: Any) -> None:
     ty = advance(rises, targets * width)
     g = advance(ty, (targets // width + 1) * width)
     live = np.empty(streams, np.intp)
-    sxz, txz = pointer(source_xz, gap), pointer(target_xz, gap)
+    sxz = pointer(source_xz, gap)
+    txz = pointer(target_xz, gap)
     while True:
         item = claim(a)
         if item < 0:
             break
-        drop, part = item // parts, item % parts
+        drop = item // parts
+        part = item % parts
         here = 2 * drop * streams * targets
         _through_phase(
             advance(pointer(grad, gap), here),
@@ -255,7 +302,8 @@ def backward(job: Any) -> None:
                     pair = advance(inputs, 2 * width * j)
                     fall = fall - _rise(advance(rises, width * start), slopes, pair, first, second, count, gap)
             for stream in range(streams):
-                re, im = load(sums, 2 * width * stream), load(sums, 2 * width * stream + width)
+                re = load(sums, 2 * width * stream)
+                im = load(sums, 2 * width * stream + width)
                 at = 2 * ((drop * streams + stream) * sources + m)
                 store_complex(pointer(by_field, gap), at, left, re, im)
             if by_source_y:

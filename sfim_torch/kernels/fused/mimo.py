@@ -17,7 +17,8 @@ class FusedProduct:
     """(left [D, ..., I, P], right [D, ..., I, Q]) → `contracted`."""
 
     def _run(self, loop: Any, left: Tensor, right: Tensor, *tensors: Tensor) -> None:
-        sizes, held = (*left.shape[-2:], right.shape[-1]), list(map(dense, (left, right, *tensors)))
+        sizes = (*left.shape[-2:], right.shape[-1])
+        held = list(map(dense, (left, right, *tensors)))
         job = Job(loop, 4 * math.prod(sizes), (*sizes, *map(address, held)))
         launch(job, left.dtype.to_real(), math.prod(left.shape[:-2]))
 
@@ -29,7 +30,8 @@ class FusedProduct:
     def backward(
         self, needs: Sequence[bool], grad: Tensor, out: Tensor, left: Tensor, right: Tensor
     ) -> Sequence[Tensor]:
-        by_left, by_right = left.new_empty(left.shape), right.new_empty(right.shape)
+        by_left = left.new_empty(left.shape)
+        by_right = right.new_empty(right.shape)
         self._run(mimo_kernels.product_gradients, left, right, grad, by_left, by_right)
         return by_left, by_right
 

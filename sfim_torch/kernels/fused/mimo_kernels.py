@@ -16,14 +16,20 @@ def _get(memory: Any, index: int) -> complex:
 
 @inline
 def _put(memory: Any, index: int, value: complex) -> None:
-    memory[2 * index], memory[2 * index + 1] = value.real, value.imag
+    memory[2 * index] = value.real
+    memory[2 * index + 1] = value.imag
 
 
 def product(job: Any) -> None:
     """out[r, p, q] = Σ_i left[r, i, p] · right[r, i, q]."""
-    like, a = job[0], integers(job)
-    paths, rows, columns = a[0], a[1], a[2]
-    left, right, out = pointer(a[3], like), pointer(a[4], like), pointer(a[5], like)
+    like = job[0]
+    a = integers(job)
+    paths = a[0]
+    rows = a[1]
+    columns = a[2]
+    left = pointer(a[3], like)
+    right = pointer(a[4], like)
+    out = pointer(a[5], like)
     while True:
         item = claim(a)
         if item < 0:
@@ -38,10 +44,16 @@ def product(job: Any) -> None:
 
 def product_gradients(job: Any) -> None:
     """By `left` and by `right`."""
-    like, a = job[0], integers(job)
-    paths, rows, columns = a[0], a[1], a[2]
-    left, right, grad = pointer(a[3], like), pointer(a[4], like), pointer(a[5], like)
-    by_left, by_right = pointer(a[6], like), pointer(a[7], like)
+    like = job[0]
+    a = integers(job)
+    paths = a[0]
+    rows = a[1]
+    columns = a[2]
+    left = pointer(a[3], like)
+    right = pointer(a[4], like)
+    grad = pointer(a[5], like)
+    by_left = pointer(a[6], like)
+    by_right = pointer(a[7], like)
     while True:
         item = claim(a)
         if item < 0:
@@ -66,7 +78,10 @@ def _orthogonalize(job: Any, first: int, user: int, columns: Any, scales: Any, s
     It leaves the `columns` [stream, antennas + streams] of X stacked on I, made orthogonal but not normalized.
     """
     a = integers(job)
-    antennas, streams, own, arriving = a[2], a[3], a[3] // a[4], pointer(a[5], job[0])
+    antennas = a[2]
+    streams = a[3]
+    own = a[3] // a[4]
+    arriving = pointer(a[5], job[0])
     signal = 0.0
     for antenna in range(antennas):
         for stream in range(user * own, (user + 1) * own):
@@ -99,10 +114,17 @@ def rates(job: Any) -> None:
 
     The job's scalars are the noise and the easing.
     """
-    like, a = job[0], integers(job)
-    tones, groups, antennas, streams, users, out = a[0], a[1], a[2], a[3], a[4], pointer(a[6], like)
+    like = job[0]
+    a = integers(job)
+    tones = a[0]
+    groups = a[1]
+    antennas = a[2]
+    streams = a[3]
+    users = a[4]
+    out = pointer(a[6], like)
     columns = np.empty((streams, antennas + streams), np.complex128)
-    scales, sinrs = np.empty(streams), np.empty(streams)
+    scales = np.empty(streams)
+    sinrs = np.empty(streams)
     while True:
         drop = claim(a)
         if drop < 0:
@@ -122,11 +144,19 @@ def rate_gradients(job: Any) -> None:
 
     A column q = (q₁, q₂), split where X ends and I begins, adds ln(1 + SINR) nats and the slope 2·q₁·q₂ᴴ/‖q‖².
     """
-    like, a = job[0], integers(job)
-    tones, groups, antennas, streams, users = a[0], a[1], a[2], a[3], a[4]
-    grad, by_arriving, own = pointer(a[6], like), pointer(a[7], like), streams // users
+    like = job[0]
+    a = integers(job)
+    tones = a[0]
+    groups = a[1]
+    antennas = a[2]
+    streams = a[3]
+    users = a[4]
+    grad = pointer(a[6], like)
+    by_arriving = pointer(a[7], like)
+    own = streams // users
     columns = np.empty((streams, antennas + streams), np.complex128)
-    scales, sinrs = np.empty(streams), np.empty(streams)
+    scales = np.empty(streams)
+    sinrs = np.empty(streams)
     while True:
         drop = claim(a)
         if drop < 0:

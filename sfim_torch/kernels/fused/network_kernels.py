@@ -33,12 +33,19 @@ def _fill(panel: Any, first: int, last: int, xz: Any, y: Any, loads: Any, spare:
     width = lanes(y[0])
     for lane in range(width):
         point = min(first + lane, last - 1) // 2
-        spare[lane], spare[width + lane], spare[2 * width + lane] = xz[2 * point], y[point], xz[2 * point + 1]
+        spare[lane] = xz[2 * point]
+        spare[width + lane] = y[point]
+        spare[2 * width + lane] = xz[2 * point + 1]
         spare[3 * width + lane] = lane % 2
-    rx, ry, rz, magnetic = load(spare, 0), load(spare, width), load(spare, 2 * width), load(spare, 3 * width)
+    rx = load(spare, 0)
+    ry = load(spare, width)
+    rz = load(spare, 2 * width)
+    magnetic = load(spare, 3 * width)
     electric = 1 - magnetic
     for point in range(last // 2):
-        dx, dy, dz = rx - xz[2 * point], ry - y[point], rz - xz[2 * point + 1]
+        dx = rx - xz[2 * point]
+        dy = ry - y[point]
+        dz = rz - xz[2 * point + 1]
         _, inverse, q, wr, wi = _separation(dx, dy, dz)
         along = (dx * electric + dz * magnetic) * inverse
         along = along * along
@@ -48,8 +55,10 @@ def _fill(panel: Any, first: int, last: int, xz: Any, y: Any, loads: Any, spare:
         set_column(panel, 2 * point, lr * electric - ur * magnetic, li * electric - ui * magnetic)
         set_column(panel, 2 * point + 1, ur * electric - lr * magnetic, ui * electric - li * magnetic)
     for row in range(first, last):
-        at, sign = 2 * width * row + row - first, 1 - 2 * (row % 2)
-        panel[at], panel[at + width] = sign * (1 + loads[row & -2]), sign * loads[row | 1]
+        at = 2 * width * row + row - first
+        sign = 1 - 2 * (row % 2)
+        panel[at] = sign * (1 + loads[row & -2])
+        panel[at + width] = sign * loads[row | 1]
 
 
 @inline
@@ -62,9 +71,13 @@ def _is_zero(numbers: Any, count: int) -> bool:
 
 def solve(job: Any) -> None:
     """Replace each drop's right-hand sides [sides, 2, points] by the solutions, and give its largest |1/pivot|²."""
-    like, a = job[0], integers(job)
-    sides, points = a[0], a[1]
-    size, width, worst = 2 * points, lanes(like), pointer(a[6], like)
+    like = job[0]
+    a = integers(job)
+    sides = a[0]
+    points = a[1]
+    size = 2 * points
+    width = lanes(like)
+    worst = pointer(a[6], like)
     owner, panel = scratch(2 * size + 4 + (lower_size(size) + 2 * size) // width + 1, like)
     spare = advance(panel, 2 * size * width)
     inverse = advance(spare, 4 * width)
@@ -73,8 +86,10 @@ def solve(job: Any) -> None:
         drop = claim(a)
         if drop < 0:
             break
-        xz, y = pointer(a[2], like), advance(pointer(a[3], like), drop * points)
-        loads, given = advance(pointer(a[4], like), drop * size), advance(pointer(a[5], like), drop * sides * 2 * size)
+        xz = pointer(a[2], like)
+        y = advance(pointer(a[3], like), drop * points)
+        loads = advance(pointer(a[4], like), drop * size)
+        given = advance(pointer(a[5], like), drop * sides * 2 * size)
         worst[drop] = 0
         if _is_zero(given, sides * 2 * size):
             continue
@@ -88,13 +103,17 @@ def solve(job: Any) -> None:
             for row in range(size):
                 set_column(panel, row, zeros(like), zeros(like))
                 for lane in range(count):
-                    at, slot = 2 * ((first + lane) * size + row % 2 * points + row // 2), 2 * width * row + lane
-                    panel[slot], panel[slot + width] = given[at], given[at + 1]
+                    at = 2 * ((first + lane) * size + row % 2 * points + row // 2)
+                    slot = 2 * width * row + lane
+                    panel[slot] = given[at]
+                    panel[slot + width] = given[at + 1]
             substitute(panel, size, factors)
             for row in range(size):
                 for lane in range(count):
-                    at, slot = 2 * ((first + lane) * size + row % 2 * points + row // 2), 2 * width * row + lane
-                    given[at], given[at + 1] = panel[slot], panel[slot + width]
+                    at = 2 * ((first + lane) * size + row % 2 * points + row // 2)
+                    slot = 2 * width * row + lane
+                    given[at] = panel[slot]
+                    given[at + 1] = panel[slot + width]
     release(owner)
 
 
@@ -103,7 +122,10 @@ def _slope(dx: Any, dy: Any, dz: Any, sums: Any) -> Any:
     """Re(z_ee′·ee − z_mm′·mm + z_em′·em), with derivatives by Δy and `sums` the parts of (ee, mm, em)."""
     eer, eei, mmr, mmi, emr, emi = sums
     distance, inverse, q, wr, wi = _separation(dx, dy, dz)
-    nx, ny, nz, far = dx * inverse, dy * inverse, dz * inverse, distance * TAU
+    nx = dx * inverse
+    ny = dy * inverse
+    nz = dz * inverse
+    far = distance * TAU
     ar, ai = _times(3 * q * q - 2, far - 3 * q, eer - mmr, eei - mmi)
     br, bi = _times(15 * q * q - 6, far - 15 * q, nx * nx * eer - nz * nz * mmr, nx * nx * eei - nz * nz * mmi)
     cr, ci = _times(1 - 3 * ny * ny, q + ny * ny * (far - 3 * q), emr, emi)
@@ -116,10 +138,16 @@ def _pair_sums(rows: Any, columns: Any, count: int) -> Any:
     width = lanes(rows[0])
     eer = eei = mmr = mmi = emr = emi = zeros(rows[0])
     for field in range(count):
-        left, right = advance(rows, 4 * width * field), advance(columns, 4 * (field ^ 1))
-        er, ei, mr, mi = load(left, 0), load(left, width), load(left, 2 * width), load(left, 3 * width)
-        eer, eei = eer + er * right[0] - ei * right[1], eei + er * right[1] + ei * right[0]
-        mmr, mmi = mmr + mr * right[2] - mi * right[3], mmi + mr * right[3] + mi * right[2]
+        left = advance(rows, 4 * width * field)
+        right = advance(columns, 4 * (field ^ 1))
+        er = load(left, 0)
+        ei = load(left, width)
+        mr = load(left, 2 * width)
+        mi = load(left, 3 * width)
+        eer = eer + er * right[0] - ei * right[1]
+        eei = eei + er * right[1] + ei * right[0]
+        mmr = mmr + mr * right[2] - mi * right[3]
+        mmi = mmi + mr * right[3] + mi * right[2]
         emr = emr + (er * right[2] - ei * right[3] - mr * right[0] + mi * right[1])
         emi = emi + (er * right[3] + ei * right[2] - mr * right[1] - mi * right[0])
     return eer, eei, mmr, mmi, emr, emi
@@ -155,10 +183,19 @@ def _by_height(out: Any, points: int, count: int, xz: Any, y: Any, fields: Any, 
 
 def gradients(job: Any) -> None:
     """By the heights, the loads and the sources, from the currents [streams, 2, points] and the users' adjoints."""
-    like, a = job[0], integers(job)
-    streams, users, points = a[0], a[1], a[2]
-    xz, y, grad, currents = pointer(a[3], like), pointer(a[4], like), pointer(a[5], like), pointer(a[6], like)
-    adjoints, by_y, by_load, by_source = pointer(a[7], like), a[8], pointer(a[9], like), pointer(a[10], like)
+    like = job[0]
+    a = integers(job)
+    streams = a[0]
+    users = a[1]
+    points = a[2]
+    xz = pointer(a[3], like)
+    y = pointer(a[4], like)
+    grad = pointer(a[5], like)
+    currents = pointer(a[6], like)
+    adjoints = pointer(a[7], like)
+    by_y = a[8]
+    by_load = pointer(a[9], like)
+    by_source = pointer(a[10], like)
     width = lanes(like)
     owner, rows = scratch(8 * streams + points + 8 * streams * points // width + 1, like)
     sums = advance(rows, 8 * streams * width)
@@ -173,16 +210,24 @@ def gradients(job: Any) -> None:
                 for kind in range(2):
                     re = im = 0.0
                     for row in range(drop * users, (drop + 1) * users):
-                        by, at = 2 * (row * streams + stream), 2 * ((2 * row + kind) * points + point)
+                        by = 2 * (row * streams + stream)
+                        at = 2 * ((2 * row + kind) * points + point)
                         pr, pi = _times(grad[by], -grad[by + 1], adjoints[at], adjoints[at + 1])
-                        re, im = re + pr, im + pi
+                        re = re + pr
+                        im = im + pi
                     at = 2 * (((drop * streams + stream) * 2 + kind) * points + point)
                     slot = advance(fields, 8 * (point * streams + stream) + 2 * kind)
-                    slot[0], slot[1], slot[4], slot[5] = currents[at], currents[at + 1], re, im
-                    by_source[at], by_source[at + 1] = re, -im
+                    slot[0] = currents[at]
+                    slot[1] = currents[at + 1]
+                    slot[4] = re
+                    slot[5] = im
+                    by_source[at] = re
+                    by_source[at + 1] = -im
                     pr, pi = _times(currents[at], currents[at + 1], re, im)
-                    load_re, load_im = load_re + (2 * kind - 1) * pr, load_im - (2 * kind - 1) * pi
-            by_load[2 * (drop * points + point)], by_load[2 * (drop * points + point) + 1] = load_re, load_im
+                    load_re = load_re + (2 * kind - 1) * pr
+                    load_im = load_im - (2 * kind - 1) * pi
+            by_load[2 * (drop * points + point)] = load_re
+            by_load[2 * (drop * points + point) + 1] = load_im
         if by_y:
             out = advance(pointer(by_y, like), drop * points)
             _by_height(out, points, 2 * streams, xz, advance(y, drop * points), fields, rows, sums)

@@ -15,7 +15,8 @@ def _powers(heard: Any, user: int, users: int, tones: int, job: Any) -> Any:
     """(signal, eased interference plus noise, the easing's factor) of one user on one tone."""
     signal = others = job[0] - job[0]
     for stream in range(users):
-        re, im = heard[2 * stream * tones], heard[2 * stream * tones + 1]
+        re = heard[2 * stream * tones]
+        im = heard[2 * stream * tones + 1]
         if stream == user:
             signal = re * re + im * im
         else:
@@ -26,14 +27,19 @@ def _powers(heard: Any, user: int, users: int, tones: int, job: Any) -> Any:
 
 def forward(job: Any) -> None:
     """rates[d, k], the mean over the tones."""
-    like, a = job[0], integers(job)
-    users, tones, received, rates = a[0], a[1], pointer(a[2], like), pointer(a[3], like)
+    like = job[0]
+    a = integers(job)
+    users = a[0]
+    tones = a[1]
+    received = pointer(a[2], like)
+    rates = pointer(a[3], like)
     while True:
         drop = claim(a)
         if drop < 0:
             break
         for user in range(users):
-            row, nats = drop * users + user, 0.0
+            row = drop * users + user
+            nats = 0.0
             for tone in range(tones):
                 signal, floor, _ = _powers(advance(received, 2 * (row * users * tones + tone)), user, users, tones, job)
                 nats += math.log1p(signal / floor)
@@ -42,14 +48,13 @@ def forward(job: Any) -> None:
 
 def backward(job: Any) -> None:
     """The gradient by `received`, with the easing's factor held fixed."""
-    like, a = job[0], integers(job)
-    users, tones, received, grad, by_received = (
-        a[0],
-        a[1],
-        pointer(a[2], like),
-        pointer(a[3], like),
-        pointer(a[4], like),
-    )
+    like = job[0]
+    a = integers(job)
+    users = a[0]
+    tones = a[1]
+    received = pointer(a[2], like)
+    grad = pointer(a[3], like)
+    by_received = pointer(a[4], like)
     while True:
         drop = claim(a)
         if drop < 0:
@@ -62,5 +67,7 @@ def backward(job: Any) -> None:
                 gain = weight / (floor + signal)
                 loss = -gain * discount * signal / floor
                 for stream in range(users):
-                    at, slope = first + 2 * stream * tones, gain if stream == user else loss
-                    by_received[at], by_received[at + 1] = slope * received[at], slope * received[at + 1]
+                    at = first + 2 * stream * tones
+                    slope = gain if stream == user else loss
+                    by_received[at] = slope * received[at]
+                    by_received[at + 1] = slope * received[at + 1]

@@ -155,7 +155,8 @@ def total(typing: Any, x: Any) -> Any:
     """The sum of a vector's lanes, in an order that is the same on every processor."""
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        value, width = args[0], x.lanes
+        value = args[0]
+        width = x.lanes
         while width > 1:
             width //= 2
             halves = (_indices(range(start, start + width)) for start in (0, width))
@@ -196,7 +197,8 @@ def gather(typing: Any, memory: Any, offsets: Any) -> Any:
     """The numbers at `offsets`, a vector of whole numbers."""
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        places, value = builder.fptosi(args[1], ir.VectorType(_INT32, offsets.lanes)), args[1].type(None)
+        places = builder.fptosi(args[1], ir.VectorType(_INT32, offsets.lanes))
+        value = args[1].type(None)
         for lane in map(_INT32, range(offsets.lanes)):
             number = builder.load(builder.gep(args[0], [builder.extract_element(places, lane)]))
             value = builder.insert_element(value, number, lane)
@@ -227,7 +229,8 @@ def _is_whole(builder: Any, count: Any, width: int) -> Any:
 
 def _masked_load(context: Any, builder: Any, args: Any, vector: _Vector, repeat: int) -> Any:
     kind = ir.VectorType(context.get_value_type(vector.dtype), vector.lanes * repeat)
-    address, result = _address(builder, args[0], args[1], kind), cgutils.alloca_once(builder, kind)
+    address = _address(builder, args[0], args[1], kind)
+    result = cgutils.alloca_once(builder, kind)
     with _is_whole(builder, args[2], vector.lanes) as (whole, part):
         with whole:
             builder.store(builder.load(address, align=4, typ=kind), result)
@@ -240,7 +243,8 @@ def _masked_load(context: Any, builder: Any, args: Any, vector: _Vector, repeat:
 
 
 def _masked_store(builder: Any, args: Any, value: Any, repeat: int) -> None:
-    address, width = _address(builder, args[0], args[1], value.type), value.type.count // repeat
+    address = _address(builder, args[0], args[1], value.type)
+    width = value.type.count // repeat
     with _is_whole(builder, args[2], width) as (whole, part):
         with whole:
             builder.store(value, address, align=4)

@@ -38,7 +38,8 @@ def _less(re: Any, im: Any, xr: Any, xi: Any, factor: Any, at: int) -> Any:
 
 @inline
 def _divided(re: Any, im: Any, inverse: Any, column: int) -> Any:
-    pr, pi = inverse[2 * column], inverse[2 * column + 1]
+    pr = inverse[2 * column]
+    pi = inverse[2 * column + 1]
     return re * pr - im * pi, re * pi + im * pr
 
 
@@ -49,13 +50,19 @@ def _settle(panel: Any, column: int, re: Any, im: Any, first: int, last: int, fa
     width = lanes(panel[0])
     set_column(panel, column, re, im)
     if column >= first:
-        pr, pi = panel[2 * width * column + column - first], panel[2 * width * column + width + column - first]
-        inverse[2 * column], inverse[2 * column + 1] = pr / (pr * pr + pi * pi), -pi / (pr * pr + pi * pi)
+        pr = panel[2 * width * column + column - first]
+        pi = panel[2 * width * column + width + column - first]
+        inverse[2 * column] = pr / (pr * pr + pi * pi)
+        inverse[2 * column + 1] = -pi / (pr * pr + pi * pi)
     re, im = _divided(re, im, inverse, column)
     store_complex(spare, 0, width, re, im)
     for row in range(max(first, column & -2), last, 2):
-        given, kept = advance(spare, 2 * (row - first)), advance(lower, lower_size(row) + 4 * column)
-        kept[0], kept[1], kept[2], kept[3] = given[0], given[1], given[2], given[3]
+        given = advance(spare, 2 * (row - first))
+        kept = advance(lower, lower_size(row) + 4 * column)
+        kept[0] = given[0]
+        kept[1] = given[1]
+        kept[2] = given[2]
+        kept[3] = given[3]
 
 
 @inline

@@ -81,7 +81,8 @@ def _openmp() -> Any:
         start = ctypes.CDLL(sys.modules["torch._C"].__file__).GOMP_parallel
     except (OSError, AttributeError):
         return None
-    start.argtypes, start.restype = [_Kernel, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    start.argtypes = [_Kernel, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    start.restype = None
     return start
 
 
@@ -109,7 +110,8 @@ def _start(function: Callable[[Any], None], single: bool, items: int, work: int,
         start(kernel, job, threads, 0)
     else:
         list(_pool(os.getpid(), threads).map(kernel, [job] * threads))
-    claimed, offered = job[SCALAR_WORDS], job[SCALAR_WORDS + 1]
+    claimed = job[SCALAR_WORDS]
+    offered = job[SCALAR_WORDS + 1]
     if claimed < items or offered != items:
         raise MemoryError("the fused kernel could not allocate its scratch memory")
 
@@ -129,14 +131,17 @@ class Chain:
 
     def __init__(self, jobs: Sequence[Job], dtype: torch.dtype, drops: int, owners: object) -> None:
         require_precision(dtype)
-        single, stages = dtype == torch.float32, bytearray()
+        single = dtype == torch.float32
+        stages = bytearray()
         for job in jobs:
             packed = _packed(single, 0, job.integers, job.scalars)
             stages += struct.pack("2q", _compiled(job.kernel, single).address, len(packed) // 8) + packed
         size = min(_DROPS_AN_ITEM, -(-drops // (8 * torch.get_num_threads())))
-        items, work = -(-drops // size), size * sum([job.work for job in jobs])
+        items = -(-drops // size)
+        work = size * sum([job.work for job in jobs])
         head = _packed(single, items, (drops, size, len(stages) // 8), ())
-        self._arguments, self._owners = (single, items, work, head + stages), owners
+        self._arguments = (single, items, work, head + stages)
+        self._owners = owners
 
     def __call__(self) -> None:
         _start(chain, *self._arguments)

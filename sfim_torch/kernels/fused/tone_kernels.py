@@ -55,19 +55,25 @@ def _add(rows: Any, row: int, re: Any, im: Any, like: Any) -> None:
 @inline
 def _channel(responses: Any, weights: Any, gains: Any, antenna: int, a: Any, like: Any) -> Any:
     """From one antenna to the receiver whose `responses` and gathered `gains` these are."""
-    paths, antennas, nodes = a[1], a[2], a[3]
+    paths = a[1]
+    antennas = a[2]
+    nodes = a[3]
     re = im = zeros(like)
     for path in range(paths):
-        at, rr = advance(responses, 2 * nodes * (path * antennas + antenna)), zeros(like)
+        at = advance(responses, 2 * nodes * (path * antennas + antenna))
+        rr = zeros(like)
         ri = ir = ii = rr
         for node in range(nodes):
             wr, wi = _row(weights, node, like)
-            rr, ri = rr + wr * at[2 * node], ri + wr * at[2 * node + 1]
-            ir, ii = ir + wi * at[2 * node], ii + wi * at[2 * node + 1]
+            rr = rr + wr * at[2 * node]
+            ri = ri + wr * at[2 * node + 1]
+            ir = ir + wi * at[2 * node]
+            ii = ii + wi * at[2 * node + 1]
         gr, gi = _row(gains, path, like)
         pr = rr - ii
         pi = ri + ir
-        re, im = re + (gr * pr - gi * pi), im + (gr * pi + gi * pr)
+        re = re + (gr * pr - gi * pi)
+        im = im + (gr * pi + gi * pr)
     return re, im
 
 
@@ -76,11 +82,22 @@ def forward(job: Any) -> None:
 
     Σ_i gains[d, k, i, f] Σ_q weights[q, f] · responses[d, k, i, m, q].
     """
-    like, a = job[0], integers(job)
-    users, paths, antennas, nodes, streams, tones = a[0], a[1], a[2], a[3], a[4], a[5]
-    all_weights, all_responses, all_gains = pointer(a[6], like), pointer(a[7], like), pointer(a[8], like)
-    excitation, channel, out = pointer(a[9], like), pointer(a[10], like), pointer(a[11], like)
-    pair, feeds = 2 * lanes(like), streams * antennas
+    like = job[0]
+    a = integers(job)
+    users = a[0]
+    paths = a[1]
+    antennas = a[2]
+    nodes = a[3]
+    streams = a[4]
+    tones = a[5]
+    all_weights = pointer(a[6], like)
+    all_responses = pointer(a[7], like)
+    all_gains = pointer(a[8], like)
+    excitation = pointer(a[9], like)
+    channel = pointer(a[10], like)
+    out = pointer(a[11], like)
+    pair = 2 * lanes(like)
+    feeds = streams * antennas
     owner, weights = scratch(2 * (nodes + paths + feeds + streams), like)
     gains = advance(weights, pair * nodes)
     fed = advance(gains, pair * paths)
@@ -116,18 +133,33 @@ def _inner_product(first: Any, second: Any, blocks: int, like: Any) -> Any:
     for block in range(blocks):
         ar, ai = _row(first, block, like)
         br, bi = _row(second, block, like)
-        rr, ri, ir, ii = rr + ar * br, ri + ar * bi, ir + ai * br, ii + ai * bi
+        rr = rr + ar * br
+        ri = ri + ar * bi
+        ir = ir + ai * br
+        ii = ii + ai * bi
     return total(rr + ii), total(ri - ir)
 
 
 def backward(job: Any) -> None:
     """The gradients of `forward` by the responses and by the excitation."""
-    like, a = job[0], integers(job)
-    users, paths, antennas, nodes, streams, tones = a[0], a[1], a[2], a[3], a[4], a[5]
-    all_weights, all_gains, excitation = pointer(a[6], like), pointer(a[8], like), pointer(a[9], like)
-    channel, all_grads = pointer(a[10], like), pointer(a[11], like)
-    by_responses, by_excitation = pointer(a[12], like), pointer(a[13], like)
-    width, pair, feeds = lanes(like), 2 * lanes(like), streams * antennas
+    like = job[0]
+    a = integers(job)
+    users = a[0]
+    paths = a[1]
+    antennas = a[2]
+    nodes = a[3]
+    streams = a[4]
+    tones = a[5]
+    all_weights = pointer(a[6], like)
+    all_gains = pointer(a[8], like)
+    excitation = pointer(a[9], like)
+    channel = pointer(a[10], like)
+    all_grads = pointer(a[11], like)
+    by_responses = pointer(a[12], like)
+    by_excitation = pointer(a[13], like)
+    width = lanes(like)
+    pair = 2 * lanes(like)
+    feeds = streams * antennas
     blocks = (tones + width - 1) // width
     owner, fed = scratch(2 * (2 * feeds + streams + blocks * (nodes + 1 + users * antennas)), like)
     by_fed = advance(fed, pair * feeds)
@@ -145,7 +177,8 @@ def backward(job: Any) -> None:
             break
         for block in range(blocks):
             first = block * width
-            left, at = tones - first, 2 * (drop * tones + first) * feeds
+            left = tones - first
+            at = 2 * (drop * tones + first) * feeds
             _gather_turned(fed, advance(excitation, at), feeds, left, like)
             clear(by_fed, 2 * feeds, like)
             for user in range(users):
@@ -157,12 +190,14 @@ def backward(job: Any) -> None:
                     for stream in range(streams):
                         gr, gi = _row(grad, stream, like)
                         xr, xi = _row(fed, stream * antennas + antenna, like)
-                        re, im = re + (gr * xr + gi * xi), im + (gi * xr - gr * xi)
+                        re = re + (gr * xr + gi * xi)
+                        im = im + (gi * xr - gr * xi)
                         _add(by_fed, stream * antennas + antenna, gr * hr + gi * hi, gi * hr - gr * hi, like)
                     _put(by_channel, (user * antennas + antenna) * blocks + block, re, im, like)
             _scatter_turned(by_fed, advance(by_excitation, at), feeds, left, like)
         for user_path in range(users * paths):
-            row, user = drop * users * paths + user_path, user_path // paths
+            row = drop * users * paths + user_path
+            user = user_path // paths
             for antenna in range(antennas):
                 for block in range(blocks):
                     gr, gi = load_complex(all_gains, 2 * (row * tones + block * width), tones - block * width)

@@ -17,7 +17,8 @@ Tensors = Sequence[Tensor]
 def adam_update(
     parameters: Tensors, grads: Tensors, means: Tensors, squares: Tensors, step: float, constants: array
 ) -> None:
-    integers, held = [constants.buffer_info()[0]], list(map(dense, grads))
+    integers = [constants.buffer_info()[0]]
+    held = list(map(dense, grads))
     for tensors in zip(parameters, held, means, squares, strict=True):
         require_alike(*tensors)
         integers += tensors[0].numel(), *map(Tensor.data_ptr, tensors)
@@ -29,7 +30,8 @@ def sphere_update(
     weights: Tensor, grad: Tensor, means: Tensor, squares: Tensor, step: float, constants: array, signed: bool
 ) -> None:
     """`squares` has one number for each drop."""
-    drops, held = weights.shape[0], (weights, dense(grad), means, squares)
+    drops = weights.shape[0]
+    held = (weights, dense(grad), means, squares)
     require_alike(weights, held[1], means)
     integers = (constants.buffer_info()[0], size := weights.numel() // drops, *map(Tensor.data_ptr, held), signed)
     launch(Job(adam_kernels.on_sphere, 16 * size, integers, (step,)), weights.dtype, drops)

@@ -73,7 +73,8 @@ def forward(
             y = tl.load(offset + drop * atoms + n, n < atoms * has_offset, 0.0)
             hr, hi, _, _ = _channel(x, y, z, paths + user * count * width, count, width, tl.load(ratio))
             more_re, more_im = load_pair(fixed, user * atoms + n, n < atoms * has_fixed)
-            hr, hi = hr + more_re, hi + more_im
+            hr = hr + more_re
+            hi = hi + more_im
             at, mask = in_field(drop, first, n, streams, atoms)
             vr, vi = load_pair(field, at, mask)
             re += hr * vr - hi * vi
@@ -109,12 +110,14 @@ def backward(
         stream = streams_from(first)
         at, mask = in_field(drop, first, n, streams, atoms)
         vr, vi = load_pair(field, at, mask)
-        re, im = tl.zeros_like(vr), tl.zeros_like(vr)
+        re = tl.zeros_like(vr)
+        im = tl.zeros_like(vr)
         for k in range(users):
             user = drop * users + k
             hr, hi, dr, di = _channel(x, y, z, paths + user * count * width, count, width, tl.load(ratio))
             more_re, more_im = load_pair(fixed, user * atoms + n, n < atoms * has_fixed)
-            hr, hi = hr + more_re, hi + more_im
+            hr = hr + more_re
+            hi = hi + more_im
             gr, gi = load_pair(grad, user * streams + stream, stream < streams)
             re += hr * gr + hi * gi
             im += hr * gi - hi * gr

@@ -76,7 +76,8 @@ def store_pair(memory: tl.tensor, index: tl.tensor, re: tl.tensor, im: tl.tensor
 @triton.jit
 def own_points(count: tl.tensor) -> tuple:
     """(drop, indices [1, POINTS]) of this program, where each drop's `count` points are shared out in blocks."""
-    program, blocks = tl.program_id(0), (count + POINTS - 1) // POINTS
+    program = tl.program_id(0)
+    blocks = (count + POINTS - 1) // POINTS
     return (program // blocks).to(tl.int64), program % blocks * POINTS + tl.arange(0, POINTS)[None, :]
 
 

@@ -104,7 +104,8 @@ class TritonReception:
     def backward(self, needs: Sequence[bool], grad: Tensor, out: Tensor, *inputs: Any) -> tuple[Tensor | None, ...]:
         _, paths, _, field, _ = inputs
         drops, _, atoms = field.shape
-        by_field, by_offset = field.new_empty(field.shape), paths.new_empty(drops, atoms)
+        by_field = field.new_empty(field.shape)
+        by_offset = paths.new_empty(drops, atoms)
         self._run(channel_kernels.backward, drops * _blocks(atoms), inputs, grad, by_field, by_offset)
         *_, surface_moves = needs
         return None, None, None, by_field, by_offset if surface_moves else None
