@@ -11,8 +11,8 @@ from torch.utils._pytree import tree_leaves
 
 import sfim_torch as sfim
 from sfim_torch.kernels.gpu import functions
-from sfim_torch.solvers.driver import Driver
-from sfim_torch.solvers.starts import random_start
+from sfim_torch.solvers.history import Driver
+from sfim_torch.solvers.job import random_start
 
 DEVICE = "cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda"
 CELL = sfim.Hardware(cell=sfim.load_cell(Path(__file__).parents[1] / "tests/data/cells/plain.csv"))

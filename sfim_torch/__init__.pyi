@@ -16,16 +16,9 @@ from .drops.traced import Placement as Placement
 from .exceptions import SfimError as SfimError
 from .exceptions import SfimWarning as SfimWarning
 from .geometry import Geometry as Geometry
-from .model.coupled import CoupledStack as CoupledStack
-from .model.downlink import Downlink as Downlink
-from .model.downlink import Uplink as Uplink
-from .model.hardware import Hardware as Hardware
-from .model.impairments import Impairments as Impairments
-from .model.layer import Layer as Layer
-from .model.sensing import Sensing as Sensing
-from .model.stack import Stack as Stack
-from .model.surface import Wave as Wave
-from .model.variables import Variables as Variables
+from .link.module import Downlink as Downlink
+from .link.module import Uplink as Uplink
+from .link.sensing import Sensing as Sensing
 from .objectives import CustomObjective as CustomObjective
 from .objectives import MaxMin as MaxMin
 from .objectives import MinPower as MinPower
@@ -48,8 +41,15 @@ from .plots.stack import plot_stack as plot_stack
 from .solvers.adam import Adam as Adam
 from .solvers.paper import Paper as Paper
 from .solvers.problem import Problem as Problem
-from .solvers.search import Search as Search
+from .solvers.search.solver import Search as Search
+from .stack.coupled import CoupledStack as CoupledStack
+from .stack.hardware import Hardware as Hardware
+from .stack.impairments import Impairments as Impairments
+from .stack.layer import Layer as Layer
+from .stack.layer import Wave as Wave
+from .stack.stack import Stack as Stack
 from .training.module import SfimModule as SfimModule
 from .training.run import train as train
+from .variables.view import Variables as Variables
 
 __version__: str

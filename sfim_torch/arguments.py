@@ -1,13 +1,14 @@
 """A caller's numbers and arrays, in the forms that the model uses. What cannot be converted is refused by name."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .exceptions import SfimError, require
+from .exceptions import SfimError, is_out_of_memory, require
 
 
 def tensor_of(name: str, given: Any, dtype: torch.dtype = torch.float64) -> Tensor:
@@ -55,3 +56,16 @@ def require_precision(dtype: torch.dtype) -> None:
     """Refuse a real precision in which the model cannot run."""
     if dtype not in (torch.float32, torch.float64):
         raise SfimError(f"the model runs in float32 or float64, not in {dtype}")
+
+
+T = TypeVar("T")
+
+
+def in_double_precision(work: Callable[[torch.dtype], T], own: torch.dtype) -> T:
+    """`work(torch.float64)`; or `work(own)` if a user's code is tied to the model's own precision."""
+    try:
+        return work(torch.float64)
+    except (RuntimeError, SfimError) as error:
+        if is_out_of_memory(error):
+            raise
+        return work(own)

@@ -1,53 +1,91 @@
-"""What the solvers maximize: a function of each drop's user rates, and of whatever else it asks for."""
+"""What the solvers maximize: a function of the quantities of a pass, which it asks for by name."""
 
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .arguments import number_of, numbers_of
-from .exceptions import require
-from .model.reception import QUANTITIES
+from .exceptions import require, warn
+from .link.sensing import GAIN
+from .passes import ASKABLE_BLOCKS
 from .physics.rates import total_dbm
 from .shortcuts import stock
 from .transfers import sent
 
+POWER_QUANTITIES = ("received", "power_w", GAIN)  # an objective of these may be highest at less than full power
 _TINY_RATE = 1e-12
 
 
-def _asked_by(function: Callable[..., Tensor]) -> tuple[str, ...]:
-    """What `function` takes after the rates: its arguments without a default, and quantities whose default is None."""
+class Headline(NamedTuple):
+    """How a run shows its objective: as `sign` times its value, under the `name`, and by the `layout` in a text."""
+
+    name: str
+    sign: int
+    layout: str
+
+
+SUM_RATE = Headline("sum_rate", 1, "{:.2f} bit/s/Hz")
+
+
+class Declaration(NamedTuple):
+    """What is shown of an objective, and what a solver may assume of it. The defaults assume nothing.
+
+    Attributes:
+        is_like_rate: whether one bit/s/Hz is worth about 1 in it. Otherwise the solvers find its unit.
+        is_one_formula: whether it takes only the rates, is not smoothed, and has no constant on the host.
+        seeks_least_power: whether it is minus the total power in dBm.
+    """
+
+    headline: Headline = Headline("objective", 1, "objective {:.4g}")
+    is_like_rate: bool = False
+    is_one_formula: bool = False
+    seeks_least_power: bool = False
+
+
+def _arguments_of(function: Callable[..., Tensor]) -> tuple[str, ...]:
+    """The name of its first argument, and then those that must be given a quantity."""
     try:
-        first, *rest = inspect.signature(getattr(function, "forward", function)).parameters.values()
+        first, *others = inspect.signature(getattr(function, "forward", function)).parameters.values()
     except (TypeError, ValueError):  # torch's built-in functions have no signature
-        return ()
-    require(first.name not in QUANTITIES, f"an objective takes the rates first, as in f(rates, {first.name})")
-    rest = [p for p in rest if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-    names = [p.name for p in rest if p.default is p.empty or (p.default is None and p.name in QUANTITIES)]
-    for name in names:
-        known = ", ".join(QUANTITIES)
-        require(name in QUANTITIES, f"the objective's argument {name} has no value; it may ask for {known}")
-    return tuple(names)
+        return ("rates",)
+    asked = []
+    for argument in others:
+        if argument.kind in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD):
+            continue
+        if argument.default is argument.empty or (argument.default is None and argument.name in POWER_QUANTITIES):
+            asked.append(argument.name)
+        elif argument.default is None and argument.name in ASKABLE_BLOCKS:
+            warn(f"the objective's argument {argument.name} keeps its default of None; without one, it gets the values")
+    require("rates" not in asked, f"an objective takes the rates first, as in f(rates, {first.name})")
+    return first.name, *asked
 
 
 @dataclass(frozen=True, kw_only=True)
 class Objective:
     """A value for each drop, from the rates [D, K] in bit/s/Hz. Subclasses define `value`.
 
-    After the rates, `value` may take further arguments, which it is given by name:
+    After the rates, or in their place, `value` may take further quantities, which it is given by name:
         received: [D, K, K] complex, the amplitude at user k of user i's stream, over that of the noise;
             [D, F, K, K] with subcarriers.
         power_w: [D, K], the transmit power of each user's stream.
         target_gain_db: [D, T], the gain toward each target.
+        offsets, phases: [D, L, N], as in `Variables`.
 
     Attributes:
         min_rate: a floor for every user. A design that meets it ranks above every design that does not.
     """
 
+    DECLARED: ClassVar[Declaration] = Declaration()
     min_rate: float = 0.0
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass may change the value, so it does not inherit what its base class declares."""
+        super().__init_subclass__(**options)
+        cls.DECLARED = vars(cls).get("DECLARED", Declaration())
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "min_rate", number_of("objective.min_rate", self.min_rate))
@@ -62,9 +100,17 @@ class Objective:
         return self.value(rates, **asked)
 
     @property
+    def first_argument(self) -> str:
+        """Its name. Unless a quantity has that name, it is given the rates."""
+        return _arguments_of(self._formula())[0]
+
+    @property
     def asks_for(self) -> tuple[str, ...]:
-        """The names of what `value` takes beside the rates."""
-        return _asked_by(self.value)
+        """The names of the quantities that follow the first."""
+        return _arguments_of(self._formula())[1:]
+
+    def _formula(self) -> Callable[..., Tensor]:
+        return self.value
 
     @property
     def serves_all(self) -> bool:
@@ -76,6 +122,8 @@ class Objective:
 @dataclass(frozen=True, kw_only=True)
 class SumRate(Objective):
     """Σ_k R_k."""
+
+    DECLARED = Declaration(SUM_RATE, is_like_rate=True, is_one_formula=True)
 
     def value(self, rates: Tensor) -> Tensor:
         return rates.sum(-1)
@@ -105,6 +153,7 @@ class WeightedSumRate(Objective):
 class ProportionalFair(Objective):
     """Σ_k ln R_k."""
 
+    DECLARED = Declaration(is_like_rate=True, is_one_formula=True)
     serves_all = True
 
     def value(self, rates: Tensor) -> Tensor:
@@ -115,6 +164,7 @@ class ProportionalFair(Objective):
 class MaxMin(Objective):
     """min_k R_k. Gradients follow the logarithm of a power mean whose order falls from −2 to −200."""
 
+    DECLARED = Declaration(is_like_rate=True)
     serves_all = True
 
     def value(self, rates: Tensor) -> Tensor:
@@ -128,6 +178,8 @@ class MaxMin(Objective):
 @dataclass(frozen=True, kw_only=True)
 class MinPower(Objective):
     """The least transmit power at which every user has `min_rate`. Its value is minus the total power in dBm."""
+
+    DECLARED = Declaration(Headline("power_dbm", -1, "{:.2f} dBm"), seeks_least_power=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -146,15 +198,14 @@ class CustomObjective(Objective):
 
     function: Callable[..., Tensor]
 
-    @property
-    def asks_for(self) -> tuple[str, ...]:
-        return _asked_by(self.function)
+    def _formula(self) -> Callable[..., Tensor]:
+        return self.function
 
     def value(self, rates: Tensor, **asked: Tensor) -> Tensor:
         value = self.function(rates, **asked)
         got = f"shape {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
         require(
-            isinstance(value, Tensor) and value.shape == rates.shape[:-1],
+            isinstance(value, Tensor) and value.shape in (rates.shape[:1], rates.shape[:-1]),
             f"the objective must map rates {list(rates.shape)} to a tensor with a value for each drop, not {got}",
         )
         tracked = torch.is_grad_enabled() and all(each.requires_grad for each in (rates, *asked.values()))
@@ -166,22 +217,6 @@ def as_objective(objective: Objective | Callable[..., Tensor]) -> Objective:
     usable = isinstance(objective, Objective) or (callable(objective) and not isinstance(objective, type))
     require(usable, f"objective must be a function or an instance such as MaxMin(), not {objective!r}")
     return objective if isinstance(objective, Objective) else CustomObjective(objective)
-
-
-class Headline(NamedTuple):
-    """How a run shows its objective: as `sign` times its value, under the `name`, and by the `layout` in a text."""
-
-    name: str
-    sign: int
-    layout: str
-
-
-SUM_RATE = Headline("sum_rate", 1, "{:.2f} bit/s/Hz")
-_HEADLINES = {SumRate: SUM_RATE, MinPower: Headline("power_dbm", -1, "{:.2f} dBm")}
-
-
-def headline_of(objective: Objective) -> Headline:
-    return _HEADLINES.get(type(objective), Headline("objective", 1, "objective {:.4g}"))
 
 
 NAMED_OBJECTIVES: dict[str, type[Objective]] = {

@@ -15,20 +15,18 @@ from .designs.evaluation import Evaluation
 from .drops.drops import Drops
 from .exceptions import require, require_type, warn
 from .geometry import Geometry
-from .model.cost import Cost
-from .model.impairments import Impairments
-from .model.module import LinkModule, require_model
-from .model.variables import Block, Variables
+from .link.cost import Cost
+from .link.module import LinkModule, require_model
 from .objectives import NAMED_OBJECTIVES, Objective, SumRate, as_objective
 from .progress import Progress, is_watched
-from .solvers.driver import Driver
-from .solvers.fitting import solve_in_parts
+from .solvers.history import Driver, joined
 from .solvers.job import Job
-from .solvers.outcome import joined
 from .solvers.problem import Solver
-from .solvers.search import Search
+from .solvers.search.solver import Search
 from .solvers.shared import SharedTraining
-from .solvers.sizing import rows_per_drop
+from .solvers.sizing import rows_per_drop, solve_in_parts
+from .stack.impairments import Impairments
+from .variables.view import Variables
 
 
 def _sizes(model: LinkModule) -> dict[str, object]:
@@ -38,10 +36,10 @@ def _sizes(model: LinkModule) -> dict[str, object]:
         return list(map(len, geometry.layer_xz)) if geometry.is_uneven else geometry.atoms
 
     base = model.stack.geometry
-    users = [stack.geometry for stack in model.as_link().users.stacks]
+    users = [stack.geometry for stack in model.as_link().user_stacks]
     return {
         "(layers, atoms, users, antennas)": (base.layers, atoms(base), model.users, base.antennas),
-        "(direction, streams)": (model.DIRECTION.name, model.streams),
+        "(direction, streams)": (model.DIRECTION, model.streams),
         "each user's (layers, atoms, antennas)": (users[0].layers, atoms(users[0]), users[0].antennas)
         if users
         else (0, 0, 1),
@@ -60,13 +58,15 @@ def warm_variables(design: Design, model: LinkModule, count: int) -> Variables:
         rows == 1 or rows >= count,
         f"the warm start has {rows} drops; it needs 1, or at least this job's {count}",
     )
-    sender = "link" if model.DIRECTION.base_sends else "user"
+    sender = "link" if model.BASE_SENDS else "user"
     require(
-        model.transmitter.signed or not described.transmitter.signed,
+        model.transmitter.is_digital or not described.transmitter.is_digital,
         f"the warm start has a digital precoder; set {sender}.precoder=digital",
     )
     variables = design.variables(slice(count))
-    return variables._replace(power=model.as_link().excitation_from(described.as_link(), variables.power))
+    link = model.as_link()
+    power = link.band.excitation_from(variables.power, described.subcarrier_hz, link.sender)
+    return variables._replace(power=power)
 
 
 def _plain(name: str, drops: Drops) -> Drops:
@@ -110,7 +110,7 @@ def optimize(
     solver: Solver | None = None,
     objective: Objective | Callable[..., Tensor] | None = None,
     errors: Impairments | None = None,
-    shared: Sequence[Block] = (),
+    shared: Sequence[str] = (),
     training_drops: Drops | None = None,
     warm_start: Design | None = None,
     seed: int = 0,

@@ -7,7 +7,7 @@ from unittest.mock import patch
 import oracle
 import torch
 
-from sfim_torch.solvers import graphed
+from sfim_torch.fast import rules
 
 CONF = Path(__file__).parents[1] / "conf"
 RATE_TOLERANCE = 1e-6  # between two devices, in float64
@@ -141,4 +141,4 @@ def counted_replays():
 
 
 def without_graphs():
-    return patch.object(graphed, "_LEAST_STEPS", math.inf)
+    return patch.object(rules, "_LEAST_GRAPHED_STEPS", math.inf)

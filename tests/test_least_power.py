@@ -11,10 +11,14 @@ from scipy.optimize import minimize
 
 import sfim_torch as sfim
 from sfim_torch.physics.power_control import least_power
-from sfim_torch.solvers.least_power import ExactPower
 
 DATA = Path(__file__).parent / "data"
 FIM = sfim.MinPower(min_rate=2.05737)
+
+
+def has_exact_power(model):
+    drops = sfim.sample_drops(1, model.stack.geometry, users=model.users, user_geometry=model.user_geometry)
+    return "power" not in sfim.Problem(model, drops, sfim.MinPower(min_rate=1), model.variables()).blocks
 
 
 def channel(seed, users, antennas, drops=1, scale=30.0):
@@ -151,8 +155,8 @@ def test_power_control_on_a_hooked_model_gives_the_exact_powers():
 
 def test_the_exact_solution_is_used_only_where_it_is_known_to_hold():
     targets = {"azimuth_deg": [80], "zenith_deg": [90]}
-    assert ExactPower.applies_to(array(sensing=sfim.Sensing(**targets)))
-    assert ExactPower.applies_to(sfim.Downlink(sfim.CoupledStack(small_geometry())))
+    assert has_exact_power(array(sensing=sfim.Sensing(**targets)))
+    assert has_exact_power(sfim.Downlink(sfim.CoupledStack(small_geometry())))
     for model in (
         array(sensing=sfim.Sensing(**targets, min_gain_db=-30)),
         array(subcarriers=2, bandwidth_mhz=100),
@@ -160,7 +164,7 @@ def test_the_exact_solution_is_used_only_where_it_is_known_to_hold():
         sfim.Uplink(sfim.Stack(small_geometry())),
         type("Own", (sfim.Downlink,), {})(sfim.Stack(small_geometry())),
     ):
-        assert not ExactPower.applies_to(model)
+        assert not has_exact_power(model)
 
 
 def test_a_solver_sees_the_least_power_of_its_phases_and_offsets():

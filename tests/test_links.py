@@ -8,9 +8,9 @@ import oracle
 import pytest
 import torch
 from conftest import BROADSIDE, randomized, small_geometry
+from sfim_torch.model import band
 
 import sfim_torch as sfim
-from sfim_torch.model import band
 
 BACKENDS = ["fused", "batched", "reference"]
 TARGETS = sfim.Sensing(azimuth_deg=[50, 115, 80], zenith_deg=[90, 75, 120])

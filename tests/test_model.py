@@ -10,7 +10,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import sfim_torch as sfim
-from sfim_torch.solvers.starts import random_start
+from sfim_torch.solvers.job import random_start
 
 
 def test_layers_chain_in_a_sequential():

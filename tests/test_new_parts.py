@@ -9,9 +9,9 @@ from conftest import TINY
 import sfim_torch as sfim
 from sfim_torch import shortcuts
 from sfim_torch.designs.layout import FIELDS
-from sfim_torch.model.floors import Floor, barrier
-from sfim_torch.model.link import Link
-from sfim_torch.model.propagation import STACKS
+from sfim_torch.floors import Floor, barrier
+from sfim_torch.link.link import Link
+from sfim_torch.stack.propagation import STACKS
 
 
 @shortcuts.stock

@@ -17,8 +17,8 @@ from sfim_torch import transfers
 from sfim_torch.kernels import backends, pieces, trial
 from sfim_torch.shortcuts import Memo
 from sfim_torch.solvers import sizing
-from sfim_torch.solvers.driver import Driver
-from sfim_torch.solvers.starts import random_start
+from sfim_torch.solvers.history import Driver
+from sfim_torch.solvers.job import random_start
 
 BANDS = [{}, {"subcarriers": 2, "bandwidth_mhz": 900}, {"subcarriers": 40, "bandwidth_mhz": 50}]
 

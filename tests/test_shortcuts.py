@@ -11,7 +11,7 @@ from test_physics import assert_agree, value_and_gradients
 
 import sfim_torch as sfim
 from sfim_torch.kernels.fused import threads
-from sfim_torch.model import each_tone
+from sfim_torch.link import band
 from sfim_torch.operators.receiver import DirectReceiver
 from sfim_torch.solvers.block_adam import PowerAdam
 
@@ -68,7 +68,7 @@ def test_without_a_gradient_the_tones_are_taken_a_few_at_a_time(monkeypatch, lau
     drops = drops_for(model, 3)
     together = model.received(drops)
     together.mul_(2).abs().sum().backward()  # a caller may change it in place
-    monkeypatch.setattr(each_tone, "_NUMBERS_AT_ONCE", 4000)  # one tone has 1,560
+    monkeypatch.setattr(band, "_NUMBERS_AT_ONCE", 4000)  # one tone has 1,560
     with torch.no_grad():
         assert torch.equal(2 * model.received(drops), together) and launches == ["chain"] * 4
 

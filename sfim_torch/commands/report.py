@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..designs.features import FEATURES
-from ..model.floors import RateFloor
+from ..floors import RateFloor
 
 
 def _with_interval(mean: float, half: float | None, layout: str = ".3f") -> str:

@@ -9,7 +9,7 @@ import torch
 
 from ..exceptions import warn
 from ..files.tables import as_cell, as_text, write_table
-from ..model.hardware import Hardware
+from ..stack.hardware import Hardware
 from .ends import StoredEnd
 
 _HEADER = ("drop", "layer", "atom", "x_m", "y_m", "z_m", "phase_rad", "offset_m")

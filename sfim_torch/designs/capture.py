@@ -9,17 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import in_double_precision
 from ..batches import slices
 from ..devices import require_double_precision
 from ..drops.drops import ARRIVAL_FIELDS, TENSOR_FIELDS, Drops
 from ..exceptions import require, require_type, warn
-from ..model.module import LinkModule, require_model
-from ..model.precision import in_double_precision
-from ..model.variables import BLOCKS, Variables
-from ..objectives import NAMED_OBJECTIVES, MinPower, SumRate, WeightedSumRate
+from ..link.module import LinkModule, require_model
+from ..objectives import NAMED_OBJECTIVES, SumRate, WeightedSumRate
 from ..physics.rates import total_dbm
+from ..solvers.history import Outcome, Stop
 from ..solvers.job import Job
-from ..solvers.outcome import Outcome, Stop
+from ..variables.space import LINK_BLOCKS
+from ..variables.view import Variables
 from .cautions import below_floor, warn_of_result
 from .design import Design
 from .ends import surface_fields
@@ -128,7 +129,7 @@ def design_of(job: Job, drops: Drops, outcome: Outcome) -> tuple[Design, Evaluat
     errors = job.impairments
     deviations = [math.radians(errors.phase_deg), errors.offset * job.model.stack.geometry.wavelength_m]
     extras = {
-        "shared": [block in job.shared for block in BLOCKS],
+        "shared": [block in job.shared for block in LINK_BLOCKS],
         "objective": next((name for name, kind in NAMED_OBJECTIVES.items() if type(objective) is kind), "custom"),
         "objective_weights": objective.weights if isinstance(objective, WeightedSumRate) else None,
         "min_rate_bps_hz": objective.min_rate or None,
@@ -150,6 +151,6 @@ def objective_values(job: Job, design: Design, evaluation: Evaluation) -> Tensor
     if not job.impairments and not below_floor(design, evaluation).any():
         if type(job.objective) is SumRate:
             return evaluation.rates.sum(1)
-        if type(job.objective) is MinPower:
+        if job.objective.DECLARED.seeks_least_power:
             return -total_dbm(design["power_w"])
     return job.values(design.drops, design.variables())

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ..exceptions import SfimError, require_type, warn
+from ..floors import Floor, Miss
 from ..kernels.backends import Backend
-from ..model.floors import Floor, Miss
-from ..model.propagation import STACKS, check_in_model
 from ..physics.rates import SERVED_RATE
-from ..solvers.outcome import Stop
+from ..solvers.history import Stop
+from ..stack.propagation import STACKS, check_in_model
 from .design import Design
 from .ends import StoredEnd
 from .evaluation import Evaluation, recomputed

@@ -5,8 +5,8 @@ from typing import Any
 from ..exceptions import require
 from ..files.arrays import Arrays
 from ..files.fields import Field
-from ..model.agreement import common_hardware
-from ..model.module import LinkModule
+from ..link.common_hardware import common_hardware
+from ..link.module import LinkModule
 from ..physics.cell import Cell
 from ..physics.dispersion import Dispersion
 from .feature import Arguments, Feature

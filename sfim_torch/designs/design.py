@@ -15,11 +15,12 @@ from ..exceptions import about, require
 from ..files.arrays import WRITABLE, Arrays, as_tensors, read_arrays, unnested, write_arrays
 from ..geometry import Geometry
 from ..kernels.backends import Backend
-from ..model.hardware import Hardware
-from ..model.module import LinkModule
-from ..model.part import FixedSettings
-from ..model.sensing import Sensing
-from ..model.variables import BLOCKS, Block, Variables
+from ..link.module import LinkModule
+from ..link.sensing import Sensing
+from ..stack.hardware import Hardware
+from ..variables.part import FixedSettings
+from ..variables.space import LINK_BLOCKS
+from ..variables.view import Variables
 from .atom_table import write_atom_table
 from .ends import StoredEnd, stacked, stored_ends
 from .layout import canonical, effective
@@ -133,9 +134,9 @@ class Design(FixedSettings, Mapping[str, Any]):
         return self.described_model().sensing
 
     @property
-    def shared(self) -> tuple[Block, ...]:
+    def shared(self) -> tuple[str, ...]:
         """The blocks that were trained in common for all drops."""
-        return tuple(block for block, flag in zip(BLOCKS, self._arrays.get("shared", ()), strict=False) if flag)
+        return tuple(block for block, flag in zip(LINK_BLOCKS, self._arrays.get("shared", ()), strict=False) if flag)
 
     def clearance_m(self) -> float:
         """The least distance along y between any two layers, or the antennas and the first."""

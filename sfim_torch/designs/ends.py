@@ -11,11 +11,11 @@ from torch.nn.functional import pad
 from ..drops.native import layer_sizes
 from ..files.arrays import Arrays
 from ..geometry import SPEED_OF_LIGHT
-from ..model.audit import USER_PREFIX
-from ..model.hardware import MOTIONS, Motion
-from ..model.link import Link
-from ..model.stack import Stack
-from ..model.variables import Variables
+from ..link.audit import USER_PREFIX
+from ..link.link import Link
+from ..stack.hardware import MOTIONS, Motion
+from ..stack.stack import Stack
+from ..variables.view import Variables
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ def surface_fields(link: Link, variables: Variables) -> dict[str, Tensor]:
     """The fields that hold the phases and offsets of `variables`."""
     fields: dict[str, Tensor] = {}
     first = 0
-    for prefix, stacks in (("", [link.base]), (USER_PREFIX, link.users.stacks)):
+    for prefix, stacks in (("", [link.base]), (USER_PREFIX, link.user_stacks)):
         if not stacks:
             continue
         geometry = stacks[0].geometry

@@ -15,11 +15,11 @@ from ..drops.drops import Drops
 from ..drops.sampling import Stream, generator
 from ..exceptions import require, require_type
 from ..kernels.backends import Backend
-from ..model.audit import power_flow
-from ..model.cost import Cost
-from ..model.impairments import Impairments
-from ..model.module import LinkModule
-from ..model.variables import Variables
+from ..link.audit import power_flow
+from ..link.cost import Cost
+from ..link.module import LinkModule
+from ..stack.impairments import Impairments
+from ..variables.view import Variables
 from .design import Design
 
 _LEAST_DB = -300

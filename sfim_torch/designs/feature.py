@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..files.arrays import Arrays
 from ..files.fields import Field
-from ..model.module import LinkModule
+from ..link.module import LinkModule
 
 Figures = Mapping[str, Tensor]  # those of an `Evaluation`, by name
 Summary = Mapping[str, Any]

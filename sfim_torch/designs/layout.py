@@ -14,7 +14,7 @@ from ..files.arrays import Arrays, numbers, reshaped
 from ..files.fields import Field
 from ..files.versions import check_format_version
 from ..limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, check_limit
-from ..model.audit import USER_PREFIX
+from ..link.audit import USER_PREFIX
 from ..settings.schema import TRAIN_SETTINGS
 from .features import FEATURES
 from .links import stored_direction

@@ -8,9 +8,8 @@ import numpy as np
 from ..exceptions import require
 from ..files.arrays import Arrays
 from ..files.fields import Field
-from ..model.audit import USER_PREFIX
-from ..model.downlink import MODULES
-from ..model.module import LinkModule
+from ..link.audit import USER_PREFIX
+from ..link.module import MODULES, LinkModule
 from .feature import Arguments, Feature, Figures, Metric, Summary
 from .models import flow_results, flow_row, flow_values
 from .subcarriers import excitation_field, is_digital
@@ -31,7 +30,7 @@ def stored_streams(arrays: Arrays) -> int:
 
 def _is_plain(model: LinkModule) -> bool:
     """Whether it is a downlink to users who are points, which every format version can hold."""
-    return model.DIRECTION.base_sends and model.user_geometry is None
+    return model.BASE_SENDS and model.user_geometry is None
 
 
 def _sends_directly(arrays: Arrays) -> bool:
@@ -87,9 +86,9 @@ class LinkFeature(Feature):
         if _is_plain(model):
             return {}
         return {
-            "direction": None if model.DIRECTION.base_sends else model.DIRECTION.name,
+            "direction": None if model.BASE_SENDS else model.DIRECTION,
             "receiver": model.as_link().receiver.NAME,
-            "sender": "digital" if model.transmitter.signed else "direct",
+            "sender": "digital" if model.transmitter.is_digital else "direct",
         }
 
     def add_arguments(self, arrays: Arrays, arguments: Arguments) -> None:
@@ -99,7 +98,7 @@ class LinkFeature(Feature):
         arguments["model"] |= {"precoder": base, "user_precoder": users, "streams": stored_streams(arrays)}
 
     def facts(self, model: LinkModule) -> dict[str, Any]:
-        return {"direction": model.DIRECTION.name, "streams": model.streams}
+        return {"direction": model.DIRECTION, "streams": model.streams}
 
     def words(self, facts: Summary) -> str:
         words = " in the uplink" if facts["direction"] == "uplink" else ""

@@ -5,8 +5,8 @@ from typing import Any
 
 from ..exceptions import require
 from ..files.fields import Field
-from ..model.module import LinkModule
-from ..model.propagation import PAPERS_MODEL
+from ..link.module import LinkModule
+from ..stack.propagation import PAPERS_MODEL
 from .feature import Feature, Figures, Metric, Summary
 
 _DESTINATIONS = ("radiated_forward", "radiated_backward", "absorbed", "returned")

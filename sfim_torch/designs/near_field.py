@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..model.module import LinkModule
+from ..link.module import LinkModule
 from .feature import Feature, Summary
 
 

@@ -5,13 +5,13 @@ from typing import Any
 
 from ..drops.drops import Drops
 from ..exceptions import require, require_type, warn
+from ..link.band import regular_band
+from ..link.cost import excitation_bytes
+from ..link.sensing import Sensing
 from ..machine import require_memory
-from ..model.band import regular_band
-from ..model.cost import excitation_bytes
-from ..model.propagation import propagation_of
-from ..model.sensing import Sensing
 from ..operators.receiver import DigitalReceiver
 from ..settings.schema import EvalSettings
+from ..stack.propagation import propagation_of
 from .capture import drop_fields
 from .cautions import warn_of_result
 from .design import Design

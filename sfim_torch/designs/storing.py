@@ -11,14 +11,13 @@ from torch import Tensor
 from ..files.arrays import Arrays
 from ..geometry import SPEED_OF_LIGHT, Geometry
 from ..kernels.backends import Backend
-from ..model.agreement import common_hardware, layered_ends
-from ..model.audit import USER_PREFIX
-from ..model.downlink import MODULES
-from ..model.hardware import Hardware
-from ..model.link import Link
-from ..model.module import LinkModule
-from ..model.propagation import stack_class
-from ..model.stack import Stack
+from ..link.audit import USER_PREFIX
+from ..link.common_hardware import common_hardware, layered_ends
+from ..link.link import Link
+from ..link.module import MODULES, LinkModule
+from ..stack.hardware import Hardware
+from ..stack.propagation import stack_class
+from ..stack.stack import Stack
 from .ends import StoredEnd, geometry_fields, stored_ends
 from .feature import Arguments
 from .features import FEATURES
@@ -38,7 +37,7 @@ def model_fields(model: LinkModule, drops: int) -> dict[str, Any]:
     """The fields that do not depend on the channels or the variables; None for one that is absent."""
     link = model.as_link()
     owners = {"geometry": link.base.geometry, "hardware": common_hardware(link), "stack": link.base, "model": model}
-    for user in link.users.stacks[:1]:
+    for user in link.user_stacks[:1]:
         owners |= {f"{USER_PREFIX}geometry": user.geometry, f"{USER_PREFIX}hardware": user.hardware}
     fields: dict[str, Any] = {"noise_w": model.noise_w, "max_power_w": model.max_power_w}
     for field in FIELDS.values():

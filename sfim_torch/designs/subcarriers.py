@@ -9,7 +9,7 @@ from torch import Tensor
 from ..exceptions import require
 from ..files.arrays import Arrays
 from ..files.fields import Field
-from ..model.module import LinkModule
+from ..link.module import LinkModule
 from ..physics.rates import power_of
 from .feature import Arguments, Feature, Summary
 
@@ -56,7 +56,7 @@ def is_digital(arrays: Mapping[str, Any]) -> bool:
 def excitation_fields(excitation: Tensor, model: LinkModule) -> dict[str, Tensor | None]:
     """For `excitation` in √W, in the shape of `Variables.power`; None for a field that is absent."""
     power = power_of(excitation.mT).sum(-2).unflatten(-1, (model.users, -1)).sum(-1)
-    digital = model.transmitter.signed or model.streams > 1 or not model.DIRECTION.base_sends
+    digital = model.transmitter.is_digital or model.streams > 1 or not model.BASE_SENDS
     fields: dict[str, Tensor | None] = dict.fromkeys(("precoder", "subcarrier_power_w", "subcarrier_precoder"))
     if excitation.ndim == 3:
         return fields | {"power_w": power, "precoder": excitation.mT if digital else None}

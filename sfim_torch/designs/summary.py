@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..exceptions import require
 from ..files.tables import as_text, write_table
-from ..model.module import LinkModule
+from ..link.module import LinkModule
 from ..physics.rates import SERVED_RATE, total_dbm
-from ..solvers.outcome import Stop
+from ..solvers.history import Stop
 from ..version import __version__
 from .cautions import NON_FINITE_ADVICE, below_floor, cautions, figures_of, missed_floors, sound_drops
 from .design import Design

@@ -7,8 +7,8 @@ import torch
 
 from ..files.arrays import Arrays
 from ..files.fields import Field
-from ..model.module import LinkModule
-from ..model.sensing import GAIN, GainFloor, Sensing
+from ..link.module import LinkModule
+from ..link.sensing import GAIN, GainFloor, Sensing
 from .feature import Arguments, Feature, Figures, Metric, Summary
 
 _ANGLES = ("target_azimuth", "target_zenith")

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..batches import slices
 from ..geometry import find_grid
-from ..model.hardware import Hardware
-from ..model.variables import stream_shares
+from ..link.transmitter import stream_shares
+from ..stack.hardware import Hardware
 from .design import Design
 from .ends import StoredEnd
 from .storing import end_geometry

@@ -93,7 +93,7 @@ class Drops:
 
     @property
     def users(self) -> int:
-        return next(iter(self.arrays().values())).shape[1]
+        return (self.channel if self.gain is None else self.gain).shape[1]  # type: ignore[union-attr]
 
     @property
     def paths(self) -> int:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from matplotlib.mathtext import MathTextParser
 
 from ..exceptions import SfimError, require
-from ..model.propagation import propagation_of
 from ..plots.rows import Texts
 from ..settings.schema import FigureSettings
+from ..stack.propagation import propagation_of
 from .references import references_of
 from .sweep import Point, keys_of
 

@@ -10,10 +10,10 @@ from tqdm import tqdm
 
 from ..exceptions import about, require, warn
 from ..files.tables import write_table
-from ..model.propagation import PAPERS_MODEL, STACKS, propagation_of
 from ..settings.composing import compose
 from ..settings.overrides import key_of
 from ..settings.schema import FigureSettings, FiguresSettings, TrainSettings
+from ..stack.propagation import PAPERS_MODEL, STACKS, propagation_of
 from ..training.folder import RunFolder, locked
 from ..training.run import Run, execute
 from .claims import Claim, fits_claims, measure_claims

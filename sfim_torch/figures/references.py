@@ -15,7 +15,6 @@ from ..designs.design import Design, load_design
 from ..drops.drops import Drops
 from ..exceptions import SfimWarning, require
 from ..geometry import Geometry
-from ..model.variables import Variables
 from ..optimizing import optimize
 from ..plots.rows import Look, ReferenceCurve
 from ..settings.choices import SearchSettings
@@ -25,6 +24,7 @@ from ..solvers.problem import Problem, Solver
 from ..solvers.simple import digital_precoder, random_phases, zero_forcing
 from ..training.assembly import build_objective, build_solver
 from ..training.building import build_model
+from ..variables.view import Variables
 from ..version import __version__
 from .sweep import digest_of
 

@@ -14,11 +14,10 @@ from ..designs.rerating import moved
 from ..designs.summary import ci95
 from ..exceptions import SfimError, about, require, warn
 from ..files.arrays import read_arrays
-from ..model.propagation import check_in_model
-from ..objectives import headline_of
 from ..plots.rows import ReferenceCurve, Rerated, Row
 from ..settings.schema import FigureSettings
 from ..solvers.job import Job
+from ..stack.propagation import check_in_model
 from ..training.assembly import Plan, assemble
 from ..training.folder import RunFolder
 from ..training.run import Run
@@ -62,7 +61,7 @@ def check_point(name: str, figure: FigureSettings, plan: Plan) -> None:
     with about(f"figure.{name}.metric={figure.metric}"):
         of_drops = check_metric(figure.metric, plan)
         if figure.kind == "convergence":
-            headline = headline_of(plan.job.objective)
+            headline = plan.job.objective.DECLARED.headline
             kept = [key for key, curve in CURVES.items() if key == OBJECTIVE or curve in ("sum_rate", headline.name)]
             require(figure.metric in kept, f"the history of this run has only {' and '.join(kept)}")
         require(not (figure.rerate and figure.metric == OBJECTIVE), "it cannot be rated in another model")

@@ -1,4 +1,4 @@
-"""Which implementation computes a hop or a reception."""
+"""Which implementation computes a hop or a result."""
 
 import os
 from collections.abc import Sequence

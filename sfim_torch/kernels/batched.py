@@ -7,7 +7,7 @@ from functools import partial
 from torch import Tensor
 
 from ..physics.diffraction import coupling, coupling_slope, shifted, squared_distances
-from ..physics.steering import channel_matrix, reception
+from ..physics.steering import channel_matrix, field_at_users
 from .autograd import run
 from .pieces import in_pieces, piece_entries
 
@@ -74,9 +74,11 @@ def batched_matrix(atom_xz: Tensor, paths: Tensor, fixed: Tensor | None, offset:
     return in_pieces(partial(channel_matrix, 1.0), inputs, axes=(1, None, 2, 1), out_axis=2, entries=_entries(paths))
 
 
-def batched_reception(
+def batched_field_at_users(
     ratio: float, atom_xz: Tensor, paths: Tensor, fixed: Tensor | None, field: Tensor, offset: Tensor | None
 ) -> Tensor:
-    """`reception`, a few atoms at a time."""
+    """`field_at_users`, a few atoms at a time."""
     inputs = (atom_xz, paths, fixed, field, offset)
-    return in_pieces(partial(reception, ratio), inputs, axes=(1, None, 2, 2, 1), out_axis=None, entries=_entries(paths))
+    return in_pieces(
+        partial(field_at_users, ratio), inputs, axes=(1, None, 2, 2, 1), out_axis=None, entries=_entries(paths)
+    )

@@ -12,7 +12,7 @@ from ..physics.rates import eased_rates
 from ..shortcuts import Memo
 from .adam import adam_move
 from .autograd import run
-from .batched import batched_hop, batched_reception
+from .batched import batched_field_at_users, batched_hop
 
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-10}
 _DROPS = 2
@@ -66,7 +66,7 @@ def cases(device: torch.device, dtype: torch.dtype) -> Iterator[Case]:
     fixed = draw(_DROPS, _USERS, _SOURCES, kind=field.dtype)
     given = (xz[0].expand(_DROPS, -1, -1), paths, fixed, field, inputs[2])
     ours = partial(run, TritonReception(1.1))
-    theirs = partial(batched_reception, 1.1)
+    theirs = partial(batched_field_at_users, 1.1)
     yield Case("users' channel", ours, theirs, given, free=given[3:])
     heard = [2 * draw(_TARGETS, _DROPS, _USERS, 1, _USERS, kind=field.dtype)]
 

@@ -13,9 +13,9 @@ from ..exceptions import require
 from ..geometry import Geometry, direction
 from ..kernels.autograd import plain, run
 from ..kernels.backends import Backend, choose, conform
-from ..kernels.batched import batched_matrix, batched_reception
+from ..kernels.batched import batched_field_at_users, batched_matrix
 from ..physics.rates import amplitude_of
-from ..physics.steering import channel_matrix, reception
+from ..physics.steering import channel_matrix, field_at_users
 from ..shortcuts import stock
 
 _PLANE_WAVE = 5  # the numbers in a path
@@ -161,9 +161,9 @@ class UserChannel:
         inputs = (atom_xz, paths, fixed, field, offset)
         backend = choose(backend, field, offset, constants=self.constants)
         if backend == "reference":
-            return reception(frequency_ratio, *inputs)
+            return field_at_users(frequency_ratio, *inputs)
         if backend == "batched":
-            return batched_reception(frequency_ratio, *inputs)
+            return batched_field_at_users(frequency_ratio, *inputs)
         if backend == "triton":
             from ..kernels.gpu.functions import TritonReception
 

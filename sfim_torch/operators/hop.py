@@ -30,19 +30,19 @@ class Hop:
         self._begin([followed_points("source", source, "xyz"), followed_points("target", target, "xyz")], area)
 
     def _begin(self, followed: Sequence[Tensor], area: float) -> None:
-        self._followed = followed
+        self.followed = followed
         self._area = number_of("area", area)
         require(self._area > 0, f"area must be positive, not {area}")
         self._placed: Derived[PlacedHop] = Derived()
         self.placed()
 
     def _place(self) -> PlacedHop:
-        source, target = (points.to("cpu", torch.float64, copy=True) for points in self._followed)
+        source, target = (points.to("cpu", torch.float64, copy=True) for points in self.followed)
         return PlacedHop(source, target, self._area)
 
     def placed(self, frequency_ratio: float = 1.0) -> PlacedHop:
         """The hop with its points where they are now, in the wavelengths of this multiple of the carrier."""
-        return self._placed.get(self._place, self._followed).scaled(frequency_ratio)
+        return self._placed.get(self._place, self.followed).scaled(frequency_ratio)
 
     def __repr__(self) -> str:
         return repr(self.placed())

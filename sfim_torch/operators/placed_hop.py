@@ -144,7 +144,8 @@ class PlacedHop:
         """
         fits = self._sources == sources and self._targets == atom_xz.shape[0]
         flat = self._source_relief is None and self._target_relief is None
-        if not (fits and flat) or self._grid or max(self._sources, self._targets) > _MAX_CHAINED_POINTS:
+        small = not self._grid and max(self._sources, self._targets) <= _MAX_CHAINED_POINTS
+        if not (fits and flat and small and self.is_constant):
             return None
         return [self.scaled(ratio).fused(atom_xz, rigid, gain) for ratio in ratios]
 

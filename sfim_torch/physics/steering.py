@@ -46,7 +46,7 @@ def channel_matrix(ratio: float, atom_xz: Tensor, paths: Tensor, fixed: Tensor |
     return h if fixed is None else h + fixed
 
 
-def reception(
+def field_at_users(
     ratio: float, atom_xz: Tensor, paths: Tensor, fixed: Tensor | None, field: Tensor, offset: Tensor | None
 ) -> Tensor:
     """H · fieldᵀ, [D, K, S]."""

@@ -14,8 +14,8 @@ from torch import Tensor
 from ..designs.design import Design
 from ..exceptions import require
 from ..geometry import find_grid
-from ..model.impairments import Impairments
 from ..physics.rates import power_of
+from ..stack.impairments import Impairments
 from .ends import ShownEnd, shown_end
 from .style import COLUMN, PAGE, PHASE_COLOURS, canvas, mark_turn, row_of
 

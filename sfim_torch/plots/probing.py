@@ -8,12 +8,12 @@ from torch import Tensor
 from ..designs.design import Design
 from ..drops.drops import Drops
 from ..geometry import direction
-from ..model.link import Link
-from ..model.stack import Stack
-from ..model.tuning import tuned
+from ..link.link import Link
 from ..operators.receiver import DirectReceiver
 from ..physics.rates import SERVED_RATE, power_of
-from ..solvers.user_sets import stream_worth
+from ..solvers.search.user_sets import stream_worth
+from ..stack.frequency import at_frequency
+from ..stack.stack import Stack
 from .ends import check_user
 from .style import row_of
 
@@ -49,7 +49,7 @@ def shown_beams(design: Design, drop: int, user: int | None = None) -> list[Beam
     link = model.as_link()
     rates = design["rate_bps_hz"][drop]
     each = model.streams
-    sends = link.direction.base_sends == (user is None)
+    sends = link.base_sends == (user is None)
     sent = link.band.with_axis(link.sender())
     excitations = sent[0] if sends else _combiners(link, link.signals(design.drops[drop]).arriving[0])
     worth = stream_worth(rates[None], sent)[0]
@@ -67,7 +67,7 @@ def shown_beams(design: Design, drop: int, user: int | None = None) -> list[Beam
             title += f"\nstream {number + 1}"
         stack = link.stacks[0 if user is None else 1 + user]
         own = excitations if sends else excitations * (torch.arange(len(worth), device="cpu") == stream)[:, None]
-        beams.append(Beam(stack, owner, own, stream, title, link.frequencies_hz))
+        beams.append(Beam(stack, owner, own, stream, title, link.band.hz))
     return beams
 
 
@@ -108,7 +108,7 @@ def level_db(beam: Beam, probes: Drops) -> tuple[Tensor, str]:
     ratios = hz / beam.stack.geometry.frequency_hz
     powers = power_of(excitations[:, beam.stream]).sum(1)
     best = int((powers * (1 - 1e-3 * (ratios - 1).abs())).argmax())  # of equals, the nearest to the carrier
-    with tuned(float(ratios[best])):
+    with at_frequency(float(ratios[best])):
         heard = beam.stack(probes, excitations[best, None])[0, :, beam.stream]
     title = f"{beam.title}\nmean rate; field at {hz[best] / 1e9:.5g} GHz" if len(hz) > 1 else beam.title
     return 10 * (power_of(heard) / power_of(excitations[best]).sum()).nan_to_num(0).log10(), title

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ..model.propagation import propagation_of
 from ..settings.overrides import file_names
 from ..settings.schema import TRAIN_SETTINGS
+from ..stack.propagation import propagation_of
 
 
 def _architecture_name(architecture: str | list[str]) -> str:

@@ -5,8 +5,8 @@ from pathlib import Path
 from torch import Tensor
 
 from ..designs.design import Design
-from ..model.impairments import Impairments
-from ..model.propagation import propagation_of
+from ..stack.impairments import Impairments
+from ..stack.propagation import propagation_of
 
 _PICTURES = (
     "stack",

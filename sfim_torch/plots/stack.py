@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 from ..designs.design import Design
 from ..geometry import find_grid
-from ..model.propagation import propagation_of
 from ..physics.rates import SERVED_RATE
+from ..stack.propagation import propagation_of
 from .ends import ShownEnd, shown_end
 from .style import PAGE, PHASE_COLOURS, canvas, entitle, mark_turn
 

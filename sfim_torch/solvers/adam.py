@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..model.variables import Block, Variables
+from ..variables.view import Variables
 from .ascent import LATE_FREEZE, Schedule, ascend, discrete_blocks
 from .population import no_worse_than
 from .problem import Problem, check_steps
@@ -24,7 +24,7 @@ class Adam:
         check_steps(self, self.phase_step, self.offset_step, self.power_step)
 
     def __call__(self, problem: Problem, start: Variables) -> Variables:
-        sizes: dict[Block, float] = {"offsets": self.offset_step, "power": self.power_step, "phases": self.phase_step}
+        sizes: dict[str, float] = {"offsets": self.offset_step, "power": self.power_step, "phases": self.phase_step}
         plateau = 0.6 if discrete_blocks(problem) else 0.0
         schedule = Schedule(self.iterations, sizes, plateau=plateau, lenient_until=0.5, frozen=LATE_FREEZE)
         problem.planned = self.iterations

@@ -3,22 +3,23 @@
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
-from ..model.reception import Reception
-from ..model.variables import BLOCKS, Block, Variables
+from ..fast.rules import can_graph
+from ..graphs import Graph
+from ..passes import PassResult, easing_factors
+from ..variables.view import Variables
 from .beams import with_mmse_beams
 from .block_adam import adam_optimizers
-from .candidates import Candidates
-from .freezing import Freezer
+from .candidates import Candidates, Freezer
 from .goal import lenient_share
-from .graphed import GraphedGradient
 from .problem import Problem, climbing
 
 LATE_FREEZE = (-0.7, 1.3)  # `Schedule.frozen` for a lone ascent: climb, then freeze, then refit
-_STEP_SIZES: dict[Block, float] = {"offsets": 0.05, "power": 0.015, "phases": 0.3}
+_STEP_SIZES: dict[str, float] = {"offsets": 0.05, "power": 0.015, "phases": 0.3}
 _FREEZE_EVERY = 4
 _BACKOFF_SHARE = 0.8
 
@@ -43,31 +44,30 @@ class Schedule:
         delays: for a block, the share before it starts to move.
         block_pace: for a block, a further factor on its step.
         backoff_db: how much noise is added at first; it fades out before the end.
-        easing_db: the SNR above which interference is discounted; see `Reception.rates`.
+        easing_db: the SNR above which interference is discounted; see `PassResult.rates`.
         sharpness: of the objective's smoothing.
         lenient_until: the sharpness up to which a lenient floor asks less than its full price.
         frozen: the share of discrete variables that are frozen; values beyond 0 and 1 saturate.
-        freezes: the blocks to which that applies.
+        freezes: the blocks to which that applies; by default all.
     """
 
     steps: int
-    sizes: Mapping[Block, float] = field(default_factory=_STEP_SIZES.copy)
+    sizes: Mapping[str, float] = field(default_factory=_STEP_SIZES.copy)
     pace: float = 1.0
     plateau: float = 0.6
-    delays: Mapping[Block, float] | None = None
-    block_pace: Mapping[Block, float] | None = None
+    delays: Mapping[str, float] = field(default_factory=dict)
+    block_pace: Mapping[str, float] = field(default_factory=dict)
     backoff_db: float = 0.0
     easing_db: tuple[float, float] | None = None
     sharpness: tuple[float, float] = (0.0, 1.0)
     lenient_until: float = 0.0
     frozen: tuple[float, float] = (0.0, 0.0)
-    freezes: Collection[Block] = BLOCKS
+    freezes: Collection[str] | None = None
 
 
-def discrete_blocks(problem: Problem) -> list[Block]:
+def discrete_blocks(problem: Problem) -> list[str]:
     """The free blocks whose values the hardware restricts to a set."""
-    discrete = problem.space.discrete
-    return [block for block in problem.blocks if block in discrete]
+    return [name for name in problem.space.discrete if name in problem.blocks]
 
 
 @climbing()
@@ -85,47 +85,80 @@ def ascend(
     no leniency, and those of the mask `dual` hold dual powers, as in `with_mmse_beams`.
     """
     candidates = problem.candidates(start, projected=True)
-    graphed = GraphedGradient.of(problem, candidates, schedule.steps) if dual is None else None
-    optimizers = adam_optimizers(problem, candidates, schedule.sizes, graphed=graphed is not None)
-    freezer = Freezer(candidates, [block for block in discrete_blocks(problem) if block in schedule.freezes])
-    delays = schedule.delays or {}
-    block_pace = schedule.block_pace or {}
-
-    def observe_dual() -> Reception:
-        return problem.observe(with_mmse_beams(problem, problem.space.join(candidates.blocks), dual))
-
-    observe = problem.observer(candidates) if dual is None else observe_dual
-
-    def differentiate(sharpness: float, **easing: Any) -> tuple[Reception, Tensor | None]:
-        """Leave the merit's gradient in the candidates. Gives the pass, and the objective's unit."""
-        if graphed:
-            return graphed(**easing), None
-        reception = observe()
-        share = lenient_share(sharpness, schedule.lenient_until)
-        shares = share if strict is None else strict[:, None].to(start.phases.dtype).clamp(min=share)
-        unit = problem.unit(reception, sharpness, **easing)
-        merit = problem.merit(reception, sharpness, price_share=shares, unit=unit, **easing)
-        problem.differentiate(merit, candidates)
-        return reception, unit
-
+    graphed = dual is None and can_graph(problem, schedule.steps)
+    run_pass = problem.observer(candidates) if dual is None else partial(_dual_pass, problem, candidates, dual)
+    gradient = (_GraphedGradient if graphed else _Gradient)(problem, candidates, run_pass)
+    optimizers = adam_optimizers(problem, candidates, schedule.sizes, graphed=graphed)
+    freezes = candidates.blocks if schedule.freezes is None else schedule.freezes
+    freezer = Freezer(candidates, [block for block in discrete_blocks(problem) if block in freezes])
     for step in range(schedule.steps):
         progress = step / schedule.steps
         if freezer and step % _FREEZE_EVERY == 0:
             freezer.grow(_ramp(schedule.frozen, progress))
-        reception, unit = differentiate(
-            _ramp(schedule.sharpness, progress),
-            easing_db=schedule.easing_db and _ramp(schedule.easing_db, progress),
+        sharpness = _ramp(schedule.sharpness, progress)
+        share = lenient_share(sharpness, schedule.lenient_until)
+        result = gradient.compute(
+            sharpness,
+            price_share=share if strict is None else strict[:, None].to(start[-1].dtype).clamp(min=share),
+            easing_db=None if schedule.easing_db is None else _ramp(schedule.easing_db, progress),
             backoff_db=schedule.backoff_db * max(0.0, 1 - progress / _BACKOFF_SHARE),
         )
-        problem.record(reception)
+        problem.record(result)
         if adjust:
-            adjust(candidates, unit)
+            adjust(candidates, gradient.unit)
         pace = schedule.pace * cosine_decay(progress, schedule.plateau)
         for block, optimizer in optimizers.items():
-            if progress >= delays.get(block, 0.0):
-                optimizer.param_groups[0]["lr"] = optimizer.defaults["lr"] * pace * block_pace.get(block, 1.0)
+            if progress >= schedule.delays.get(block, 0.0):
+                optimizer.param_groups[0]["lr"] = optimizer.defaults["lr"] * pace * schedule.block_pace.get(block, 1.0)
                 problem.step(block, optimizer)
         freezer.hold()
     if freezer and schedule.frozen[1] >= 1:
         candidates.project_(*(block for block in candidates.blocks if block != "power"), snap=True)
     return candidates.variables()
+
+
+def _dual_pass(problem: Problem, candidates: Candidates, dual: Tensor) -> PassResult:
+    return problem.observe(with_mmse_beams(problem, problem.space.join(candidates.blocks), dual))
+
+
+class _Gradient:
+    """Leaves the gradient of the merit in the `candidates`.
+
+    Attributes:
+        unit: the objective's. Adam needs only its size, so unless there are floors to weigh, the first step's is kept.
+    """
+
+    def __init__(self, problem: Problem, candidates: Candidates, run_pass: Callable[[], PassResult]) -> None:
+        self._problem = problem
+        self._candidates = candidates
+        self._run_pass = run_pass
+        self._goal = problem.goal
+        self.unit: Tensor | None = None
+
+    def compute(self, sharpness: float, price_share: float | Tensor, **easing: Any) -> PassResult:
+        """Gives the pass. The arguments are those of `Problem.merit`."""
+        if self._problem.calls_user:  # a callback may have changed the model's floors
+            self._goal = self._problem.goal
+        result = self._run_pass()
+        if self.unit is None or self._goal.floors:
+            self.unit = self._goal.unit(result, sharpness, **easing)
+        merit = self._goal.merit(result, sharpness, price_share, self.unit, **easing)
+        self._problem.differentiate(merit, self._candidates)
+        return result
+
+
+class _GraphedGradient(_Gradient):
+    """The same as a CUDA graph, where `can_graph` allows it. Each call overwrites the last one's results."""
+
+    _graph: Graph[PassResult] | None = None
+
+    def compute(self, sharpness: float, price_share: float | Tensor, **easing: Any) -> PassResult:
+        if self._graph is None:
+            self._graph = Graph(self._problem.space.like, count=2)
+        return self._graph(self._differentiate, easing_factors(**easing))
+
+    def _differentiate(self, noise: Tensor, easing: Tensor) -> PassResult:
+        result = self._run_pass()
+        self._problem.differentiate(self._goal.objective.value(result.eased_rates(noise, easing)), self._candidates)
+        result.rates()  # it keeps them for the history, so they must be part of the graph
+        return result

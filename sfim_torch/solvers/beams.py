@@ -8,9 +8,9 @@ climbs only on each stream's power in the dual uplink. Every best precoder has t
 import torch
 from torch import Tensor
 
-from ..model.variables import Variables
 from ..physics.power_control import precoder_for
 from ..physics.rates import power_of, scaled
+from ..variables.view import Variables
 from .problem import Problem
 
 

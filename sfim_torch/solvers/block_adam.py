@@ -12,11 +12,12 @@ from torch.optim import Optimizer
 from ..graphs import Graph
 from ..kernels.adam import BETAS, EPSILON, adam_move
 from ..kernels.backends import Backend, choose
-from ..model.variables import Block
+from ..link.transmitter import Power, Transmitter
 from ..shortcuts import has_step_hooks
 from .candidates import Candidates
 from .problem import Problem
 
+_OTHER_STEP = 0.05  # for a block that a schedule does not name; variables are of order 1
 _OFF_AMPLITUDE = 1e-6
 _CONSTANTS = array("d", [*BETAS, EPSILON, _OFF_AMPLITUDE])
 _LEVEL_PACE = 5  # the step of the total amplitude's logarithm, over that of the split
@@ -169,23 +170,30 @@ def _norm(weights: Tensor) -> Tensor:
 
 
 def adam_optimizers(
-    problem: Problem, candidates: Candidates, steps: Mapping[Block, float], *, graphed: bool
-) -> dict[Block, BlockAdam]:
+    problem: Problem, candidates: Candidates, steps: Mapping[str, float], *, graphed: bool
+) -> dict[str, BlockAdam]:
     """An Adam for each free block, with the given `steps` in wavelengths, √(budget) and radians."""
-    blocks = candidates.blocks
     space = problem.space
-    backend = choose(space.backend, blocks["power"][0])
-    pace = _FLOORED_LEVEL_PACE if problem.goal.trades_power else _LEVEL_PACE
-    level = partial(LevelAdam, budgets=space.budgets, pace=pace)
-    power = partial(PowerAdam, backend=backend) if problem.fills_budget else level
-    spread = space.power_parts**0.5  # each part has its share of the amplitude, and of the step
-    makers: dict[Block, Callable[[float], BlockAdam]] = {
-        "offsets": lambda step: BlockAdam(blocks["offsets"], step, lambda: candidates.project_("offsets"), backend),
-        "power": lambda step: power(blocks["power"][0], step / spread, signed=space.signed_power),
-        "phases": lambda step: BlockAdam(blocks["phases"], step, lambda: None, backend),  # angles keep |φ| = 1
-    }
-    optimizers = {block: makers[block](steps[block]) for block in problem.blocks}
-    if graphed:
-        for optimizer in optimizers.values():
-            optimizer.use_graph()
+    backend = choose(problem.model.solver_hints().backend, next(iter(candidates.blocks.values()))[0])
+    optimizers: dict[str, BlockAdam] = {}
+    for name in problem.blocks:
+        block = space.blocks[name]
+        parameters = candidates.blocks[name]
+        step = steps.get(name, _OTHER_STEP)
+        if isinstance(block, Power):
+            optimizers[name] = _power_adam(problem, block.sender, parameters[0], step, backend)
+        else:
+            optimizers[name] = BlockAdam(parameters, step, partial(block.project_, parameters, snap=False), backend)
+        if graphed:
+            optimizers[name].use_graph()
     return optimizers
+
+
+def _power_adam(
+    problem: Problem, sender: Transmitter, weights: nn.Parameter, step: float, backend: Backend
+) -> PowerAdam:
+    step /= sender.frequencies**0.5  # each tone has its share of the amplitude, and of the step
+    if problem.fills_budget:
+        return PowerAdam(weights, step, signed=sender.is_digital, backend=backend)
+    pace = _FLOORED_LEVEL_PACE if problem.goal.trades_power else _LEVEL_PACE
+    return LevelAdam(weights, step, signed=sender.is_digital, budgets=sender.senders, pace=pace)

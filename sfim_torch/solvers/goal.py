@@ -1,19 +1,20 @@
-"""An objective and its floors, applied to what the link yields."""
+"""An objective and its floors, applied to the quantities of a pass."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..exceptions import SfimError, one_line
-from ..model.floors import Floor
-from ..model.reception import QUANTITIES, Reception
-from ..objectives import Objective
+from ..floors import Floor
+from ..objectives import POWER_QUANTITIES, Objective
+from ..passes import PassResult
 
 _LENIENT_SHARE = 0.04  # of the full price of a missed floor
 ORDINARY_MISS = 1e6  # far beyond any value in bit/s/Hz or dB
 _CONVERGED_SHARE = 1e-3
+
+Arguments = dict[str, Tensor]  # an objective's quantities by name, in the order in which it takes them
 
 
 def lenient_share(sharpness: float, until: float) -> float:
@@ -31,14 +32,24 @@ def ranked(scores: Tensor) -> Tensor:
     return scores.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
 
-def _bounded_by(floor: Floor, reception: Reception, rates: Tensor) -> Tensor:
-    return rates if floor.quantity == "rates" else getattr(reception, floor.quantity)
+def rates_in(result: PassResult, **easing: Any) -> Tensor | None:
+    """None for a model that has no rates."""
+    return result.rates(**easing) if "rates" in result.quantities else None
+
+
+def _quantity(name: str, result: PassResult, rates: Tensor | None) -> Tensor:
+    """With eased `rates`, if they are given, in place of the true ones."""
+    return rates if name == "rates" and rates is not None else result[name]
 
 
 class Goal:
     """Three readings of one objective: its true value, a smooth merit to climb, and a score to rank by.
 
-    This class takes the objective as it is, which suits one that has no floors or is scaled like a rate.
+    This class takes the objective as it is, which suits one that is scaled like a rate.
+
+    Attributes:
+        fills_budget: whether full power is best. It raises every SINR and gain, and so any objective of the rates.
+        trades_power: whether the objective may want less power, which the floors then resist.
     """
 
     _MISS = ORDINARY_MISS  # a missed floor scores from −2 to −1 times this
@@ -46,73 +57,68 @@ class Goal:
     def __init__(self, objective: Objective, floors: Sequence[Floor]) -> None:
         self.objective = objective
         self.floors = floors
+        self._first = objective.first_argument
         self._asks = objective.asks_for
-        self._climbed = [floor.at_any_power() for floor in floors] if self._asks else floors
+        self._weighs_power = any(name in POWER_QUANTITIES for name in (self._first, *self._asks))
+        self.fills_budget = not self._weighs_power and all(floor.grows_with_power for floor in floors)
+        self.trades_power = self._weighs_power and bool(floors)
+        self._climbed = [floor.at_any_power() for floor in floors] if self._weighs_power else floors
 
-    @property
-    def fills_budget(self) -> bool:
-        """Whether full power is best. It raises every SINR and gain, so it is for any objective of the rates alone."""
-        return not self._asks and all(floor.grows_with_power for floor in self.floors)
+    def _arguments(self, result: PassResult, rates: Tensor | None = None) -> Arguments:
+        is_named = self._first in result.quantities or self._first in result.lacking or "rates" not in result.quantities
+        names = (self._first if is_named else "rates", *self._asks)
+        return {name: _quantity(name, result, rates) for name in names}
 
-    @property
-    def trades_power(self) -> bool:
-        """Whether the objective may want less power, which the floors then resist."""
-        return bool(self._asks and self.floors)
+    def _applied(self, method: Callable[..., Tensor], arguments: Arguments, *settings: float) -> Tensor:
+        """One of the objective's methods, which takes its `settings` after the first quantity."""
+        first = next(iter(arguments.values()))
+        return method(first, *settings, **{name: arguments[name] for name in self._asks})
 
-    def _asked(self, reception: Reception) -> dict[str, Tensor]:
-        asked = {name: getattr(reception, name) for name in self._asks}
-        for name, value in asked.items():
-            if value is None:
-                raise SfimError(f"the objective asks for {name}, which needs {QUANTITIES[name]}")
-        return asked
-
-    def bare(self, reception: Reception) -> Tensor:
+    def bare(self, result: PassResult) -> Tensor:
         """The objective alone, whether or not the floors are met."""
-        return self.objective.value(reception.rates(), **self._asked(reception))
+        return self._applied(self.objective.value, self._arguments(result))
 
-    def check(self, example: Reception) -> None:
-        try:
-            self.bare(example)
-        except SfimError:
-            raise
-        except Exception as error:
-            raise SfimError(f"the objective fails on rates [D, K]: {one_line(error)}") from error
-
-    def value(self, reception: Reception) -> Tensor:
+    def value(self, result: PassResult) -> Tensor:
         """The objective, less the price of each floor that is missed."""
-        value = self.bare(reception)
-        rates = reception.rates()
+        value = self.bare(result)
         for floor in self.floors:
-            value = value - floor.price(_bounded_by(floor, reception, rates))
+            value = value - floor.price(result[floor.quantity])
         return value
 
-    def unit(self, reception: Reception, sharpness: float, **easing: Any) -> Tensor | None:
-        """[rows]: the objective's unit, as in `units.py`; None where it is 1."""
+    def unit(self, result: PassResult, sharpness: float, **easing: Any) -> Tensor | None:
+        """[rows]: how much of the objective is worth one bit/s/Hz, as in `scaled_goals.py`; None where that is 1."""
         return None
 
-    def _smoothed(self, reception: Reception, rates: Tensor, sharpness: float, unit: Tensor | None) -> Tensor:
-        return self.objective.smoothed(rates, sharpness, **self._asked(reception))
-
     def merit(
-        self, reception: Reception, rates: Tensor, sharpness: float, price_share: float | Tensor, unit: Tensor | None
+        self,
+        result: PassResult,
+        sharpness: float,
+        price_share: float | Tensor = 1.0,
+        unit: Tensor | None = None,
+        **easing: Any,
     ) -> Tensor:
         """The smoothed objective with a fading barrier at each floor. The arguments are as in `Problem.merit`."""
-        merit = self._smoothed(reception, rates, sharpness, unit)
+        rates = rates_in(result, **easing)
+        merit = self._smoothed(self._arguments(result, rates), sharpness, unit)
         for floor in self._climbed:
-            merit = merit + floor.penalty(_bounded_by(floor, reception, rates), sharpness, price_share)
+            merit = merit + floor.penalty(_quantity(floor.quantity, result, rates), sharpness, price_share)
         return merit
 
-    def _ranked_by(self, reception: Reception) -> Tensor:
-        return self.bare(reception)
+    def _smoothed(self, arguments: Arguments, sharpness: float, unit: Tensor | None) -> Tensor:
+        return self._applied(self.objective.smoothed, arguments, sharpness)
 
-    def floored(self, draws: Sequence[Reception]) -> list[Tensor]:
+    def _ranked_by(self, result: PassResult) -> Tensor:
+        return self.bare(result)
+
+    def floored(self, draws: Sequence[PassResult]) -> list[Tensor]:
         """For each floor, the mean over `draws` of the quantity that it bounds."""
-        return [mean_of([_bounded_by(floor, draw, draw.rates()) for draw in draws]) for floor in self.floors]
+        return [mean_of([draw[floor.quantity] for draw in draws]) for floor in self.floors]
 
-    def score(self, draws: Sequence[Reception]) -> Tensor:
+    def score(self, draws: Sequence[PassResult]) -> Tensor:
         """The mean objective over `draws`; below it those whose means miss a floor."""
         score = mean_of([self._ranked_by(draw) for draw in draws])
-        if shares := [floor.share_reached(mean) for floor, mean in zip(self.floors, self.floored(draws), strict=True)]:
+        if self.floors:
+            shares = [floor.share_reached(mean) for floor, mean in zip(self.floors, self.floored(draws), strict=True)]
             reached = torch.cat(shares, 1).amin(-1)
             score = torch.where(reached < 1, self._MISS * (reached - 2), score)
         return ranked(score)

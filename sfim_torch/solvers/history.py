@@ -1,13 +1,16 @@
-"""What a solver reached in each iteration."""
+"""What a solver reached in each iteration, who hears of it, and what solving a batch of drops leaves."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..model.reception import Reception
-from ..objectives import SUM_RATE, Headline, headline_of
+from ..objectives import SUM_RATE, Headline
+from ..passes import PassResult
+from ..variables.view import Variables
 from .goal import Goal
 
 
@@ -15,7 +18,7 @@ class Snapshot(NamedTuple):
     """Each drop's leading candidate in one iteration.
 
     Attributes:
-        rates: [D, K].
+        rates: [D, K]; [D, 0] for a model without rates.
         power_w: gives the powers [D, K].
         objectives: [D, 2], its objective and that of the drop's best candidate so far; [D, 0] for the sum rate.
     """
@@ -36,28 +39,36 @@ class History:
     def __init__(self, goal: Goal, drops: int) -> None:
         self._goal = goal
         self._drops = drops
-        self._headline = headline_of(goal.objective)
+        self._headline = goal.objective.DECLARED.headline
         self.sum_rates: list[Tensor] = []
         self.objectives: list[Tensor] = []
         self._best_scores: Tensor | None = None
 
-    def add(self, reception: Reception) -> Snapshot:
+    def add(self, result: PassResult) -> Snapshot:
         """Of a drop's several rows, the one with the highest score leads; for the sum rate, that with the highest."""
-        rates = reception.rates().detach()
-        plain = self._headline is SUM_RATE
-        totals = rates.sum(1)
-        copies = len(rates) // self._drops
-        scores = totals if plain else self._goal.score([reception])
-        rows: Tensor | slice = slice(None)
-        if copies > 1:
-            scores, leaders = scores.view(-1, copies).max(1)
-            rows = leaders + torch.arange(0, len(rates), copies, device=leaders.device)
+        if self._headline is SUM_RATE:
+            rates = result.rates().detach()
+            scores = rates.sum(1)
+            rows = self._leaders(scores)
             rates = rates[rows]
-            totals = totals[rows]
-        objectives = rates[:, :0] if plain else self._with_best(self._goal.bare(reception)[rows].detach(), scores)
-        self.sum_rates.append(totals)
+            objectives = rates[:, :0]
+            self.sum_rates.append(scores[rows])
+        else:
+            scores = self._goal.score([result])
+            rows = self._leaders(scores)
+            objectives = self._with_best(self._goal.bare(result)[rows].detach(), scores[rows])
+            has_rates = "rates" in result.quantities
+            rates = result.rates().detach()[rows] if has_rates else objectives[:, :0]
+            self.sum_rates.append(rates.sum(1) if has_rates else objectives[:, 0])
         self.objectives.append(objectives)
-        return Snapshot(rates, lambda: reception.power_w[rows], objectives, self._headline)
+        return Snapshot(rates, lambda: result.power_w[rows], objectives, self._headline)
+
+    def _leaders(self, scores: Tensor) -> Tensor | slice:
+        copies = len(scores) // self._drops
+        if copies <= 1:
+            return slice(None)
+        leaders = scores.view(-1, copies).max(1).indices
+        return leaders + torch.arange(0, len(scores), copies, device=leaders.device)
 
     def _with_best(self, values: Tensor, scores: Tensor) -> Tensor:
         best = values
@@ -66,3 +77,73 @@ class History:
             scores = torch.maximum(scores, self._best_scores)
         self._best_scores = scores
         return torch.stack([values, best], 1)
+
+
+class Stop(IntEnum):
+    """Why a drop stopped. The numbers are stored in design files."""
+
+    ITERATION_LIMIT = 0
+    CONVERGED = 1
+    FIXED = 2
+    NON_FINITE = 3
+
+
+class Outcome(NamedTuple):
+    """A solved batch, on the CPU.
+
+    Attributes:
+        history: [D, T + 1], each drop's sum rate after 0 to T iterations.
+        objectives: [D, T + 1, 2 or 0], likewise those of a `Snapshot`.
+    """
+
+    variables: Variables
+    stop: Tensor
+    iterations: Tensor
+    history: Tensor
+    objectives: Tensor
+
+    def take(self, rows: Tensor) -> "Outcome":
+        return Outcome(self.variables.take(rows), *(values[rows] for values in self[1:]))
+
+    def curves(self, headline: Headline) -> dict[str, Tensor]:
+        """The content of history.npz: [D, T + 1] each, with the objective first."""
+        curves = {}
+        if self.objectives.shape[2]:
+            latest, best = self.objectives.unbind(2)
+            best = torch.cat([best[:, :-1], latest[:, -1:]], 1)  # the last entry is the design that is kept
+            curves = {headline.name: headline.sign * latest, f"best_{headline.name}": headline.sign * best}
+            curves["objective"] = latest
+        return curves | {"sum_rate": self.history}
+
+
+def _joined_histories(histories: Sequence[Tensor]) -> Tensor:
+    """One that ended early holds its last value."""
+    length = max(history.shape[1] for history in histories)
+    return torch.cat(
+        [history[:, torch.arange(length, device="cpu").clamp(max=history.shape[1] - 1)] for history in histories]
+    )
+
+
+def joined(outcomes: Sequence[Outcome]) -> Outcome:
+    """One outcome from several. The objectives are NaN for a batch of an earlier release, which did not keep them."""
+    variables, stops, iterations, histories, objectives = zip(*outcomes, strict=True)
+    blocks = type(variables[0])(*(torch.cat(block) for block in zip(*variables, strict=True)))
+    columns = max(each.shape[2] for each in objectives)
+    filled = [each if each.shape[2] else each.new_full((*each.shape[:2], columns), torch.nan) for each in objectives]
+    return Outcome(
+        blocks, torch.cat(stops), torch.cat(iterations), _joined_histories(histories), _joined_histories(filled)
+    )
+
+
+@dataclass(frozen=True)
+class Driver:
+    """How a solver differentiates, steps and reports. Lightning's module puts its own hooks here.
+
+    `watch` gets the share of the work that is done, and a `Snapshot`.
+    `calls_user` says that `backward` or `step` runs a user's callback, which could change the model.
+    """
+
+    backward: Callable[[Tensor], Any] = Tensor.backward
+    step: Callable[..., Any] = lambda block, optimizer, **arguments: optimizer.step(**arguments)
+    watch: Callable[[float, Snapshot], Any] = lambda progress, snapshot: None
+    calls_user: bool = False

@@ -1,4 +1,4 @@
-"""Everything that decides how a drop is optimized, apart from the drop."""
+"""Everything that decides how a drop of a link is optimized, apart from the drop."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
@@ -6,23 +6,43 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ..arguments import in_double_precision
 from ..batches import slices
 from ..devices import require_double_precision
 from ..drops.drops import Drops
+from ..drops.sampling import Stream, generator
 from ..exceptions import about, require, require_type, warn
-from ..model.agreement import common_hardware
-from ..model.cost import Cost
-from ..model.impairments import Impairments
-from ..model.module import LinkModule
-from ..model.precision import in_double_precision
-from ..model.reception import example_reception
-from ..model.variables import BLOCKS, Block, Variables
+from ..link.common_hardware import common_hardware
+from ..link.cost import Cost
+from ..link.module import LinkModule
 from ..objectives import Objective
-from .driver import Driver
-from .goal import Goal
-from .outcome import Outcome, Stop
+from ..stack.impairments import Impairments
+from ..variables.space import LINK_BLOCKS
+from ..variables.view import Variables
+from .history import Driver, Outcome, Stop
+from .objective_trial import check_objective
 from .problem import Problem, Solver
-from .starts import random_start, warm_start, with_blocks
+
+
+def random_start(model: LinkModule, seed: int, indices: Sequence[int]) -> Variables:
+    """Uniform random phases, flat layers and equal power; a drop's depend only on `seed` and its index."""
+    return model.as_space().random_start(generator(seed, Stream.START, index) for index in indices)
+
+
+def warm_start(model: LinkModule, warm: Variables, indices: Sequence[int]) -> Variables:
+    """The rows `indices` of `warm`, or its only row, in the model's precision and inside its limits."""
+    space = model.as_space()
+    rows = torch.tensor(list(indices), device="cpu") % len(warm.phases)
+    return model.project(space.join(space.split(warm.take(rows), space.like.dtype)), snap=True)
+
+
+def with_blocks(start: Variables, common: Variables | None, blocks: Collection[str]) -> Variables:
+    """`start` with the `blocks` of the one row `common` in every row."""
+    if common is None:
+        return start
+    pairs = {block: (getattr(common, block), getattr(start, block)) for block in blocks}
+    return start._replace(**{block: value.to(like).expand_as(like) for block, (value, like) in pairs.items()})
+
 
 _ROUNDING = 1e-4  # a solver's result counts as feasible if projecting moves no variable further
 _NOTICEABLE_LOSS = 0.01
@@ -45,7 +65,7 @@ class Job:
     objective: Objective
     impairments: Impairments = field(default_factory=Impairments)
     seed: int = 0
-    shared: tuple[Block, ...] = ()
+    shared: tuple[str, ...] = ()
     common: Variables | None = None
     warm: Variables | None = None
 
@@ -61,7 +81,7 @@ class Job:
         space.check_solvable()
         require_double_precision(space.like.device)
         for block in self.shared:
-            require(block in BLOCKS, f"shared takes {', '.join(BLOCKS)}, not {block!r}")
+            require(block in LINK_BLOCKS, f"shared takes {', '.join(LINK_BLOCKS)}, not {block!r}")
         if "offsets" not in space.blocks:
             advice = "needs layers that move, and these are all rigid"
             require("offsets" not in self.shared, f"shared=[offsets] {advice}")
@@ -76,18 +96,18 @@ class Job:
         space.check_limits()
         common_hardware(self.model.as_link())
         self.model.as_link().remark_on_errors(self.impairments)
-        Goal(self.objective, floors=()).check(example_reception(self.model))
+        check_objective(self.objective, self.model)
 
     @property
-    def per_drop(self) -> tuple[Block, ...]:
-        return tuple(block for block in BLOCKS if block not in self.shared)
+    def per_drop(self) -> tuple[str, ...]:
+        return tuple(block for block in LINK_BLOCKS if block not in self.shared)
 
     def check(self, drops: Drops) -> None:
         """Refuse drops that the model cannot serve."""
         self.model.as_link().check_drops(drops)
         self.model.prepare(drops[0])
 
-    def problem(self, drops: Drops, start: Variables, blocks: Collection[Block], driver: Driver | None) -> Problem:
+    def problem(self, drops: Drops, start: Variables, blocks: Collection[str], driver: Driver | None) -> Problem:
         return Problem(
             self.model,
             drops,
@@ -131,7 +151,7 @@ class Job:
 
         def solved(dtype: torch.dtype) -> Variables:
             with space.holding(space.split(variables, dtype)):  # the model takes on their precision
-                problem = self.problem(drops, variables, BLOCKS, None)
+                problem = self.problem(drops, variables, LINK_BLOCKS, None)
                 least = variables._replace(power=problem.with_least_power(variables, _LAST_ROUNDS).power)
                 if problem.seeks_least_power:
                     return least
@@ -150,7 +170,7 @@ class Job:
         stop, iterations = (torch.full((len(drops),), value, device="cpu") for value in (Stop.FIXED, 0))
         if problem.blocks:
             with torch.enable_grad():
-                found = self.solver(problem, Variables(*(value.clone() for value in start)))
+                found = self.solver(problem, type(start)(*(value.clone() for value in start)))
             problem.blocks = self.per_drop  # a solver may have worked in stages
             problem.objective = self.objective
             result = _feasible(problem, found)

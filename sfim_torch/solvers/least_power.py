@@ -1,21 +1,20 @@
-"""The powers for `MinPower`, once the phases and offsets are given: exactly where that is known, or else by trial."""
+"""The powers that just meet the floors, for given phases and offsets: exactly where that is known, or by trial."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from functools import reduce
 
 import torch
 from torch import Tensor
 
-from ..model.floors import DB_A_LOG, Floor
-from ..model.module import LinkModule
-from ..model.prepared import PreparedDrops
-from ..model.reception import Reception, reception_of
-from ..model.space import Space
-from ..model.variables import by_stream
+from ..drops.prepared import PreparedDrops
+from ..fast.rules import receiver_backend
+from ..floors import DB_A_LOG, Floor
+from ..link.module import LinkModule
+from ..link.results import result_of
+from ..link.transmitter import Transmitter, by_stream
+from ..passes import Held, PassResult
 from ..physics.power_control import LeastPower, least_power
 from ..physics.rates import contracted, scaled, sinr_for
-from ..shortcuts import is_stock
 
 # The powers aim this far above a floor, so that rounding does not take them below it.
 _SAFETY_DB = {torch.float32: 2e-3, torch.float64: 1e-7}
@@ -30,11 +29,6 @@ class ExactPower:
     one, which suits the steps of one ascent.
     """
 
-    @staticmethod
-    def applies_to(model: LinkModule) -> bool:
-        link = model.as_link()
-        return is_stock(model) and link.is_matrix() and not link.floors()
-
     def __init__(self, model: LinkModule, min_rate: float, *, follows: bool = False) -> None:
         self._model = model
         self._sinr = sinr_for(min_rate)
@@ -45,18 +39,18 @@ class ExactPower:
         link = self._model.as_link()
         matrix = link.matrix(drops).to(torch.complex128)
         sinr = self._sinr * 10 ** (_SAFETY_DB[link.like.dtype] / 10)
-        solution = least_power(matrix[:, : link.users.count], sinr, digital=link.sender.signed, guess=self._guess)
+        solution = least_power(matrix[:, : link.num_users], sinr, digital=link.sender.is_digital, guess=self._guess)
         if self._follows:
             self._guess = solution.dual_powers
         return matrix, solution
 
     @torch.no_grad()
-    def settle(self, drops: PreparedDrops, holding: AbstractContextManager[None]) -> None:
+    def settle(self, drops: PreparedDrops, holding: Held) -> None:
         """Find the solution that the first pass starts from. Only this has to wait for a GPU."""
         with holding:
             self._solve(drops)
 
-    def observe(self, drops: PreparedDrops, holding: AbstractContextManager[None]) -> Reception:
+    def run_pass(self, drops: PreparedDrops, holding: Held) -> PassResult:
         """For the variables that `holding` puts in the model."""
         with holding:
             link = self._model.as_link()
@@ -65,10 +59,11 @@ class ExactPower:
         arriving = scaled(contracted(matrix.mT, solution.beams.mT), solution.amplitudes[:, None])
         signals = link.signals_from(arriving.to(dtype.to_complex()).unsqueeze(1))
         power_w = (link.max_power_w * solution.amplitudes.square()).to(dtype)
-        return reception_of(link, signals, lambda: power_w, link.receiver_backend)
+        others = {"power_w": lambda: power_w, **self._model.variable_quantities(holding)}
+        return result_of(link, signals, others, receiver_backend(link))
 
-    def power(self, drops: PreparedDrops, holding: AbstractContextManager[None]) -> Tensor:
-        """The block `power` that `observe` sends."""
+    def power(self, drops: PreparedDrops, holding: Held) -> Tensor:
+        """The block `power` that `run_pass` sends."""
         with holding:
             link = self._model.as_link()
             (_, solution) = self._solve(drops)
@@ -77,7 +72,11 @@ class ExactPower:
 
 
 def controlled_power(
-    space: Space, power: Tensor, floors: Sequence[Floor], measure: Callable[[Tensor], Sequence[Tensor]], rounds: int
+    sender: Transmitter,
+    power: Tensor,
+    floors: Sequence[Floor],
+    measure: Callable[[Tensor], Sequence[Tensor]],
+    rounds: int,
 ) -> Tensor:
     """The block `power` with each user's streams scaled until the floors are just met, or the budget is spent.
 
@@ -97,6 +96,6 @@ def controlled_power(
         if settled.all():
             break
         of_users = (-excess_db.masked_fill(settled, 0) / (2 * DB_A_LOG)).exp()
-        of_streams = of_users.repeat_interleave(space.streams // of_users.shape[1], 1)
-        power = space.within_budget(scaled(power, by_stream(of_streams, power)))
+        of_streams = of_users.repeat_interleave(sender.streams // of_users.shape[1], 1)
+        power = sender.at_most_full_power(scaled(power, by_stream(of_streams, power)))
     return power

@@ -3,20 +3,93 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..exceptions import require
-from ..model.impairments import Impairments
-from ..model.module import LinkModule
-from ..model.reception import Reception
-from ..model.variables import Block, Variables
+from ..passes import Model, PassResult
+from ..stack.blocks import Phases
+from ..stack.impairments import Impairments
+from ..variables.view import Variables, by_row
 from .candidates import Candidates
-from .gradient_projection import NormalizedPhaseAscent, ProjectedAscent
 from .population import no_worse_than
 from .problem import Problem, check_steps, climbing
+
+_MAX_HALVINGS = 20
+
+
+class ProjectedAscent(Optimizer):
+    """x ← project(x + δ·gradient).
+
+    With `backtracking`, each drop tries twice its last accepted δ, at most `step`, and halves it until
+    its merit rises; if it never does, the drop stays where it was. Otherwise δ is always `step`.
+    """
+
+    def __init__(
+        self, parameters: list[nn.Parameter], step: float, project: Callable[[], None], *, backtracking: bool
+    ) -> None:
+        super().__init__(parameters, {"lr": step})
+        self._project = project
+        self._backtracking = backtracking
+
+    def _move(self, parameter: Tensor, size: Tensor) -> Tensor:
+        assert parameter.grad is not None
+        return size * parameter.grad
+
+    @torch.no_grad()
+    def step(  # type: ignore[override]
+        self, closure: Any = None, *, evaluate: Callable[[Tensor], Tensor], merit: Tensor, active: Tensor
+    ) -> None:
+        """Update the drops in the mask `active`. `evaluate(mask)` gives the merit of the drops in a mask."""
+        if closure:
+            closure()
+        parameters = self.param_groups[0]["params"]
+        largest = self.param_groups[0]["lr"]
+        state = self.state[parameters[0]]
+        size = (2 * state.get("size", torch.full_like(merit, largest))).clamp(max=largest)
+        origins = [parameter.clone() for parameter in parameters]
+        pending = active
+
+        def settle(kept: list[Tensor], changed: Tensor) -> None:
+            for parameter, value in zip(parameters, kept, strict=True):
+                parameter.copy_(torch.where(by_row(changed, parameter), parameter, value))
+
+        for _ in range(_MAX_HALVINGS):
+            accepted = [parameter.clone() for parameter in parameters]
+            for parameter, origin in zip(parameters, origins, strict=True):
+                parameter.copy_(origin + self._move(parameter, by_row(size, parameter)))
+            self._project()
+            settle(accepted, pending)
+            if not self._backtracking:
+                return
+            pending = pending & ~(evaluate(pending) >= merit)
+            if not pending.any():
+                break
+            size = torch.where(pending, size / 2, size)
+        settle(origins, ~pending)
+        state["size"] = torch.where(pending, largest, size)
+
+
+class NormalizedPhaseAscent(ProjectedAscent):
+    """φ ← φ + δ·g/|g| for each atom, then φ ← φ/|φ|, carried out on the angles.
+
+    g is the complex ascent direction. The imaginary part of conj(φ)·g is the derivative by the angle, and its real
+    part that by the modulus, which `state[phase]["by_modulus"]` must hold.
+    """
+
+    def _move(self, parameter: Tensor, size: Tensor) -> Tensor:
+        assert parameter.grad is not None
+        radial = self.state[parameter]["by_modulus"]
+        tangential = parameter.grad
+        length = (radial.square() + tangential.square()).sqrt()
+        # atan2(y, x) by its half-angle form: torch's atan2 rounds differently at the end of a tensor.
+        x = length + size * radial
+        y = size * tangential
+        return 2 * (y / ((x.square() + y.square()).sqrt() + x + torch.finfo(x.dtype).tiny)).atan()
+
 
 _SHARPNESS = 0.6  # one smoothing throughout, so that backtracking compares like with like
 
@@ -27,7 +100,9 @@ def _differentiate_by_coefficients(
     """The merit, whose derivatives by the atoms' moduli are left in the state of the phases' optimizer."""
     phases = candidates.blocks["phases"]
     moduli = [torch.ones_like(phase, requires_grad=True) for phase in phases]
-    with problem.space.holding_moduli(moduli):
+    block = problem.space.find(Phases)
+    assert block is not None
+    with block.holding_moduli(moduli):
         merit = merit_of()
     problem.differentiate(merit, candidates)
     for phase, modulus in zip(phases, moduli, strict=True):
@@ -56,7 +131,7 @@ class Paper:
     def __post_init__(self) -> None:
         check_steps(self, self.phase_step, self.offset_step, self.power_step)
 
-    def check(self, model: LinkModule, errors: Impairments) -> None:
+    def check(self, model: Model, errors: Impairments) -> None:
         """Refuse what the algorithm cannot do."""
         advice = "use solver=search or solver=adam"
         require(
@@ -66,8 +141,8 @@ class Paper:
         )
         require(not errors, f"solver=paper needs an exact objective and cannot train under errors.*; {advice}")
 
-    def _optimizer(self, block: Block, candidates: Candidates) -> Optimizer:
-        step = {"offsets": self.offset_step, "power": self.power_step, "phases": self.phase_step}[block]
+    def _optimizer(self, block: str, candidates: Candidates) -> Optimizer:
+        step = {"offsets": self.offset_step, "power": self.power_step, "phases": self.phase_step}.get(block, 1.0)
         rule = NormalizedPhaseAscent if block == "phases" else ProjectedAscent
         return rule(candidates.blocks[block], step, partial(candidates.project_, block), backtracking=self.backtracking)
 
@@ -78,23 +153,25 @@ class Paper:
         problem.planned = self.iterations
         optimizers = {block: self._optimizer(block, candidates) for block in problem.blocks}
 
-        unit = None  # it stays the same through an iteration, for the same reason as the smoothing
+        goal = problem.goal
+        unit = None  # these two stay the same through an iteration, for the same reason as the smoothing
 
-        def merit_of(reception: Reception) -> Tensor:
-            return problem.merit(reception, _SHARPNESS, unit=unit)
+        def merit_of(result: PassResult) -> Tensor:
+            return goal.merit(result, _SHARPNESS, unit=unit)
 
         def evaluate(only: Tensor) -> Tensor:
             return merit_of(problem.observe(candidates, only))
 
         with torch.no_grad():
-            reception = problem.observe(candidates)
-        active = reception.rates().isfinite().all(1)
+            result = problem.observe(candidates)
+        active = result.rates().isfinite().all(1) if "rates" in result.quantities else goal.bare(result).isfinite()
         iterations = torch.zeros_like(active, dtype=torch.int64)
         for _ in range(self.iterations):
-            problem.record(reception)
+            problem.record(result)
             with torch.no_grad():
-                unit = problem.unit(reception, _SHARPNESS)
-                before = merit_of(reception)
+                goal = problem.goal
+                unit = goal.unit(result, _SHARPNESS)
+                before = merit_of(result)
             for block, optimizer in optimizers.items():
                 if block == "phases":
                     merit = _differentiate_by_coefficients(problem, candidates, partial(evaluate, active), optimizer)
@@ -103,9 +180,9 @@ class Paper:
                     problem.differentiate(merit, candidates)
                 problem.step(block, optimizer, evaluate=evaluate, merit=merit.detach(), active=active)
             with torch.no_grad():
-                reception = problem.observe(candidates)
+                result = problem.observe(candidates)
                 iterations += active
-                active = active & ((merit_of(reception) - before).abs() > self.tolerance)
+                active = active & ((merit_of(result) - before).abs() > self.tolerance)
             if not active.any():
                 break
         problem.converged = ~active

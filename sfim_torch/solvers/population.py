@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..model.variables import Variables
+from ..variables.view import Variables
 from .problem import Problem
 
 
@@ -27,12 +27,8 @@ def scored(problem: Problem, population: Variables) -> Scored:
 
 def interleave(groups: Sequence[Variables], drops: int) -> Variables:
     """One population from several, each with any number of candidates for each of `drops` drops."""
-    return Variables(
-        *(
-            torch.cat([part.unflatten(0, (drops, -1)) for part in parts], 1).flatten(0, 1)
-            for parts in zip(*groups, strict=True)
-        )
-    )
+    tables = [torch.cat([part.unflatten(0, (drops, -1)) for part in parts], 1) for parts in zip(*groups, strict=True)]
+    return type(groups[0])(*(table.flatten(0, 1) for table in tables))
 
 
 def fittest(population: Variables, scores: Tensor, drops: int, keep: int) -> Scored:
@@ -57,4 +53,5 @@ def no_worse_than(start: Variables, problem: Problem, result: Variables) -> Vari
 def without_last(population: Variables, drops: int) -> tuple[Variables, Variables]:
     """`population` less each drop's last candidate, and those candidates."""
     tables = [block.unflatten(0, (drops, -1)) for block in population]
-    return Variables(*(table[:, :-1].flatten(0, 1) for table in tables)), Variables(*(table[:, -1] for table in tables))
+    others = type(population)(*(table[:, :-1].flatten(0, 1) for table in tables))
+    return others, type(population)(*(table[:, -1] for table in tables))

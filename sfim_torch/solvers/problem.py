@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,26 +12,25 @@ from torch.optim import Optimizer
 
 from ..arguments import count_of, numbers_of
 from ..drops.drops import Drops
+from ..drops.prepared import PreparedDrops
 from ..drops.sampling import Stream, generator
 from ..exceptions import require, require_type
-from ..model.cost import Cost
-from ..model.impairments import Impairments
-from ..model.module import LinkModule, require_model
-from ..model.part import FixedSettings
-from ..model.places import Holding
-from ..model.prepared import PreparedDrops
-from ..model.reception import Reception, observe
-from ..model.replay import Replay
-from ..model.space import Space
-from ..model.variables import BLOCKS, Block, Variables, by_row
-from ..objectives import MinPower, Objective, as_objective
-from ..shortcuts import Derived, sources_fixed
+from ..fast.rules import can_replay, can_solve_power_exactly
+from ..link.results import replayed_pass
+from ..objectives import Objective, as_objective
+from ..passes import Model, PassResult
+from ..shortcuts import sources_fixed
+from ..stack.impairments import Impairments
+from ..variables.part import FixedSettings
+from ..variables.places import Holding
+from ..variables.space import Space, Values
+from ..variables.view import Variables
 from .candidates import Candidates
-from .driver import Driver
 from .goal import Goal, lenient_share, mean_of, ranked
-from .history import History
+from .history import Driver, History
 from .least_power import ExactPower, controlled_power
-from .scaled_goals import ExactPowerGoal, PowerGoal, goal_for
+from .objective_trial import refuse_reading_variables
+from .scaled_goals import goal_for
 
 _SCORING_DRAWS = 16
 _PROMISE_SHARPNESS = 0.3
@@ -50,22 +50,22 @@ class Problem(FixedSettings):
         warm: whether the start is a finished design, not a random one.
         fills_budget: whether the objective is known to be highest at full power.
         planned: how many times the solver expects to `record`; it sets this for the progress bar.
-        history: what it recorded, each drop's sum rate [D].
+        history: what it recorded, each drop's sum rate [D]; for a model without rates, its objective.
         converged, iterations: [D] each, for the solver to set: which drops converged, and after how many iterations.
     """
 
     _FIXED = ("model", "drops", "fills_budget")
-    model: LinkModule
+    model: Any
     drops: Drops
 
     def __init__(
         self,
-        model: LinkModule,
+        model: Model,
         drops: Drops,
         objective: Objective,
         start: Variables,
         *,
-        blocks: Collection[Block] = BLOCKS,
+        blocks: Collection[str] | None = None,
         errors: Impairments | None = None,
         seed: int = 0,
         warm: bool = False,
@@ -77,84 +77,81 @@ class Problem(FixedSettings):
 
         `own_rates` has no effect: a model's own formula for the rates is always followed.
         """
-        require_model(model)
-        require_type("start", start, Variables)
-        self._fix(model=model, drops=drops)
+        require(isinstance(model, Model), f"model must be a Downlink or an Uplink, not a {type(model).__name__}")
         space = model.as_space()
         space.check_solvable()
-        self._model_blocks = space.blocks
+        require_type("start", start, space.view)
+        self._fix(model=model, drops=drops)
+        self._model_blocks = tuple(space.blocks)
         self._start = start
-        self.objective = as_objective(objective)
+        self.blocks = start._fields if blocks is None else blocks
+        self._owns_power = "power" in self._blocks and not shared_power
+        self.objective = objective
         self.errors = errors or Impairments()
         self.seed = seed
-        self._goals: Derived[Goal] = Derived()
-        self.blocks = blocks
-        self._owns_power = "power" in self._blocks and not shared_power
-        self._goal = self.goal
-        self._driver = driver or Driver()
         self.warm = warm
-        self.records = History(self._goal, len(drops))
+        self._driver = driver or Driver()
+        self.calls_user = self._driver.calls_user  # whether `backward` or `step` runs code that could change the model
+        self.records = History(self.goal, len(drops))
         self.history = self.records.sum_rates
         self.planned = 0
         self.converged: Tensor | None = None
         self.iterations: Tensor | None = None
-        self._prepared = self._population = model.prepare(drops)
+        self._error_streams: dict[int, np.random.Generator] = {}
+        self._prepared = model.prepare(drops)
+        self._population = self._prepared
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A solver may work in stages, each with another objective."""
+        if name == "objective" and (value := as_objective(value)) is not vars(self).get(name):
+            refuse_reading_variables(value, self.model)
+        super().__setattr__(name, value)
 
     @property
-    def blocks(self) -> tuple[Block, ...]:
-        if isinstance(self.goal, ExactPowerGoal):
-            return tuple(block for block in self._blocks if block != "power")
-        return self._blocks
+    def blocks(self) -> tuple[str, ...]:
+        return tuple(name for name in self._blocks if name != "power" or not self.has_exact_power)
 
     @blocks.setter
-    def blocks(self, blocks: Collection[Block]) -> None:
-        blocks = [blocks] if isinstance(blocks, str) else blocks  # type: ignore[list-item]
-        for block in blocks:
-            require(block in BLOCKS, f"blocks takes {', '.join(BLOCKS)}, not {block!r}")
-        self._blocks = tuple(block for block in self._model_blocks if block in blocks)
-        self._held_blocks = {name: getattr(self._start, name).clone() for name in BLOCKS if name not in self._blocks}
-
-    @property
-    def seed(self) -> int:
-        return self._seed
-
-    @seed.setter
-    def seed(self, seed: int) -> None:
-        # All drops see the same errors in training, so that no drop's result depends on its batch.
-        self._seed = seed
-        self._random = generator(seed, Stream.TRAINING_ERRORS, 1)
-
-    @property
-    def fills_budget(self) -> bool:
-        """Where each user has a budget of its own, turning one down may help the others."""
-        return self.goal.fills_budget and self.model.transmitter.senders == 1
+    def blocks(self, blocks: Collection[str]) -> None:
+        blocks = [blocks] if isinstance(blocks, str) else blocks
+        views = self._start._asdict()
+        for name in blocks:
+            require(name in views, f"blocks takes {', '.join(views)}, not {name!r}")
+        self._blocks = tuple(name for name in self._model_blocks if name in blocks)
+        self._fixed_blocks = {name: view.clone() for name, view in views.items() if name not in self._blocks}
 
     @property
     def space(self) -> Space:
-        """The variables' blocks, limits and starts. The built-in solvers know nothing else of the model."""
+        """The variables' blocks, limits and starts."""
         space = self.model.as_space()
-        require(space.blocks == self._model_blocks, "the model's layers now move in another way; build another Problem")
+        is_same = tuple(space.blocks) == self._model_blocks
+        require(is_same, "the model's layers now move in another way; build another Problem")
         return space
 
     @property
     def goal(self) -> Goal:
-        """A solver may have changed the objective, or the model's settings and with them its floors."""
-        link = self.model.as_link()
-        objective = as_objective(self.objective)
-        exact = type(objective) is MinPower and self._owns_power and not self.errors
-        exact = exact and ExactPower.applies_to(self.model)
-        return self._goals.get(
-            lambda: goal_for(objective, link.floors(objective.min_rate), exact=exact), (), (link, self.objective, exact)
-        )
+        """For the objective and the model's floors as they are now."""
+        return goal_for(self.objective, self.model.all_floors(self.objective.min_rate), exact=self.has_exact_power)
 
     @property
-    def calls_user(self) -> bool:
-        """Whether `backward` or `step` runs a user's callback, which could change the model."""
-        return self._driver.calls_user
+    def has_exact_power(self) -> bool:
+        """Whether `ExactPower` makes the passes, so that the powers are no variables."""
+        return self._owns_power and can_solve_power_exactly(self)
 
     @property
-    def passes_are_costly(self) -> bool:
-        return Cost(self.model.as_link()).is_dense
+    def fills_budget(self) -> bool:
+        """Where each user has a budget of its own, turning one down may help the others."""
+        return self.goal.fills_budget and "power" in self._model_blocks and self.model.transmitter.senders == 1
+
+    @property
+    def trades_power(self) -> bool:
+        """Whether each drop has powers of its own, and the objective may want them lower than the floors allow."""
+        return self._owns_power and self.goal.trades_power
+
+    @property
+    def seeks_least_power(self) -> bool:
+        """Whether the objective is the least power, and each drop has powers of its own."""
+        return self._owns_power and self.objective.DECLARED.seeks_least_power
 
     def __repr__(self) -> str:
         return f"Problem(drops={len(self.drops)}, blocks={self.blocks}, objective={self.objective})"
@@ -164,50 +161,51 @@ class Problem(FixedSettings):
 
         A missed floor lowers it by 5 for each bit/s/Hz or dB. Under `errors` it is the mean over 16 fixed draws.
         """
-        draws = self._draws(variables)
-        return mean_of([self._goal.value(draw) for draw in draws])
+        goal = self.goal
+        return mean_of([goal.value(draw) for draw in self._draws(variables)])
 
     def project(self, variables: Variables, *, snap: bool = True) -> Variables:
         """`variables` moved inside the constraints; without `snap`, not yet onto discrete phases and offsets."""
-        projected = self.model.project(self._held(variables), snap=snap)
-        return Variables(*(value.expand_as(like) for value, like in zip(self._held(projected), projected, strict=True)))
+        projected = self.model.project(self._with_fixed(variables), snap=snap)
+        pairs = zip(self._with_fixed(projected), projected, strict=True)
+        return type(projected)(*(value.expand_as(like) for value, like in pairs))
 
     def candidates(self, variables: Variables, *, projected: bool = False) -> Candidates:
         """A copy of `variables` for torch optimizers to work on.
 
         `projected` promises that the solver keeps it inside the limits, which saves clamping in every pass.
         """
-        return Candidates(self.space, self._held(variables), self.blocks, projected)
+        return Candidates(self.space, self._with_fixed(variables), self.blocks, projected)
 
-    def observe(self, variables: Variables | Candidates, only: Tensor | None = None) -> Reception:
-        """One pass through the link, under a fresh draw of the errors.
+    def observe(self, variables: Variables | Candidates, only: Tensor | None = None) -> PassResult:
+        """One pass through the model, under a fresh draw of the errors.
 
         Rows outside the mask `only` send nothing, and so cost little.
         """
-        if only is not None and not isinstance(variables, Candidates):
-            variables = variables._replace(power=variables.power * by_row(only, variables.power))
-        return self._observe(variables, self._random if self.errors else None, only)
+        if self.errors and self.seed not in self._error_streams:
+            # All drops see the same errors in training, so that no drop's result depends on its batch.
+            self._error_streams[self.seed] = generator(self.seed, Stream.TRAINING_ERRORS, 1)
+        return self._observe(variables, self._error_streams[self.seed] if self.errors else None, only)
 
-    def observe_nominal(self, variables: Variables | Candidates) -> Reception:
+    def observe_nominal(self, variables: Variables | Candidates) -> PassResult:
         """`observe`, without any errors."""
         return self._observe(variables, None)
 
-    def observer(self, candidates: Candidates) -> Callable[[], Reception]:
-        """`observe` for each step of one ascent on `projected` candidates, with the limits of a `Replay`."""
-        if isinstance(self.goal, ExactPowerGoal) and not self.calls_user:
+    def observer(self, candidates: Candidates) -> Callable[[], PassResult]:
+        """What makes the pass in each step of one ascent on `projected` candidates: `observe`, or a quicker way."""
+        observe = partial(self.observe, candidates)
+        drops, holding = self._drops_and_holding(candidates)
+        if self.has_exact_power and not self.calls_user:
             exact = ExactPower(self.model, self.objective.min_rate, follows=True)
-            exact.settle(self._drops_for(len(candidates)), candidates.held())
-            return lambda: exact.observe(self._drops_for(len(candidates)), candidates.held())
-        replay = None
-        if self.fills_budget and not self.errors and not self.calls_user:
-            self._goal = self.goal
-            with candidates.held():
-                replay = Replay.of(self.model, self._drops_for(len(candidates)))
-        return lambda: replay() if replay and replay.is_current() else self.observe(candidates)
+            exact.settle(drops, holding)
+            return partial(exact.run_pass, drops, holding)
+        if not can_replay(self):
+            return observe
+        return replayed_pass(self.model, drops, holding, otherwise=observe)
 
     def merit(
         self,
-        reception: Reception,
+        reception: PassResult,
         sharpness: float = 1.0,
         *,
         price_share: float | Tensor = 1.0,
@@ -216,14 +214,14 @@ class Problem(FixedSettings):
     ) -> Tensor:
         """[rows]: a smooth stand-in for `value`, which nears it as `sharpness` goes from 0 to 1.
 
-        `price_share`, a number or [rows, 1], scales the price of a lenient floor. `easing` goes to `Reception.rates`.
+        `price_share`, a number or [rows, 1], scales the price of a lenient floor. `easing` goes to `PassResult.rates`.
         With a `unit`, the objective is divided by it.
         """
-        return self._goal.merit(reception, reception.rates(**easing), sharpness, price_share, unit)
+        return self.goal.merit(reception, sharpness, price_share, unit, **easing)
 
-    def unit(self, reception: Reception, sharpness: float = 1.0, **easing: Any) -> Tensor | None:
+    def unit(self, reception: PassResult, sharpness: float = 1.0, **easing: Any) -> Tensor | None:
         """[rows]: how much of the objective is worth one bit/s/Hz at this point; None where `merit` needs no unit."""
-        return self._goal.unit(reception, sharpness, **easing)
+        return self.goal.unit(reception, sharpness, **easing)
 
     @torch.no_grad()
     def score(self, variables: Variables | Candidates, easing_db: float | None = None) -> Tensor:
@@ -231,27 +229,18 @@ class Problem(FixedSettings):
 
         With `easing_db`, the merit under eased interference: the promise of an unfinished candidate.
         """
+        goal = self.goal
         draws = self._draws(variables)
         if easing_db is None:
-            return self._goal.score(draws)
-        if (unit := self.unit(draws[0], _PROMISE_SHARPNESS, easing_db=easing_db)) is not None:
-            of_drops = unit.view(min(len(unit), len(self.drops)), -1).sort(1).values  # a drop's rows need the same
+            return goal.score(draws)
+        unit = goal.unit(draws[0], _PROMISE_SHARPNESS, easing_db=easing_db)
+        if unit is not None:  # a drop's rows are compared, so all take their median
+            of_drops = unit.view(min(len(unit), len(self.drops)), -1).sort(1).values
             unit = of_drops[:, of_drops.shape[1] // 2].repeat_interleave(of_drops.shape[1])
         share = lenient_share(_PROMISE_SHARPNESS, 1)
-        merits = [
-            self.merit(draw, _PROMISE_SHARPNESS, price_share=share, unit=unit, easing_db=easing_db) for draw in draws
-        ]
-        return ranked(mean_of(merits))
-
-    @property
-    def trades_power(self) -> bool:
-        """Whether each drop has powers of its own, and the objective may want them lower than the floors allow."""
-        return self._owns_power and self.goal.trades_power
-
-    @property
-    def seeks_least_power(self) -> bool:
-        """Whether the objective is `MinPower`, and each drop has powers of its own."""
-        return self._owns_power and isinstance(self.goal, PowerGoal)
+        return ranked(
+            mean_of([goal.merit(draw, _PROMISE_SHARPNESS, share, unit, easing_db=easing_db) for draw in draws])
+        )
 
     @torch.no_grad()
     def with_least_power(self, variables: Variables, rounds: int = _CONTROL_ROUNDS) -> Variables:
@@ -261,21 +250,22 @@ class Problem(FixedSettings):
         """
         if not self.trades_power:
             return variables
-        if isinstance(goal := self.goal, ExactPowerGoal):
-            rows, holding = self._holding(variables)
+        if self.has_exact_power:
             exact = ExactPower(self.model, self.objective.min_rate)
-            return variables._replace(power=exact.power(self._drops_for(rows), holding))
+            return variables._replace(power=exact.power(*self._drops_and_holding(variables)))
+        goal = self.goal
 
         def measure(power: Tensor) -> list[Tensor]:
             """A floor must hold in the mean over the errors, and also without them."""
             trial = variables._replace(power=power)
             means = goal.floored(self._draws(trial))
-            return (
-                list(map(torch.minimum, means, goal.floored([self.observe_nominal(trial)]))) if self.errors else means
-            )
+            if not self.errors:
+                return means
+            return list(map(torch.minimum, means, goal.floored([self.observe_nominal(trial)])))
 
         variables = self.candidates(variables).variables()
-        return variables._replace(power=controlled_power(self.space, variables.power, goal.floors, measure, rounds))
+        power = controlled_power(self.model.transmitter, variables.power, goal.floors, measure, rounds)
+        return variables._replace(power=power)
 
     def backward(self, value: Tensor) -> None:
         """`value.sum().backward()`, through Lightning's hooks if Lightning is in charge."""
@@ -288,30 +278,31 @@ class Problem(FixedSettings):
             self.backward(value)
         candidates.complete_grads()
 
-    def step(self, block: Block, optimizer: Optimizer, **arguments: Any) -> Any:
+    def step(self, block: str, optimizer: Optimizer, **arguments: Any) -> Any:
         """`optimizer.step(**arguments)` for the optimizer of `block`, likewise."""
         return self._driver.step(block, optimizer, **arguments)
 
     @torch.no_grad()
-    def record(self, state: Variables | Candidates | Reception) -> None:
+    def record(self, state: Variables | Candidates | PassResult) -> None:
         """Note the objective and the sum rate before an iteration, for the history, TensorBoard and the progress bar.
 
         Of a drop's several rows, the best counts.
         """
-        snapshot = self.records.add(state if isinstance(state, Reception) else self._observe(state, None))
+        snapshot = self.records.add(state if isinstance(state, PassResult) else self._observe(state, None))
         self._driver.watch(min(1.0, len(self.history) / self.planned) if self.planned else 0.0, snapshot)
 
-    def _held(self, variables: Variables) -> Variables:
+    def _with_fixed(self, variables: Variables) -> Variables:
         """With the start's values in the blocks that may not change."""
-        require(isinstance(variables, Variables), f"expected Variables, not a {type(variables).__name__}")
-        rows = max(len(value) if isinstance(value, Tensor) and value.ndim else 1 for value in variables)
-        held = {}
-        for block, values in self._held_blocks.items():
-            copies = rows // len(values)
-            held[block] = values.repeat_interleave(copies, 0) if len(values) > 1 and copies > 1 else values
-        return variables._replace(**held)
+        is_view = getattr(variables, "_fields", None) == self._start._fields
+        require(is_view, f"expected Variables, not a {type(variables).__name__}")
+        rows = max(len(view) if isinstance(view, Tensor) and view.ndim else 1 for view in variables)
+        fixed = {}
+        for name, view in self._fixed_blocks.items():
+            copies = rows // len(view)
+            fixed[name] = view.repeat_interleave(copies, 0) if len(view) > 1 and copies > 1 else view
+        return variables._replace(**fixed)
 
-    def _draws(self, variables: Variables | Candidates) -> list[Reception]:
+    def _draws(self, variables: Variables | Candidates) -> list[PassResult]:
         if not self.errors:
             return [self._observe(variables, None)]
         random = generator(self.seed, Stream.TRAINING_ERRORS)
@@ -327,23 +318,27 @@ class Problem(FixedSettings):
             self._population = self._prepared.repeated(rows // drops)
         return self._population
 
-    def _holding(self, variables: Variables | Candidates, only: Tensor | None = None) -> tuple[int, Holding]:
-        """Their number of rows, and the context that puts them in the model."""
+    def _drops_and_holding(
+        self, variables: Variables | Candidates, only: Tensor | None = None
+    ) -> tuple[PreparedDrops, Holding]:
+        """A drop for each row of `variables`, and the context that puts them in the model."""
         if isinstance(variables, Candidates):
-            return len(variables), variables.held(only)
+            return self._drops_for(len(variables)), variables.held(only)
         space = self.space
-        blocks = space.split(self._held(variables), space.like.dtype)
-        return len(blocks["power"][0]), space.holding(blocks)
+        variables = self._with_fixed(variables)
+        values: Values = space.split(variables, space.like.dtype)
+        if only is not None:
+            values = space.silenced(values, only)
+        return self._drops_for(max(map(len, variables))), space.holding(values)
 
     def _observe(
         self, variables: Variables | Candidates, random: np.random.Generator | None, only: Tensor | None = None
-    ) -> Reception:
-        self._goal = self.goal
-        rows, holding = self._holding(variables, only)
-        if isinstance(self._goal, ExactPowerGoal):
-            return ExactPower(self.model, self.objective.min_rate).observe(self._drops_for(rows), holding)
+    ) -> PassResult:
+        drops, holding = self._drops_and_holding(variables, only)
+        if self.has_exact_power:
+            return ExactPower(self.model, self.objective.min_rate).run_pass(drops, holding)
         error = None if random is None else self.model.draw_errors(self.errors, random, 1)
-        return observe(self.model, self._drops_for(rows), error, holding)
+        return self.model.run_pass(drops, error, holding)
 
 
 @contextmanager

@@ -1,4 +1,11 @@
-"""The goals for objectives with floors that are not scaled like a rate: a user's own, and the least power."""
+"""The goals for objectives that are not scaled like a rate: a user's own, and the least power.
+
+A solver climbs such an objective over its *unit*, which is how much of it is worth one bit/s/Hz. So a design does not
+depend on whether the objective is in watts or milliwatts, in bits or in nats.
+
+For 1000 times the sum rate, the unit is 1000. For minus the power P of one user, it is about P, because one more
+bit/s/Hz takes about as much power again.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,12 +14,12 @@ import torch
 from torch import Tensor
 
 from ..exceptions import is_out_of_memory
-from ..model.floors import DB_A_LOG, Floor, RateFloor
-from ..model.reception import Reception
-from ..objectives import MaxMin, MinPower, Objective, ProportionalFair, SumRate
-from ..physics.rates import log_sinr_of
-from .goal import ORDINARY_MISS, Goal
-from .units import unit_of
+from ..floors import DB_A_LOG, Floor, RateFloor
+from ..link.sensing import GAIN
+from ..objectives import POWER_QUANTITIES, Objective
+from ..passes import PassResult
+from ..physics.rates import amplitude_of, log_sinr_of, power_of
+from .goal import ORDINARY_MISS, Arguments, Goal, rates_in
 
 _CONVERGED_DB = 0.01
 _PROBE_DB = 0.5  # of added noise, to see what power yields
@@ -20,8 +27,38 @@ _LEAST_YIELD = 0.03  # for each user; where interference drowns the noise, more 
 _YIELD_FOR_GAINS = 0.5  # without a floor on the rates; it keeps the weight of a gain floor within its lenient range
 
 
+def _slopes(function: Callable[[Arguments], Tensor], arguments: Arguments) -> Arguments:
+    """The gradient of `function` by each of its `arguments`."""
+    with torch.inference_mode(False), torch.enable_grad():
+        leaves = {name: value.detach().clone().requires_grad_() for name, value in arguments.items()}
+        total = function(leaves).sum()
+        if not total.requires_grad:
+            return {name: torch.zeros_like(value) for name, value in leaves.items()}
+        return dict(zip(leaves, torch.autograd.grad(total, list(leaves.values()), materialize_grads=True), strict=True))
+
+
+def _by_logarithm(name: str, values: Tensor, slope: Tensor) -> Tensor:
+    """[D]: how much the objective changes through one quantity, if the logarithm of that rate or power changes by 1."""
+    if name == GAIN:
+        change = DB_A_LOG * slope.abs()
+    elif values.is_complex():  # an amplitude
+        change = amplitude_of(power_of(values)) * amplitude_of(power_of(slope)) / 2
+    else:
+        change = (values * slope).abs()
+    return change.flatten(1).sum(1)
+
+
+def _steepest(slope: Tensor) -> Tensor:
+    sizes = amplitude_of(power_of(slope)) if slope.is_complex() else slope.abs()
+    return sizes.reshape(len(slope), -1).amax(1)
+
+
+def _or_else(unit: Tensor, other: Tensor | float) -> Tensor:
+    return torch.where((unit > 0) & unit.isfinite(), unit, other)
+
+
 class ScaledGoal(Goal):
-    """An objective in any unit, with floors. The merit has the objective over its `unit`.
+    """An objective in any unit. The merit has the objective over its `unit`.
 
     That quotient is formed in double precision. Rounded to single precision, it is then the same to the bit for
     any multiple of the objective. Otherwise an ascent would amplify a difference in the last bit into another design.
@@ -30,9 +67,8 @@ class ScaledGoal(Goal):
     _MISS = 1e30  # below the objective in any unit
     _takes_double = True
 
-    def _precisely(self, work: Callable[[dict[str, Tensor]], Tensor], reception: Reception, rates: Tensor) -> Tensor:
+    def _precisely(self, work: Callable[[Arguments], Tensor], arguments: Arguments) -> Tensor:
         """`work` on the objective's arguments: in double precision, unless the user's code is tied to the model's."""
-        arguments = {"rates": rates, **self._asked(reception)}
         if self._takes_double:
             try:
                 return work({name: x.to(torch.promote_types(x.dtype, torch.float64)) for name, x in arguments.items()})
@@ -42,41 +78,59 @@ class ScaledGoal(Goal):
                 self._takes_double = False
         return work(arguments)
 
-    def _smoothing(self, sharpness: float) -> Callable[..., Tensor]:
-        return lambda rates, **asked: self.objective.smoothed(rates, sharpness, **asked)
-
     @torch.no_grad()
-    def _yield_of_power(self, reception: Reception, rates: Tensor, easing: dict[str, Any]) -> Tensor | float:
-        """As in `unit_of`. A user's SINR follows the power only by the noise's share of what disturbs it."""
+    def unit(self, result: PassResult, sharpness: float, **easing: Any) -> Tensor | None:
+        """With floors: the most that the objective gains from one user's bit/s/Hz, and what the power for that costs.
+
+        Without them it is the mean gain, to which a user who is switched off adds nothing. For an objective that
+        does not follow the rates or the power at all, it is the steepest slope.
+        """
+        rates = rates_in(result, **easing)
+
+        def unit_at(arguments: Arguments) -> Tensor:
+            slopes = _slopes(lambda leaves: self._applied(self.objective.smoothed, leaves, sharpness), arguments)
+            steepest = _or_else(torch.stack([_steepest(slope) for slope in slopes.values()]).amax(0), 1)
+            if rates is None:
+                return steepest
+            followed = [name for name in slopes if name in ("rates", *POWER_QUANTITIES)]
+            changes = {name: _by_logarithm(name, arguments[name], slopes[name]) for name in followed}
+            unit = torch.zeros_like(steepest)
+            if not self.floors:
+                return _or_else(sum(changes.values(), unit) / rates.to(unit).sum(1), steepest)
+            for name, change in changes.items():
+                unit = unit + (_steepest(slopes[name]) if name == "rates" else change / yield_of_power)
+            return _or_else(unit, steepest)
+
+        yield_of_power = self._yield_of_power(result, rates, easing)
+        return self._precisely(unit_at, self._arguments(result, rates))
+
+    def _yield_of_power(self, result: PassResult, rates: Tensor | None, easing: dict[str, Any]) -> Tensor | float:
+        """[D]: by how much the floors' margins grow together if the logarithm of the power grows by 1.
+
+        A user's SINR follows the power only by the noise's share of what disturbs it.
+        """
         streams = next((floor.streams for floor in self.floors if isinstance(floor, RateFloor)), None)
-        if not self._asks or streams is None:
+        if not self._weighs_power or streams is None or rates is None:
             return _YIELD_FOR_GAINS
-        weaker = reception.rates(**easing | {"backoff_db": easing.get("backoff_db", 0) + _PROBE_DB})
+        weaker = result.rates(**easing | {"backoff_db": easing.get("backoff_db", 0) + _PROBE_DB})
         change = log_sinr_of(rates / streams) - log_sinr_of(weaker / streams)
         return (change * (DB_A_LOG / _PROBE_DB)).clamp(min=_LEAST_YIELD).sum(1)
 
-    def unit(self, reception: Reception, sharpness: float, **easing: Any) -> Tensor | None:
-        with torch.no_grad():
-            rates = reception.rates(**easing)
-        function = self._smoothing(sharpness)
-        yields = self._yield_of_power(reception, rates, easing)
-        return self._precisely(lambda arguments: unit_of(function, arguments, yields), reception, rates)
-
-    def _smoothed(self, reception: Reception, rates: Tensor, sharpness: float, unit: Tensor | None) -> Tensor:
+    def _smoothed(self, arguments: Arguments, sharpness: float, unit: Tensor | None) -> Tensor:
         if unit is None:
-            return super()._smoothed(reception, rates, sharpness, unit)
-        function = self._smoothing(sharpness)
-        return self._precisely(lambda arguments: function(**arguments) / unit, reception, rates).to(rates.dtype)
+            return super()._smoothed(arguments, sharpness, unit)
+        own_precision = next(iter(arguments.values())).dtype.to_real()
+        merit = self._precisely(
+            lambda exact: self._applied(self.objective.smoothed, exact, sharpness) / unit, arguments
+        )
+        return merit.to(own_precision)
 
-    def _ranked_by(self, reception: Reception) -> Tensor:
-        def value(rates: Tensor, **asked: Tensor) -> Tensor:
-            return self.objective.value(rates, **asked)
-
-        return self._precisely(lambda arguments: value(**arguments), reception, reception.rates())
+    def _ranked_by(self, result: PassResult) -> Tensor:
+        return self._precisely(lambda exact: self._applied(self.objective.value, exact), self._arguments(result))
 
 
 class PowerGoal(ScaledGoal):
-    """`MinPower`. A missed rate is priced in dB, as the power is: at a price for each bit, silence would be best."""
+    """The least power. A missed rate is priced in dB too: at a price for each bit, silence would be best."""
 
     _MISS = ORDINARY_MISS
 
@@ -88,21 +142,18 @@ class PowerGoal(ScaledGoal):
 
 
 class ExactPowerGoal(PowerGoal):
-    """`MinPower` on the passes of `ExactPower`, which meet the floors or else give all users the same, lower rate."""
+    """For the passes of `ExactPower`, which meet the floors or else give all users the same, lower rate."""
 
-    def unit(self, reception: Reception, sharpness: float, **easing: Any) -> None:
+    def unit(self, result: PassResult, sharpness: float, **easing: Any) -> None:
         return None
 
-    def merit(
-        self, reception: Reception, rates: Tensor, sharpness: float, price_share: float | Tensor, unit: Tensor | None
-    ) -> Tensor:
+    def merit(self, result: PassResult, *settings: Any, **easing: Any) -> Tensor:
         """The SINR over the power, in dB. Until the floors are met it climbs on fair rates, and then on the power."""
-        return self.bare(reception) + DB_A_LOG * log_sinr_of(reception.rates()).mean(1)
+        return self.bare(result) + DB_A_LOG * log_sinr_of(result.rates()).mean(1)
 
 
-def goal_for(objective: Objective, floors: Sequence[Floor], *, exact: bool = False) -> Goal:
+def goal_for(objective: Objective, floors: Sequence[Floor], *, exact: bool) -> Goal:
     """`exact` says that `ExactPower` makes the passes."""
-    if type(objective) is MinPower:
-        return (ExactPowerGoal if exact else PowerGoal)(objective, floors)
-    like_a_rate = type(objective) in (SumRate, ProportionalFair, MaxMin)
-    return (Goal if like_a_rate or not floors else ScaledGoal)(objective, floors)
+    if objective.DECLARED.seeks_least_power:
+        return ExactPowerGoal(objective, floors) if exact else PowerGoal(objective, floors)
+    return Goal(objective, floors) if objective.DECLARED.is_like_rate else ScaledGoal(objective, floors)

@@ -12,13 +12,14 @@ from torch import Tensor
 from ..drops.drops import Drops
 from ..drops.sampling import Stream, generator
 from ..exceptions import require
-from ..model.variables import BLOCKS, Variables
+from ..stack.blocks import LENS_SCATTER, LENS_STRENGTH, Phases
+from ..variables.space import LINK_BLOCKS
+from ..variables.view import Variables
 from .ascent import LATE_FREEZE, Schedule, ascend, cosine_decay
 from .candidates import Candidates
-from .driver import Driver
-from .job import Job
+from .history import Driver
+from .job import Job, random_start, warm_start, with_blocks
 from .population import scored
-from .starts import LENS_SCATTER, LENS_STRENGTH, random_start, warm_start, with_blocks
 
 _WARM_UP = 0.35  # share of a round in which only the per-drop blocks move
 _FREEZE_SPAN = (-1.0, 1.2)  # share of a shared block's discrete variables that is frozen, over all rounds
@@ -70,9 +71,10 @@ class SharedTraining:
     def _start(self, count: int, common: Variables | None) -> Variables:
         job = self.job
         start = random_start(job.model, job.seed, [0])
-        scatter = torch.from_numpy(generator(job.seed, Stream.SEARCH, 1).normal(0, LENS_SCATTER, start.phases.shape))
-        lens = job.model.as_space().lens_phases(LENS_STRENGTH)
-        start = start._replace(phases=lens.to(start.phases) + scatter.to(start.phases))
+        if phases := job.model.as_space().find(Phases):
+            scatter = generator(job.seed, Stream.SEARCH, 1).normal(0, LENS_SCATTER, start.phases.shape)
+            lenses = phases.lenses(LENS_STRENGTH).to(start.phases)
+            start = start._replace(phases=lenses + torch.from_numpy(scatter).to(lenses))
         if common is None and job.warm is not None:
             common = job.warm.take(slice(1))
         start = with_blocks(start, common, job.shared)
@@ -89,7 +91,7 @@ class SharedTraining:
         done = len(self.scores)
         indices = range(done * self.batch_size + rank, (done + 1) * self.batch_size, world)
         start = self._start(len(indices), self.latest)
-        problem = job.problem(self.draw(indices), start, BLOCKS, driver)
+        problem = job.problem(self.draw(indices), start, LINK_BLOCKS, driver)
         problem.planned = self.steps
 
         def average(candidates: Candidates, unit: Tensor | None) -> None:
@@ -105,7 +107,7 @@ class SharedTraining:
                 grad.copy_(mean)
 
         schedule = self._schedule()
-        delays = dict(schedule.delays or {})
+        delays = dict(schedule.delays)
         if len(job.shared) < len(problem.blocks):
             delays |= dict.fromkeys(job.shared, _WARM_UP)
         low, high = _FREEZE_SPAN

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from ..exceptions import SfimError, require
-from ..model.variables import Block, Variables
+from ..fast.rules import is_matrix
 from ..physics.rates import power_of
+from ..variables.view import Variables
 from .problem import Problem, Solver
 
-_POWER_ONLY: tuple[Block, ...] = ("power",)
+_POWER_ONLY: tuple[str, ...] = ("power",)
 _NEVER_SERVED = 1e30  # the cost of a user who has no channel
 
 
@@ -46,8 +47,8 @@ def _channel(problem: Problem, like: Tensor) -> Tensor:
 @torch.no_grad()
 def zero_forcing(problem: Problem, start: Variables) -> Variables:
     """A digital precoder that nulls the interference at all users, with water-filling over them."""
-    is_matrix = problem.model.as_link().is_matrix()
-    require(is_matrix, "zero forcing is for a downlink on one carrier, to users with one antenna")
+    link = problem.model.as_link()
+    require(is_matrix(link), "zero forcing is for a downlink on one carrier, to users with one antenna")
     require(not problem.goal.floors, "zero forcing with water-filling cannot keep a floor on rates or gains")
     channel = _channel(problem, start.power)
     beams = torch.linalg.pinv(channel) * channel.any(2)[:, None]  # [D, M, K]

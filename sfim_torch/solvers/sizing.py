@@ -1,9 +1,17 @@
-"""How many drops a GPU has room for."""
+"""Solving a batch in as many parts as the device's memory needs. No drop's result depends on the parts."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import torch
 
-from ..model.cost import Cost
-from ..model.module import LinkModule
+from ..drops.drops import Drops
+from ..exceptions import is_out_of_memory, warn
+from ..link.cost import Cost
+from ..link.module import LinkModule
+from .history import Driver, Outcome, Snapshot, joined
+from .job import Job
 from .problem import Solver
 
 _WORKSPACE_BYTES = 2**30  # for the temporaries of one piece of the `batched` backend
@@ -30,3 +38,25 @@ def rows_per_drop(solver: Solver, model: LinkModule) -> int:
     """The most candidates that `solver` holds for a drop at a time, if it says so."""
     rows = getattr(solver, "rows_per_drop", 1)
     return rows(model.as_space()) if callable(rows) else rows
+
+
+def solve_in_parts(job: Job, drops: Drops, indices: Sequence[int], driver: Driver) -> Outcome:
+    """`job.solve`, on as many drops at a time as should fit, and on half as many whenever they do not."""
+    size = min(len(drops), drops_that_fit(job.model, job.solver, drops.paths) or len(drops))
+    done = 0
+    outcomes: list[Outcome] = []
+
+    def watch(first: int, count: int, progress: float, snapshot: Snapshot) -> None:
+        driver.watch((first + progress * count) / len(drops), snapshot)
+
+    while count := min(size, len(drops) - done):
+        rows = slice(done, done + count)
+        try:
+            outcomes.append(job.solve(drops[rows], indices[rows], replace(driver, watch=partial(watch, done, count))))
+            done += count
+        except (MemoryError, RuntimeError) as error:
+            if count == 1 or not is_out_of_memory(error):
+                raise
+            size = count // 2
+            warn(f"{count} drops at a time ran out of memory, so they are solved {size} at a time")
+    return joined(outcomes)

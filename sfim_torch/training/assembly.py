@@ -13,10 +13,8 @@ from ..drops.traced import Placement
 from ..exceptions import about, require, warn
 from ..geometry import Geometry
 from ..kernels.backends import check_backend
-from ..model.cost import Cost
-from ..model.impairments import Impairments
-from ..model.module import LinkModule
-from ..model.variables import BLOCKS
+from ..link.cost import Cost
+from ..link.module import LinkModule
 from ..objectives import NAMED_OBJECTIVES, Objective, WeightedSumRate, as_objective
 from ..optimizing import warm_variables
 from ..settings.changes import changed_settings
@@ -26,9 +24,11 @@ from ..solvers.adam import Adam
 from ..solvers.job import Job
 from ..solvers.paper import Paper
 from ..solvers.problem import Solver
-from ..solvers.search import Search
+from ..solvers.search.solver import Search
 from ..solvers.shared import SharedTraining
 from ..solvers.sizing import rows_per_drop
+from ..stack.impairments import Impairments
+from ..variables.space import LINK_BLOCKS
 from .building import base_geometry, build_model, user_geometry
 from .memory import check_memory
 from .targets import load_target
@@ -145,7 +145,7 @@ def _job(settings: TrainSettings, users: int) -> Job:
         build_objective(settings.objective, users),
         Impairments(**settings.errors.model_dump()),
         settings.seed,
-        tuple(block for block in BLOCKS if block in settings.shared),
+        tuple(block for block in LINK_BLOCKS if block in settings.shared),
     )
 
 

@@ -16,12 +16,12 @@ from ..drops.sampling import Stream, sampled
 from ..exceptions import optional, require, warn
 from ..files.arrays import write_arrays
 from ..files.atomic import write_json
+from ..link.cost import Cost
 from ..machine import require_memory
-from ..model.cost import Cost
-from ..model.impairments import Impairments
 from ..optimizing import require_shared, solve_with_shared
 from ..plots.saving import PICTURE_FILES, save_plots
 from ..settings.schema import EvalSettings
+from ..stack.impairments import Impairments
 from .assembly import build_fading, build_objective, build_solver, file_drops, require_file
 from .folder import RunFolder, locked
 

@@ -9,14 +9,13 @@ from ..cells.loading import load_cell
 from ..exceptions import about, require, warn
 from ..geometry import Geometry
 from ..limits import MAX_ANTENNAS, MAX_ATOMS, MAX_USERS, check_limit
-from ..model.downlink import MODULES
-from ..model.hardware import Hardware
-from ..model.module import LinkModule
-from ..model.propagation import stack_class
-from ..model.sensing import Sensing
-from ..model.users import USERS_END
+from ..link.module import MODULES, LinkModule
+from ..link.sensing import Sensing
+from ..link.users import USERS_END
 from ..settings.overrides import flattened
 from ..settings.schema import TRAIN_SETTINGS, StackSettings, TrainSettings, UserSettings
+from ..stack.hardware import Hardware
+from ..stack.propagation import stack_class
 
 _LAYER_KEYS = {"layers", "nx", "nz", "thickness", "gaps", "max_offset"}
 

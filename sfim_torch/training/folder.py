@@ -14,11 +14,11 @@ from filelock import FileLock, Timeout
 from ..exceptions import SfimError, about, require, warn
 from ..files.arrays import read_arrays
 from ..files.atomic import PARTIAL_FILES, write_json, write_text, write_torch
-from ..model.variables import Variables
 from ..settings.overrides import flattened
 from ..settings.schema import TrainSettings
-from ..solvers.outcome import Outcome, joined
+from ..solvers.history import Outcome, joined
 from ..solvers.shared import SharedTraining
+from ..variables.view import Variables
 from .identity import differences, identity, input_files
 
 # The summary goes first, so that a folder that is half cleared never passes for a finished run.

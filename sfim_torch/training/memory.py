@@ -1,7 +1,7 @@
 """Refusing a job that cannot fit in memory, before it starts."""
 
+from ..link.cost import Cost
 from ..machine import require_memory
-from ..model.cost import Cost
 from ..settings.schema import TrainSettings
 from ..solvers.job import Job
 from ..solvers.sizing import rows_per_drop

@@ -10,9 +10,9 @@ from ..designs.capture import unrated_design
 from ..designs.design import Design
 from ..drops.drops import OPTIONAL_FIELDS, Drops
 from ..exceptions import require
-from ..model.module import LinkModule, require_model
-from ..model.variables import Variables
-from ..solvers.starts import random_start
+from ..link.module import LinkModule, require_model
+from ..solvers.job import random_start
+from ..variables.view import Variables
 
 
 class SfimModule(LightningModule):

@@ -19,13 +19,11 @@ from ..designs.cautions import sound_drops
 from ..designs.summary import summarize, summarize_objective, write_rates
 from ..files.arrays import write_arrays
 from ..files.atomic import write_json
-from ..model.variables import BLOCKS, Block
-from ..objectives import headline_of
 from ..progress import Progress
 from ..solvers.ascent import Schedule, ascend
-from ..solvers.driver import Driver
-from ..solvers.fitting import solve_in_parts
-from ..solvers.history import Snapshot
+from ..solvers.history import Driver, Snapshot
+from ..solvers.sizing import solve_in_parts
+from ..variables.space import LINK_BLOCKS
 from .assembly import Plan
 from .folder import RunFolder
 from .module import SfimModule
@@ -97,7 +95,7 @@ class RunModule(SfimModule):
         self._progress = Progress(len(self._work) - 1, shown=leads and settings.trainer.enable_progress_bar)
         self._monitor = Monitor(settings, self._plan.resolved(), self.loggers if leads else [], self._swept)
         job = self._plan.job  # one step compiles the kernels outside the timed work
-        ascend(job.problem(self._plan.drops[0], start := job.start([0]), BLOCKS, None), start, Schedule(1))
+        ascend(job.problem(self._plan.drops[0], start := job.start([0]), LINK_BLOCKS, None), start, Schedule(1))
 
     def training_step(self, step: int) -> dict[str, Any]:
         if not psutil.pid_exists(self._owner):  # a spawned process must not outlive a killed run
@@ -121,7 +119,7 @@ class RunModule(SfimModule):
         heard = calls_user or not isinstance(self.trainer.profiler, PassThroughProfiler)  # type: ignore[attr-defined]
         steps = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
 
-        def step(block: Block, optimizer: Optimizer, **arguments: Any) -> Any:
+        def step(block: str, optimizer: Optimizer, **arguments: Any) -> Any:
             cast(_BlockOptimizer, wrapped[block].optimizer).take(optimizer)
             if heard:
                 return wrapped[block].step(**arguments)
@@ -190,7 +188,7 @@ class RunModule(SfimModule):
         summary |= plan.input_facts()
         design.save(folder.design, overwrite=True)
         write_rates(folder.path / "rates.csv", design, evaluation)
-        curves = outcome.curves(headline_of(plan.job.objective))
+        curves = outcome.curves(plan.job.objective.DECLARED.headline)
         write_arrays(folder.history, {name: curve.numpy() for name, curve in curves.items()})
         self.model.assign(outcome.variables)
         self.design = design

@@ -1,0 +1,1 @@
+"""A link: the sender, the band and the users, joined as `Downlink` or `Uplink`."""

@@ -1,0 +1,145 @@
+"""What a link costs in memory, and so how many drops are worked on at once. The factors are measured, rounded up."""
+
+import math
+
+import torch
+
+from ..operators.receiver import DigitalReceiver
+from ..stack.stack import Stack
+from .link import Link
+
+_WORKING_NUMBERS = 2**18  # of `Cost.working_numbers` in one batch on the CPU
+_ACCELERATOR_SCALE = 16
+_DENSE_WORK = 8 * 520**3  # drops × unknowns³ for each thread: about a minute of `search`, for an interruption to lose
+_ROOM_FOR_TONES = 8  # Python's work for each tone is the same for any number of drops, so it pays to take more
+_BYTES_FOR_TONES = 2**28  # the most that a solver's candidates may take of that room
+
+
+class _End:
+    """One of a link's stacks, with that many `receivers` of `paths` paths each; `explicit` for a channel matrix."""
+
+    def __init__(self, link: Link, stack: Stack, receivers: int, paths: int, explicit: bool) -> None:
+        self.pass_cost = stack.pass_cost()
+        self.passes = link.passes(stack)
+        streams = link.excitations_of(stack)
+        antennas = stack.geometry.antennas
+        elements = sum(surface.size for surface in stack.surfaces)
+        all_paths = receivers * paths
+        channel = receivers * stack.radiators if explicit else 0
+        unknowns = self.pass_cost.solved_for
+        self.working_numbers = max(elements * streams, all_paths, channel)
+
+        fields = 6 * elements * streams + 24 * streams * unknowns
+        variables_and_moments = 30 * elements + 12 * streams * antennas
+        further_receivers = max(0, receivers - streams) * (16 * streams + 6 * unknowns)
+        self.candidate_numbers = fields + variables_and_moments + further_receivers + 12 * all_paths + 6 * channel
+        if stack.backend == "reference":  # it stores each hop's matrix, and each path's steering vector
+            self.candidate_numbers += 24 * self.pass_cost.matrix_entries + 8 * all_paths * stack.radiators
+
+        if link.band.axis:  # a pass for each frequency that is computed, and the signals on every tone
+            on_a_tone = receivers * (streams + paths // 4) + streams * antennas // 2
+            self.working_numbers = self.passes * (elements * antennas + channel) + len(link.band) * on_a_tone
+            in_a_pass = self.candidate_numbers * antennas // streams + 4 * all_paths * antennas
+            on_a_tone = 8 * all_paths + 16 * receivers * streams + 24 * streams * antennas
+            self.candidate_numbers = self.passes * in_a_pass + len(link.band) * on_a_tone
+
+
+class Cost:
+    """For drops with `paths` paths to each user; 0 for explicit channels.
+
+    Attributes:
+        workspace_bytes: what the propagation model needs, whatever the number of drops.
+        is_dense: whether a pass solves a dense system, and so costs far more than one that only hops.
+    """
+
+    def __init__(self, link: Link, paths: int = 6) -> None:
+        self._link = link
+        self._tones = len(link.band)
+        self._wideband = bool(link.band.axis)
+        streams = link.sender.streams
+        at_users = link.num_users
+        explicit = bool(link.user_stacks) and not paths
+        if link.user_stacks:  # each path is a receiver, or in an explicit channel each of a user's elements
+            at_users *= paths or link.user_stacks[0].radiators
+            paths = min(paths, 1)
+        self._ends = [_End(link, link.base, at_users + len(link.sensing), paths, explicit)]
+        self._ends += [_End(link, stack, at_users // link.num_users, paths, explicit) for stack in link.user_stacks]
+        self.workspace_bytes = sum(end.pass_cost.workspace_bytes for end in self._ends)
+        self.is_dense = any(end.pass_cost.solved_for for end in self._ends)
+        joining = 0
+        if link.user_stacks:
+            joining += at_users * link.excitations_of(link.base) * link.excitations_of(link.user_stacks[0])
+        if isinstance(link.receiver, DigitalReceiver):
+            joining += link.num_users * streams**2 * (link.receiving_shape[1] + streams) // 2
+        self._joining_numbers = joining * self._tones
+
+    def working_numbers(self) -> int:
+        """A measure of what one pass holds for one drop."""
+        return sum(end.working_numbers for end in self._ends) + self._joining_numbers // 2
+
+    def solved_at_once(self, device: str = "cpu", rows_per_drop: int = 1) -> int:
+        """A number of drops that keeps the device busy in modest memory, if a solver holds so many rows for each."""
+        scale = 1 if device == "cpu" else _ACCELERATOR_SCALE
+        most = scale * _WORKING_NUMBERS // self.working_numbers()
+        if self._wideband:
+            affordable = _BYTES_FOR_TONES // (rows_per_drop * self.candidate_bytes())
+            most = max(most, min(_ROOM_FOR_TONES * most, affordable))
+        most = min(most, 256 * scale)
+        if self.is_dense:
+            threads = torch.get_num_threads() if device == "cpu" else 16
+            work = sum(end.pass_cost.solved_for**3 * end.passes for end in self._ends)
+            most = min(most, threads * max(1, _DENSE_WORK // work))
+        return max(1, most)
+
+    def rated_at_once(self) -> int:
+        """Likewise, where no gradient is needed."""
+        numbers = self.working_numbers()
+        if self._link.base.backend == "reference":
+            numbers = max(numbers, sum(end.pass_cost.matrix_entries for end in self._ends))
+        room = _WORKING_NUMBERS * _ROOM_FOR_TONES if self._wideband else _WORKING_NUMBERS
+        return max(1, room // numbers)
+
+    def candidate_bytes(self) -> int:
+        """What a solver holds for one candidate at its peak."""
+        numbers = sum(end.candidate_numbers for end in self._ends) + 12 * self._joining_numbers
+        return numbers * self._link.like.element_size()
+
+    def channel_bytes(self, channel_numbers: int) -> int:
+        """For one drop, in which a user has `channel_numbers` paths, or an explicit channel of that size."""
+        return 100 * self._link.num_users * channel_numbers
+
+    def explicit_numbers(self) -> int:
+        """The size of one user's explicit channel."""
+        link = self._link
+        return len(link.base.geometry.outer_xz) * math.prod(len(own.geometry.outer_xz) for own in link.user_stacks[:1])
+
+    def design_needs(self, drops: int, channel_numbers: int) -> dict[str, float]:
+        """The bytes for the design of `drops` drops, under the advice that would lower them."""
+        streams = self._link.sender.streams
+        antennas = self._link.sender.antennas
+        each = 60 * math.prod(self._link.surface_shape) + self.channel_bytes(channel_numbers)
+        each += excitation_bytes(streams, antennas, 1)
+        on_further_tones = excitation_bytes(streams, antennas, self._tones - 1)
+        return {"lower drops.count": drops * each, "lower drops.count or link.subcarriers": drops * on_further_tones}
+
+    def batch_advice(self, at_once: int) -> str:
+        """What lowers the memory of the candidates of `at_once` drops."""
+        sizes = "stack.nx, stack.nz, stack.layers, link.users or link.subcarriers"
+        if self._link.user_stacks:
+            sizes += ", or the sizes in user.*"
+        return "lower drops.batch_size" if at_once > 1 else f"lower {sizes}"
+
+    def default_drops(self) -> int:
+        """A few minutes' work at the default size."""
+        drops = self._ends[0].pass_cost.default_drops
+        if self._link.user_stacks:
+            drops //= 8
+        if not self._wideband:
+            return drops
+        slowness = max(8, self._tones) if self.is_dense else 8
+        return max(2, drops // slowness)
+
+
+def excitation_bytes(streams: int, antennas: int, tones: int) -> int:
+    """What one drop's excitation takes while its design is made and written."""
+    return 80 * tones * streams * antennas

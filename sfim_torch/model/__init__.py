@@ -1,1 +1,0 @@
-"""The layers, the stack and the downlink, as torch modules."""

@@ -1,0 +1,188 @@
+"""The default solver: race many starts, then repeatedly disturb the leaders and let them regrow."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ...arguments import number_of
+from ...exceptions import require
+from ...stack.blocks import LENS_STRENGTH
+from ...transfers import sent
+from ...variables.space import Space
+from ...variables.view import Variables
+from ..ascent import Schedule, ascend, discrete_blocks
+from ..beams import with_mmse_beams
+from ..population import Scored, best_of, fittest, interleave, scored, without_last
+from ..problem import Problem, check_steps
+from .breeding import Breeder
+from .plans import SETS, plan_for
+from .user_sets import every_set, ranked_sets, stream_worth
+
+_SHAKES = (1.4, 0.6, 1.9, 1.0, 0.3)  # radians, round by round
+_NO_EASING_DB = 300
+_DISCRETE_SHAKES = (0.3, 0.1)
+_NARROW_LENGTH = 2  # of the stages, where the way leads along a lenient floor, or along any floor toward less power
+_USUAL_LAYERS = 4  # two stacks must fit each other, so their stages grow with the layers beyond these
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    """A race of user sets, rounds of disturbing the leaders, then a polish. The stages suit the cost of a pass.
+
+    The work grows about in proportion to `effort`, and polynomially with the number of users.
+    `iterations`, if given, stretches or shrinks all stages so that they add up to about that many.
+    """
+
+    effort: float = 1.0
+    iterations: int | None = None
+
+    def __post_init__(self) -> None:
+        require(number_of("solver.effort", self.effort) > 0, f"solver.effort must be positive, not {self.effort}")
+        check_steps(self)
+
+    def rows_per_drop(self, space: Space) -> int:
+        return plan_for(space, costly=False).starts * _width(self.effort) + 3
+
+    def __call__(self, problem: Problem, start: Variables) -> Variables:
+        return _Run(problem, start, self.effort).solve(self.iterations)
+
+
+def _width(effort: float) -> int:
+    return max(1, round(effort**0.4))
+
+
+class _Run:
+    """One search."""
+
+    def __init__(self, problem: Problem, start: Variables, effort: float) -> None:
+        hints = problem.model.solver_hints()
+        goal = problem.goal
+        self.problem = problem
+        self.start = start
+        self.num_drops = len(start[0])
+        self.breeder = Breeder(problem, start)
+        self.plan = plan_for(problem.space, costly=hints.is_costly)
+        self.lenient = any(floor.lenient for floor in goal.floors)
+        self.discrete = bool(discrete_blocks(problem))
+        self.trial = replace(self.plan.semifinal, delays={"power": 0.5})
+
+        self.width = _width(effort)  # a factor on the number of candidates
+        self.length = effort ** (0.5 if effort < 1 else self.plan.lengthening)  # and one on the steps of each stage
+        rounds = self.plan.discrete_rounds if self.discrete else self.plan.rounds
+        self.rounds = round(rounds * effort**1.2 / self.width / self.length)
+        only_a_shape = problem.blocks == ("offsets",)  # as for a bare array whose powers are solved exactly
+        if self.lenient or (goal.trades_power and not only_a_shape):
+            self.length *= _NARROW_LENGTH
+        self.length *= max(1, hints.facing_layers / _USUAL_LAYERS)
+
+        self.streams = self.breeder.sender.streams if self.breeder.sender else 0
+        self.scouts = self.breeder.chooses_users and 2**self.streams - 1 > SETS
+        self.promise = start[-1].real.new_ones(self.num_drops, self.streams)
+        # Until the polish, all candidates but the stayer may hold dual powers in place of a precoder; see beams.py.
+        self.holds_dual = "power" in problem.blocks and hints.has_small_precoder
+        # Serving more users can pay only after a long climb, so one start with all users is never pruned.
+        self.stayer = self.breeder.fresh(LENS_STRENGTH)
+        # A lenient floor asks a low price at first, except for the stayer and for drops whose leader misses one.
+        self.strict = start[-1].new_zeros(self.num_drops, dtype=torch.bool)
+
+    def _steps(self, schedule: Schedule) -> int:
+        return math.ceil(schedule.steps * self.length)
+
+    def solve(self, iterations: int | None) -> Variables:
+        plan = self.plan
+        growth = [plan.grow, plan.refreeze] if self.discrete else [plan.grow]
+        each_round = [plan.refreeze] if self.discrete else [self.trial, plan.grow]
+        scouting = [plan.heat, plan.scout] if self.scouts else []
+        stages = [*scouting, plan.heat, plan.semifinal, *growth, *each_round * self.rounds, plan.polish, plan.settle]
+        if iterations is not None:
+            self.length = iterations / sum(schedule.steps for schedule in stages)
+        self.problem.planned = sum(map(self._steps, stages))
+
+        population = self._race(self._ready(self._starts()), plan.heat, plan.semifinalists)
+        population = self._race(population, plan.semifinal, plan.finalists)
+        for schedule in growth:
+            population = self._ascend(population, schedule)
+        pool = [self._scored(population)]
+        if self.problem.warm:
+            pool.append(scored(self.problem, self.start))
+        elite = best_of(pool, self.num_drops, self.width)
+        self.strict = self.problem.goal.misses_floor(best_of([elite], self.num_drops).scores)
+        for shake in itertools.islice(itertools.cycle(_DISCRETE_SHAKES if self.discrete else _SHAKES), self.rounds):
+            elite = best_of([elite, self._regrow(elite.population, shake)], self.num_drops, self.width)
+
+        self.holds_dual = False  # the last stages refine the beams too
+        leader = best_of([elite], self.num_drops)
+        polished = best_of([leader, self._finish(leader.population, plan.polish)], self.num_drops)
+        settled = self._finish(polished.population, plan.settle)
+        best = best_of([polished, settled, self._scored(self.stayer)], self.num_drops)
+        self.problem.converged = self.problem.goal.has_converged(polished.scores, best.scores)
+        return best.population
+
+    def _ascend(self, population: Variables, schedule: Schedule) -> Variables:
+        """`population` after `schedule`. The stayer runs along."""
+        everyone = interleave([population, self.stayer], self.num_drops)
+        copies = len(population[0]) // self.num_drops
+        every_drop = torch.ones_like(self.strict)
+        strict = torch.stack([self.strict] * copies + [every_drop], 1).flatten() if self.lenient else None
+        dual = torch.stack([every_drop] * copies + [~every_drop], 1).flatten() if self.holds_dual else None
+        schedule = replace(schedule, steps=self._steps(schedule), lenient_until=1.0)
+        if self.holds_dual:  # the beams bring their own nulls
+            schedule = replace(schedule, easing_db=None)
+        everyone = ascend(self.problem, everyone, schedule, strict=strict, dual=dual)
+        population, self.stayer = without_last(everyone, self.num_drops)
+        return population
+
+    def _race(self, population: Variables, schedule: Schedule, keep: int) -> Variables:
+        """The `keep` × width most promising candidates of each drop after `schedule`."""
+        population = self._ascend(population, schedule)
+        easing_db = _NO_EASING_DB if self.holds_dual or not schedule.easing_db else schedule.easing_db[1]
+        scores = self.problem.score(self._as_sent(population), easing_db)
+        return fittest(population, scores, self.num_drops, keep * self.width).population
+
+    def _finish(self, population: Variables, schedule: Schedule) -> Scored:
+        return self._scored(self._ascend(population, schedule))
+
+    def _scored(self, population: Variables) -> Scored:
+        return scored(self.problem, self._as_sent(population))
+
+    @torch.no_grad()
+    def _as_sent(self, population: Variables) -> Variables:
+        return with_mmse_beams(self.problem, population) if self.holds_dual else population
+
+    def _ready(self, new: Variables) -> Variables:
+        return self.breeder.with_dual_powers(new) if self.holds_dual else new
+
+    @torch.no_grad()
+    def _rates(self, population: Variables) -> Tensor:
+        """Of each stream, if the model has any."""
+        if not self.streams:
+            return self.promise
+        return stream_worth(self.problem.observe(population).rates(), population.power)
+
+    def _starts(self) -> Variables:
+        sets: list[Tensor | None] = [None]
+        extras = [self.breeder.fresh(0.0, spread=3.0)]
+        if self.scouts:  # too many sets to try: let one run with all users rank them
+            early = self._ascend(self.breeder.fresh(self.plan.lens), self.plan.heat)
+            self.promise = self._rates(self._as_sent(early))
+            extras.append(self._ascend(early, self.plan.scout))
+            worth = self.promise + self._rates(self._as_sent(extras[-1]))
+            sets = list(ranked_sets(worth, SETS * self.width, self.breeder.random))
+        elif self.breeder.chooses_users:
+            table = sent(every_set(self.streams), self.promise, torch.bool)
+            sets = list(table[:, None].expand(-1, self.num_drops, -1))
+        count = (self.plan.starts if self.breeder.tries_shapes else min(max(len(sets), 5), SETS)) * self.width
+        lenses = [self.plan.lens if i < len(sets) else self.breeder.random.uniform(0.6, 1.6) for i in range(count)]
+        starts = [self.breeder.fresh(lens, sets[i % len(sets)]) for i, lens in enumerate(lenses)]
+        return interleave([self.breeder.reshaped(start, 1.0) for start in starts] + extras, self.num_drops)
+
+    def _regrow(self, parents: Variables, shake: float) -> Scored:
+        """The parents' children, raced and finished."""
+        children = self.breeder.children(parents, self.plan.variants, shake, self._rates(parents), self.promise)
+        population = self._ready(children)
+        if self.discrete:
+            return self._finish(population, self.plan.refreeze)
+        return self._finish(self._race(population, self.trial, 1), self.plan.grow)

@@ -1,0 +1,1 @@
+"""One end of a link: layers of atoms, their hardware, and the propagation models."""
