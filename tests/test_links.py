@@ -8,7 +8,7 @@ import oracle
 import pytest
 import torch
 from conftest import BROADSIDE, randomized, small_geometry
-from sfim_torch.model import band
+from sfim_torch.link import band
 
 import sfim_torch as sfim
 
