@@ -1,0 +1,67 @@
+"""The scripts of scripts/examples/, in short form."""
+
+import ast
+from pathlib import Path
+
+import dft
+import lbfgs
+import network
+import numpy as np
+import oracle
+import pytest
+import secrecy
+import torch
+from helpers.files import table
+from helpers.runs import ROOT
+
+import sfim_torch as sfim
+
+
+@pytest.mark.parametrize("example", [dft, lbfgs, network, secrecy], ids=lambda module: module.__name__)
+def test_examples_import_no_submodule_and_use_only_documented_members(example):
+    manual = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    classes = (sfim.Downlink.__base__, sfim.Stack, sfim.Geometry, sfim.Drops, sfim.Problem)
+    ours = {name for kind in classes for name in vars(kind)} - {*dir(torch.nn.Module), *dir(torch.Tensor)}
+    for node in ast.walk(ast.parse(Path(example.__file__).read_text(encoding="utf-8"))):
+        assert not (isinstance(node, ast.ImportFrom) and "sfim" in node.module)
+        assert not isinstance(node, ast.Attribute) or node.attr not in ours or node.attr in manual, node.attr
+
+
+def test_the_network_learns():
+    untrained, trained = (network.main(steps, 4, sfim.Adam(iterations=1))["network"] for steps in (2, 25))
+    assert trained > 1.2 * untrained
+
+
+def test_lbfgs_is_drawn_beside_a_built_in_solver(command, tmp_path):
+    assert lbfgs.main(2, 15) > 2 * lbfgs.main(2, 0)
+    arguments = lbfgs.__doc__.partition("sfim-figures")[2].replace("'", "").replace("paper,adam,search", "adam").split()
+    assert not command(
+        "figures", *arguments, "drops.count=2", "solver.iterations=5", "figure.custom.values=[25]"
+    ).status
+    rows = table(tmp_path / "solvers/custom.csv")
+    assert [row["solver"] for row in rows] == ["adam", "lbfgs.solve"]
+    assert float(rows[1]["mean_sum_rate"]) == pytest.approx(lbfgs.main(2, 5))
+
+
+def test_each_objective_of_the_secrecy_example_wins_on_its_own_measure():
+    plain, secret = secrecy.main(3, sfim.Adam(iterations=150)).values()
+    assert secret[1] > plain[1] and secret[0] >= secret[1] > 0.95 * secret[0]
+
+
+def test_the_dft_error_and_power_are_those_of_an_independent_cascade():
+    error, passed, phases = dft.main(40)
+
+    def grid(side, pitch, layer):
+        x, z = np.meshgrid(*[(np.arange(side) - (side - 1) / 2) * pitch] * 2)
+        return np.stack([x.ravel(), np.full(side**2, layer * 12 / 9), z.ravel()], 1)
+
+    planes, transfer = (
+        [grid(4, 0.5, 0), *(grid(15, 4 / 9, layer) for layer in range(1, 10)), grid(4, 0.5, 10)],
+        np.eye(16),
+    )
+    for source, target, phase in zip(planes, planes[1:], [*phases.numpy(), np.zeros(16)], strict=False):
+        transfer = np.exp(1j * phase)[:, None] * oracle.hop(source, target, (4 / 9) ** 2) @ transfer
+    wanted = np.fft.fft2(np.eye(16).reshape(16, 4, 4)).ravel()
+    residual = np.linalg.lstsq(transfer.reshape(-1, 1), wanted)[1][0]
+    assert [error, passed] == pytest.approx(10 * np.log10([residual / 256, np.linalg.norm(transfer) ** 2 / 16]))
+    assert error < -3

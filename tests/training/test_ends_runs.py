@@ -1,0 +1,223 @@
+"""Links with two ends from the commands, together with every other feature."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import oracle
+import oracle_ends
+import pytest
+import torch
+from helpers.files import table
+from helpers.runs import TINY
+from jobs import FEATURES, LINKS, SHORT_TRAINING, USERS, merged
+from lightning.pytorch import Callback
+
+import sfim_torch as sfim
+
+SMALL = "scenario=broadside link.users=2 drops.count=3 solver.iterations=12 link.power_dbm=50 "
+
+
+def job(*parts):
+    return merged(SMALL, *parts)
+
+
+@pytest.mark.parametrize("link", LINKS)
+def test_each_link_trains_and_is_rated_and_exported(command, tmp_path, link):
+    assert not command("train", *TINY, *job(LINKS[link]), "out=a").status
+    design = sfim.load_design(tmp_path / "a")
+    oracle_ends.check_design(design)
+    assert design["format_version"] == 3 and design["rate_bps_hz"].sum(1).min() > 1
+    assert not command("evaluate", "design=a", "out=b", "errors.offset=0.01", "errors.samples=3").status
+    rated = json.loads((tmp_path / "b/summary.json").read_text())
+    assert rated["max_rate_difference"] < 1e-9 and rated["direction"] == design.direction
+    assert not command("export", "design=a", "to=a.csv").status
+    module = sfim.SfimModule.load_from_checkpoint(tmp_path / "a/checkpoints/last.ckpt")
+    np.testing.assert_allclose(module(design.drops).detach(), design["rate_bps_hz"], atol=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("link", LINKS)
+def test_each_link_combines_with_each_feature(train, link, feature):
+    design = train(*job(LINKS[link], FEATURES[feature])).design
+    oracle_ends.check_design(design)
+    assert "custom_model" not in design and design["rate_bps_hz"].sum(1).min() > 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("link", LINKS)
+def test_each_link_is_drawn(command, tmp_path, link):
+    assert not command("train", *TINY, *job(LINKS[link]), "trainer.logger=true", "out=a").err.count("logger failed")
+    assert "failed" not in command("evaluate", "design=a", "out=b", "plots=true").err
+    names = {path.stem for path in (tmp_path / "b").glob("*.png")}
+    assert names - {"stack", "layers", "gains", "pattern"} == (
+        {"user_layers", "user_pattern"} if "user." in LINKS[link] else set()
+    )
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "user.antennas=2 sensing.azimuth_deg=[60] sensing.zenith_deg=[90] errors.channel_nmse=0.01",
+        "user.antennas=2 physics.conserve_energy=true",
+        USERS + "link.precoder=digital link.antennas=3",
+        LINKS["uplink to an array"] + " physics.conserve_energy=true",
+        "link.direction=uplink scenario=near_field link.power_dbm=-20",
+        USERS + "hardware.insertion_loss_db=[0.1,0.2,0.3]",
+    ],
+)
+def test_features_that_only_some_links_have(train, settings):
+    design = train(*job(settings)).design
+    oracle_ends.check_design(design)
+    if "loss" in settings:
+        assert design["insertion_loss_db"].tolist() + design["user_insertion_loss_db"].tolist() == [0.1, 0.2, 0.3]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("link", ["uplink", "uplink of stacks", "two stacks"])
+def test_a_drop_does_not_depend_on_its_batch_and_a_warm_start_is_kept(train, link):
+    whole, parts = (train(*job(LINKS[link]), f"drops.batch_size={size}", out=str(size)) for size in (3, 1))
+    assert torch.equal(whole.design["precoder"], parts.design["precoder"])
+    warm = train(*job(LINKS[link], "solver.iterations=2"), f"warm_start='{whole.folder}'").design
+    assert (warm["rate_bps_hz"].sum(1) >= whole.design["rate_bps_hz"].sum(1) - 1e-4).all()
+    with pytest.raises(sfim.SfimError, match="the warm start has"):
+        train(*job(), f"warm_start='{whole.folder}'", out="other")
+
+
+def test_a_shared_design_serves_new_drops_and_is_rated_in_the_other_model(command, tmp_path):
+    assert not command("train", *TINY, *job(USERS, "shared=[offsets]"), *SHORT_TRAINING, "out=a").status
+    arguments = ("drops.count=2", "seed=1", "scenario=broadside", "solver.iterations=5")
+    assert not command("evaluate", "design=a", "out=b", *arguments).status
+    old, new = (sfim.load_design(tmp_path / name) for name in "ab")
+    oracle_ends.check_design(new)
+    np.testing.assert_allclose(new["user_offset_m"][1], old["user_offset_m"][0], atol=1e-9)
+    oracle_ends.check_design(sfim.rerate(new, "coupled"))
+
+
+def test_a_users_own_solver_and_objective_see_both_ends(train):
+    def climb(problem, start):
+        for _ in range(5):
+            slopes = torch.func.grad(lambda variables: problem.value(variables).sum())(start)
+            start = problem.project(start._make(x + 0.01 * slope for x, slope in zip(start, slopes, strict=True)))
+        return start
+
+    def objective(rates, received, power_w):
+        assert received.shape[1:] == (4, 4) and power_w.shape == rates.shape
+        return rates.sum(1)
+
+    start = train(*job(LINKS["uplink of stacks"], "solver=adam solver.iterations=0")).design
+    design = sfim.optimize(start.model(), start.drops, solver=climb, objective=objective)
+    oracle_ends.check_design(design)
+    assert design["user_offset_m"].any() and design["rate_bps_hz"].sum() > start["rate_bps_hz"].sum()
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ("link.direction=uplink sensing.azimuth_deg=[60] sensing.zenith_deg=[90]", "no meaning in the uplink"),
+        ("link.direction=uplink physics.conserve_energy=true", "no meaning on a receiving stack"),
+        (USERS + "physics.conserve_energy=true", "no meaning on a receiving stack"),
+        ("user.antennas=2 physics.near_field=true", "physics.near_field needs users with one antenna"),
+        ("link.streams=2", "user.antennas must be at least the 2 streams"),
+        ("user.antennas=2 user.precoder=power", "user.precoder=power needs one antenna for each stream"),
+        ("user.antennas=3 user.antenna_grid=[2,2]", "user.antenna_grid has 4 antennas"),
+        ("stack.nx=[2,3,4]", "stack.nx lists 3 sizes, but stack.layers=2"),
+        (USERS + "user.thickness=0.3", "users' end.*could touch"),
+        (USERS + "hardware.insertion_loss_db=[1,2]", "base station's 2 and then a user's 1"),
+        (USERS + "fading=rayleigh architecture=rsim", "users' end.*explicit channel"),
+        (f"user.antennas=2 link.users=4 drops.file='{oracle.DATA / 'broadside_drops.npz'}'", "arrival_azimuth"),
+        (f"user.antennas=2 drops.file='{oracle.DATA / 'street_canyon_sionna.npz'}'", "lacks phi_r and theta_r"),
+        ("stack.layers=0 shared=[phases]", "needs layers"),
+        ("stack.layers=0 errors.phase_deg=5", "needs layers"),
+        ("user.layers=1 user.nx=300 user.nz=300", "user.nx × user.nz is 90,000"),
+        ("user.layers=1 user.nx=250 user.nz=250 stack.nx=250 stack.nz=250 fading=rayleigh", "this job needs about"),
+    ],
+)
+def test_what_has_no_meaning_is_refused_before_any_work(train, tmp_path, settings, cause):
+    with pytest.raises(sfim.SfimError, match=cause):
+        train(*job(settings))
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("settings", "note"),
+    [
+        ("user.nx=3 user.thickness=2", "user.nx, user.thickness have no effect with user.layers=0"),
+        ("stack.layers=0 hardware.phase_bits=1", "hardware.phase_bits has no effect in a link without layers"),
+        ("user.antennas=2 user.max_offset=0.2", "no effect with user.architecture=rsim"),
+        ("user.antennas=2 link.streams=2 user.antenna_grid=[2,2]", "each user has 4 antennas"),
+        ("user.antennas=2 errors.channel_nmse=0.1", "digital receiver is taken to know the channel"),
+    ],
+)
+def test_what_may_mislead_gets_a_note(train, settings, note):
+    with pytest.warns(sfim.SfimWarning, match=note):
+        train(*job(settings, "solver=adam solver.iterations=1"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("settings", "change", "antennas"),
+    [
+        (LINKS["uplink of stacks"], "link.users=3", (6, 2)),
+        (LINKS["direct"], "link.streams=3", (6, 3)),
+        ("link.streams=2 user.antennas=2 user.antenna_grid=[2,2] link.precoder=digital", "link.streams=1", (2, 4)),
+    ],
+)
+def test_antennas_that_were_a_default_follow_a_change_to_a_runs_config(train, tmp_path, settings, change, antennas):
+    folder = train(*job(settings, "solver=adam solver.iterations=1")).folder
+    assert sfim.train([f"config='{folder}'", "resume=true"]).folder == folder
+    design = sfim.train([f"config='{folder}'", change, f"out='{tmp_path / 'b'}'"]).design
+    assert (design.geometry.antennas, design.user_geometry.antennas) == antennas
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("link", "rows"), [("array", 4), ("unequal", 14), ("two stacks", 24)])
+def test_the_figure_of_shapes_has_every_surface_and_other_links_get_no_verdicts(command, tmp_path, link, rows):
+    settings = [item for item in job(" ".join(TINY), SMALL, LINKS[link]) if "link.users" not in item]
+    assert not command("figures", *settings, "link.users=2", "figure=shapes", "out=f").status
+    assert len(table(tmp_path / "f/shapes.csv")) == rows
+    assert (tmp_path / "f/shapes_user_2.png").exists() == (link == "two stacks")
+    if link == "two stacks":
+        assert not command("figures", *settings, "figure=convergence", "out=g").status
+        assert not (tmp_path / "g/claims.csv").exists()
+
+
+def test_todays_downlink_is_stored_as_it_was(train):
+    design = train().design
+    assert design["format_version"] == 1 and not {"arrival_azimuth", "receiver", "precoder"} & set(design)
+
+
+@pytest.mark.slow
+def test_two_processes_and_a_resumed_run_give_the_design_of_one(train, tmp_path):
+    settings = [*job(LINKS["uplink of stacks"], "shared=[offsets] drops.batch_size=1"), *SHORT_TRAINING]
+    one = train(*settings).design
+    program = [sys.executable, "-m", "sfim_torch.commands.train", *TINY, *settings]
+    subprocess.run([*program, "trainer.devices=2", "out=two"], cwd=tmp_path, check=True)
+
+    class Interrupt(Callback):
+        def on_train_batch_end(self, trainer, module, outputs, *_):
+            if outputs.get("indices") == [1]:
+                trainer.should_stop = True
+
+    with pytest.raises(sfim.SfimError, match="stopped early"):
+        sfim.train([*TINY, *settings, f"out='{tmp_path / 'resumed'}'"], callbacks=[Interrupt()])
+    train(*settings, "resume=true", out="resumed")
+    for name in ("two", "resumed"):
+        assert torch.equal(sfim.load_design(tmp_path / name)["user_phase_rad"], one["user_phase_rad"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("file", "settings", "least"),
+    [
+        ("broadside_drops", "link.direction=uplink", 14.5),
+        ("two_ended_drops", "link.users=2 link.streams=2 user.antennas=2", 11.4),
+        ("jsac2023_channels", "scenario=jsac2023", 3.6),
+    ],
+)
+def test_search_beats_the_best_of_plain_adam(tmp_path, file, settings, least):
+    overrides = [f"drops.file='{oracle.DATA / file}.npz'", *settings.split(), "trainer.logger=false"]
+    design = sfim.train([*overrides, f"out='{tmp_path}/run'"]).design
+    assert np.sum(oracle_ends.rates(design), 1).mean() >= least
