@@ -171,7 +171,8 @@ def check_design(design):
         spent = f["subcarrier_power_w"] if "subcarrier_power_w" in f else (abs(f["subcarrier_precoder"]) ** 2).sum(2)
         np.testing.assert_allclose(f["power_w"], spent.sum(1), atol=1e-15)
     offset, limit = f["offset_m"], f["max_offset_m"]
-    assert (f["power_w"] >= 0).all() and (f["power_w"].sum(1) <= f["max_power_w"]).all()
+    assert (f["power_w"] >= 0).all()
+    assert (f["power_w"].sum(1) <= f["max_power_w"]).all()
     assert (np.abs(offset) <= limit).all()
     for layer, motion in enumerate(f["motion"]):
         assert motion == 2 or (offset[:, layer] == (offset[:, layer, :1] if motion else 0)).all()

@@ -82,7 +82,8 @@ def test_no_solver_step_needs_an_operation_that_cuda_lacks_in_deterministic_mode
     )
     with Recording():
         sfim.optimize(model, sfim.sample_drops(2, small_geometry()), solver=sfim.Search(iterations=1))
-    assert "sort" in used and not used & {"median", "nanmedian", "kthvalue", "cumsum", "histc", "bincount", "put_"}
+    assert "sort" in used
+    assert not used & {"median", "nanmedian", "kthvalue", "cumsum", "histc", "bincount", "put_"}
 
 
 def test_fake_tensors_never_reach_the_kernel():

@@ -124,7 +124,8 @@ def test_a_spawned_process_has_its_share_of_the_threads_and_is_quoted(control_gr
 def test_an_error_of_nccl_or_cuda_is_given_with_its_cause(train, failing, message, cause):
     with pytest.raises(sfim.SfimError, match=re.escape(cause)) as raised:
         train(failing(message))
-    assert "\n" not in str(raised.value) and not failures._LOST_PEER.search(message)
+    assert "\n" not in str(raised.value)
+    assert not failures._LOST_PEER.search(message)
 
 
 V1 = {"cpu/cpu.cfs_period_us": "100000\n"}
@@ -160,4 +161,5 @@ def test_the_commands_idle_threads_soon_sleep(tmp_path, program, own, spins):
     arguments = TINY if program == "train" else [f"design='{oracle.DATA}/small_design.npz'", "plots=false"]
     line = [sys.executable, "-m", f"sfim_torch.commands.{program}", *arguments, "out=a"]
     report = subprocess.run(line, env=environment, cwd=tmp_path, capture_output=True, text=True, check=True).stderr
-    assert "GOMP_SPINCOUNT" in report and ("GOMP_SPINCOUNT = '1000'" in report) != spins
+    assert "GOMP_SPINCOUNT" in report
+    assert ("GOMP_SPINCOUNT = '1000'" in report) != spins

@@ -18,7 +18,8 @@ def test_an_objective_reads_the_targets_gains():
     lit, dark = oracle.target_gain_db(sfim.optimize(model, drops, objective=contrast, solver=sfim.Adam(iterations=80)))[
         0
     ]
-    assert lit > 0 and dark < -19
+    assert lit > 0
+    assert dark < -19
     with pytest.raises(sfim.SfimError, match="asks for target_gain_db"):
         sfim.optimize(sfim.Downlink(sfim.Stack(geometry)), drops, objective=contrast)
 

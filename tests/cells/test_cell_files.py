@@ -74,9 +74,8 @@ def test_the_user_chooses_among_several_transmission_terms(tmp_path):
         sfim.load_cell(path)
     for term in ("SP22P11", "S(P2:2,P1:1)"):
         cell = sfim.Hardware(cell=path, cell_term=term).cell
-        assert cell.phase_rad.rad2deg().tolist() == pytest.approx([300, 330]) and cell.controls == {
-            "c [pF]": ["1", "2"]
-        }
+        assert cell.phase_rad.rad2deg().tolist() == pytest.approx([300, 330])
+        assert cell.controls == {"c [pF]": ["1", "2"]}
     with pytest.raises(sfim.SfimError, match="cell_term=S21 is not in it"):
         sfim.load_cell(path, term="S21")
 
@@ -111,7 +110,8 @@ def test_controls_come_from_the_parameters_or_the_names(tmp_path, comment, names
         f"{names[1]}_s2p": comment.format(1) + TWO_PORTS,
     }
     cell = sfim.load_cell(written(tmp_path, **files, README_txt="About these files"))
-    assert cell.controls == controls and cell.phase_rad.rad2deg().tolist() == pytest.approx([30, 330])
+    assert cell.controls == controls
+    assert cell.phase_rad.rad2deg().tolist() == pytest.approx([30, 330])
     assert "README.txt" in cell.report
 
 
@@ -156,8 +156,10 @@ def test_a_plain_table_keeps_its_rows_and_its_other_columns(tmp_path):
         a_csv="code,phase_deg,amplitude,angle_deg,S11_dB,f\n-,-,-,deg,dB,mm\n#2,400,1,30,-9,3\n#1,20,0,30,-8,4\n",
     )
     cell = sfim.load_cell(tmp_path / "a.csv")
-    assert cell.phase_rad.rad2deg().tolist() == pytest.approx([400, 20]) and cell.amplitude.tolist() == [1, 0]
-    assert list(cell.controls) == ["code", "angle_deg", "S11_dB", "f"] and cell.dispersion is None
+    assert cell.phase_rad.rad2deg().tolist() == pytest.approx([400, 20])
+    assert cell.amplitude.tolist() == [1, 0]
+    assert list(cell.controls) == ["code", "angle_deg", "S11_dB", "f"]
+    assert cell.dispersion is None
 
 
 @pytest.mark.parametrize(
@@ -202,7 +204,8 @@ def test_a_list_of_files_trains_exports_and_is_watched_for_changes(command, tmp_
         "hardware.cell_states=true",
     ]
     result = command("train", *job, "out=a")
-    assert not result.status and result.err.count("3 states from 26 to 30 GHz") == 1
+    assert not result.status
+    assert result.err.count("3 states from 26 to 30 GHz") == 1
     np.testing.assert_allclose(sfim.load_design("a")["cell_response"], REFERENCE["cell_response"][[0, 3, 5]], atol=1e-9)
     assert not command("export", "design=a", "to=atoms.csv").status
     assert {(row["cell_row"], row["bias"]) for row in table(tmp_path / "atoms.csv")} == {
@@ -224,7 +227,8 @@ def test_folders_and_lists_can_be_swept(command, tmp_path):
     axes = ["figure.custom.values=[40]", "figure.custom.curve=hardware.cell", f"figure.custom.curves=[{cells}]"]
     assert not command("figures", *TINY, "figure=custom", *axes, "out=f").status
     ideal, touchstone, cst = (float(row["mean_sum_rate"]) for row in table(tmp_path / "f/custom.csv"))
-    assert touchstone == pytest.approx(cst, rel=1e-3) and cst < ideal
+    assert touchstone == pytest.approx(cst, rel=1e-3)
+    assert cst < ideal
 
 
 @pytest.mark.parametrize(
@@ -242,7 +246,8 @@ def test_columns_are_not_mistaken_for_one_another(tmp_path, header, row, control
     values = [(c, f, -c / 10, -c - 5 * f, int(f > 27)) for c in (60, 30) for f in (26, 27, 28, 29)]
     rows = (row.format(**dict(zip(("c", "f", "db", "deg", "rounded"), each, strict=True))) for each in values)
     cell = sfim.load_cell(written(tmp_path, a_csv="\n".join([header, *rows])))
-    assert cell.phase_rad.rad2deg().tolist() == pytest.approx([170, 200]) and list(cell.controls) == controls
+    assert cell.phase_rad.rad2deg().tolist() == pytest.approx([170, 200])
+    assert list(cell.controls) == controls
     assert (20 * cell.amplitude.log10()).tolist() == pytest.approx([-3, -6])
 
 

@@ -39,7 +39,8 @@ def test_a_table_trains_on_its_rows_and_the_export_names_them(command, tmp_path)
         index = int(row["cell_row"])
         assert float(row["phase_rad"]) == pytest.approx(PHASES[index] % (2 * np.pi))
         assert row["Bias (V)"] == ["0.0", "2.5", "5", "10", "'=off"][index]
-    assert len(rows) == 5 * 2 * 12 and len({row["cell_row"] for row in rows}) == 5
+    assert len(rows) == 5 * 2 * 12
+    assert len({row["cell_row"] for row in rows}) == 5
     (tmp_path / "cell.csv").write_text(TABLE.replace("-6.0", "-7"))
     resumed = command("train", *TINY, "hardware.cell=cell.csv", "hardware.cell_states=true", "out=a", "resume=true")
     assert "hardware.cell was" in resumed.status
@@ -70,7 +71,8 @@ def test_an_amplifying_cell_is_not_blamed_on_the_hop(train, tmp_path):
     (tmp_path / "cell.csv").write_text("phase_deg,amplitude\n0,10\n180,10\n")
     with pytest.warns(sfim.SfimWarning, match="cell amplifies, by up to 20 dB"):
         run = train(f"hardware.cell='{tmp_path / 'cell.csv'}'", "architecture=rsim")
-    assert run.summary["output_power_ratio"] > 10 and run.summary["warnings"] == []
+    assert run.summary["output_power_ratio"] > 10
+    assert run.summary["warnings"] == []
     energies = oracle.cascade(oracle.fields_of(run.design), 0)[1]
     np.testing.assert_allclose(sfim.evaluate(run.design).hop_gain[0], energies[1:] / energies[:-1] / 100)
 
@@ -85,7 +87,8 @@ def test_a_cell_survives_every_format_and_has_no_effect_in_version_1(tmp_path):
         assert loaded.hardware.cell.controls["bias"] == CELL.controls["bias"]
     old = sfim.Design(fields | {"format_version": 1, "cell_amplitude": [1, 2]})
     np.testing.assert_allclose(sfim.evaluate(old).rates, oracle.rates(old), atol=1e-9)
-    assert old.hardware.cell is None and old["cell_amplitude"].tolist() == [1, 2]
+    assert old.hardware.cell is None
+    assert old["cell_amplitude"].tolist() == [1, 2]
     with pytest.raises(sfim.SfimError, match="cell_amplitude is missing"):
         sfim.Design({name: value for name, value in fields.items() if name != "cell_amplitude"})
 

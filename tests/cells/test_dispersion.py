@@ -35,7 +35,8 @@ def test_many_tones_and_another_carrier_agree_with_the_oracle(options):
     model = wideband(CELL, **options)
     drops = drops_for(model, 2)
     design = sfim.capture(model, drops)
-    assert design["format_version"] == 3 and "custom_model" not in design
+    assert design["format_version"] == 3
+    assert "custom_model" not in design
     np.testing.assert_allclose(model(drops).detach(), oracle_ends.rates(design), atol=1e-9, rtol=0)
 
 

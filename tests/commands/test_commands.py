@@ -10,7 +10,9 @@ import sfim_torch as sfim
 @pytest.mark.parametrize("name", ["train", "evaluate", "export", "figures"])
 def test_help_has_examples_and_settings(command, name):
     result = command(name, "--help")
-    assert not result.status and re.search(r"^  sfim-\w+ \w+=", result.out, re.M) and "overwrite: false" in result.out
+    assert not result.status
+    assert re.search(r"^  sfim-\w+ \w+=", result.out, re.M)
+    assert "overwrite: false" in result.out
 
 
 def test_train_export_eval(command, tmp_path):

@@ -33,5 +33,6 @@ def test_eval_applies_a_shared_design_to_new_drops(command, tmp_path):
     assert "the design's own" in command("evaluate", "design=a", "drops.count=2", "out=c").err
     before, after = sfim.load_design(tmp_path / "a"), sfim.load_design(tmp_path / "b")
     oracle.check_design(after)
-    assert len(after.drops) == 9 and not np.isin(after["gain"], before["gain"]).any()
+    assert len(after.drops) == 9
+    assert not np.isin(after["gain"], before["gain"]).any()
     np.testing.assert_allclose(after["phase_rad"][8], before["phase_rad"][0], atol=1e-6)

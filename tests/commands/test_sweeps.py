@@ -33,7 +33,8 @@ def test_a_sweep_over_files_writes_its_table_and_keeps_a_foreign_one(command, tm
         design = sfim.load_design(tmp_path / "s" / row["folder"])
         assert float(row["mean_sum_rate"]) == pytest.approx(oracle.rates(design).sum(1).mean())
         assert design["motion"].any() == (row["config"] == "a.yaml")
-    assert not command("train", *arguments, "out=s", "resume=true").status and table(tmp_path / "s/results.csv") == rows
+    assert not command("train", *arguments, "out=s", "resume=true").status
+    assert table(tmp_path / "s/results.csv") == rows
     (tmp_path / "results.csv").write_text("my,own\n1,2\n")
     assert "results.csv that is not" in command("train", *arguments, "out=.").status
 

@@ -27,7 +27,9 @@ def test_sfim_eval_and_rerate_rate_the_unchanged_design(command, files, tmp_path
     design, true = files
     expected = oracle.rates({**design, "gain": true.gain})
     result = command("evaluate", "design=estimated.pt", "drops.file=true.npz", "out=e", "solver=adam")
-    assert not result.status and "unchanged, on true.npz" in result.out and "solver has no effect" in result.err
+    assert not result.status
+    assert "unchanged, on true.npz" in result.out
+    assert "solver has no effect" in result.err
     summary = json.loads((tmp_path / "e/summary.json").read_text())
     assert summary["mean_sum_rate"] == pytest.approx(expected.sum(1).mean())
     assert summary["as_designed"]["mean_sum_rate"] == pytest.approx(oracle.rates(design).sum(1).mean())
@@ -67,5 +69,6 @@ def test_a_shared_design_is_optimized_again_unless_told_not_to(command, files, t
     assert not command(*arguments, "out=again", "solver=adam", "solver.iterations=3").status
     assert not command(*arguments, "out=kept", "reoptimize=false").status
     again, kept = (sfim.load_design(tmp_path / name)["phase_rad"] for name in ("again", "kept"))
-    assert torch.equal(kept, design["phase_rad"]) and not torch.equal(again, kept)
+    assert torch.equal(kept, design["phase_rad"])
+    assert not torch.equal(again, kept)
     assert "only to a drops.file" in command(*arguments[:2], "reoptimize=false", "drops.count=2").status

@@ -124,7 +124,8 @@ def test_indices_that_cannot_choose_drops_are_refused(index):
 def test_a_data_loader_gives_batches_of_drops():
     drops = labelled()
     batches = list(torch.utils.data.DataLoader(drops, batch_size=2, shuffle=True))
-    assert [len(batch) for batch in batches] == [2, 2, 1] and len(list(drops)) == 5
+    assert [len(batch) for batch in batches] == [2, 2, 1]
+    assert len(list(drops)) == 5
     for batch in batches:
         assert torch.equal(batch.gain, drops.gain[[int(row[0][1]) for row in batch.labels]])
 

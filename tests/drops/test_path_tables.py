@@ -11,7 +11,9 @@ SMALL = sfim.Geometry.regular(nx=4, nz=4)
 
 def test_path_tables_in_the_wild(tmp_path):
     commented = sfim.load_drops(TABLES / "paths_commented_rows.csv", SMALL, users=2)
-    assert commented.labels == (("kiosk", "bench"),) and commented.paths == 1 and "2 commented rows" in commented.report
+    assert commented.labels == (("kiosk", "bench"),)
+    assert commented.paths == 1
+    assert "2 commented rows" in commented.report
     second = sfim.load_drops(TABLES / "paths_two_stations.csv", SMALL, users=2, transmitter=1)
     assert (20 * second.gain.abs().log10()).flatten().tolist() == pytest.approx([-83, -81])
     assert sfim.load_drops(TABLES / "channel_ue_1_N_F.npy", SMALL, axes="KND").channel.shape == (16, 2, 16)
@@ -21,7 +23,8 @@ def test_path_tables_in_the_wild(tmp_path):
         book.active.append(row)
     book.save(tmp_path / "paths.xlsx")
     drops = sfim.load_drops(tmp_path / "paths.xlsx", SMALL, users=2)
-    assert torch.equal(drops.gain, commented.gain) and drops.report.endswith("; ignored bounces")
+    assert torch.equal(drops.gain, commented.gain)
+    assert drops.report.endswith("; ignored bounces")
 
 
 def test_delays_in_the_wrong_unit_are_left_out_with_a_note(tmp_path):

@@ -50,14 +50,17 @@ def test_rayleigh_channels_have_the_stated_covariance():
 def test_shared_paths_follow_their_law():
     geometry, law = sfim.Geometry.regular(layers=0, antenna_grid=(2, 2)), sfim.SharedPaths(radius_m=0)
     drops = sfim.sample_drops(2000, geometry, users=3, fading=law)
-    assert (drops.azimuth == drops.azimuth[:, :1]).all() and (drops.zenith == drops.zenith[:, :1]).all()
+    assert (drops.azimuth == drops.azimuth[:, :1]).all()
+    assert (drops.zenith == drops.zenith[:, :1]).all()
     for true_angle in (drops.azimuth.rad2deg() + 180, 180 - drops.zenith.rad2deg()):
-        assert 30 <= true_angle.min() < 31 and 149 < true_angle.max() <= 150
+        assert 30 <= true_angle.min() < 31
+        assert 149 < true_angle.max() <= 150
     assert drops.gain.abs().square().mean().item() == pytest.approx(10**-6.138 * 425**-1.1 / 4, rel=0.03)
     assert (drops.gain[:, 0] * drops.gain[:, 1].conj()).mean().abs() < 0.05 * drops.gain.abs().square().mean()
     spread = sfim.sample_drops(2000, geometry, users=3, fading=sfim.SharedPaths())
     distance_m = 425**0.5 * (drops.gain / spread.gain).abs() ** (1 / 1.1)
-    assert 125**0.5 <= distance_m.min() < 11.6 and 30 < distance_m.max() <= 925**0.5
+    assert 125**0.5 <= distance_m.min() < 11.6
+    assert 30 < distance_m.max() <= 925**0.5
     fewer = sfim.sample_drops(2, geometry, users=2, fading=law)
     assert torch.equal(fewer.gain, drops.gain[:2, :2])
 

@@ -154,6 +154,7 @@ def test_uneven_users_train_and_their_labels_stay_text(tmp_path, train):
     notes = " ".join(str(warning.message) for warning in caught)
     assert all(note in notes for note in ("1 of 5 paths leave behind", "1 of 4 receivers have no path", "last 1 of 4"))
     oracle.check_design(run.design)
-    assert run.summary["paths_behind_surface"] == 1 and run.design["rate_bps_hz"][0, 1] == 0
+    assert run.summary["paths_behind_surface"] == 1
+    assert run.design["rate_bps_hz"][0, 1] == 0
     written = [line.split(",")[2] for line in (run.folder / "rates.csv").read_text().splitlines()[1:]]
     assert written == ["'=1+1", "'007", "'Mar 3"]

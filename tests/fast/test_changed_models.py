@@ -219,7 +219,8 @@ def test_a_copy_of_a_used_model_is_independent(duplicate, kind):
     before, twin = model(drops), duplicate(model)
     assert torch.equal(twin(drops), before)
     twin.stack.geometry.atom_xz.mul_(1.1)
-    assert torch.equal(model(drops), before) and not torch.equal(twin(drops), before)
+    assert torch.equal(model(drops), before)
+    assert not torch.equal(twin(drops), before)
 
 
 class Checkpointed(sfim.Layer):
@@ -274,7 +275,8 @@ def test_a_layer_keeps_its_own_loss_and_snaps_to_its_own_cell():
     assert first.insertion_loss_db == 2
     model.project_(snap=True)
     states = [set((layer.phase % (2 * np.pi)).round(decimals=3).flatten().tolist()) for layer in (first, second)]
-    assert states[0] == {1, 3} and {2, 4} <= states[1]
+    assert states[0] == {1, 3}
+    assert {2, 4} <= states[1]
     with pytest.raises(sfim.SfimError, match="cell must be"):
         first.cell = 3
 
@@ -285,7 +287,8 @@ def test_a_solver_may_change_its_problem_between_stages():
     problem = sfim.Problem(model, drops, sfim.SumRate(), start)
     problem.blocks, problem.seed, problem.objective = ("phases",), 3, sfim.MaxMin()
     result = QUICK(problem, start)
-    assert torch.equal(result.offsets, start.offsets) and not torch.equal(result.phases, start.phases)
+    assert torch.equal(result.offsets, start.offsets)
+    assert not torch.equal(result.phases, start.phases)
     torch.testing.assert_close(problem.value(result), model(drops, variables=result).amin(1))
     model.stack = small_link("rsim").stack
     with pytest.raises(sfim.SfimError, match="build another Problem"):

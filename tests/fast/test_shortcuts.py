@@ -67,7 +67,8 @@ def test_without_a_gradient_the_tones_are_taken_a_few_at_a_time(monkeypatch, lau
     together.mul_(2).abs().sum().backward()  # a caller may change it in place
     monkeypatch.setattr(each_tone, "_NUMBERS_AT_ONCE", 4000)  # one tone has 1,560
     with torch.no_grad():
-        assert torch.equal(2 * model.received(drops), together) and launches == ["chain"] * 4
+        assert torch.equal(2 * model.received(drops), together)
+        assert launches == ["chain"] * 4
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -19,7 +19,8 @@ def test_a_users_own_sweep_holds_the_values_of_single_runs_and_keeps_its_points(
     single = sfim.train([*FAST, "out=one", "solver=search", "hardware.phase_bits=1"]).summary
     row = next(row for row in rows if (row["solver"], row["hardware.phase_bits"]) == ("search", "1"))
     assert (float(row["mean_sum_rate"]), float(row["ci95"])) == (single["mean_sum_rate"], single["ci95"])
-    assert len(rows) == 2 * (2 + 4) and (tmp_path / "f/custom.pdf").read_bytes().startswith(b"%PDF")
+    assert len(rows) == 2 * (2 + 4)
+    assert (tmp_path / "f/custom.pdf").read_bytes().startswith(b"%PDF")
 
     written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("f/points/*/design.pt")}
     assert not command("figures", *arguments, "figure.custom.metric=output_power_ratio").status
@@ -37,7 +38,8 @@ def test_the_papers_figures_and_claims(command, tmp_path):
         if r["link.users"] == "2"
     }
     claim = table(tmp_path / "f/claims.csv")[0]
-    assert claim["measured"] == f"{100 * (last['sfim'] / last['rsim'] - 1):.1f}" and claim["claim"] in result.out
+    assert claim["measured"] == f"{100 * (last['sfim'] / last['rsim'] - 1):.1f}"
+    assert claim["claim"] in result.out
 
 
 @pytest.fixture
@@ -57,7 +59,8 @@ def test_a_figure_says_which_solver_it_uses_and_names_its_points(command, drawn,
     (point,) = tmp_path.glob("f/points/*")
     assert point.name.startswith("solver-paper_architecture-rsim_stack.nx-3_stack.nz-2_")
     point.rename(old := point.with_name(point.name[-16:]))  # as earlier releases named it
-    assert not command("figures", *ONE_POINT).status and list(tmp_path.glob("f/points/*")) == [old]
+    assert not command("figures", *ONE_POINT).status
+    assert list(tmp_path.glob("f/points/*")) == [old]
     result = command("figures", *ONE_POINT, "solver=adam", "physics.model=coupled", "scenario=broadside")
     assert "solver=paper" not in result.err
     assert drawn["custom"].get_suptitle() == "solver=adam, the coupled model, scenario=broadside, 3 drops"
@@ -69,7 +72,8 @@ def test_a_figures_words_can_be_set_as_typed(command, drawn, tmp_path):
     assert not command("figures", *ONE_POINT, *(f"figure.custom.{key}={text}" for key, text in words.items())).status
     (axis,), (legend,) = drawn["custom"].axes, drawn["custom"].legends
     assert (axis.get_xlabel(), axis.get_ylabel(), axis.get_title()) == (words["x_label"], words["y_label"], "K = 4")
-    assert [text.get_text() for text in legend.texts] == ["Rigid layers"] and not drawn["custom"].get_suptitle()
+    assert [text.get_text() for text in legend.texts] == ["Rigid layers"]
+    assert not drawn["custom"].get_suptitle()
     assert [row["legend"] for row in table(tmp_path / "f/custom.csv")] == ["Rigid layers"]
 
 
@@ -86,7 +90,8 @@ def test_a_figures_words_can_be_set_as_typed(command, drawn, tmp_path):
     ],
 )
 def test_keys_that_do_not_fit_are_refused_before_any_work(command, tmp_path, word, message):
-    assert message in command("figures", *ONE_POINT, f"figure.custom.{word}").status and not (tmp_path / "f").exists()
+    assert message in command("figures", *ONE_POINT, f"figure.custom.{word}").status
+    assert not (tmp_path / "f").exists()
 
 
 @pytest.mark.parametrize(
@@ -115,15 +120,19 @@ def test_a_cdf_holds_every_users_rate_in_the_size_and_limits_given(command, draw
     np.testing.assert_allclose([[float(row["rate_bps_hz"]), float(row["cdf"])] for row in rows], expected, atol=1e-9)
     (axis,) = drawn["cdf"].axes
     np.testing.assert_allclose(axis.lines[0].get_xydata(), expected, atol=1e-9)
-    assert axis.get_xlim()[0] == -1 and axis.get_xlim()[1] > expected[-1, 0] and axis.get_ylim() == (0.5, 1)
-    assert drawn["cdf"].get_figwidth() == 5 and axis.yaxis.label.get_fontsize() == 10
+    assert axis.get_xlim()[0] == -1
+    assert axis.get_xlim()[1] > expected[-1, 0]
+    assert axis.get_ylim() == (0.5, 1)
+    assert drawn["cdf"].get_figwidth() == 5
+    assert axis.yaxis.label.get_fontsize() == 10
 
 
 @pytest.mark.slow
 def test_settings_that_a_figure_does_not_use_get_a_note(command, drawn, tmp_path):
     arguments = ["figure=custom", "figure.custom.kind=cdf", "figure.custom.curves=[rsim]", "architecture=sfim"]
     result = command("figures", *FAST, *arguments)
-    assert "does not sweep link.power_dbm" in result.err and "in place of architecture=sfim" in result.err
+    assert "does not sweep link.power_dbm" in result.err
+    assert "in place of architecture=sfim" in result.err
     assert len(table(tmp_path / "f/custom.csv")) == 3 * 4
 
 
@@ -134,11 +143,13 @@ TUNED = [*ONE_POINT, "figure.custom.tune=[stack.feed_gap]", "solver=adam", "stac
 def test_a_tuned_point_is_chosen_on_other_drops_than_it_reports(command, drawn, tmp_path):
     gaps = ["figure.custom.tune_values=[[6,0.1,0.6,3]]", "hardware.min_clearance=0.5"]
     result = command("figures", *TUNED, *gaps, "figure.custom.tune_settings=[drops.count=2]")
-    assert not result.status and "leaves out 1 of a point's candidates, such as stack.feed_gap=0.1" in result.err
+    assert not result.status
+    assert "leaves out 1 of a point's candidates, such as stack.feed_gap=0.1" in result.err
     designs = [sfim.load_design(folder) for folder in tmp_path.glob("f/points/*")]
     (reported,), trials = ([each for each in designs if len(each.drops) == count] for count in (3, 2))
     winner = max(trials, key=lambda design: oracle.rates(design).sum())
-    assert len(trials) == 3 and not winner.drops.overlaps(reported.drops)
+    assert len(trials) == 3
+    assert not winner.drops.overlaps(reported.drops)
     (row,) = table(tmp_path / "f/custom.csv")
     assert float(row["stack.feed_gap"]) == pytest.approx(winner.geometry.gaps[0]) == reported.geometry.gaps[0]
     assert float(row["mean_sum_rate"]) == pytest.approx(oracle.rates(reported).sum(1).mean())

@@ -30,7 +30,8 @@ def test_the_figure_holds_both_models_the_rerated_designs_and_paired_gains(comma
     rigid, morphing = (sfim.train([*small, f"architecture={name}", f"out={name}"]).design for name in ("rsim", "sfim"))
     means = [oracle.rates({**design, "model": "coupled"}).sum(1).mean() for design in (rigid, morphing)]
     row = rows["diffraction, rated coupled", "sfim"]
-    assert len(rows) == 9 and float(row["mean_sum_rate"]) == pytest.approx(means[1])
+    assert len(rows) == 9
+    assert float(row["mean_sum_rate"]) == pytest.approx(means[1])
     assert float(row["gain_percent"]) == pytest.approx(100 * (means[1] / means[0] - 1))
 
 
@@ -39,7 +40,8 @@ def test_the_trade_between_rate_and_gain_marks_missed_floors(command, tmp_path):
     small = ["drops.count=2", "solver.iterations=40", "stack.nx=3", "stack.nz=2", "figure.sensing.curves=[sfim]"]
     result = command("figures", "out=f", "figure=sensing", "figure.sensing.values=[-30,30]", *small)
     assert [row["drops_below_floor"] for row in table(tmp_path / "f/sensing.csv")] == ["0", "2"]
-    assert "2 of 2 drops miss" in result.err and "failed" not in result.err
+    assert "2 of 2 drops miss" in result.err
+    assert "failed" not in result.err
 
 
 def sweep(command, tmp_path, metric, *more):
@@ -93,11 +95,14 @@ def test_any_number_of_the_summary_is_a_metric(command, tmp_path):
 @pytest.mark.slow
 def test_a_metric_that_cannot_be_drawn_is_refused_before_any_work(command, tmp_path, settings, message):
     result = command("figures", *TINY, "figure=custom", *settings, "out=f")
-    assert message in result.status and not (tmp_path / "f").exists()
+    assert message in result.status
+    assert not (tmp_path / "f").exists()
 
 
 @pytest.mark.slow
 def test_the_figure_of_a_flexible_array(command, tmp_path):
     assert command("figures", "figure=fim", "quick=true", "drops.count=4", "out=f").status == 0
     savings = torch.tensor([float(row["saving_db"]) for row in table(tmp_path / "f/fim.csv") if row["saving_db"]])
-    assert savings.shape == (6,) and savings[::3].eq(0).all() and (savings.view(2, 3)[:, 1:] > 1).all()
+    assert savings.shape == (6,)
+    assert savings[::3].eq(0).all()
+    assert (savings.view(2, 3)[:, 1:] > 1).all()

@@ -60,7 +60,8 @@ def test_random_phases_change_only_the_powers(objective):
     design = sfim.optimize(
         model, drops, solver=partial(random_phases, search=sfim.Search(iterations=30)), objective=objective
     )
-    assert torch.equal(design["phase_rad"], start["phase_rad"]) and not design["offset_m"].any()
+    assert torch.equal(design["phase_rad"], start["phase_rad"])
+    assert not design["offset_m"].any()
     assert not torch.allclose(design["power_w"], start["power_w"])
 
 
@@ -107,12 +108,15 @@ def test_references_follow_the_link_and_the_objective(command, tmp_path, link):
         "solver.iterations=150",
         f"figure.custom.references=[{','.join(names)}]",
     )
-    assert not result.status and "left out" not in result.err
+    assert not result.status
+    assert "left out" not in result.err
     values = [float(list(row.values())[3]) for row in table(tmp_path / "f/custom.csv")[1:]]
-    assert len(values) == 3 and values == sorted(values, reverse="objective=min_power" in link)
+    assert len(values) == 3
+    assert values == sorted(values, reverse="objective=min_power" in link)
     point = sfim.load_design(next(tmp_path.glob("f/points/*/design.pt")))
     for design in map(sfim.load_design, tmp_path.glob("f/points/*.pt")):
-        assert torch.equal(design.drops.gain, point.drops.gain) and design["objective"] == point["objective"]
+        assert torch.equal(design.drops.gain, point.drops.gain)
+        assert design["objective"] == point["objective"]
         assert (design.direction, design.subcarrier_hz) == (point.direction, point.subcarrier_hz)
 
 
@@ -126,7 +130,8 @@ def test_references_follow_the_link_and_the_objective(command, tmp_path, link):
 )
 def test_a_reference_without_a_meaning_in_the_link_is_left_out_with_a_note(command, tmp_path, link, reason):
     result = command("figures", *SMALL, *link, "figure.custom.references=[digital_array_zf]")
-    assert not result.status and f"digital_array_zf is left out: {reason}" in result.err
+    assert not result.status
+    assert f"digital_array_zf is left out: {reason}" in result.err
     assert len(table(tmp_path / "f/custom.csv")) == 1
 
 

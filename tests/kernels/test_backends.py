@@ -69,7 +69,8 @@ def test_only_the_reference_stores_hop_matrices(backend, stores):
 
 def test_triton_is_refused_on_the_cpu_before_anything_is_written(command, tmp_path):
     result = command("train", *TINY, "physics.backend=triton", "out=a")
-    assert "runs on CUDA only" in result.status and not (tmp_path / "a").exists()
+    assert "runs on CUDA only" in result.status
+    assert not (tmp_path / "a").exists()
 
 
 def test_auto_falls_back_with_a_note_where_triton_is_missing(monkeypatch):

@@ -36,7 +36,8 @@ def test_the_batched_channel_holds_no_steering_vectors(monkeypatch, band):
     )
     held = sum({x.untyped_storage().data_ptr(): x.untyped_storage().nbytes() for x in saved}.values())
     one_drop = 2 * 200 * 240
-    assert seen.largest < one_drop and held < 16 * 3 * one_drop / 2
+    assert seen.largest < one_drop
+    assert held < 16 * 3 * one_drop / 2
 
 
 @pytest.mark.parametrize("band", BANDS, ids=str)

@@ -72,7 +72,8 @@ def test_values_and_gradients(case, backend):
     assert interpolated == ("interpolated" in case and backend != "reference")
     design = sfim.capture(model, drops)
     oracle.check_design(design)
-    assert "custom_model" not in design and design["rate_bps_hz"].min() > 1e-4
+    assert "custom_model" not in design
+    assert design["rate_bps_hz"].min() > 1e-4
 
     def results(*blocks):
         variables = sfim.Variables(*blocks)
@@ -127,14 +128,16 @@ def test_a_users_layer_sees_every_tone():
 
     model.stack.layers[0].register_forward_hook(dispersive)
     after = model.received(drops)
-    assert ratios == pytest.approx(1 + (np.arange(40) - 19.5) * 2.5e6 / 28e9) and not after[:, :20].any()
+    assert ratios == pytest.approx(1 + (np.arange(40) - 19.5) * 2.5e6 / 28e9)
+    assert not after[:, :20].any()
     torch.testing.assert_close(after[:, 20:], before[:, 20:])
 
 
 def test_one_tone_is_the_carrier_and_a_vanishing_band_nears_it():
     narrow = link()
     drops, variables = users_of(narrow), narrow.variables()
-    assert variables.power.shape == (2, 2, 3) and sfim.capture(narrow, drops)["format_version"] == 1
+    assert variables.power.shape == (2, 2, 3)
+    assert sfim.capture(narrow, drops)["format_version"] == 1
     listed = sfim.Downlink(narrow.stack, users=2, precoder="digital", power_dbm=40, subcarrier_hz=[28e9])
     for model in (listed, link(7, 1e-9)):
         torch.testing.assert_close(model(drops, variables=variables), narrow(drops))
@@ -157,7 +160,8 @@ def test_the_targets_angles_are_true_directions():
     toward = torch.tensor([np.cos(np.pi / 3) * np.sin(np.radians(70)), np.cos(np.radians(70))])
     model.stack.layers[0].phase.data[0] = 2 * np.pi * geometry.atom_xz @ toward
     gains = model.target_gain_db(users_of(model, 1))[0].detach()
-    assert gains[0] == pytest.approx(20 * np.log10(100 * 0.25 / 200), abs=0.05) and gains[1:].max() < gains[0] - 12
+    assert gains[0] == pytest.approx(20 * np.log10(100 * 0.25 / 200), abs=0.05)
+    assert gains[1:].max() < gains[0] - 12
 
 
 @pytest.mark.parametrize("case", ["tone by tone", "near, interpolated", "coupled"])

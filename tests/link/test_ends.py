@@ -50,7 +50,8 @@ def test_the_reference_designs_are_rated_and_differentiated(name, backend):
 def test_a_design_survives_every_format_and_its_own_model(name, tmp_path):
     design = reference_design(name)
     again = sfim.capture(design.model(), design.drops)
-    assert again["format_version"] == 3 and "custom_model" not in again
+    assert again["format_version"] == 3
+    assert "custom_model" not in again
     for field, value in design.items():
         if isinstance(value, torch.Tensor):
             torch.testing.assert_close(again[field], value)
@@ -215,4 +216,6 @@ def test_a_hook_on_a_users_layer_takes_part():
     model = two_ended()
     model.user_stacks[1].layers[0].register_forward_hook(lambda _, __, wave: wave._replace(field=0 * wave.field))
     design = sfim.optimize(model, paths_for(model), solver=sfim.Adam(iterations=5))
-    assert design["custom_model"] and design["rate_bps_hz"][:, 0].all() and not design["rate_bps_hz"][:, 1].any()
+    assert design["custom_model"]
+    assert design["rate_bps_hz"][:, 0].all()
+    assert not design["rate_bps_hz"][:, 1].any()

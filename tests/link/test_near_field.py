@@ -46,4 +46,6 @@ def test_two_users_in_one_direction_are_told_apart_only_by_spherical_waves():
         drops = sfim.drops_at([[0, 0.05, 0], [0, 0.25, 0]], geometry, plane_waves=not near)
         model = sfim.Downlink(sfim.Stack(geometry, "rsim", near_field=near), power_dbm=-50)
         rates[near] = oracle.rates(sfim.optimize(model, drops, solver=sfim.Search(iterations=150)))[0]
-    assert rates[False].min() < 0.01 and rates[True].min() > 4 and rates[True].sum() > 1.2 * rates[False].sum()
+    assert rates[False].min() < 0.01
+    assert rates[True].min() > 4
+    assert rates[True].sum() > 1.2 * rates[False].sum()

@@ -48,7 +48,8 @@ def test_direct_powers_solve_the_linear_system_exactly_where_it_has_a_positive_s
             assert abs(w.diagonal()) ** 2 == pytest.approx(powers, rel=1e-9)
         else:  # the highest common SINR is one over a Perron root
             highest = 1 / abs(np.linalg.eigvals((g * (1 - np.eye(3)) + 1) / g.diagonal()[:, None])).max()
-            assert (abs(w) ** 2).sum() == pytest.approx(1) and sinrs(own, w) == pytest.approx(highest, rel=1e-3)
+            assert (abs(w) ** 2).sum() == pytest.approx(1)
+            assert sinrs(own, w) == pytest.approx(highest, rel=1e-3)
     assert 40 < feasible < 160
 
 

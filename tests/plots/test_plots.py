@@ -27,7 +27,8 @@ def test_the_pattern_peaks_at_the_marked_user_in_its_true_direction(azimuth, pan
     figure, true = sfim.plot_pattern(design), [math.sin(math.radians(70)) / 2, math.cos(math.radians(70))]
     axis = figure.axes[panel]
     level = np.asarray(axis.images[0].get_array())
-    assert axis.lines[0].get_xydata()[0] == pytest.approx(true) and axis.get_title().startswith("User 1")
+    assert axis.lines[0].get_xydata()[0] == pytest.approx(true)
+    assert axis.get_title().startswith("User 1")
     assert figure.axes[0].lines[-1].get_xydata()[0] == pytest.approx([-0.5, 0])
     assert np.array(np.unravel_index(level.argmax(), level.shape))[::-1] / 80 - 1 == pytest.approx(true, abs=0.04)
     snr = 10 * np.log10(2 ** oracle.rates(design)[0, 0] - 1)
@@ -65,7 +66,8 @@ def test_phases_a_turn_apart_have_one_colour_and_users_count_from_one(design):
 def test_the_robustness_plot_is_a_cdf_that_states_its_errors():
     samples = torch.arange(12.0).view(2, 6, 1)
     axis = plot_robustness(samples[:, 0], samples, sfim.Impairments(phase_deg=10, channel_nmse=0.01)).axes[0]
-    assert "CDF" in axis.get_ylabel() and axis.get_title().endswith("phases 10°, channel NMSE 0.01")
+    assert "CDF" in axis.get_ylabel()
+    assert axis.get_title().endswith("phases 10°, channel NMSE 0.01")
     rates, shares = axis.lines[1].get_data()
     assert shares[rates == 2].max() == pytest.approx(3 / 12)
 
@@ -80,7 +82,8 @@ def test_every_curve_lies_within_its_axes():
     rows.append(Row(2, ReferenceCurve("far", "Far above", Look("k", "x", "-")), 1, 90, 1, 1))
     for axis in plot_curves(rows, Layout(["x"], ["c"], ["p"], METRICS["mean_sum_rate"], baseline=0)).axes:
         (low, high), values = axis.get_ylim(), np.concatenate([line.get_ydata() for line in axis.lines])
-        assert low <= values.min() and values.max() <= high
+        assert low <= values.min()
+        assert values.max() <= high
 
 
 LAYOUT = Layout(["x"], ["architecture"], [], METRICS["mean_sum_rate"])
@@ -95,14 +98,16 @@ def test_an_architecture_has_one_colour_in_every_figure():
     assert of_sfim == colour_of_last("rsim", "hsim", "sfim") == colour_of_last(["rigid", "morph"], "sfim")
     assert of_sfim == colour_of_last(None, curve=[], architecture="sfim")
     taken = {colour_of_last(name) for name in ("rsim", "hsim", "dsim", "sfim")}
-    assert len(taken) == 4 and not taken & {colour_of_last(*range(n), curve=["seed"]) for n in range(1, 8)}
+    assert len(taken) == 4
+    assert not taken & {colour_of_last(*range(n), curve=["seed"]) for n in range(1, 8)}
 
 
 def test_a_point_that_creates_energy_is_hollow():
     rows = [Row(None, "sfim", x, 2 * x, 0, 4, creating_energy=count) for x, count in ((1, 0), (2, 1), (3, 0))]
     figure = plot_curves(rows, LAYOUT)
     (hollow,) = (line for line in figure.axes[0].lines if line.get_markerfacecolor() == "w")
-    assert hollow.get_xydata().tolist() == [[2, 4]] and "Creates energy" in figure.legends[0].texts[-1].get_text()
+    assert hollow.get_xydata().tolist() == [[2, 4]]
+    assert "Creates energy" in figure.legends[0].texts[-1].get_text()
     assert len(plot_curves(rows[::2], LAYOUT).legends[0].texts) == 1
 
 
@@ -113,8 +118,10 @@ def test_the_legend_fits_a_figure_of_any_size(size):
     figure = plot_curves(rows, LAYOUT._replace(size=size))
     rasterized(figure)
     (legend,), (axis,), points = figure.legends, figure.axes, size.font_size or 8
-    assert legend.get_window_extent().x0 >= 0 and legend.texts[-1].get_text() == "Array c, 4 or 8 RF chains"
-    assert figure.get_figwidth() == (size.width or 3.5) and size.height in (None, figure.get_figheight())
+    assert legend.get_window_extent().x0 >= 0
+    assert legend.texts[-1].get_text() == "Array c, 4 or 8 RF chains"
+    assert figure.get_figwidth() == (size.width or 3.5)
+    assert size.height in (None, figure.get_figheight())
     assert axis.xaxis.label.get_fontsize() == points
     assert {text.get_fontsize() for text in (*legend.texts, *axis.get_yticklabels())} == {points * 7 / 8}
 
@@ -143,7 +150,8 @@ def test_a_users_rc_params_do_not_change_a_picture(design, name):
 
     usual = drawn()
     with mpl.rc_context(USERS_PARAMS):
-        assert np.array_equal(drawn(), usual) and mpl.rcParams["image.origin"] == "lower"
+        assert np.array_equal(drawn(), usual)
+        assert mpl.rcParams["image.origin"] == "lower"
 
 
 def test_a_picture_takes_the_users_typeface(design):

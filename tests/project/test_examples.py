@@ -45,7 +45,8 @@ def test_lbfgs_is_drawn_beside_a_built_in_solver(command, tmp_path):
 
 def test_each_objective_of_the_secrecy_example_wins_on_its_own_measure():
     plain, secret = secrecy.main(3, sfim.Adam(iterations=150)).values()
-    assert secret[1] > plain[1] and secret[0] >= secret[1] > 0.95 * secret[0]
+    assert secret[1] > plain[1]
+    assert secret[0] >= secret[1] > 0.95 * secret[0]
 
 
 def test_the_dft_error_and_power_are_those_of_an_independent_cascade():

@@ -27,7 +27,8 @@ def old(request, tmp_path):
 
 def assert_same_design(folder, finished):
     new, old = sfim.load_design(folder), sfim.load_design(finished)
-    assert set(old) <= set(new) and new["format_version"] == old["format_version"]
+    assert set(old) <= set(new)
+    assert new["format_version"] == old["format_version"]
     torch.testing.assert_close(
         new["rate_bps_hz"], old["rate_bps_hz"], atol=1e-3, rtol=0
     )  # processors round differently
@@ -67,7 +68,8 @@ def old_runs(tmp_path):
 
 def assert_like_the_old_run(folder):
     old, new = sfim.load_design(oracle.DATA / "release_1_runs/finished"), sfim.load_design(folder)
-    assert set(new) == {*old, "delay_s", "distance_m"} and new["format_version"] == 1
+    assert set(new) == {*old, "delay_s", "distance_m"}
+    assert new["format_version"] == 1
     torch.testing.assert_close(
         new["rate_bps_hz"], old["rate_bps_hz"], atol=1e-3, rtol=0
     )  # processors round differently

@@ -35,7 +35,8 @@ def test_data_flows_one_way_and_no_import_is_circular():
 def test_the_model_and_solvers_load_neither_lightning_nor_hydra():
     code = "import sys, sfim_torch as s; s.optimize, s.Downlink, s.load_drops; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "torch" in loaded and not {"lightning", "hydra", "omegaconf"} & set(loaded)
+    assert "torch" in loaded
+    assert not {"lightning", "hydra", "omegaconf"} & set(loaded)
 
 
 def test_every_new_tensor_names_its_device():

@@ -75,6 +75,7 @@ from oracle import DATA
 )
 def test_bad_settings_get_one_line_before_any_work(command, tmp_path, arguments, message):
     result = command("train", *arguments.split())
-    assert re.match(f"Error: .*{message}", result.status) and "\n" not in result.status
+    assert re.match(f"Error: .*{message}", result.status)
+    assert "\n" not in result.status
     assert result.out == result.err == ""
     assert not list(tmp_path.iterdir())

@@ -76,5 +76,6 @@ def test_a_leading_zero_in_a_config_file_is_no_octal_number(command, tmp_path):
     (tmp_path / "my.yaml").write_text("seed: 010\nlink: {antenna_spacing: [01, 010]}\n")
     assert not command("train", "config=my.yaml", *TINY, "out=a").status
     config = (tmp_path / "a/config.yaml").read_text()
-    assert "seed: 10\n" in config and "- 10.0\n" in config
+    assert "seed: 10\n" in config
+    assert "- 10.0\n" in config
     assert "reads seed: 010 as 8" in command("train", "--config-dir", tmp_path, "--config-name", "my").status

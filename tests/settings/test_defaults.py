@@ -27,6 +27,5 @@ def test_python_and_the_command_line_have_the_same_defaults(command, name, kind)
     else:
         values = yaml.safe_load((ROOT / "conf" / f"{file}.yaml").read_text(encoding="utf-8"))
     defaults = {f.name: f.default for f in dataclasses.fields(kind) if f.name in values}
-    assert defaults and defaults == {
-        k: tuple(values[k]) if isinstance(values[k], list) else values[k] for k in defaults
-    }
+    assert defaults
+    assert defaults == {k: tuple(values[k]) if isinstance(values[k], list) else values[k] for k in defaults}

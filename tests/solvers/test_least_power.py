@@ -32,7 +32,8 @@ def test_four_users_on_two_paths_share_an_sinr_of_one():
     drops = sfim.sample_drops(3, model.stack.geometry, fading=sfim.SharedPaths(paths=2))
     with pytest.warns(sfim.SfimWarning, match="3 of 3 drops miss the floor .* at the cap"):
         design = sfim.optimize(model, drops, objective=FIM)
-    assert design["rate_bps_hz"].numpy() == pytest.approx(1, abs=1e-3) and not design["stop_reason"].any()
+    assert design["rate_bps_hz"].numpy() == pytest.approx(1, abs=1e-3)
+    assert not design["stop_reason"].any()
     assert sfim.optimize(model, drops, objective=sfim.MinPower(min_rate=0.9))["rate_bps_hz"].min() >= 0.9
 
 
@@ -42,20 +43,24 @@ def test_a_user_whom_no_path_reaches_misses_the_floor_and_leaves_other_drops_alo
     drops.gain[1, 2] = 0
     with pytest.warns(sfim.SfimWarning, match=r"1 of 2 drops miss the floor .* \(1\)"):
         design = sfim.optimize(array(), drops, objective=FIM, solver=solver)
-    assert torch.equal(design["precoder"][:1], alone["precoder"]) and design["precoder"].isfinite().all()
+    assert torch.equal(design["precoder"][:1], alone["precoder"])
+    assert design["precoder"].isfinite().all()
 
 
 def test_a_rigid_array_needs_what_its_authors_beamformer_needs():
     design = sfim.optimize(array("rsim"), array_drops(), objective=FIM)
     assert dbm(design).mean().item() == pytest.approx(21.952, abs=1e-3)
     margin = design["rate_bps_hz"] - FIM.min_rate
-    assert margin.min() >= 0 and margin.max() < 1e-6 and design["stop_reason"].eq(1).all()
+    assert margin.min() >= 0
+    assert margin.max() < 1e-6
+    assert design["stop_reason"].eq(1).all()
 
 
 @pytest.mark.slow
 def test_a_flexible_array_finds_the_best_of_many_shapes():
     design = sfim.optimize(array(), array_drops(), objective=FIM)
-    assert dbm(design).mean() < 12.7 and design["rate_bps_hz"].min() >= FIM.min_rate
+    assert dbm(design).mean() < 12.7
+    assert design["rate_bps_hz"].min() >= FIM.min_rate
 
 
 @pytest.mark.slow
@@ -75,7 +80,8 @@ def test_the_default_stack_with_the_built_in_objective_and_a_users_own():
         for each in (sfim.MinPower(min_rate=1), own)
     ]
     built_in, users = (dbm(design).mean() for design in designs)
-    assert built_in <= 18.6 and abs(users - built_in) < 0.5
+    assert built_in <= 18.6
+    assert abs(users - built_in) < 0.5
     assert all(design["rate_bps_hz"].min() >= 1 for design in designs)
 
 
@@ -164,7 +170,8 @@ def test_the_general_method_meets_a_floor_that_only_just_fits_under_the_cap():
     drops = sfim.sample_drops(1, model.stack.geometry, fading=sfim.SharedPaths())
     own = sfim.CustomObjective(lambda rates, power_w: -power_w.sum(-1), min_rate=FIM.min_rate)
     exact, general = (sfim.optimize(model, drops, objective=each) for each in (FIM, own))
-    assert general["rate_bps_hz"].min() >= FIM.min_rate and 29 < dbm(exact) < dbm(general) < dbm(exact) + 0.1
+    assert general["rate_bps_hz"].min() >= FIM.min_rate
+    assert 29 < dbm(exact) < dbm(general) < dbm(exact) + 0.1
 
 
 @pytest.mark.parametrize("solver", [sfim.Adam(iterations=2), sfim.Paper(iterations=2)], ids=["adam", "paper"])
@@ -172,7 +179,8 @@ def test_a_warm_start_keeps_its_floors_under_another_objective(solver):
     start = sfim.optimize(array(), array_drops(), objective=FIM, solver=sfim.Adam(iterations=10))
     own = sfim.CustomObjective(lambda rates, power_w: -power_w.sum(-1), min_rate=FIM.min_rate)
     design = sfim.optimize(array(), array_drops(), objective=own, solver=solver, warm_start=start)
-    assert design["rate_bps_hz"].min() >= FIM.min_rate and (dbm(design) < dbm(start) + 0.1).all()
+    assert design["rate_bps_hz"].min() >= FIM.min_rate
+    assert (dbm(design) < dbm(start) + 0.1).all()
 
 
 @pytest.mark.slow
@@ -182,4 +190,5 @@ def test_users_are_spread_over_equal_tones_and_morphing_still_saves():
     rigid, flexible = (
         dbm(sfim.optimize(array(a, **band), drops, objective=FIM, solver=solver)) for a in ("rsim", "sfim")
     )
-    assert (flexible < rigid).all() and rigid[0] < 12  # on one tone, drop 0 needs 29 dBm
+    assert (flexible < rigid).all()
+    assert rigid[0] < 12  # on one tone, drop 0 needs 29 dBm

@@ -22,7 +22,8 @@ def test_a_function_is_a_solver_in_python_and_in_a_run(train):
     run = train(CLIMB, "drops.batch_size=2")
     torch.testing.assert_close(run.design["rate_bps_hz"], design["rate_bps_hz"], atol=1e-3, rtol=0)
     start, end = np.load(run.folder / "history.npz")["sum_rate"].T
-    assert (end > start).all() and end == pytest.approx(oracle.rates(design).sum(1), abs=1e-3)
+    assert (end > start).all()
+    assert end == pytest.approx(oracle.rates(design).sum(1), abs=1e-3)
 
 
 def test_built_in_solvers_are_such_functions_and_can_be_chained(train):
@@ -85,7 +86,8 @@ def test_optimize_says_what_it_could_not_do():
 def test_an_own_solver_cannot_move_shared_blocks(train):
     design = train(CLIMB, "shared=[offsets]", "errors.phase_deg=2", "solver.iterations=2", *SHORT_TRAINING).design
     oracle.check_design(design)
-    assert design["offset_m"].any() and (design["offset_m"] == design["offset_m"][0]).all()
+    assert design["offset_m"].any()
+    assert (design["offset_m"] == design["offset_m"][0]).all()
 
 
 @pytest.mark.slow
@@ -110,4 +112,6 @@ def test_a_figure_is_redone_when_the_users_solver_changes(command, tmp_path, mon
 
 def test_a_fault_in_a_users_solver_is_one_line_that_points_at_it(command):
     status = command("train", *TINY[:7], "solver._target_=helpers.own_code.failing", "out=a").status
-    assert "own_code.py, line" in status and "KeyError: 'missing'" in status and "\n" not in status
+    assert "own_code.py, line" in status
+    assert "KeyError: 'missing'" in status
+    assert "\n" not in status

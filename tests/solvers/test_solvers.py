@@ -66,7 +66,8 @@ def test_one_fixed_step_of_algorithm_1_is_the_papers_update():
 
 def test_algorithm_1_stops_each_drop_on_its_own():
     design = solved(small_link(), 6, solver=sfim.Paper(tolerance=0.02))
-    assert (design["stop_reason"] == 1).all() and len(design["iterations"].unique()) > 1
+    assert (design["stop_reason"] == 1).all()
+    assert len(design["iterations"].unique()) > 1
 
 
 @pytest.mark.parametrize("solver", [sfim.Adam(iterations=300), sfim.Search()], ids=repr)
@@ -121,7 +122,8 @@ def test_all_pieces_combine(solver):
     model = small_link(["morph", "shift", "morph"], precoder="digital", hardware=hardware, conserve_energy=True)
     errors = sfim.Impairments(phase_deg=3, offset=0.01, channel_nmse=0.01)
     design = solved(model, solver=solver, objective=sfim.ProportionalFair(min_rate=0.05), errors=errors)
-    assert (design["rate_bps_hz"] > 0.05).all() and design["offset_m"].any()
+    assert (design["rate_bps_hz"] > 0.05).all()
+    assert design["offset_m"].any()
 
 
 @pytest.mark.slow
@@ -165,7 +167,8 @@ def test_a_floor_costs_less_than_proportional_fairness_which_also_meets_it():
 
 def test_a_function_serves_as_the_objective():
     rates = solved(small_link(), solver=QUICK[2], objective=lambda rates: rates[:, 2])["rate_bps_hz"]
-    assert (rates[:, 2] > 2).all() and (rates[:, :2] < 0.01).all()
+    assert (rates[:, 2] > 2).all()
+    assert (rates[:, :2] < 0.01).all()
     with pytest.raises(sfim.SfimError, match="a value for each drop"):
         solved(small_link(), objective=lambda rates: rates.sum())
 

@@ -60,8 +60,11 @@ def test_the_power_balances_and_what_is_radiated_is_the_far_field(seed):
     oracle.check_design(design)
     evaluation, f = sfim.evaluate(design), oracle.fields_of(design)
     forward, backward, absorbed, _ = budget = evaluation.power_budget[0].numpy()
-    assert budget.sum() == pytest.approx(1, abs=1e-10) and budget.min() >= 0 and (absorbed > 0) == bool(seed % 3)
-    assert forward == evaluation.output_power_ratio and evaluation.stream_gain <= 1
+    assert budget.sum() == pytest.approx(1, abs=1e-10)
+    assert budget.min() >= 0
+    assert (absorbed > 0) == bool(seed % 3)
+    assert forward == evaluation.output_power_ratio
+    assert evaluation.stream_gain <= 1
 
     model, (points, _, loss) = design.model(), oracle.dipole_currents(f, 0)
     currents = model.stack.currents(model.transmitter())[0].detach().flatten(1).T.numpy()

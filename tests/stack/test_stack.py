@@ -37,7 +37,8 @@ def test_offsets_are_clamped_and_can_leave_their_bound():
     offset.data.fill_(3.0)
     beyond = model(drops)
     model.project_()
-    assert (offset == 0.5).all() and torch.equal(model(drops), beyond)
+    assert (offset == 0.5).all()
+    assert torch.equal(model(drops), beyond)
     assert (torch.autograd.grad(model(drops).sum(), offset)[0] != 0).all()
 
 
@@ -95,5 +96,6 @@ def test_the_energy_cap_binds_only_where_a_hop_amplifies():
     free = layer(sfim.Wave(fields)).field.norm(dim=(1, 2))
     layer.conserve_energy = True
     capped = layer(sfim.Wave(fields)).field.norm(dim=(1, 2))
-    assert free[0] > 1.4 and free[1] < 1
+    assert free[0] > 1.4
+    assert free[1] < 1
     assert capped.tolist() == pytest.approx([1, free[1].item()])

@@ -36,7 +36,9 @@ BROADSIDE = f"drops.file='{oracle.DATA / 'broadside_drops.npz'}'"
 def test_they_combine_with_one_another_and_the_other_settings(train, settings):
     run = train(*settings.split())
     oracle.check_design(run.design)
-    assert run.design["format_version"] == 2 and "custom_model" not in run.design and not run.summary["failed_drops"]
+    assert run.design["format_version"] == 2
+    assert "custom_model" not in run.design
+    assert not run.summary["failed_drops"]
     assert (
         run.summary["mean_objective"]
         > train(*settings.split(), "solver.iterations=0", out="0").summary["mean_objective"]
@@ -70,7 +72,8 @@ def test_what_cannot_work_is_refused_by_name(command, tmp_path, settings, cause)
     drops["delay_s"][-1] *= 1e9
     drops["distance_m"][-1] *= -1
     np.savez(tmp_path / "ns.npz", **drops)
-    assert cause in command("train", *TINY, "out=r", *settings.split()).status and not (tmp_path / "r").exists()
+    assert cause in command("train", *TINY, "out=r", *settings.split()).status
+    assert not (tmp_path / "r").exists()
 
 
 @pytest.mark.parametrize(
@@ -85,16 +88,20 @@ def test_what_cannot_work_is_refused_by_name(command, tmp_path, settings, cause)
 )
 def test_notes(command, settings, note):
     result = command("train", *TINY, "out=r", "solver=adam", "solver.iterations=0", *settings.split())
-    assert not result.status and (result.err.count(note) == 1 if note else not result.err)
+    assert not result.status
+    assert result.err.count(note) == 1 if note else not result.err
 
 
 def test_floors_are_met_where_they_can_be_and_reported_where_not(train, command):
     settings = ["scenario=sensing", "solver.iterations=150", "drops.count=2"]
     free, met = (train(*settings, f"sensing.min_gain_db={db}", out=db) for db in ("null", "-1"))
-    assert oracle.target_gain_db(free.design).min() < -3 and -1 <= oracle.target_gain_db(met.design).min() < -0.5
-    assert met.summary["drops_below_min_gain"] == [] and met.summary["mean_sum_rate"] < free.summary["mean_sum_rate"]
+    assert oracle.target_gain_db(free.design).min() < -3
+    assert -1 <= oracle.target_gain_db(met.design).min() < -0.5
+    assert met.summary["drops_below_min_gain"] == []
+    assert met.summary["mean_sum_rate"] < free.summary["mean_sum_rate"]
     result = command("train", *TINY, "scenario=sensing", "sensing.min_gain_db=[-30,30]", "out=missed")
-    assert "5 of 5 drops miss sensing.min_gain_db" in result.err and "met in 0 of 5" in result.out
+    assert "5 of 5 drops miss sensing.min_gain_db" in result.err
+    assert "met in 0 of 5" in result.out
     assert "5 of 5 drops miss" in command("evaluate", "design=missed", "out=e").err
 
 
@@ -111,7 +118,8 @@ def test_a_narrowband_design_is_rated_across_a_band_near_by_and_toward_targets(t
     expected = oracle.rates(fields).sum(1).mean()
     assert [summary["mean_sum_rate"], summary["robustness"]["mean_sum_rate"]] == pytest.approx([expected] * 2)
     assert summary["mean_target_gain_db"] == pytest.approx(oracle.target_gain_db(fields).mean(0))
-    assert f"{run.summary['mean_sum_rate']:.3f}" in result.out and "on the carrier with plane waves" in result.out
+    assert f"{run.summary['mean_sum_rate']:.3f}" in result.out
+    assert "on the carrier with plane waves" in result.out
     assert "needs link.subcarriers" in command("evaluate", "design=run", "out=f", "link.bandwidth_mhz=10").status
 
 
@@ -147,7 +155,9 @@ def test_new_drops_are_solved_in_the_link_that_eval_is_given(train, command, tmp
     new = ["drops.count=2", "seed=1", "solver.iterations=5", "scenario=broadside", "physics.model=coupled"]
     result = command("evaluate", "design=run", "out=e", *new, "link.subcarriers=2", "link.bandwidth_mhz=300")
     design, summary = sfim.load_design(tmp_path / "e"), json.loads((tmp_path / "e/summary.json").read_text())
-    assert design.physics == "coupled" and summary["bandwidth_mhz"] == 300 and "over 300 MHz" in result.out
+    assert design.physics == "coupled"
+    assert summary["bandwidth_mhz"] == 300
+    assert "over 300 MHz" in result.out
     assert summary["mean_sum_rate"] == pytest.approx(oracle.rates(design).sum(1).mean())
     torch.testing.assert_close(design["offset_m"][0], shared["offset_m"][0])
 
@@ -159,7 +169,8 @@ def test_a_shared_design_keeps_its_own_link_on_new_drops(train, command, tmp_pat
     design = sfim.load_design(tmp_path / "e")
     oracle.check_design(design)
     assert len(design.subcarrier_hz) == json.loads((tmp_path / "e/summary.json").read_text())["subcarriers"] == 12
-    assert design.sensing.floors_db == (-3, -3) and design.sensing.azimuth_deg == pytest.approx((50, 115))
+    assert design.sensing.floors_db == (-3, -3)
+    assert design.sensing.azimuth_deg == pytest.approx((50, 115))
 
 
 @pytest.mark.slow

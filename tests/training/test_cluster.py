@@ -51,7 +51,9 @@ def test_a_task_of_srun_reports_the_death_of_another_and_the_run_resumes(train, 
         time.sleep(0.01)
     second.kill()
     errors = first.communicate(timeout=120)[1] + second.communicate()[1]
-    assert first.returncode and "another process has ended" in errors and "Traceback" not in errors
+    assert first.returncode
+    assert "another process has ended" in errors
+    assert "Traceback" not in errors
     assert torch.equal(train(*job, "resume=true").design["phase_rad"], train(*job, out="plain").design["phase_rad"])
 
 
@@ -71,7 +73,8 @@ def test_a_process_waits_for_a_busy_peer_and_gives_up_on_a_silent_one(tmp_path, 
     busy.start()
     assert not ended.wait(1.5)
     busy.stop()
-    assert ended.wait(60) and "process 1 gives no sign of life" in capsys.readouterr().err
+    assert ended.wait(60)
+    assert "process 1 gives no sign of life" in capsys.readouterr().err
 
 
 def test_two_devices_in_a_notebook_are_refused_with_what_to_do(train, monkeypatch):

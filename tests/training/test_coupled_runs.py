@@ -32,7 +32,8 @@ def test_it_combines_with_the_other_settings(train, settings):
     run = train(*COUPLED, *settings.split())
     oracle.check_design(run.design)
     history = np.load(run.folder / "history.npz")["sum_rate"]
-    assert run.summary["model"] == run.design["model"] == "coupled" and run.design["format_version"] == 2
+    assert run.summary["model"] == run.design["model"] == "coupled"
+    assert run.design["format_version"] == 2
     assert history[:, -1].mean() > history[:, 0].mean()
     assert sum(run.summary["power_budget"].values()) == pytest.approx(1, abs=1e-10)
     loaded = sfim.SfimModule.load_from_checkpoint(run.folder / "checkpoints/last.ckpt")
@@ -54,12 +55,15 @@ def test_it_combines_with_the_other_settings(train, settings):
 def test_what_has_no_meaning_is_refused_by_name(command, tmp_path, settings, cause):
     (tmp_path / "cell.csv").write_text("phase_deg,amplitude\n0,1\n180,0.5\n")
     result = command("train", *TINY, *COUPLED, "out=r", *settings.split())
-    assert cause in result.status and not (tmp_path / "r").exists()
+    assert cause in result.status
+    assert not (tmp_path / "r").exists()
 
 
 def test_users_beside_the_surface_get_a_note(command):
     aside, ahead = (command("train", *TINY, *COUPLED[:n], f"out={n}", "solver.iterations=0") for n in (1, 2))
-    assert "scenario=broadside" in aside.err and not ahead.err and "radiated backward" in ahead.out
+    assert "scenario=broadside" in aside.err
+    assert not ahead.err
+    assert "radiated backward" in ahead.out
 
 
 def test_any_design_is_rated_in_the_other_model(train, command, tmp_path):
@@ -68,9 +72,12 @@ def test_any_design_is_rated_in_the_other_model(train, command, tmp_path):
         result = command("evaluate", f"design={made}", f"physics.model={other}", "out=e", "overwrite=true")
         summary = json.loads((tmp_path / "e/summary.json").read_text())
         expected = oracle.rates({**run.design, "model": other}).sum(1).mean()
-        assert summary["mean_sum_rate"] == pytest.approx(expected) and summary["model"] == other
-        assert f"{expected:.3f}" in result.out and f"{run.summary['mean_sum_rate']:.3f}" in result.out
-        assert not summary["warnings"] and summary["max_rate_difference"] < 1e-12
+        assert summary["mean_sum_rate"] == pytest.approx(expected)
+        assert summary["model"] == other
+        assert f"{expected:.3f}" in result.out
+        assert f"{run.summary['mean_sum_rate']:.3f}" in result.out
+        assert not summary["warnings"]
+        assert summary["max_rate_difference"] < 1e-12
         moved = sfim.rerate(run.design, other)
         oracle.check_design(moved)
         assert moved["format_version"] == 1 + (other == "coupled")

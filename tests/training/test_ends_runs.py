@@ -28,10 +28,12 @@ def test_each_link_trains_and_is_rated_and_exported(command, tmp_path, link):
     assert not command("train", *TINY, *job(LINKS[link]), "out=a").status
     design = sfim.load_design(tmp_path / "a")
     oracle_ends.check_design(design)
-    assert design["format_version"] == 3 and design["rate_bps_hz"].sum(1).min() > 1
+    assert design["format_version"] == 3
+    assert design["rate_bps_hz"].sum(1).min() > 1
     assert not command("evaluate", "design=a", "out=b", "errors.offset=0.01", "errors.samples=3").status
     rated = json.loads((tmp_path / "b/summary.json").read_text())
-    assert rated["max_rate_difference"] < 1e-9 and rated["direction"] == design.direction
+    assert rated["max_rate_difference"] < 1e-9
+    assert rated["direction"] == design.direction
     assert not command("export", "design=a", "to=a.csv").status
     module = sfim.SfimModule.load_from_checkpoint(tmp_path / "a/checkpoints/last.ckpt")
     np.testing.assert_allclose(module(design.drops).detach(), design["rate_bps_hz"], atol=2e-3)
@@ -43,7 +45,8 @@ def test_each_link_trains_and_is_rated_and_exported(command, tmp_path, link):
 def test_each_link_combines_with_each_feature(train, link, feature):
     design = train(*job(LINKS[link], FEATURES[feature])).design
     oracle_ends.check_design(design)
-    assert "custom_model" not in design and design["rate_bps_hz"].sum(1).min() > 0.01
+    assert "custom_model" not in design
+    assert design["rate_bps_hz"].sum(1).min() > 0.01
 
 
 @pytest.mark.slow
@@ -104,13 +107,15 @@ def test_a_users_own_solver_and_objective_see_both_ends(train):
         return start
 
     def objective(rates, received, power_w):
-        assert received.shape[1:] == (4, 4) and power_w.shape == rates.shape
+        assert received.shape[1:] == (4, 4)
+        assert power_w.shape == rates.shape
         return rates.sum(1)
 
     start = train(*job(LINKS["uplink of stacks"], "solver=adam solver.iterations=0")).design
     design = sfim.optimize(start.model(), start.drops, solver=climb, objective=objective)
     oracle_ends.check_design(design)
-    assert design["user_offset_m"].any() and design["rate_bps_hz"].sum() > start["rate_bps_hz"].sum()
+    assert design["user_offset_m"].any()
+    assert design["rate_bps_hz"].sum() > start["rate_bps_hz"].sum()
 
 
 @pytest.mark.parametrize(
@@ -186,7 +191,8 @@ def test_the_figure_of_shapes_has_every_surface_and_other_links_get_no_verdicts(
 
 def test_todays_downlink_is_stored_as_it_was(train):
     design = train().design
-    assert design["format_version"] == 1 and not {"arrival_azimuth", "receiver", "precoder"} & set(design)
+    assert design["format_version"] == 1
+    assert not {"arrival_azimuth", "receiver", "precoder"} & set(design)
 
 
 @pytest.mark.slow

@@ -15,7 +15,10 @@ def test_tensorboards_first_chart_rises_to_the_result(train):
     events = EventAccumulator(str(run.folder / "tensorboard")).Reload()
     tags = sorted(events.Tags()["scalars"])
     best, plain, live = ([event.value for event in events.Scalars(tag)] for tag in tags[:3])
-    assert tags[2] == "live/best_sum_rate" and best == sorted(best) and live == sorted(live) and plain != sorted(plain)
+    assert tags[2] == "live/best_sum_rate"
+    assert best == sorted(best)
+    assert live == sorted(live)
+    assert plain != sorted(plain)
     assert best[-1] == pytest.approx(run.summary["mean_sum_rate"], abs=1e-4)
 
 
@@ -70,5 +73,7 @@ def test_a_failing_plot_costs_no_result(command, tmp_path, monkeypatch):
         command("train", *TINY, "trainer.logger=true", "out=a"),
         command("evaluate", "design=a", "plots=true", "out=b"),
     ):
-        assert not result.status and "no fonts" in result.err and "Mean sum rate" in result.out
+        assert not result.status
+        assert "no fonts" in result.err
+        assert "Mean sum rate" in result.out
     assert list(map(len, stored)) == [1, 2]

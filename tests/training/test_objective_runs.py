@@ -18,14 +18,18 @@ def test_the_least_power_leads_every_report(command, tmp_path):
     result = command("train", *FIM, "out=run", "trainer.log_every_n_steps=1")
     summary, powers = json.loads((tmp_path / "run/summary.json").read_text()), dbm(sfim.load_design("run"))
     assert result.out.startswith(f"Mean power     {powers.mean():.3f} ± {half_interval(powers):.3f} dBm")
-    assert " dBm" in result.err and "bit/s/Hz" not in result.err  # the progress bar
+    assert " dBm" in result.err
+    assert "bit/s/Hz" not in result.err  # the progress bar
     assert summary["mean_power_dbm"] == pytest.approx(powers.mean()) == -summary["mean_objective"]
     history = np.load("run/history.npz")
-    assert history.files[0] == "power_dbm" and history["power_dbm"][:, -1] == pytest.approx(powers, abs=1e-4)
-    assert np.diff(history["best_power_dbm"]).max() <= 0 and (history["objective"] == -history["power_dbm"]).all()
+    assert history.files[0] == "power_dbm"
+    assert history["power_dbm"][:, -1] == pytest.approx(powers, abs=1e-4)
+    assert np.diff(history["best_power_dbm"]).max() <= 0
+    assert (history["objective"] == -history["power_dbm"]).all()
     events = EventAccumulator(str(next((tmp_path / "run/tensorboard").rglob("events*")).parent)).Reload()
     tags = sorted(events.Tags()["scalars"])
-    assert tags[0] == "all_drops/best_power_dbm" and {"live/power_dbm", "result/mean_power_dbm"} <= set(tags)
+    assert tags[0] == "all_drops/best_power_dbm"
+    assert {"live/power_dbm", "result/mean_power_dbm"} <= set(tags)
     assert events.Scalars(tags[0])[-1].value == pytest.approx(powers.mean(), abs=1e-4)
     assert command("evaluate", "design=run", "out=again").out.splitlines()[0] == result.out.splitlines()[0]
 
@@ -33,9 +37,11 @@ def test_the_least_power_leads_every_report(command, tmp_path):
 def test_another_objective_leads_with_its_own_value(command):
     result = command("train", *TINY, "objective=max_min", "out=run")
     worst = sfim.load_design("run")["rate_bps_hz"].amin(1).numpy()
-    assert result.out.startswith("Mean objective") and float(result.out.split()[2]) == pytest.approx(worst.mean(), 1e-3)
+    assert result.out.startswith("Mean objective")
+    assert float(result.out.split()[2]) == pytest.approx(worst.mean(), 1e-3)
     history = np.load("run/history.npz")
-    assert history.files[0] == "objective" and history["objective"][:, -1] == pytest.approx(worst, rel=1e-3)
+    assert history.files[0] == "objective"
+    assert history["objective"][:, -1] == pytest.approx(worst, rel=1e-3)
 
 
 def test_the_sum_rate_is_reported_with_its_power(train):
@@ -52,8 +58,10 @@ def test_a_drop_that_misses_a_floor_is_never_converged(command, tmp_path, settin
     result = command("train", *FIM, "link.power_dbm=11", *settings, "out=run")
     design, summary = sfim.load_design("run"), json.loads((tmp_path / "run/summary.json").read_text())
     below = design["rate_bps_hz"].amin(1) < design["min_rate_bps_hz"]
-    assert below.any() and summary["drops_below_min_rate"] == below.nonzero().flatten().tolist()
-    assert summary["stop_reasons"]["missed_floor"] == below.sum() and f"{below.sum()} missed floor" in result.out
+    assert below.any()
+    assert summary["drops_below_min_rate"] == below.nonzero().flatten().tolist()
+    assert summary["stop_reasons"]["missed_floor"] == below.sum()
+    assert f"{below.sum()} missed floor" in result.out
     assert not design["stop_reason"][below].any()
     assert [row["stop_reason"] == "missed_floor" for row in table(tmp_path / "run/rates.csv")[::4]] == below.tolist()
 
@@ -82,7 +90,8 @@ def test_the_least_power_needs_a_floor(command):
 )
 def test_every_link_just_meets_its_floors(train, settings):
     rates = train(*LEAST_POWER, "drops.count=2", "solver.iterations=100", *settings.split()).design["rate_bps_hz"]
-    assert rates.min() >= 0.2 and rates.max() < (0.21 if "errors" in settings else 0.2001)
+    assert rates.min() >= 0.2
+    assert rates.max() < (0.21 if "errors" in settings else 0.2001)
 
 
 @pytest.mark.slow
@@ -105,4 +114,5 @@ def test_a_scenario_for_new_drops_leaves_a_shared_designs_objective_alone(comman
     for out, more in {"b": [], "c": ["objective=max_min"]}.items():
         assert not command("evaluate", *new, *more, f"out={out}").status
         design = sfim.load_design(out)
-        assert design["objective"] == ("max_min" if more else "sum_rate") and "min_rate_bps_hz" not in design
+        assert design["objective"] == ("max_min" if more else "sum_rate")
+        assert "min_rate_bps_hz" not in design

@@ -26,11 +26,13 @@ def test_a_run_folder_is_complete(train):
     assert (summary["drops"], summary["mean_sum_rate"]) == (5, pytest.approx(sums.mean()))
     assert summary["ci95"] == pytest.approx(2.776445 * sums.std(ddof=1) / 5**0.5)
     history = np.load(run.folder / "history.npz")["sum_rate"]
-    assert history.shape == (5, 21) and history[:, -1] == pytest.approx(sums, rel=1e-4)
+    assert history.shape == (5, 21)
+    assert history[:, -1] == pytest.approx(sums, rel=1e-4)
     assert yaml.safe_load((run.folder / "config.yaml").read_text())["link"]["antennas"] == 3
 
     checkpoint = torch.load(run.folder / "checkpoints/last.ckpt", weights_only=True)
-    assert len(checkpoint["optimizer_states"]) == 3 and checkpoint["global_step"] == 3 * 20 * 3
+    assert len(checkpoint["optimizer_states"]) == 3
+    assert checkpoint["global_step"] == 3 * 20 * 3
     assert checkpoint["state_dict"]["model.stack.layers.1.phase"].shape == (5, 12)
     assert_same_design(sfim.load_design(run.folder / "checkpoints/last.ckpt"), design)
 
@@ -109,7 +111,8 @@ def test_energy_that_the_model_creates_is_reported_or_capped(train):
         served = f["rate_bps_hz"][drop] > 0.01
         field = oracle.cascade(f, drop)[2][:, served] / np.sqrt(f["power_w"][drop, served])
         gains.append(np.linalg.norm(field, 2) ** 2)
-    assert capped.summary["max_stream_gain"] == pytest.approx(max(gains)) and max(gains) > 1
+    assert capped.summary["max_stream_gain"] == pytest.approx(max(gains))
+    assert max(gains) > 1
     assert [message[:40] for message in capped.summary["warnings"]] == ["The cap bounds only the streams' total p"]
 
 
@@ -198,14 +201,17 @@ def test_a_killed_run_resumes_to_the_same_design(train, tmp_path, monkeypatch, n
             time.sleep(0.01)
         process.send_signal(number)
         errors = process.communicate()[1]
-    assert process.returncode and "Traceback" not in errors and not (out / "summary.json").exists()
+    assert process.returncode
+    assert "Traceback" not in errors
+    assert not (out / "summary.json").exists()
     assert ("resume=true" in errors) == (number != signal.SIGKILL)
 
     expected, kept, solved = train(*job, out="plain").design, RunFolder(out).finished_drops(), []
     save = RunFolder.save_batch
     monkeypatch.setattr(RunFolder, "save_batch", lambda *args: solved.extend(args[1]) or save(*args))
     assert_same_design(train(*job, "resume=true").design, expected)
-    assert len(kept) >= 2 and sorted([*kept, *solved]) == list(range(10))
+    assert len(kept) >= 2
+    assert sorted([*kept, *solved]) == list(range(10))
 
 
 def _default_interrupt():
@@ -221,4 +227,5 @@ def test_pitch_gaps_and_feed_from_the_command_line(train):
     np.testing.assert_allclose(
         feed - atoms.mean(0), [(x, z) for z in (-0.25, 0.25) for x in (-0.5, 0, 0.5)], atol=1e-12
     )
-    assert gaps == pytest.approx([1.5, 2.5]) and run.summary["version"] == sfim.__version__
+    assert gaps == pytest.approx([1.5, 2.5])
+    assert run.summary["version"] == sfim.__version__

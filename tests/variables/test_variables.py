@@ -32,7 +32,8 @@ def test_variables_are_rated_like_parameters_which_stay_untouched(precoder):
     rates.sum().backward()
     np.testing.assert_allclose(rates.detach(), oracle.rates(sfim.capture(holder, drops)), atol=1e-9)
     assert all(p.isnan().all() and p.grad is None and len(p) == 1 for p in model.parameters())
-    assert not given.offsets.grad[:, 1].any() and given.offsets.grad[:, 0].all()
+    assert not given.offsets.grad[:, 1].any()
+    assert given.offsets.grad[:, 0].all()
     model.assign(given)
     torch.testing.assert_close(model(drops), rates)
 
@@ -167,7 +168,8 @@ def test_optimize_beside_a_live_graph_and_a_users_optimizer():
     live = model(drops)
     design = sfim.optimize(model, drops, solver=sfim.Search(iterations=10))
     torch.testing.assert_close(model(drops).double(), design["rate_bps_hz"], atol=1e-4, rtol=0)
-    assert (readme_loop(model, drops, optimizer, 1) != design["rate_bps_hz"].float()).any() and live.grad_fn
+    assert (readme_loop(model, drops, optimizer, 1) != design["rate_bps_hz"].float()).any()
+    assert live.grad_fn
     assert not torch.allclose(model.variables().offsets.double(), design.variables().offsets)
 
 
@@ -227,7 +229,8 @@ def test_a_subclass_sees_the_variables_in_hand_and_a_watching_hook_changes_nothi
     model, given = small_link(), variables_of()
     drops, seen = drops_for(model), []
     model.stack.layers[0].register_forward_hook(lambda *_: seen.append(1))
-    assert "custom_model" not in sfim.capture(model, drops) and seen
+    assert "custom_model" not in sfim.capture(model, drops)
+    assert seen
     model.stack.layers[1] = Tapered(model.stack.geometry, 1)
     twin = copy.deepcopy(model).double()
     twin.assign(given)
@@ -241,7 +244,8 @@ def test_the_solver_follows_a_models_own_rate_formula():
 
     model = OnlyLast(small_link().stack, power_dbm=40)
     design = sfim.optimize(model, drops_for(model), solver=sfim.Adam(iterations=200))
-    assert (design["power_w"][:, 2] > 0.99 * model.max_power_w).all() and not design["rate_bps_hz"][:, :2].any()
+    assert (design["power_w"][:, 2] > 0.99 * model.max_power_w).all()
+    assert not design["rate_bps_hz"][:, :2].any()
 
 
 def test_drops_that_require_a_gradient_get_one_and_can_be_optimized_for():
@@ -250,9 +254,11 @@ def test_drops_that_require_a_gradient_get_one_and_can_be_optimized_for():
     drops = sfim.Drops(plain.gain.clone().requires_grad_(), plain.azimuth, plain.zenith).to("cpu")
     with torch.no_grad():
         designs = [sfim.optimize(model, each, solver=sfim.Adam(iterations=5)) for each in (drops, plain)]
-    assert torch.equal(*(design["rate_bps_hz"] for design in designs)) and drops.gain.grad is None
+    assert torch.equal(*(design["rate_bps_hz"] for design in designs))
+    assert drops.gain.grad is None
     model(drops).sum().backward()
-    assert drops.gain.grad.all() and drops.to("meta").gain.is_meta
+    assert drops.gain.grad.all()
+    assert drops.to("meta").gain.is_meta
 
 
 def test_a_notebook_shows_plots_and_short_reprs(capsys):
@@ -265,4 +271,5 @@ def test_a_notebook_shows_plots_and_short_reprs(capsys):
     assert DisplayFormatter().format(sfim.plot_gains(design))[0]["image/png"]
     things = [design, drops, design.geometry, design.hardware, model.variables(), model.prepare(drops), CELL]
     for thing in [*things, sfim.Wave(torch.zeros(2, 3, 99)), sfim.evaluate(design)]:
-        assert len(repr(thing)) < 120 and "\n" not in repr(thing), thing
+        assert len(repr(thing)) < 120, thing
+        assert "\n" not in repr(thing), thing
