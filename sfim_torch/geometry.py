@@ -96,9 +96,11 @@ def _is_list(given: Any) -> bool:
     return isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0
 
 
-def _counts(name: str, given: int | Sequence[int], layers: int) -> list[int]:
+def _counts(name: str, given: Any, layers: int) -> list[int]:
     """The atoms along one axis of each layer."""
-    counts = [count_of(name, count) for count in given] if _is_list(given) else [count_of(name, given)] * layers  # type: ignore[union-attr]
+    if not _is_list(given):
+        return [count_of(name, given)] * layers
+    counts = [count_of(name, count) for count in given]
     require(len(counts) == layers, f"{name} lists {len(counts)} sizes for {layers} layers; each layer needs one")
     return counts
 
@@ -228,11 +230,13 @@ class Geometry:
 
     @property
     def surface_xz(self) -> tuple[Tensor, ...]:
-        return self.layer_xz or (self.antenna_xz,)
+        return self.layer_xz if self.layers else (self.antenna_xz,)
 
     @property
     def outer_xz(self) -> Tensor:
-        return self.surface_xz[-1]
+        if not self.gaps:
+            return self.antenna_xz
+        return self.atom_xz[-1] if isinstance(self.atom_xz, tuple) else self.atom_xz
 
     @property
     def positions(self) -> tuple[Tensor, ...]:

@@ -7,7 +7,8 @@ A shortcut is allowed only for what it is known to compute. Everything else goes
    `is_readable` and `needs_gradient`.
 3. Caches. What is built from something that can change is kept only while that stays the same: `Derived`.
 
-These tests look at how things are built. None of them runs a user's code to guess what it does.
+`fast/rules.py` puts the first test to use. All three look at how things are built.
+None of them runs a user's code to guess what it does.
 """
 
 import ctypes
@@ -51,9 +52,9 @@ class _Methods:
         for base in kind.__mro__:
             if base.__module__.startswith(__package__):
                 names += [name for name, member in vars(base).items() if hasattr(member, "__get__")]
-        self.original = {name: getattr(kind, name) for name in names if name not in ("__dict__", "__weakref__")}
-        self.names = frozenset(self.original)
-        self.read = attrgetter(*self.original)
+        self.names = frozenset(names) - {"__dict__", "__weakref__"}
+        self.original = {name: getattr(kind, name) for name in self.names}
+        self.read = attrgetter(*self.names)
         self.values = self.read(kind)
 
 
@@ -105,11 +106,10 @@ def is_stock(*parts: object) -> bool:
 def keeps(part: object, *names: str) -> bool:
     """Whether the methods `names` of `part`, which may be of a subclass, are still our own."""
     kind = type(part)
-    attributes = vars(part)
-    for base in kind.__mro__:
-        if methods := _STOCK.get(base):
-            return all(getattr(kind, name) is methods.original[name] and name not in attributes for name in names)
-    return False
+    methods = next(filter(None, map(_STOCK.get, kind.__mro__)), None)  # those of its nearest stock class
+    if methods is None:
+        return False
+    return attrgetter(*names)(kind) == itemgetter(*names)(methods.original) and vars(part).keys().isdisjoint(names)
 
 
 def is_readable(*tensors: Tensor | None) -> bool:

@@ -55,7 +55,8 @@ def test_an_objective_class_gets_what_it_asks_for():
     np.testing.assert_allclose(sfim.user_rates(seen["received"]), oracle.rates(design))
     for objective, message in (
         (lambda rates, snr: snr, "snr has no value"),
-        (lambda received: received, "rates first"),
+        (lambda received, rates: rates.sum(1), "rates first"),
+        (lambda received: received.abs().sum(1), "a value for each of 2 drops"),
     ):
         with pytest.raises(sfim.SfimError, match=message):
             sfim.optimize(model, drops_for(model), objective=objective)

@@ -12,7 +12,7 @@ from ..operators.channel import UserChannel
 from ..shortcuts import Derived, is_stock
 
 if TYPE_CHECKING:
-    from ..kernels.fused.cascade import CascadeInputs, FusedCascade
+    from ..kernels.fused.cascade import FusedCascade
     from ..kernels.fused.functions import FusedHop
     from ..stack.layer import Layer
 
@@ -28,12 +28,14 @@ class Tones(NamedTuple):
 
 
 class Cascade(NamedTuple):
+    """The `kernel`, and its `tensors` in the order of `CascadeInputs.flat`."""
+
     kernel: "FusedCascade"
-    inputs: "CascadeInputs"
+    tensors: Sequence[Tensor | None]
 
     def received(self) -> Tensor:
         """[D, F, K, S]: what each user receives of each stream."""
-        return run(self.kernel, *self.inputs.flat())
+        return run(self.kernel, *self.tensors)
 
 
 class CascadeBuilder:
@@ -59,7 +61,7 @@ class CascadeBuilder:
         constants = (*channel.constants, tones.gains)
         backend = choose(layers[0].backend, excitation, *phases, *offsets, constants=constants)
         atom_xz = channel.atom_xz
-        drops = max(len(channel), len(excitation), len(phases[0]))
+        drops = max(len(channel.paths), len(excitation), len(phases[0]))
         if backend != "fused" or not is_stock(channel) or not _all_fit(atom_xz, drops, excitation, *phases, *offsets):
             return None
         if excitation.shape[1] != len(tones.ratios):
@@ -67,17 +69,18 @@ class CascadeBuilder:
         if (hops := self._hops_on(tones, layers, excitation.shape[3], atom_xz)) is None:
             return None
 
-        from ..kernels.fused.cascade import CascadeInputs, FusedCascade, Tone
+        from ..kernels.fused.cascade import FusedCascade, Tone
 
         no_tables = [None] * len(tones.ratios)
         tables = [layer.cell.tables_at(tones.ratios, atom_xz) if layer.cell else no_tables for layer in layers]
         kernel = FusedCascade(list(map(Tone, tones.ratios, hops, zip(*tables, strict=True))))
         users = channel.conformed(drops, offsets[-1], excitation)
-        inputs = [users.atom_xz, _paths_on(tones, users.paths), users.fixed]
+        tensors = [users.atom_xz, _paths_on(tones, users.paths), users.fixed]
         for values in (excitation, *phases, *offsets):
-            has_one_row = values is not None and len(values) != drops
-            inputs.append(values.expand(drops, *values.shape[1:]) if has_one_row else values)  # type: ignore[union-attr]
-        return Cascade(kernel, CascadeInputs.from_flat(inputs))
+            if values is not None and len(values) != drops:
+                values = values.expand(drops, *values.shape[1:])
+            tensors.append(values)
+        return Cascade(kernel, tensors)
 
     def _hops_on(
         self, tones: Tones, layers: "Sequence[Layer]", antennas: int, atom_xz: Tensor

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from ..drops.prepared import PreparedDrops
-from .cascade import Cascade
 
 if TYPE_CHECKING:
+    from ..kernels.fused.cascade import CascadeInputs, FusedCascade
     from ..link.link import Link
 
 
@@ -28,15 +28,17 @@ class Replay:
         cascade = link.band.as_cascade(link.base, link.channels(drops).base, link.sender().detach())
         if cascade is None:
             return None
-        for values in (*cascade.inputs.phases, *cascade.inputs.offsets):
+        from ..kernels.fused.cascade import CascadeInputs
+
+        inputs = CascadeInputs.from_flat(cascade.tensors)
+        for values in (*inputs.phases, *inputs.offsets):
             # One that was computed from a parameter, as a shifting layer's is, would not follow the steps.
             if values is not None and not (isinstance(values, nn.Parameter) and values.is_contiguous()):
                 return None
-        return cls(cascade, link)
+        return cls(cascade.kernel, inputs, link)
 
     @torch.no_grad()
-    def __init__(self, cascade: Cascade, link: "Link") -> None:
-        kernel, inputs = cascade
+    def __init__(self, kernel: "FusedCascade", inputs: "CascadeInputs", link: "Link") -> None:
         sender = link.sender
         self._weights = sender.weights.detach()
         inputs = inputs._replace(excitation=kernel.read_in_place(inputs.excitation))

@@ -24,12 +24,11 @@ _LEAST_GRAPHED_STEPS = 8  # fewer would not pay for the recording
 
 
 def _has_stock_surfaces(stack: Stack) -> bool:
-    surfaces = stack.surfaces
-    if not is_stock(*surfaces):
-        return False
     if stack.array is not None:
-        return True
-    return is_stock(*[part for layer in surfaces for part in (layer.layer_hop, layer.cell) if part is not None])
+        return is_stock(stack.array)
+    if not is_stock(*stack.layers):
+        return False
+    return is_stock(*[part for layer in stack.layers for part in (layer.layer_hop, layer.cell) if part is not None])
 
 
 def _is_linear(stack: Stack) -> bool:

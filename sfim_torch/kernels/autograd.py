@@ -30,11 +30,18 @@ class Kernel(Protocol):
         """(which inputs need a gradient, the output's gradient, the output, *inputs) → the inputs' gradients."""
 
 
+def all_dense(*tensors: Tensor | None) -> list[Any]:
+    """`tensors` as a kernel can read them: contiguous, and with no pending conjugation or negation."""
+    readable = []
+    for tensor in tensors:
+        if tensor is not None and (not tensor.is_contiguous() or tensor.is_conj() or tensor.is_neg()):
+            tensor = tensor.resolve_conj().resolve_neg().contiguous()
+        readable.append(tensor)
+    return readable
+
+
 def dense(tensor: Tensor | None) -> Any:
-    """`tensor` as a kernel can read it: contiguous, and with no pending conjugation or negation."""
-    if tensor is None or (tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg())):
-        return tensor
-    return tensor.resolve_conj().resolve_neg().contiguous()
+    return all_dense(tensor)[0]
 
 
 def _refuse(ctx: Any, *_: Any) -> NoReturn:

@@ -158,11 +158,11 @@ class PlacedHop:
         def build() -> "FusedHop":
             from ..kernels.fused.functions import FusedHop, tiled
 
-            kernel = FusedHop(*self._positions(like), self._gap, gain * self._area)
+            tiles = []
             if rigid:
-                kernel.tiles = self._constants.get("tiles", like, lambda: tiled(self._matrix(like.dtype)))
-                kernel.transposed_tiles = self._constants.get("turned", like, lambda: tiled(self._matrix(like.dtype).T))
-            return kernel
+                tiles.append(self._constants.get("tiles", like, lambda: tiled(self._matrix(like.dtype))))
+                tiles.append(self._constants.get("turned", like, lambda: tiled(self._matrix(like.dtype).T)))
+            return FusedHop(*self._positions(like), self._gap, gain * self._area, tiles)
 
         return self._kernels.get((like.dtype, rigid, gain), build)
 

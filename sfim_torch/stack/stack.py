@@ -223,13 +223,14 @@ class Stack(Part):
         excitation, which is one unit stream from each antenna if none is given. Drops that a model has prepared
         include its √(power/noise), so that the result is then that model's `received`.
         """
-        require_type("drops", drops, Drops, PreparedDrops, UserChannel)
-        self.check_rows(len(drops))
-        scale = 1.0
-        if isinstance(drops, PreparedDrops):
-            scale = drops.scale
-            drops = drops.as_drops()
-        channel = self.channel(drops, self.surfaces[0].like, scale) if isinstance(drops, Drops) else drops
+        if isinstance(drops, UserChannel):
+            channel = drops
+        elif isinstance(drops, PreparedDrops):
+            channel = self.channel(drops.as_drops(), self.surfaces[0].like, drops.scale)
+        else:
+            require_type("drops", drops, Drops, PreparedDrops, UserChannel)
+            channel = self.channel(drops, self.surfaces[0].like)
+        self.check_rows(len(channel))
         if excitation is None:
             like = channel.paths
             excitation = torch.eye(self.geometry.antennas, dtype=like.dtype.to_complex(), device=like.device)[None]

@@ -3,8 +3,6 @@
 import mixes
 import pytest
 
-import sfim_torch as sfim
-
 
 @pytest.mark.parametrize(
     "first", [0, 20, 40, *(pytest.param(first, marks=pytest.mark.slow) for first in (60, 80, 100))]
@@ -15,8 +13,8 @@ def test_a_mix_agrees_with_the_reference_or_is_refused(first):
 
 
 def test_the_mixes_notice_a_shortcut_that_ignores_the_users_code(monkeypatch):
-    monkeypatch.setattr(sfim.Layer, "is_linear", lambda layer: True)
-    monkeypatch.setattr("sfim_torch.stack.stack.keeps", lambda *_: True)
+    monkeypatch.setattr("sfim_torch.fast.rules.is_stock", lambda *_: True)
+    monkeypatch.setattr("sfim_torch.fast.rules.keeps", lambda *_: True)
     with pytest.raises(AssertionError, match="values: off by"):
         for seed in range(160):
             mixes.check(seed)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..autograd import dense
+from ..autograd import all_dense
 from . import cell_kernels, channel_kernels, hop_kernels
 from .functions import FusedHop, FusedReception
 from .threads import Chain, Job, address
@@ -79,14 +79,10 @@ class _LayerAddresses(NamedTuple):
 
 def _readable(inputs: CascadeInputs) -> CascadeInputs:
     """The tones come before the drops. The positions, which are the same in each drop, lose that axis."""
-    return CascadeInputs(
-        atom_xz=dense(inputs.atom_xz.select(0, 0)),
-        paths=dense(inputs.paths.transpose(0, 1)),
-        fixed=dense(inputs.fixed),
-        excitation=dense(inputs.excitation.transpose(0, 1)),
-        phases=list(map(dense, inputs.phases)),
-        offsets=list(map(dense, inputs.offsets)),
-    )
+    paths = inputs.paths.transpose(0, 1)
+    excitation = inputs.excitation.transpose(0, 1)
+    tensors = all_dense(inputs.atom_xz.select(0, 0), paths, inputs.fixed, excitation, *inputs.phases, *inputs.offsets)
+    return CascadeInputs.from_flat(tensors)
 
 
 def _on_tone(values: Tensor, index: int) -> int:
@@ -117,9 +113,8 @@ class FusedCascade:
         source_offset = 0
         free = _on_tone(fields, index)
         field_bytes = fields.nbytes // (fields.shape[0] * fields.shape[1])
-        offsets = map(address, inputs.offsets)
-        tables = self.tones[index].tables
-        for phase, offset, table in zip(inputs.phases, offsets, tables, strict=True):
+        for phase, heights, table in zip(inputs.phases, inputs.offsets, self.tones[index].tables, strict=True):
+            offset = 0 if heights is None else heights.data_ptr()
             field_out = free if table is None else free + field_bytes
             layers.append(_LayerAddresses(field_in, phase.data_ptr(), source_offset, offset, free, field_out))
             field_in = field_out
@@ -129,14 +124,15 @@ class FusedCascade:
 
     def _to_users(self, loop: Any, index: int, inputs: CascadeInputs, last: _LayerAddresses, *addresses: int) -> Job:
         given = (address(inputs.fixed), last.field_out, last.target_offset, *addresses)
-        result = FusedReception(self.tones[index].ratio)
         streams = inputs.excitation.shape[2]
-        return result.job(loop, streams, inputs.atom_xz, inputs.paths.select(0, index), *given)
+        return FusedReception(self.tones[index].ratio).job(
+            loop, streams, inputs.atom_xz, inputs.paths.select(0, index), *given
+        )
 
     def forward_launch(self, inputs: CascadeInputs) -> ForwardLaunch:
         inputs = _readable(inputs)
         tones, drops, streams, _ = inputs.excitation.shape
-        places = sum(1 if table is None else 2 for table in self.tones[0].tables)
+        places = sum([1 if table is None else 2 for table in self.tones[0].tables])
         fields = inputs.excitation.new_empty((tones, places, drops, streams, inputs.atom_xz.shape[0]))
         received = inputs.excitation.new_empty((tones, drops, inputs.paths.shape[2], streams))
         jobs = []
@@ -155,8 +151,7 @@ class FusedCascade:
         self, inputs: CascadeInputs, needs: CascadeInputs, by_received: Tensor, fields: Tensor
     ) -> BackwardLaunch:
         inputs = _readable(inputs)
-        by_received = dense(by_received.transpose(0, 1))
-        fields = dense(fields.movedim(0, 2))
+        by_received, fields = all_dense(by_received.transpose(0, 1), fields.movedim(0, 2))
         drops, streams, atoms = fields.shape[2:]
         count = len(inputs.phases)
         sums = inputs.paths.new_zeros((count + sum(needs.offsets), drops, atoms))

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..autograd import dense
+from ..autograd import all_dense
 from . import channel_kernels, hop_kernels, network_kernels
 from .simd import VECTOR_BYTES
 from .threads import Job, address, launch
@@ -19,12 +19,8 @@ def launch_on(
     loop: Any, items: int, work: int, sizes: Sequence[int], tensors: Sequence[Tensor | None], *scalars: float
 ) -> None:
     """Run `loop` on the `sizes` and the addresses of the `tensors`, of which the first gives the precision."""
-    held = list(map(dense, tensors))
+    held = all_dense(*tensors)
     launch(Job(loop, work, [*sizes, *map(address, held)], scalars), held[0].dtype, items)
-
-
-def _parts(sources: int, targets: int) -> int:
-    return min(16, -(-min(sources, targets) // _ATOMS_A_PART))
 
 
 def tiled(matrix: Tensor) -> Tensor:
@@ -35,37 +31,32 @@ def tiled(matrix: Tensor) -> Tensor:
     return padded.unflatten(0, (-1, width)).permute(0, 2, 3, 1).contiguous()
 
 
-@dataclass(slots=True)
 class FusedHop:
     """(field, phase, source offsets, target offsets) → exp(j·phase) · Ω · field.
 
-    A rigid hop has `tiles`, which are Ω/A, their transpose, and no offsets.
+    A rigid hop has `tiles`, which are Ω/A and its transpose, and no offsets.
     """
 
-    source_xz: Tensor
-    target_xz: Tensor
-    gap: float
-    area: float
-    tiles: Tensor | None = None
-    transposed_tiles: Tensor | None = None
+    def __init__(self, source_xz: Tensor, target_xz: Tensor, gap: float, area: float, tiles: Sequence[Tensor]) -> None:
+        self._tensors = (source_xz, target_xz, *tiles)  # kept alive for the addresses below
+        self._scalars = (gap, area)
+        self._pairs = len(source_xz) * len(target_xz)
+        self._parts = min(16, -(-min(len(source_xz), len(target_xz)) // _ATOMS_A_PART))
+        self._layout = (len(source_xz), len(target_xz), self._parts, source_xz.data_ptr(), target_xz.data_ptr())
+        self._tiles = [tile.data_ptr() for tile in tiles] or [0, 0]
 
     def job(self, loop: Any, streams: int, *addresses: int, ratio: float = 1.0) -> Job:
         """For one of the two `hop_kernels`, given the addresses of its tensors from the field on.
 
         The offsets there are multiplied by `ratio`.
         """
-        sources = self.source_xz.shape[0]
-        targets = self.target_xz.shape[0]
-        backward = loop is hop_kernels.backward
-        tiles = self.transposed_tiles if backward else self.tiles
-        places = (self.source_xz.data_ptr(), self.target_xz.data_ptr(), address(tiles))
-        integers = (streams, sources, targets, _parts(sources, targets), *places, *addresses)
-        return Job(loop, (4 if backward else 2) * sources * targets, integers, (self.gap, self.area, ratio))
+        is_backward = loop is hop_kernels.backward
+        integers = (streams, *self._layout, self._tiles[1 if is_backward else 0], *addresses)
+        return Job(loop, (4 if is_backward else 2) * self._pairs, integers, (*self._scalars, ratio))
 
     def _run(self, loop: Any, *tensors: Tensor | None) -> None:
-        field, phase, *_ = held = list(map(dense, tensors))
-        items = field.shape[0] * _parts(field.shape[2], phase.shape[1])
-        launch(self.job(loop, field.shape[1], *map(address, held)), phase.dtype, items)
+        field, phase, *_ = held = all_dense(*tensors)
+        launch(self.job(loop, field.shape[1], *map(address, held)), phase.dtype, len(field) * self._parts)
 
     def forward(self, field: Tensor, phase: Tensor, *offsets: Tensor | None) -> Tensor:
         out = field.new_empty(*field.shape[:2], phase.shape[1])
@@ -76,7 +67,7 @@ class FusedHop:
         self, needs: Sequence[bool], grad: Tensor, out: Tensor, field: Tensor, phase: Tensor, *offsets: Tensor | None
     ) -> tuple[Tensor | None, ...]:
         drops, _, sources = field.shape
-        parts = _parts(sources, phase.shape[1])
+        parts = self._parts
         by_field = field.new_empty(field.shape)
         by_phase = phase.new_zeros(phase.shape if parts == 1 else (drops, parts, phase.shape[1]))
         by_source = by_target = None
@@ -111,7 +102,7 @@ class FusedReception:
         return Job(loop, 2 * users * atoms * (count + streams), integers, (self.frequency_ratio, width - 5))
 
     def _run(self, loop: Any, atom_xz: Tensor, *tensors: Tensor | None) -> None:
-        xz, paths, *held = map(dense, (atom_xz[0], *tensors))
+        xz, paths, *held = all_dense(atom_xz[0], *tensors)
         launch(self.job(loop, held[1].shape[1], xz, paths, *map(address, held)), paths.dtype, paths.shape[0])
 
     def forward(self, *inputs: Any) -> Tensor:

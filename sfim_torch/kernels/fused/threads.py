@@ -133,12 +133,14 @@ class Chain:
         require_precision(dtype)
         single = dtype == torch.float32
         stages = bytearray()
+        work_for_a_drop = 0
         for job in jobs:
+            work_for_a_drop += job.work
             packed = _packed(single, 0, job.integers, job.scalars)
             stages += struct.pack("2q", _compiled(job.kernel, single).address, len(packed) // 8) + packed
         size = min(_DROPS_AN_ITEM, -(-drops // (8 * torch.get_num_threads())))
         items = -(-drops // size)
-        work = size * sum([job.work for job in jobs])
+        work = size * work_for_a_drop
         head = _packed(single, items, (drops, size, len(stages) // 8), ())
         self._arguments = (single, items, work, head + stages)
         self._owners = owners

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..autograd import dense
+from ..autograd import all_dense
 from . import rate_kernels, tone_kernels
 from .functions import launch_on
-from .threads import Job, address, launch
+from .threads import Job, launch
 
 
 @dataclass(slots=True)
@@ -50,8 +50,8 @@ class FusedRates:
 
     def _run(self, loop: Any, arriving: Tensor, *tensors: Tensor) -> None:
         drops, tones, users, _, _ = arriving.shape
-        held = [dense(arriving.movedim(1, -1) if tones > 1 else arriving), *map(dense, tensors)]
-        job = Job(loop, 16 * users**2 * tones, (users, tones, *map(address, held)), (self.noise, self.easing))
+        held = all_dense(arriving.movedim(1, -1) if tones > 1 else arriving, *tensors)
+        job = Job(loop, 16 * users**2 * tones, (users, tones, *map(Tensor.data_ptr, held)), (self.noise, self.easing))
         launch(job, arriving.dtype.to_real(), drops)
 
     def forward(self, arriving: Tensor) -> Tensor:
