@@ -114,7 +114,8 @@ def _atom_positions(given: Any, layers: int) -> Tensor | tuple[Tensor, ...]:
     if not by_layer:
         return followed_points("atom_xz", given, "xz")
     require(len(given) == layers, f"atom_xz lists the atoms of {len(given)} layers, and gaps has {layers}")
-    first, *others = each = tuple(followed_points("atom_xz", xz, "xz") for xz in given)
+    each = tuple(followed_points("atom_xz", xz, "xz") for xz in given)
+    first, *others = each
     fixed = not any(isinstance(xz, nn.Parameter) or xz.requires_grad for xz in each)
     return first if all(xz is first or (fixed and torch.equal(xz, first)) for xz in others) else each
 

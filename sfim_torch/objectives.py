@@ -138,7 +138,7 @@ class WeightedSumRate(Objective):
     def __post_init__(self) -> None:
         super().__post_init__()
         weights = list(numbers_of("objective.weights", self.weights))
-        usable = weights and min(weights) >= 0 and max(weights) > 0
+        usable = min(weights, default=0) >= 0 and max(weights, default=0) > 0
         require(usable, f"objective.weights must be 0 or more and not all 0, not {weights}")
         object.__setattr__(self, "weights", weights)
 

@@ -13,7 +13,7 @@ from .drops.prepared import PreparedDrops
 from .exceptions import SfimError, require_type
 from .floors import Floor, RateFloor
 from .variables.part import Part
-from .variables.space import Space
+from .variables.space import Space, VariablePart
 from .variables.view import Variables
 
 Held = AbstractContextManager[None]  # a context in which some variables stand in for a model's parameters
@@ -104,9 +104,9 @@ class SolverHints(NamedTuple):
 class Model(Part):
     """A module that the solvers can work on. By default its `forward` gives the quantities, as a dict of [D, ...]."""
 
-    def variable_parts(self) -> Sequence[Part]:
+    def variable_parts(self) -> Sequence[VariablePart]:
         """The parts that register variables."""
-        return [module for module in self.modules() if isinstance(module, Part) and module.BLOCKS]
+        return [module for module in self.modules() if isinstance(module, VariablePart)]
 
     def as_space(self) -> Space:
         return Space(self.variable_parts())
@@ -160,3 +160,8 @@ class Model(Part):
     def project(self, variables: Variables, *, snap: bool = False) -> Variables:
         """`variables` moved inside every constraint, differentiably; with `snap`, also onto discrete values."""
         return self.as_space().project(variables, snap=snap)
+
+    def project_(self, *, snap: bool = False) -> None:
+        """`project` for the parameters, in place; call it after each optimizer step."""
+        for part in self.variable_parts():
+            part.project_(snap=snap)

@@ -43,10 +43,10 @@ def excitations(link: Link, received: Tensor) -> Iterator[tuple[Stack, Tensor, T
 
 def power_flow(link: Link, received: Tensor) -> dict[str, Tensor]:
     """The base station's figures, and with `USER_PREFIX` the users', which have an axis for them after the drops."""
-    base, *users = (
-        link.band.power_flow(stack, link.band.as_users_see(excitation), in_use)
-        for stack, excitation, in_use in excitations(link, received)
-    )
+    flows = []
+    for stack, excitation, in_use in excitations(link, received):
+        flows.append(link.band.power_flow(stack, link.band.as_users_see(excitation), in_use))
+    base, *users = flows
     if not users:
         return base
     return base | {USER_PREFIX + name: torch.stack([flow[name] for flow in users], 1) for name in users[0]}

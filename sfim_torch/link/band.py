@@ -125,8 +125,8 @@ class Band:
         """
         power = power.reshape(len(power), len(old_hz), *power.shape[-2:])
         if not self.has_tones(old_hz):
-            old, new = (torch.tensor(tones, dtype=torch.float64, device="cpu") for tones in (old_hz, self.hz))
-            chosen = power[:, (new[:, None] - old).abs().argmin(1)]
+            old = torch.tensor(old_hz, dtype=torch.float64, device="cpu")
+            chosen = power[:, (old.new_tensor(self.hz)[:, None] - old).abs().argmin(1)]
             growth = sender.spent(chosen) / sender.spent(power)
             power = sender.divided(chosen, torch.where(growth > 0, growth, 1).sqrt())
         return self.as_users_see(power)
@@ -160,9 +160,8 @@ class Subcarriers(Band):
             self.hz and min(self.hz) > 0 and max(self.hz) < 2 * carrier_hz,
             f"subcarrier_hz must list frequencies between 0 and twice the carrier's {carrier_hz:g} Hz",
         )
-        require(
-            min(self.hz) > 1e-6 * carrier_hz, "subcarrier_hz is far below the carrier, which looks like GHz; use Hz"
-        )
+        is_in_hz = min(self.hz) > 1e-6 * carrier_hz
+        require(is_in_hz, "subcarrier_hz is far below the carrier, which looks like GHz; use Hz")
         self.axis = (len(self.hz),)
         self._carrier_hz = carrier_hz
         self._ratios = [tone / carrier_hz for tone in self.hz]

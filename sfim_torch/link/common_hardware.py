@@ -18,11 +18,8 @@ _OF_MOTION = ("offset_levels", "max_step")
 def _is_same(first: Any, second: Any) -> bool:
     if isinstance(first, Cell) and isinstance(second, Cell):
         same_band = first.band.is_like(second.band) if first.band and second.band else first.band is second.band
-        return (
-            same_band
-            and torch.equal(first.phase_rad, second.phase_rad)
-            and torch.equal(first.amplitude, second.amplitude)
-        )
+        same_rows = torch.equal(first.phase_rad, second.phase_rad) and torch.equal(first.amplitude, second.amplitude)
+        return same_band and same_rows
     return bool(first == second)
 
 

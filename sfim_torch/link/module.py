@@ -22,7 +22,7 @@ from ..physics.rates import dbm_to_watts, watts_to_dbm
 from ..shortcuts import keeps, stock
 from ..stack.impairments import Impairments, Perturbation
 from ..stack.stack import Stack
-from ..variables.part import Part
+from ..variables.space import VariablePart
 from ..variables.view import Variables
 from .band import Band, Subcarriers, regular_band
 from .link import Link, Signals
@@ -50,15 +50,10 @@ class _Antennas(NamedTuple):
 
     def check(self, least: int, of_what: str) -> None:
         key = self.section
-        sizes = f"not {self.number} for {self.streams}"
         if self.precoder == "power":
-            advice = (
-                f"use {key}.precoder=digital for more antennas" if self.number > self.streams else f"set {key}.antennas"
-            )
-            require(
-                self.number == self.streams,
-                f"{key}.precoder=power needs one antenna for each stream, {sizes}; {advice}",
-            )
+            needed = f"{key}.precoder=power needs one antenna for each stream, not {self.number} for {self.streams}"
+            require(self.number <= self.streams, f"{needed}; use {key}.precoder=digital for more antennas")
+            require(self.number >= self.streams, f"{needed}; set {key}.antennas")
         else:
             needed = f"{key}.antennas must be at least the {least} {of_what}, not {self.number}"
             require(self.number >= least, f"{needed}; if {key}.antenna_grid is set, raise that")
@@ -166,7 +161,8 @@ class LinkModule(Model):
         base = _Antennas("link", self.stack.geometry.antennas, self.precoder, self.users * self.streams)
         user_antennas = self.user_geometry.antennas if self.user_geometry else 1
         user = _Antennas("user", user_antennas, self.user_precoder, self.streams)
-        sending, receiving = (base, user) if self.BASE_SENDS else (user, base)
+        sending = base if self.BASE_SENDS else user
+        receiving = user if self.BASE_SENDS else base
         # A base station that receives may separate more users than it has antennas, if not well.
         base.check(self.users if self.BASE_SENDS else 1, "users")
         user.check(self.streams, "streams of link.streams")
@@ -186,13 +182,9 @@ class LinkModule(Model):
         """The settings that may be assigned are checked here, from `__init__` too."""
         if name == "stack":
             require_type("stack", value, Stack)
-            if hasattr(self, "transmitter"):
-                old = self.stack.geometry
-                new = value.geometry
-                require(
-                    new.antennas == old.antennas and new.frequency_hz == old.frequency_hz,
-                    "another stack must have this one's carrier and number of antennas; build another model",
-                )
+            feed_of = attrgetter("geometry.antennas", "geometry.frequency_hz")
+            fits = not hasattr(self, "transmitter") or feed_of(value) == feed_of(self.stack)
+            require(fits, "another stack must have this one's carrier and number of antennas; build another model")
         elif name == "transmitter" and hasattr(self, "transmitter"):
             require_type("transmitter", value, Transmitter)
             kind_of = attrgetter("is_digital", "shape", "senders")
@@ -295,7 +287,7 @@ class LinkModule(Model):
         self.as_link().channels(prepared)
         return prepared
 
-    def variable_parts(self) -> Sequence[Part]:
+    def variable_parts(self) -> Sequence[VariablePart]:
         return [self.stack, *self.user_stacks, self.transmitter]
 
     def run_pass(self, drops: PreparedDrops, error: Perturbation | None, held: Held) -> PassResult:
@@ -331,12 +323,6 @@ class LinkModule(Model):
 
     def draw_errors(self, errors: Impairments, random: np.random.Generator, count: int) -> Perturbation:
         return self.as_link().draw_errors(errors, random, count)
-
-    def project_(self, *, snap: bool = False) -> None:
-        """`project` for the parameters, in place; call it after each optimizer step."""
-        for stack in self.as_link().stacks:
-            stack.project_(snap=snap)
-        self.transmitter.project_()
 
     def extra_repr(self) -> str:
         text = f"users={self.users}, power_dbm={self.power_dbm:.4g}, noise_dbm={self.noise_dbm:.4g}"

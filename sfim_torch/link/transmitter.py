@@ -11,8 +11,8 @@ from ..arguments import require_precision
 from ..physics.rates import power_of
 from ..shortcuts import stock
 from ..variables.block import Block, Tensors
-from ..variables.part import Part
-from ..variables.places import Place, held_names, update_
+from ..variables.places import held_names
+from ..variables.space import VariablePart
 from ..variables.view import by_row
 
 _ROUNDING = 8  # epsilons by which weights that were just projected may seem to exceed the budget
@@ -64,7 +64,7 @@ class Power(Block):
         return self.sender.equal_split().to(like.device, like.dtype.to_complex())
 
 
-class Transmitter(Part):
+class Transmitter(VariablePart):
     """What the sending end feeds its antennas: a real parameter `weights`, with a row for each drop.
 
     The excitation of one drop has the `shape` [K·S, M], or [F, K·S, M] if the link has an axis of F frequencies: the S
@@ -176,10 +176,6 @@ class Transmitter(Part):
     def within_budget(self, weights: Tensor) -> Tensor:
         """`projected`, except that weights on the budget keep their value and their whole gradient."""
         return self.projected(weights, _ROUNDING * torch.finfo(weights.dtype).eps)
-
-    @torch.no_grad()
-    def project_(self) -> None:
-        update_([Place(self, "weights")], [self.projected(self.weights)])
 
 
 @stock

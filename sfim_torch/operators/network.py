@@ -106,7 +106,8 @@ class Network:
     def _radiated(
         self, channels: Sequence[UserChannel], currents: Tensor, y: Tensor, backend: Backend, start: Tensor | int
     ) -> Tensor:
-        electric, magnetic = (part.receive(currents[:, :, kind], y, backend) for kind, part in enumerate(channels))
+        electric = channels[0].receive(currents[:, :, 0], y, backend)
+        magnetic = channels[1].receive(currents[:, :, 1], y, backend)
         return start + electric + magnetic
 
     def _linearized(

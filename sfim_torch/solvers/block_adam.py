@@ -53,8 +53,8 @@ class BlockAdam(Optimizer):
         """Running sums stand for the running means; their factors (1 − β) are part of the bias corrections."""
         state = self._state("moments")
         state["step"] = state.get("step", 0) + 1
-        first, second = ((1 - beta) / (1 - beta ** state["step"]) for beta in BETAS)
-        return self.param_groups[0]["lr"] * first / second**0.5
+        of_mean, of_square = ((1 - beta) / (1 - beta ** state["step"]) for beta in BETAS)
+        return self.param_groups[0]["lr"] * of_mean / of_square**0.5
 
     def _moments(self, name: str, grads: Tensors, squares: Tensors) -> tuple[Tensors, Tensors]:
         """The running sums called `name`, of the gradients and of their squares, in the shapes of these tensors."""

@@ -23,6 +23,10 @@ from .history import Driver, Outcome, Stop
 from .objective_trial import check_objective
 from .problem import Problem, Solver
 
+_ROUNDING = 1e-4  # a solver's result counts as feasible if projecting moves no variable further
+_NOTICEABLE_LOSS = 0.01
+_LAST_ROUNDS = 100
+
 
 def random_start(model: LinkModule, seed: int, indices: Sequence[int]) -> Variables:
     """Uniform random phases, flat layers and equal power; a drop's depend only on `seed` and its index."""
@@ -40,13 +44,8 @@ def with_blocks(start: Variables, common: Variables | None, blocks: Collection[s
     """`start` with the `blocks` of the one row `common` in every row."""
     if common is None:
         return start
-    pairs = {block: (getattr(common, block), getattr(start, block)) for block in blocks}
-    return start._replace(**{block: value.to(like).expand_as(like) for block, (value, like) in pairs.items()})
-
-
-_ROUNDING = 1e-4  # a solver's result counts as feasible if projecting moves no variable further
-_NOTICEABLE_LOSS = 0.01
-_LAST_ROUNDS = 100
+    pairs = zip(start._fields, common, start, strict=True)
+    return start._replace(**{block: value.to(own).expand_as(own) for block, value, own in pairs if block in blocks})
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,16 +82,11 @@ class Job:
         for block in self.shared:
             require(block in LINK_BLOCKS, f"shared takes {', '.join(LINK_BLOCKS)}, not {block!r}")
         if "offsets" not in space.blocks:
-            advice = "needs layers that move, and these are all rigid"
-            require("offsets" not in self.shared, f"shared=[offsets] {advice}")
-            require(not self.impairments.offset, f"errors.offset {advice}")
-        require(
-            "phases" in space.blocks or "phases" not in self.shared, "shared=[phases] needs layers, and this has none"
-        )
-        require(
-            "phases" in space.blocks or not self.impairments.phase_deg,
-            "errors.phase_deg needs layers, and this has none",
-        )
+            require("offsets" not in self.shared, "shared=[offsets] needs layers that move, and these are all rigid")
+            require(not self.impairments.offset, "errors.offset needs layers that move, and these are all rigid")
+        if "phases" not in space.blocks:
+            require("phases" not in self.shared, "shared=[phases] needs layers, and this has none")
+            require(not self.impairments.phase_deg, "errors.phase_deg needs layers, and this has none")
         space.check_limits()
         common_hardware(self.model.as_link())
         self.model.as_link().remark_on_errors(self.impairments)
@@ -155,8 +149,8 @@ class Job:
                 least = variables._replace(power=problem.with_least_power(variables, _LAST_ROUNDS).power)
                 if problem.seeks_least_power:
                     return least
-                before, after = (problem.goal.misses_floor(problem.score(each)) for each in (variables, least))
-                return variables.replaced(before & ~after, least)
+                misses = problem.goal.misses_floor
+                return variables.replaced(misses(problem.score(variables)) & ~misses(problem.score(least)), least)
 
         return in_double_precision(solved, space.like.dtype)
 
@@ -165,9 +159,11 @@ class Job:
 
         A drop that goes non-finite is put back to its start and marked; the others are not affected.
         """
-        start = result = self.start(indices)
+        start = self.start(indices)
+        result = start
         problem = self.problem(drops, start, self.per_drop, driver)
-        stop, iterations = (torch.full((len(drops),), value, device="cpu") for value in (Stop.FIXED, 0))
+        stop = torch.full((len(drops),), Stop.FIXED, device="cpu")
+        iterations = torch.zeros_like(stop)
         if problem.blocks:
             with torch.enable_grad():
                 found = self.solver(problem, type(start)(*(value.clone() for value in start)))
@@ -203,14 +199,14 @@ def _feasible(problem: Problem, found: Variables) -> Variables:
     with about("the solver's result"):
         result = problem.candidates(found).variables()
     rows = len(result.phases)
-    drops = len(problem.drops)
-    require(rows == drops, f"the solver's result has {rows} rows for {drops} drops")
+    require(rows == len(problem.drops), f"the solver's result has {rows} rows for {len(problem.drops)} drops")
     projected = problem.project(result)
     distances = [(new - old).abs().flatten(1).amax(1) for new, old in zip(projected, result, strict=True)]
     moved = torch.stack(distances).amax(0) > _ROUNDING
     if not moved.any():
         return result
-    before, after = (problem.value(variables)[moved].nanmean() for variables in (result, projected))
+    before = problem.value(result)[moved].nanmean()
+    after = problem.value(projected)[moved].nanmean()
     if before - after > _NOTICEABLE_LOSS * before.abs():
         warn(
             "the solver's result broke the hardware's limits, and lost more than 1% of its objective when it was "

@@ -18,6 +18,7 @@ from .candidates import Candidates
 from .population import no_worse_than
 from .problem import Problem, check_steps, climbing
 
+_SHARPNESS = 0.6  # one smoothing throughout, so that backtracking compares like with like
 _MAX_HALVINGS = 20
 
 
@@ -89,9 +90,6 @@ class NormalizedPhaseAscent(ProjectedAscent):
         x = length + size * radial
         y = size * tangential
         return 2 * (y / ((x.square() + y.square()).sqrt() + x + torch.finfo(x.dtype).tiny)).atan()
-
-
-_SHARPNESS = 0.6  # one smoothing throughout, so that backtracking compares like with like
 
 
 def _differentiate_by_coefficients(

@@ -16,8 +16,8 @@ from torch import Tensor
 from ..exceptions import is_out_of_memory
 from ..floors import DB_A_LOG, Floor, RateFloor
 from ..link.sensing import GAIN
-from ..objectives import POWER_QUANTITIES, Objective
-from ..passes import PassResult
+from ..objectives import Objective
+from ..passes import ASKABLE_BLOCKS, PassResult
 from ..physics.rates import amplitude_of, log_sinr_of, power_of
 from .goal import ORDINARY_MISS, Arguments, Goal, rates_in
 
@@ -82,33 +82,33 @@ class ScaledGoal(Goal):
     def unit(self, result: PassResult, sharpness: float, **easing: Any) -> Tensor | None:
         """With floors: the most that the objective gains from one user's bit/s/Hz, and what the power for that costs.
 
-        Without them it is the mean gain, to which a user who is switched off adds nothing. For an objective that
-        does not follow the rates or the power at all, it is the steepest slope.
+        Without them it is the mean gain, to which a user who is switched off adds nothing. For a model without rates,
+        it is the gain from a relative change of the quantities. Where all that is 0, it is the steepest slope.
         """
         rates = rates_in(result, **easing)
+        yield_of_power = self._yield_of_power(result, rates, easing)
 
         def unit_at(arguments: Arguments) -> Tensor:
             slopes = _slopes(lambda leaves: self._applied(self.objective.smoothed, leaves, sharpness), arguments)
-            steepest = _or_else(torch.stack([_steepest(slope) for slope in slopes.values()]).amax(0), 1)
-            if rates is None:
-                return steepest
-            followed = [name for name in slopes if name in ("rates", *POWER_QUANTITIES)]
-            changes = {name: _by_logarithm(name, arguments[name], slopes[name]) for name in followed}
+            steepest = torch.stack([_steepest(slope) for slope in slopes.values()]).amax(0)
             unit = torch.zeros_like(steepest)
-            if not self.floors:
-                return _or_else(sum(changes.values(), unit) / rates.to(unit).sum(1), steepest)
-            for name, change in changes.items():
-                unit = unit + (_steepest(slopes[name]) if name == "rates" else change / yield_of_power)
-            return _or_else(unit, steepest)
+            for name in [name for name in slopes if name not in ASKABLE_BLOCKS]:
+                if name == "rates" and self.floors:
+                    unit = unit + _steepest(slopes[name])
+                else:
+                    unit = unit + _by_logarithm(name, arguments[name], slopes[name]) / yield_of_power
+            return _or_else(unit, _or_else(steepest, 1))
 
-        yield_of_power = self._yield_of_power(result, rates, easing)
         return self._precisely(unit_at, self._arguments(result, rates))
 
     def _yield_of_power(self, result: PassResult, rates: Tensor | None, easing: dict[str, Any]) -> Tensor | float:
         """[D]: by how much the floors' margins grow together if the logarithm of the power grows by 1.
 
-        A user's SINR follows the power only by the noise's share of what disturbs it.
+        A user's SINR follows the power only by the noise's share of what disturbs it. Without floors, the sum rate
+        takes the margins' place.
         """
+        if not self.floors and rates is not None:
+            return rates.double().sum(1)
         streams = next((floor.streams for floor in self.floors if isinstance(floor, RateFloor)), None)
         if not self._weighs_power or streams is None or rates is None:
             return _YIELD_FOR_GAINS

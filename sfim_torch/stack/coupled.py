@@ -42,7 +42,8 @@ def _points_in(geometry: Geometry) -> int:
 
 
 def _check_size(geometry: Geometry) -> None:
-    if (points := _points_in(geometry)) <= _MAX_POINTS:
+    points = _points_in(geometry)
+    if points <= _MAX_POINTS:
         return
     require(geometry.layers, f"{_NAME} takes at most {_MAX_POINTS:,} antennas")
     room = max(0, _MAX_POINTS - geometry.antennas)
@@ -86,10 +87,9 @@ class _Networks:
 
     def __init__(self, geometry: Geometry, motions: Sequence[str]) -> None:
         moving = [index for index, motion in enumerate(motions) if motion != "rigid"]
-        first, end = (moving[0], moving[-1] + 1) if moving else (0, 0)
         feed = geometry.antennas if geometry.layers else 0  # a bare array's antennas are its surface
         starts = list(itertools.accumulate(map(len, geometry.surface_xz), initial=feed))
-        self._moving = slice(starts[first], starts[end])
+        self._moving = slice(starts[moving[0]], starts[moving[-1] + 1]) if moving else slice(feed, feed)
         self._rest = _rest_points(geometry)
         self._kept: Memo[Network] = Memo(max(2, _KEPT_ENTRIES // (2 * len(self._rest)) ** 2))
 
@@ -285,10 +285,9 @@ class CoupledStack(Stack):
         strongest = drops.gain.abs().argmax(2, keepdim=True)
         forward = -direction(drops.azimuth.gather(2, strongest), drops.zenith.gather(2, strongest))[..., 0, 1]
         forward = forward[drops.gain.any(2)]
-        if (aside := int((forward < _SIDEWAYS).sum())) > _SIDEWAYS_SHARE * len(forward) or (forward < 0).any():
-            where = (
-                "are behind or alongside the surface" if section == "stack" else "face away from their strongest path"
-            )
+        aside = int((forward < _SIDEWAYS).sum())
+        where = "are behind or alongside the surface" if section == "stack" else "face away from their strongest path"
+        if aside > _SIDEWAYS_SHARE * len(forward) or (forward < 0).any():
             warn(
                 f"{aside} of {len(forward)} users {where}, where the coupled model's "
                 "elements radiate little; scenario=broadside puts them in front"

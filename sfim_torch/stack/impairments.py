@@ -32,7 +32,8 @@ class Perturbation(NamedTuple):
 
     def from_surface(self, first: int) -> "Perturbation":
         """For an end whose surfaces begin at `first`, and without the channel's error."""
-        phase, offset = (None if error is None else error[:, first:] for error in (self.phase, self.offset))
+        phase = None if self.phase is None else self.phase[:, first:]
+        offset = None if self.offset is None else self.offset[:, first:]
         return Perturbation(phase, offset, None)
 
 

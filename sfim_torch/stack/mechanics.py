@@ -146,6 +146,7 @@ class Mechanics:
         if grid is not None and offset.shape[1] > 1:
             step = round(self._max_step() / spacing)
             level = _envelope(level.unflatten(1, (grid.nz, grid.nx)), step).flatten(1)
-        low, high = ((offset.new_zeros(1) + bound + limit) / spacing for bound in (low, high))
+        low = (offset.new_zeros(1) + low + limit) / spacing
+        high = (offset.new_zeros(1) + high + limit) / spacing
         slop = 1e3 * torch.finfo(offset.dtype).eps
         return (level.clamp((low - slop).ceil(), (high + slop).floor()) * spacing - limit).clamp(-limit, limit)

@@ -18,8 +18,7 @@ from ..kernels.backends import Backend, check_backend
 from ..operators.channel import UserChannel
 from ..physics.rates import energy_of, largest_gain
 from ..shortcuts import Derived, stock
-from ..variables.part import Part
-from ..variables.places import Place, are_separate, update_
+from ..variables.space import VariablePart
 from .blocks import Offsets, Phases
 from .frequency import current_frequency_ratio
 from .hardware import Hardware, Motion, layer_motions
@@ -27,6 +26,8 @@ from .impairments import Perturbation
 from .layer import Array, Layer, Surface, Wave
 from .mechanics import Mechanics
 from .remarks import remark_on_area, remark_on_near_users, remark_on_units
+
+_DEFAULT_DROPS = 512
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,11 +67,8 @@ class PassCost:
     default_drops: int
 
 
-_DEFAULT_DROPS = 512
-
-
 @stock
-class Stack(Part):
+class Stack(VariablePart):
     """A stack of layers, with its own phases and offsets for each of `drops` drops. It starts flat, at phase 0.
 
     It is one end of a link. By reciprocity, it is the same module whether that end sends or receives. If the geometry
@@ -130,9 +128,8 @@ class Stack(Part):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """A setting that the layers have too is checked, and then handed on to them."""
-        if "layers" not in vars(self).get("_modules", ()):  # it is still being built
-            pass
-        elif name == "hardware":
+        is_built = "layers" in vars(self).get("_modules", ())
+        if is_built and name == "hardware":
             require_type("hardware", value, Hardware)
             value = value.for_carrier(self.geometry.frequency_hz)
             Mechanics(self.geometry, self.motions, value)
@@ -142,7 +139,7 @@ class Stack(Part):
                     layer.insertion_loss_db = loss_db
                 if value.cell is not before.cell:
                     layer.cell = value.cell
-        elif name in ("conserve_energy", "backend"):
+        elif is_built and name in ("conserve_energy", "backend"):
             if name == "backend":
                 check_backend(value)
             for layer in self:
@@ -184,11 +181,9 @@ class Stack(Part):
     def mechanics(self) -> Mechanics:
         """The limits on the offsets, of the layers as they are now: a user may have replaced one."""
         self.check_layers()
-        geometry = self.geometry
-        motions = self.motions
-        hardware = self.hardware
-        positions = [] if hardware.max_step is None else geometry.positions  # which tell the neighbours
-        return self._mechanics.get(lambda: Mechanics(geometry, motions, hardware), positions, (motions, hardware))
+        settings = (self.motions, self.hardware)
+        positions = [] if self.hardware.max_step is None else self.geometry.positions  # which tell the neighbours
+        return self._mechanics.get(lambda: Mechanics(self.geometry, *settings), positions, settings)
 
     def hardware_of(self, layer: Layer) -> Hardware:
         """The limits on one layer's phases. If they are a cell's states, they are those of its own cell."""
@@ -254,10 +249,11 @@ class Stack(Part):
         """`forward`, once its arguments are checked and complete. All the physics is here, and none in `forward`."""
         if error is not None and error.channel is not None:
             channel = channel.with_error(error.channel)
+        if excitation.ndim != 3:
+            raise SfimError("excitation must have shape [drops, streams, antennas]")
         ratio = current_frequency_ratio()
-        if excitation.ndim == 3 and (
-            cascade := self.as_cascade(channel, excitation.unsqueeze(1), Tones([ratio]), error)
-        ):
+        cascade = self.as_cascade(channel, excitation.unsqueeze(1), Tones([ratio]), error)
+        if cascade is not None:  # the same as the two lines below, in one kernel
             return cascade.received().squeeze(1)
         field, offset = self.waves(excitation, error)[-1]
         return channel.receive(field, offset, self.backend, ratio)
@@ -332,23 +328,6 @@ class Stack(Part):
         phases = torch.zeros(geometry.layers, geometry.atoms, dtype=torch.float64, device="cpu")
         for layer, (positions, gap) in enumerate(zip(geometry.layer_xz, geometry.gaps, strict=True)):
             xz = positions.detach().to("cpu", torch.float64)
-            radius2 = (xz - xz.mean(0)).square().sum(1)
-            phases[layer, : len(xz)] = -2 * math.pi * strength * ((radius2 + gap * gap).sqrt() - gap)
+            squared_radius = (xz - xz.mean(0)).square().sum(1)
+            phases[layer, : len(xz)] = -2 * math.pi * strength * ((squared_radius + gap * gap).sqrt() - gap)
         return phases
-
-    @torch.no_grad()
-    def project_(self, *, snap: bool = False) -> None:
-        """Move the offsets inside the mechanical limits; call it after each optimizer step.
-
-        With `snap`, also round phases and offsets to the hardware's discrete values.
-        """
-        places = [Place(surface, "offset") for surface in self.surfaces if surface.motion != "rigid"]
-        offsets = [place.value for place in places]
-        if not snap and are_separate(places):
-            self.mechanics.project_(offsets, snap=False)
-            return
-        values = self.mechanics.project(offsets, snap=snap)
-        if snap:
-            places += [Place(layer, "phase") for layer in self]
-            values += [self.hardware_of(layer).nearest_phase(layer.phase) for layer in self]
-        update_(places, values)

@@ -1,4 +1,4 @@
-"""Base module with read-only settings, which registers its parameters as variables."""
+"""Base module with read-only settings."""
 
 from typing import Any, ClassVar
 
@@ -6,7 +6,6 @@ import torch
 from torch import nn
 
 from ..exceptions import SfimError
-from .block import Block
 from .places import replace_values
 
 
@@ -34,12 +33,8 @@ class FixedSettings:
 
 
 class Part(FixedSettings, nn.Module):
-    """A module of a model. It registers variables by listing their classes in `BLOCKS`.
+    """A module of a model. The parameters in `_BY_DROP` take their number of rows from a loaded `state_dict`."""
 
-    The parameters in `_BY_DROP` take their number of rows from a loaded `state_dict`.
-    """
-
-    BLOCKS: ClassVar[tuple[type[Block], ...]] = ()
     _BY_DROP: ClassVar[tuple[str, ...]] = ()
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any, **options: Any) -> None:

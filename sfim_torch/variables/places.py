@@ -81,11 +81,6 @@ class Holding:
                 attributes[name] = before
 
 
-def are_separate(places: Sequence[Place]) -> bool:
-    """Whether each holds a tensor of its own, which may be changed in place."""
-    return len({id(place.value) for place in places if place.is_stored()}) == len(places)
-
-
 def require_untied(places: Sequence[Place], values: Sequence[Tensor] | None = None) -> None:
     """Refuse places that share one parameter, unless the `values` for them are equal."""
     tensors = [place.value for place in places]
@@ -102,16 +97,3 @@ def replace_values(parameter: Tensor, values: Tensor) -> None:
         # Unlike `.data =`, `set_` makes autograd forget the old shape, which a live graph would keep.
         parameter.set_(values.clone(memory_format=torch.contiguous_format))  # type: ignore[call-overload]
     parameter.grad = None
-
-
-@torch.no_grad()
-def update_(places: Sequence[Place], values: Sequence[Tensor]) -> None:
-    """Copy `values` into `places` of the same shapes. If one place cannot take its value, none is changed."""
-    if not are_separate(places):
-        require_untied(places, values)
-        for place, value in zip(places, values, strict=True):
-            if not torch.allclose(place.value, value, equal_nan=True):
-                place.require_stored()
-    for place, value in zip(places, values, strict=True):
-        if place.is_stored():
-            place.value.copy_(value)

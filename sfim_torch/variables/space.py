@@ -1,7 +1,7 @@
 """All the variables of a model: the blocks that its parts register."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -20,6 +20,19 @@ Values = Mapping[str, Tensors]  # for each block that has parameters, real tenso
 LINK_BLOCKS: tuple[str, ...] = Variables._fields  # in the order of the paper's Algorithm 1
 
 
+class VariablePart(Part):
+    """A part of a model that registers variables, by listing their classes in `BLOCKS`."""
+
+    BLOCKS: ClassVar[tuple[type[Block], ...]]
+
+    def project_(self, *, snap: bool = False) -> None:
+        """Move its parameters inside their limits; call it after each optimizer step.
+
+        With `snap`, also round phases and offsets to the hardware's discrete values.
+        """
+        Space([self]).project_(snap=snap)
+
+
 class Space:
     """Converts between `Variables` and the `Values` of the parameters, and keeps both inside their limits.
 
@@ -28,7 +41,7 @@ class Space:
         view: the class of its `Variables`, which also has the blocks without parameters.
     """
 
-    def __init__(self, parts: Sequence[Part]) -> None:
+    def __init__(self, parts: Sequence[VariablePart]) -> None:
         kinds = {kind.NAME: kind for part in parts for kind in part.BLOCKS}
         names = tuple(name for name in dict.fromkeys([*LINK_BLOCKS, *kinds]) if name in kinds)
         self._all_blocks = [kinds[name]([part for part in parts if kinds[name] in part.BLOCKS]) for name in names]
@@ -138,6 +151,23 @@ class Space:
     def project(self, variables: Variables, *, snap: bool) -> Variables:
         values = self.split(variables)
         return self.join({name: block.projected(values[name], snap=snap) for name, block in self.blocks.items()})
+
+    @torch.no_grad()
+    def project_(self, *, snap: bool) -> None:
+        """`project` for the parameters, in place. If one of them cannot take its new value, none is changed."""
+        own = self.parameters()
+        if len({id(place.value) for place in self._places if place.is_stored()}) == len(self._places):
+            for name, block in self.blocks.items():
+                block.project_(own[name], snap=snap)
+            return
+        tensors = self._flat({name: block.projected(own[name], snap=snap) for name, block in self.blocks.items()})
+        require_untied(self._places, tensors)
+        for place, tensor in zip(self._places, tensors, strict=True):
+            if not torch.allclose(place.value, tensor, equal_nan=True):
+                place.require_stored()
+        for place, tensor in zip(self._places, tensors, strict=True):
+            if place.is_stored():
+                place.value.copy_(tensor)
 
     def buildable(self, variables: Variables) -> Variables:
         """`variables` projected again in float64, where the constraints must hold, and as a design holds them."""

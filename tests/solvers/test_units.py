@@ -1,4 +1,4 @@
-"""A design with floors does not depend on the unit of its objective."""
+"""A design does not depend on the unit of its objective."""
 
 import pytest
 import torch
@@ -13,6 +13,7 @@ OBJECTIVES = {
     "rates": lambda factor: lambda rates: factor * rates.log1p().sum(-1),
     "power": lambda factor: lambda rates, power_w: -factor * power_w.sum(-1),
     "received": lambda factor: lambda rates, received: factor * (rates.sum(-1) - received[:, 0, 1].abs()),
+    "offsets": lambda factor: lambda rates, offsets: factor * (rates.sum(-1) - offsets.square().sum((1, 2))),
 }
 SOLVERS = {"search": sfim.Search(iterations=30), "adam": sfim.Adam(iterations=20), "paper": sfim.Paper(iterations=2)}
 
@@ -78,3 +79,18 @@ def test_the_value_keeps_the_objectives_own_unit():
     drops, start = sfim.sample_drops(2, model.stack.geometry), model.variables().expand(2)
     problem = sfim.Problem(model, drops, sfim.CustomObjective(OBJECTIVES["power"](1000), min_rate=9), start)
     torch.testing.assert_close(problem.value(start), -1000 - 5 * (9 - model(drops)).sum(1))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("kind", OBJECTIVES)
+def test_so_it_does_without_floors(kind, solver):
+    first = designed(OBJECTIVES[kind](1), SOLVERS[solver])
+    for factor in (1e-6, 1e-13, 1e25):
+        assert_same(first, designed(OBJECTIVES[kind](factor), SOLVERS[solver]))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_sum_rate_in_any_unit_gives_the_built_in_design_without_floors(solver):
+    built_in = designed(sfim.SumRate(), SOLVERS[solver])
+    for objective in (lambda rates: 1e-13 * rates.sum(-1), sfim.WeightedSumRate([1e-6, 1e-6])):
+        assert_same(built_in, designed(objective, SOLVERS[solver]))

@@ -55,7 +55,8 @@ class FusedHop:
         return Job(loop, (4 if is_backward else 2) * self._pairs, integers, (*self._scalars, ratio))
 
     def _run(self, loop: Any, *tensors: Tensor | None) -> None:
-        field, phase, *_ = held = all_dense(*tensors)
+        held = all_dense(*tensors)
+        field, phase, *_ = held
         launch(self.job(loop, field.shape[1], *map(address, held)), phase.dtype, len(field) * self._parts)
 
     def forward(self, field: Tensor, phase: Tensor, *offsets: Tensor | None) -> Tensor:

@@ -28,7 +28,8 @@ class FusedTones:
 
     def forward(self, responses: Tensor, gains: Tensor, excitation: Tensor) -> tuple[Tensor, Tensor]:
         drops, tones, streams, antennas = excitation.shape
-        channel, out = (gains.new_empty(drops, gains.shape[1], rows, tones) for rows in (antennas, streams))
+        channel = gains.new_empty(drops, gains.shape[1], antennas, tones)
+        out = gains.new_empty(drops, gains.shape[1], streams, tones)
         self._run(tone_kernels.forward, responses, gains, excitation, channel, out)
         return out, channel
 
@@ -36,7 +37,8 @@ class FusedTones:
         self, needs: Sequence[bool], grad: Tensor, out: Tensor, channel: Tensor, *inputs: Tensor
     ) -> tuple[Tensor | None, ...]:
         responses, gains, excitation = inputs
-        by_responses, by_excitation = (value.new_empty(value.shape) for value in (responses, excitation))
+        by_responses = responses.new_empty(responses.shape)
+        by_excitation = excitation.new_empty(excitation.shape)
         self._run(tone_kernels.backward, responses, gains, excitation, channel, grad, by_responses, by_excitation)
         return by_responses, None, by_excitation
 

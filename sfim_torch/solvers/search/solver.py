@@ -17,9 +17,8 @@ from ..ascent import Schedule, ascend, discrete_blocks
 from ..beams import with_mmse_beams
 from ..population import Scored, best_of, fittest, interleave, scored, without_last
 from ..problem import Problem, check_steps
-from .breeding import Breeder
+from .breeding import Breeder, every_set, ranked_sets, stream_worth
 from .plans import SETS, plan_for
-from .user_sets import every_set, ranked_sets, stream_worth
 
 _SHAKES = (1.4, 0.6, 1.9, 1.0, 0.3)  # radians, round by round
 _NO_EASING_DB = 300
