@@ -45,7 +45,7 @@ def _by_logarithm(name: str, values: Tensor, slope: Tensor) -> Tensor:
         change = amplitude_of(power_of(values)) * amplitude_of(power_of(slope)) / 2
     else:
         change = (values * slope).abs()
-    return change.flatten(1).sum(1)
+    return change.reshape(len(change), -1).sum(1)
 
 
 def _steepest(slope: Tensor) -> Tensor:
