@@ -2,7 +2,7 @@
 
 A shortcut is allowed only for what it is known to compute. Everything else goes the long way.
 
-1. Code. It may skip a call only if the code is ours, unchanged and without a hook: `is_stock` and `keeps`.
+1. Code. It may skip a call only if the code is ours, unchanged and without a hook: `is_stock` and `has_our_methods`.
 2. Tensors. A kernel may read only ordinary tensors, and may take as a constant only what needs no gradient:
    `is_readable` and `needs_gradient`.
 3. Caches. What is built from something that can change is kept only while that stays the same: `Derived`.
@@ -103,13 +103,15 @@ def is_stock(*parts: object) -> bool:
     return True
 
 
-def keeps(part: object, *names: str) -> bool:
+def has_our_methods(part: object, *names: str) -> bool:
     """Whether the methods `names` of `part`, which may be of a subclass, are still our own."""
     kind = type(part)
     methods = next(filter(None, map(_STOCK.get, kind.__mro__)), None)  # those of its nearest stock class
     if methods is None:
         return False
-    return attrgetter(*names)(kind) == itemgetter(*names)(methods.original) and vars(part).keys().isdisjoint(names)
+    is_replaced_on_part = not vars(part).keys().isdisjoint(names)
+    is_overridden = attrgetter(*names)(kind) != itemgetter(*names)(methods.original)
+    return not (is_replaced_on_part or is_overridden)
 
 
 def is_readable(*tensors: Tensor | None) -> bool:

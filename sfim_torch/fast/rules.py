@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels.backends import Backend
-from ..shortcuts import has_global_hooks, has_global_step_hooks, has_own_hooks, is_stock, keeps
+from ..shortcuts import has_global_hooks, has_global_step_hooks, has_our_methods, has_own_hooks, is_stock
 
 if TYPE_CHECKING:
     from ..link.link import Link
@@ -39,9 +39,9 @@ def changes_wave(stack: Stack) -> bool:
     """Whether a user's code may change the wave on its way through `stack`."""
     if is_stock(stack, *stack.surfaces):
         return False
-    if not keeps(stack, "forward", "transfer", "waves") or any(map(has_own_hooks, (stack, *stack.surfaces))):
+    if not has_our_methods(stack, "forward", "transfer", "waves") or any(map(has_own_hooks, (stack, *stack.surfaces))):
         return True
-    return not all(keeps(layer, "forward", "arriving") for layer in stack)
+    return not all(has_our_methods(layer, "forward", "arriving") for layer in stack)
 
 
 def can_skip_stack_call(stack: Stack) -> bool:
@@ -49,11 +49,11 @@ def can_skip_stack_call(stack: Stack) -> bool:
     return stack.PROPAGATION.name == PAPERS_MODEL and is_stock(stack)
 
 
-def can_fuse_layers(stack: Stack, excitation: Tensor) -> bool:
+def can_fuse_layers(stack: Stack, like: Tensor) -> bool:
     """Whether one CPU kernel may stand in for the layers' calls: each is a hop, the atoms' response and a loss."""
-    if stack.backend not in ("auto", "fused") or not excitation.is_cpu or stack.array is not None:
+    if stack.backend not in ("auto", "fused") or not like.is_cpu or stack.array is not None:
         return False
-    if not keeps(stack, "waves") or not _has_stock_surfaces(stack):
+    if not has_our_methods(stack, "waves") or not _has_stock_surfaces(stack):
         return False
     for layer in stack:
         if layer.backend != stack.backend or layer.conserve_energy or layer.held_moduli is not None:
@@ -77,7 +77,9 @@ def can_interpolate_tones(stack: Stack) -> bool:
 
 def can_skip_model_call(model: nn.Module, *methods: str) -> bool:
     """Whether one pass through the link may stand in for calls of the model and of these `methods`."""
-    return keeps(model, "__call__", "forward", *methods) and not has_own_hooks(model) and not has_global_hooks()
+    return (
+        has_our_methods(model, "__call__", "forward", *methods) and not has_own_hooks(model) and not has_global_hooks()
+    )
 
 
 def receiver_backend(link: Link) -> Backend:
@@ -109,11 +111,11 @@ def _repeats_one_pass(problem: Problem) -> bool:
 
 
 def can_replay(problem: Problem) -> bool:
-    """Whether a `Replay` may make an ascent's passes, if the layers can be fused. It has no gradient of `power_w`."""
+    """Whether a `Replay` may make an ascent's passes. It has no gradient of `power_w`."""
     if not _repeats_one_pass(problem):
         return False
     link = problem.model.as_link()
-    return link.like.is_cpu and _reaches_points(link) and problem.fills_budget
+    return _reaches_points(link) and can_fuse_layers(link.base, link.like) and problem.fills_budget
 
 
 def can_graph(problem: Problem, steps: int) -> bool:

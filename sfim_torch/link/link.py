@@ -28,7 +28,8 @@ class Signals(NamedTuple):
     """What reaches the far end.
 
     Attributes:
-        arriving: [D, F, G, A, K·S] at the receiving antennas, as a `Receiver` takes it.
+        arriving: [D, F, groups, antennas in a group, streams] at the receiving antennas, as a `Receiver` takes it.
+            In the paper's link it is [D, 1, K, 1, K].
         quantities: whatever else the link measures, by the names under which an objective asks for it.
     """
 
@@ -79,13 +80,15 @@ class Link(NamedTuple):
         self.check_parts()
         channels = self.channels(drops)
         sent = self.sender()
+        if self.base_sends and not self.user_stacks:  # the paper's link: the base station's field is all there is
+            return self.signals_from(self.band.transfer(self.base, channels.base, sent, error))
+
+        # Otherwise each end's response is computed on its own, and the two are multiplied; see users.py.
         if self.user_stacks and error is not None and error.channel is not None:
             channels = with_channel_error(channels, error.channel, self.base, self.user_stacks[0])
             error = error._replace(channel=None)
         excitation = sent if self.base_sends else self.band.each_antenna(self.base.geometry.antennas, self.like)
         signals = self.signals_from(self.band.transfer(self.base, channels.base, excitation, error))
-        if self.base_sends and not self.user_stacks:  # the paper's link: the base station's field is all there is
-            return signals
         of_base = signals.arriving.squeeze(3).unflatten(2, (self.num_users, -1))
         of_users = self._users_response(channels, sent, error)
         between = over_paths(of_users, of_base, receiver_backend(self))  # [D, F, K, the user's side, the base's]
@@ -161,7 +164,7 @@ class Link(NamedTuple):
 
     @property
     def receiving_shape(self) -> tuple[int, int]:
-        """(G, A) of `Signals.arriving`: the groups that receive on their own, and the antennas in each."""
+        """In `Signals.arriving`: the groups that receive on their own, and the antennas in each."""
         return (self.num_users, self.user_antennas) if self.base_sends else (1, self.base.geometry.antennas)
 
     @property

@@ -19,7 +19,7 @@ from ..geometry import Geometry
 from ..operators.receiver import DigitalReceiver, DirectReceiver, Receiver
 from ..passes import Held, Model, PassResult, SolverHints
 from ..physics.rates import dbm_to_watts, watts_to_dbm
-from ..shortcuts import keeps, stock
+from ..shortcuts import has_our_methods, stock
 from ..stack.impairments import Impairments, Perturbation
 from ..stack.stack import Stack
 from ..variables.space import VariablePart
@@ -240,12 +240,13 @@ class LinkModule(Model):
         """[D, K] rates in bit/s/Hz: of the model's parameters, or of `variables` in their place.
 
         Either are held to ±max_offset and the power budget; the hardware's other limits are left to `project`.
+        `error` is a random draw of imperfections in the phases, the offsets and the channel.
         """
         if variables is not None:
             with self._holding(variables):
                 return LinkModule.forward(self, drops, error)
         link = self.as_link()
-        if not keeps(self, "received", "prepare"):
+        if not has_our_methods(self, "received", "prepare"):  # a subclass has its own, which must be called
             return link.receiver.rates(link.as_arriving(self.received(drops, error)))
         return link.receiver.rates(link.signals(drops, error).arriving, receiver_backend(link))
 
@@ -278,7 +279,7 @@ class LinkModule(Model):
         self, drops: Drops | PreparedDrops, error: Perturbation | None, variables: Variables | None
     ) -> Signals:
         with nullcontext() if variables is None else self._holding(variables):
-            if isinstance(drops, Drops) and not keeps(self, "prepare"):
+            if isinstance(drops, Drops) and not has_our_methods(self, "prepare"):
                 drops = self.prepare(drops)
             return self.as_link().signals(drops, error)
 

@@ -62,9 +62,13 @@ def replayed_pass(
         link = model.as_link()
         replay = Replay.of(link, drops)
         others = {"power_w": partial(link.power_w, link.like.detach()), **model.variable_quantities(held)}
-    if replay is None:
-        return otherwise
-    return lambda: result_of(link, link.signals_from(replay()), others, "auto") if replay.is_current() else otherwise()
+
+    def run_pass() -> PassResult:
+        if replay is None or not replay.is_current():
+            return otherwise()
+        return result_of(link, link.signals_from(replay()), others, "auto")
+
+    return run_pass
 
 
 def made_up_result(link: Link) -> PassResult:

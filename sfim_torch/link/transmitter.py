@@ -170,8 +170,8 @@ class Transmitter(VariablePart):
         """`weights` scaled down to each budget, where they exceed it by more than the share `slack`."""
         flat = (weights if self.is_digital else weights.relu()).flatten(1 if self.senders == 1 else 2)
         spent = flat.square().sum(-1, keepdim=True)
-        excess = torch.threshold(spent, 1 + slack, 1)  # 1 where the budget is kept
-        return (flat / excess.sqrt()).view(weights.shape)
+        divisor = torch.threshold(spent, 1 + slack, 1).sqrt()  # √spent where that is too much, and otherwise 1
+        return (flat / divisor).view(weights.shape)
 
     def within_budget(self, weights: Tensor) -> Tensor:
         """`projected`, except that weights on the budget keep their value and their whole gradient."""

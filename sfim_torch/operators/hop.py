@@ -130,7 +130,7 @@ class PlacedHop:
         self._scaled: Memo[PlacedHop] = Memo(max(2, _ENTRIES_FOR_OTHER_FREQUENCIES // (len(source) * len(target))))
 
     def _relief(self, heights: Tensor) -> Tensor | None:
-        """None for points that lie in their plane and are going to stay there."""
+        """The `heights` of points that stand out of their plane even at rest; None if none does, or ever will."""
         return None if self.is_constant and not heights.any() else heights
 
     def _common_grid(self) -> Grid | None:

@@ -37,6 +37,8 @@ def cosine_decay(progress: float, plateau: float) -> float:
 class Schedule:
     """How one ascent runs. Shares are of its `steps`; pairs are values at its start and its end.
 
+    With the defaults, the sum rate and continuous hardware, only the `sizes` and their decay have any effect.
+
     Attributes:
         sizes: each block's largest step, in wavelengths, √(power budget) and radians.
         pace: multiplies every optimizer's step.
@@ -45,9 +47,9 @@ class Schedule:
         block_pace: for a block, a further factor on its step.
         backoff_db: how much noise is added at first; it fades out before the end.
         easing_db: the SNR above which interference is discounted; see `PassResult.rates`.
-        sharpness: of the objective's smoothing.
-        lenient_until: the sharpness up to which a lenient floor asks less than its full price.
-        frozen: the share of discrete variables that are frozen; values beyond 0 and 1 saturate.
+        sharpness: from 0 to 1. At 1, a smoothed objective such as `MaxMin` and the floors' barriers are nearly exact.
+        lenient_until: up to this sharpness, missing a floor on a target's gain costs less than it finally will.
+        frozen: the share of discrete variables that are held on allowed values; values beyond 0 and 1 saturate.
         freezes: the blocks to which that applies; by default all.
     """
 
@@ -81,16 +83,20 @@ def ascend(
 ) -> Variables:
     """`start` after `schedule.steps` steps of every free block along one common gradient.
 
-    `adjust` may change that gradient before each step; it also gets `Problem.unit`. The rows of the mask `strict` get
-    no leniency, and those of the mask `dual` hold dual powers, as in `with_mmse_beams`.
+    Args:
+        adjust: for shared training. It may change that gradient before each step, and also gets `Problem.unit`.
+        strict: for `search`. A mask of the rows that `Schedule.lenient_until` does not apply to.
+        dual: for `search`. A mask of the rows whose precoder is computed from the channel, as in `beams.py`.
     """
     candidates = problem.candidates(start, projected=True)
     graphed = dual is None and can_graph(problem, schedule.steps)
-    run_pass = problem.observer(candidates) if dual is None else partial(_dual_pass, problem, candidates, dual)
-    gradient = (_GraphedGradient if graphed else _Gradient)(problem, candidates, run_pass)
+    observe = problem.observer(candidates) if dual is None else partial(_dual_pass, problem, candidates, dual)
+    gradient = (_GraphedGradient if graphed else _Gradient)(problem, candidates, observe)
     optimizers = adam_optimizers(problem, candidates, schedule.sizes, graphed=graphed)
     freezes = candidates.blocks if schedule.freezes is None else schedule.freezes
     freezer = Freezer(candidates, [block for block in discrete_blocks(problem) if block in freezes])
+    if strict is not None:
+        strict_shares = strict[:, None].to(problem.space.like.dtype)  # 1 where the full price is asked from the start
     for step in range(schedule.steps):
         progress = step / schedule.steps
         if freezer and step % _FREEZE_EVERY == 0:
@@ -99,7 +105,7 @@ def ascend(
         share = lenient_share(sharpness, schedule.lenient_until)
         result = gradient.compute(
             sharpness,
-            price_share=share if strict is None else strict[:, None].to(start[-1].dtype).clamp(min=share),
+            price_share=share if strict is None else strict_shares.clamp(min=share),
             easing_db=None if schedule.easing_db is None else _ramp(schedule.easing_db, progress),
             backoff_db=schedule.backoff_db * max(0.0, 1 - progress / _BACKOFF_SHARE),
         )
@@ -128,10 +134,10 @@ class _Gradient:
         unit: the objective's. Adam needs only its size, so unless there are floors to weigh, the first step's is kept.
     """
 
-    def __init__(self, problem: Problem, candidates: Candidates, run_pass: Callable[[], PassResult]) -> None:
+    def __init__(self, problem: Problem, candidates: Candidates, observe: Callable[[], PassResult]) -> None:
         self._problem = problem
         self._candidates = candidates
-        self._run_pass = run_pass
+        self._observe = observe
         self._goal = problem.goal
         self.unit: Tensor | None = None
 
@@ -139,7 +145,7 @@ class _Gradient:
         """Gives the pass. The arguments are those of `Problem.merit`."""
         if self._problem.calls_user:  # a callback may have changed the model's floors
             self._goal = self._problem.goal
-        result = self._run_pass()
+        result = self._observe()
         if self.unit is None or self._goal.floors:
             self.unit = self._goal.unit(result, sharpness, **easing)
         merit = self._goal.merit(result, sharpness, price_share, self.unit, **easing)
@@ -158,7 +164,7 @@ class _GraphedGradient(_Gradient):
         return self._graph(self._differentiate, easing_factors(**easing))
 
     def _differentiate(self, noise: Tensor, easing: Tensor) -> PassResult:
-        result = self._run_pass()
+        result = self._observe()
         self._problem.differentiate(self._goal.objective.value(result.eased_rates(noise, easing)), self._candidates)
         result.rates()  # it keeps them for the history, so they must be part of the graph
         return result

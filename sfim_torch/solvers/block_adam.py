@@ -50,10 +50,14 @@ class BlockAdam(Optimizer):
         return self.state[self.param_groups[0]["params"][0]].setdefault(name, {})
 
     def _next_size(self) -> float:
-        """Running sums stand for the running means; their factors (1 − β) are part of the bias corrections."""
+        """The learning rate, with Adam's bias corrections.
+
+        `adam_move` keeps running sums of the gradient and its square. (1 − β)/(1 − βᵗ) turns each into Adam's mean.
+        """
         state = self._state("moments")
         state["step"] = state.get("step", 0) + 1
-        of_mean, of_square = ((1 - beta) / (1 - beta ** state["step"]) for beta in BETAS)
+        of_mean = (1 - BETAS[0]) / (1 - BETAS[0] ** state["step"])
+        of_square = (1 - BETAS[1]) / (1 - BETAS[1] ** state["step"])
         return self.param_groups[0]["lr"] * of_mean / of_square**0.5
 
     def _moments(self, name: str, grads: Tensors, squares: Tensors) -> tuple[Tensors, Tensors]:
@@ -80,7 +84,7 @@ class BlockAdam(Optimizer):
             from ..kernels.gpu import functions
 
             functions.adam_update(parameters, grads, means, squares, size)
-        else:
+        else:  # the plain form of the two kernels above
             for parameter, grad, mean, square in zip(parameters, grads, means, squares, strict=True):
                 parameter += adam_move(grad, grad * grad, mean, square, size)
 

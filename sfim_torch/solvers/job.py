@@ -165,7 +165,7 @@ class Job:
         stop = torch.full((len(drops),), Stop.FIXED, device="cpu")
         iterations = torch.zeros_like(stop)
         if problem.blocks:
-            with torch.enable_grad():
+            with torch.enable_grad():  # the solver's whole work is this one call
                 found = self.solver(problem, type(start)(*(value.clone() for value in start)))
             problem.blocks = self.per_drop  # a solver may have worked in stages
             problem.objective = self.objective

@@ -18,7 +18,7 @@ from ..operators.network import Network
 from ..physics.dipoles import FIELD_SCALE, loss_resistance, reactance
 from ..physics.radiation import radiated
 from ..physics.rates import energy_of, largest_gain, power_of, scaled
-from ..shortcuts import Derived, Memo, has_global_hooks, has_own_hooks, is_constant, keeps, stock
+from ..shortcuts import Derived, Memo, has_global_hooks, has_our_methods, has_own_hooks, is_constant, stock
 from ..transfers import sent
 from .impairments import Perturbation
 from .layer import Wave
@@ -154,7 +154,7 @@ class CoupledStack(Stack):
                 "hardware.insertion_loss_db sets its loss",
             )
             require(
-                keeps(layer, "__call__", "forward", "arriving") and not has_own_hooks(layer),
+                has_our_methods(layer, "__call__", "forward", "arriving") and not has_own_hooks(layer),
                 f"stack.layers[{index}] has a hook or a forward of its own, which {_NAME} would never call; "
                 "override CoupledStack.loads instead",
             )
@@ -164,7 +164,8 @@ class CoupledStack(Stack):
                 f"build it as Layer(stack.geometry, {index})",
             )
         require(
-            self.array is None or (keeps(self.array, "__call__", "forward") and not has_own_hooks(self.array)),
+            self.array is None
+            or (has_our_methods(self.array, "__call__", "forward") and not has_own_hooks(self.array)),
             f"stack.array has a hook or a forward of its own, which {_NAME} would never call",
         )
         if has_global_hooks():

@@ -17,8 +17,8 @@ class Variables(NamedTuple):
 
     Attributes:
         offsets: [D, L, N] wavelengths. A rigid layer ignores its own, and a shifting layer moves by their mean.
-        power: [D, K·S, M] complex, each of the users' S streams on each antenna of its sender, in units of
-            √(power budget). A direct sender uses only the magnitude on a stream's own antenna. With subcarriers it
+        power: [D, K·S, M] complex amplitudes: each of the users' S streams on each antenna of its sender, in units
+            of √(power budget). A direct sender uses only the magnitude on a stream's own antenna. With subcarriers it
             is [D, F, K·S, M], and a block without that axis is shared equally among them.
         phases: [D, L, N] radians.
 

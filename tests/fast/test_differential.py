@@ -14,7 +14,7 @@ def test_a_mix_agrees_with_the_reference_or_is_refused(first):
 
 def test_the_mixes_notice_a_shortcut_that_ignores_the_users_code(monkeypatch):
     monkeypatch.setattr("sfim_torch.fast.rules.is_stock", lambda *_: True)
-    monkeypatch.setattr("sfim_torch.fast.rules.keeps", lambda *_: True)
+    monkeypatch.setattr("sfim_torch.fast.rules.has_our_methods", lambda *_: True)
     with pytest.raises(AssertionError, match="values: off by"):
         for seed in range(160):
             mixes.check(seed)

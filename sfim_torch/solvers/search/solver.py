@@ -79,13 +79,13 @@ class _Run:
 
         self.streams = self.breeder.sender.streams if self.breeder.sender else 0
         self.scouts = self.breeder.chooses_users and 2**self.streams - 1 > SETS
-        self.promise = start[-1].real.new_ones(self.num_drops, self.streams)
+        self.promise = problem.space.like.new_ones(self.num_drops, self.streams)
         # Until the polish, all candidates but the stayer may hold dual powers in place of a precoder; see beams.py.
         self.holds_dual = "power" in problem.blocks and hints.has_small_precoder
         # Serving more users can pay only after a long climb, so one start with all users is never pruned.
         self.stayer = self.breeder.fresh(LENS_STRENGTH)
         # A lenient floor asks a low price at first, except for the stayer and for drops whose leader misses one.
-        self.strict = start[-1].new_zeros(self.num_drops, dtype=torch.bool)
+        self.strict = self.promise.new_zeros(self.num_drops, dtype=torch.bool)
 
     def _steps(self, schedule: Schedule) -> int:
         return math.ceil(schedule.steps * self.length)
