@@ -31,12 +31,12 @@ from .optimizing import apply_shared as apply_shared
 from .optimizing import optimize as optimize
 from .physics.cell import Cell as Cell
 from .physics.rates import user_rates as user_rates
-from .plots.band import plot_band as plot_band
+from .plots.beams import plot_field as plot_field
+from .plots.beams import plot_pattern as plot_pattern
 from .plots.cell import plot_cell as plot_cell
+from .plots.design import plot_band as plot_band
 from .plots.design import plot_gains as plot_gains
 from .plots.design import plot_layers as plot_layers
-from .plots.field import plot_field as plot_field
-from .plots.pattern import plot_pattern as plot_pattern
 from .plots.stack import plot_stack as plot_stack
 from .solvers.adam import Adam as Adam
 from .solvers.paper import Paper as Paper

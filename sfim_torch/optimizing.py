@@ -3,61 +3,59 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .batches import slices
-from .designs.capture import design_of
+from .designs.capture import rating_of
 from .designs.cautions import warn_of_result
+from .designs.checking import checked
 from .designs.design import Design
-from .designs.evaluation import Evaluation
+from .designs.evaluation import Rating
 from .drops.drops import Drops
-from .exceptions import require, require_type, warn
+from .exceptions import is_out_of_memory, require, require_type, warn
 from .geometry import Geometry
 from .link.cost import Cost
-from .link.module import LinkModule, require_model
+from .link.module import LinkModule
 from .objectives import NAMED_OBJECTIVES, Objective, SumRate, as_objective
 from .progress import Progress, is_watched
-from .solvers.history import Driver, joined
+from .solvers.history import Driver, Outcome, Snapshot, joined
 from .solvers.job import Job
 from .solvers.problem import Solver
 from .solvers.search.solver import Search
 from .solvers.shared import SharedTraining
-from .solvers.sizing import rows_per_drop, solve_in_parts
 from .stack.impairments import Impairments
 from .variables.view import Variables
 
 
+def _stack_sizes(geometry: Geometry) -> tuple[int, int | list[int], int]:
+    """Its layers, atoms and antennas."""
+    atoms = list(map(len, geometry.layer_xz)) if geometry.is_uneven else geometry.atoms
+    return geometry.layers, atoms, geometry.antennas
+
+
 def _sizes(model: LinkModule) -> dict[str, object]:
     """What a warm start must have in common with its job."""
-
-    def atoms(geometry: Geometry) -> int | list[int]:
-        return list(map(len, geometry.layer_xz)) if geometry.is_uneven else geometry.atoms
-
-    base = model.stack.geometry
-    users = [stack.geometry for stack in model.as_link().user_stacks]
+    layers, atoms, antennas = _stack_sizes(model.stack.geometry)
+    of_users = model.user_geometry
     return {
-        "(layers, atoms, users, antennas)": (base.layers, atoms(base), model.users, base.antennas),
+        "(layers, atoms, users, antennas)": (layers, atoms, model.users, antennas),
         "(direction, streams)": (model.DIRECTION, model.streams),
-        "each user's (layers, atoms, antennas)": (users[0].layers, atoms(users[0]), users[0].antennas)
-        if users
-        else (0, 0, 1),
+        "each user's (layers, atoms, antennas)": _stack_sizes(of_users) if of_users else (0, 0, 1),
     }
 
 
 def warm_variables(design: Design, model: LinkModule, count: int) -> Variables:
     """The variables of `design` as a start for `count` drops of `model`."""
-    require_type("warm_start", design, Design)
     described = design.described_model()
     for name, given in _sizes(described).items():
         needed = _sizes(model)[name]
         require(given == needed, f"the warm start has {name} = {given}; this job has {needed}")
     rows = len(design.drops)
-    require(
-        rows == 1 or rows >= count,
-        f"the warm start has {rows} drops; it needs 1, or at least this job's {count}",
-    )
+    require(rows == 1 or rows >= count, f"the warm start has {rows} drops; it needs 1, or at least this job's {count}")
     sender = "link" if model.BASE_SENDS else "user"
     require(
         model.transmitter.is_digital or not described.transmitter.is_digital,
@@ -69,21 +67,46 @@ def warm_variables(design: Design, model: LinkModule, count: int) -> Variables:
     return variables._replace(power=power)
 
 
-def _plain(name: str, drops: Drops) -> Drops:
-    require_type(name, drops, Drops)
-    return drops.detach().to("cpu")
+def rows_per_drop(job: Job) -> int:
+    """The most candidates that the solver holds for a drop at a time, if it says so."""
+    rows = getattr(job.solver, "rows_per_drop", 1)
+    return rows(job.model.as_space()) if callable(rows) else rows
 
 
-def _solved(
-    job: Job, drops: Drops, training: SharedTraining | None, progress: bool | None
-) -> tuple[Design, Evaluation]:
+def solve_in_parts(job: Job, drops: Drops, indices: Sequence[int], driver: Driver) -> Outcome:
+    """`job.solve`, on as many drops at a time as should fit, and on half as many whenever they do not.
+
+    No drop's result depends on the parts.
+    """
+    size = Cost(job.model.as_link(), drops.paths).fitting_on_gpu(rows_per_drop(job)) or len(drops)
+    done = 0
+    outcomes: list[Outcome] = []
+
+    def watch(first: int, count: int, progress: float, snapshot: Snapshot) -> None:
+        driver.watch((first + progress * count) / len(drops), snapshot)
+
+    while done < len(drops):
+        count = min(size, len(drops) - done)
+        rows = slice(done, done + count)
+        try:
+            outcomes.append(job.solve(drops[rows], indices[rows], replace(driver, watch=partial(watch, done, count))))
+            done += count
+        except (MemoryError, RuntimeError) as error:
+            if count == 1 or not is_out_of_memory(error):
+                raise
+            size = count // 2
+            warn(f"{count} drops at a time ran out of memory, so they are solved {size} at a time")
+    return joined(outcomes)
+
+
+def _solved(job: Job, drops: Drops, training: SharedTraining | None, progress: bool | None) -> Rating:
     job.check(drops)
     link = job.model.as_link()
     link.remark_on(drops)
     if not all(parameter.requires_grad for group in job.model.blocks().values() for parameter in group):
         warn("the solvers do not honour requires_grad=False: they change every phase, offset and power")
     rounds = training.rounds if training else 0
-    at_once = Cost(link, drops.paths).solved_at_once(link.like.device.type, rows_per_drop(job.solver, job.model))
+    at_once = Cost(link, drops.paths).solved_at_once(link.like.device.type, rows_per_drop(job))
     batches = slices(len(drops), at_once)
     with closing(Progress(rounds + len(batches), shown=is_watched() if progress is None else progress)) as bar:
         driver = Driver(watch=lambda progress, snapshot: bar.watch(progress, snapshot.shown, snapshot.headline.layout))
@@ -99,9 +122,10 @@ def _solved(
             outcomes.append(solve_in_parts(job, drops[rows], indices, driver))
     outcome = joined(outcomes)
     job.model.assign(outcome.variables)
-    return design_of(job, drops, outcome)
+    return rating_of(job, drops, outcome)
 
 
+@checked
 @torch.inference_mode(False)
 def optimize(
     model: LinkModule,
@@ -127,25 +151,24 @@ def optimize(
         shared: blocks common to all drops. They are learnt from `training_drops`, which must be other drops.
         progress: show a progress bar; by default in a terminal or a notebook.
     """
-    require_model(model)
-    drops = _plain("drops", drops)
+    drops = drops.detach().to("cpu")
     require_type("shared", shared, list, tuple)
     require(bool(shared) == (training_drops is not None), "shared and training_drops go together")
     warm = None if warm_start is None else warm_variables(warm_start, model, len(drops))
-    solver = solver or Search()
-    objective = as_objective(objective or SumRate())
+    solver = Search() if solver is None else solver
+    objective = SumRate() if objective is None else as_objective(objective)
     job = Job(model, solver, objective, errors or Impairments(), seed, tuple(shared), warm=warm)
     training = None
     if training_drops is not None:
-        pool = _plain("training_drops", training_drops)
+        pool = training_drops.detach().to("cpu")
         job.check(pool)
         training = SharedTraining.on_pool(job, pool, drops)
-    design, evaluation = _solved(job, drops, training, progress)
-    warn_of_result(design, evaluation)
-    return design
+    rating = _solved(job, drops, training, progress)
+    warn_of_result(rating)
+    return rating.design
 
 
-def stored_objective(design: Design) -> Objective | None:
+def _stored_objective(design: Design) -> Objective | None:
     """The objective that `design` was optimized for; None if it was the user's own, which is not stored."""
     kind = NAMED_OBJECTIVES.get(design.get("objective", "sum_rate"))
     weights = [design["objective_weights"].tolist()] if design.get("objective") == "weighted" else []
@@ -153,7 +176,6 @@ def stored_objective(design: Design) -> Objective | None:
 
 
 def require_shared(design: Design) -> None:
-    require_type("design", design, Design)
     require(
         design.shared,
         "this design has no shared blocks, so it serves only its own drops; train with shared=[...]. To rate it "
@@ -161,6 +183,7 @@ def require_shared(design: Design) -> None:
     )
 
 
+@checked
 def apply_shared(
     design: Design,
     drops: Drops,
@@ -174,38 +197,34 @@ def apply_shared(
 
     The training errors are the design's own, and so is the objective unless `objective` is given.
     """
-    result, evaluation = solve_with_shared(design, drops, solver, objective, seed, progress)
-    warn_of_result(result, evaluation)
-    return result
+    rating = solve_with_shared(design, drops, Search() if solver is None else solver, objective, seed, progress)
+    warn_of_result(rating)
+    return rating.design
 
 
 @torch.inference_mode(False)
 def solve_with_shared(
     design: Design,
     drops: Drops,
-    solver: Solver | None,
+    solver: Solver,
     objective: Objective | Callable[..., Tensor] | None,
     seed: int,
     progress: bool | None = None,
-) -> tuple[Design, Evaluation]:
+) -> Rating:
     """`apply_shared`, which leaves the warnings on the result to the caller."""
     require_shared(design)
-    drops = _plain("drops", drops)
+    drops = drops.detach().to("cpu")
     if drops.overlaps(design.drops):
         warn("some of these drops are the design's own; another seed or file gives new ones")
-    chosen = objective or stored_objective(design)
+    chosen = _stored_objective(design) if objective is None else as_objective(objective)
     model = design.model(rows=slice(1))
     model.max_power_w = float(design["max_power_w"])
     if chosen is None:
-        require(
-            set(design.shared) >= set(model.blocks()),
-            "this design has a custom objective, which must be given again",
-        )
+        is_all_shared = set(design.shared) >= set(model.blocks())
+        require(is_all_shared, "this design has a custom objective, which must be given again")
         chosen = SumRate()
-    phase, offset, channel = design["training_errors"].tolist() if "training_errors" in design else (0, 0, 0)
-    errors = Impairments(
-        phase_deg=math.degrees(phase), offset=offset / design.geometry.wavelength_m, channel_nmse=channel
-    )
-    common = design.variables(slice(1))
-    job = Job(model.float(), solver or Search(), as_objective(chosen), errors, seed, design.shared, common=common)
+    phase_rad, offset_m, nmse = design["training_errors"].tolist() if "training_errors" in design else (0, 0, 0)
+    offset = offset_m / design.geometry.wavelength_m
+    errors = Impairments(phase_deg=math.degrees(phase_rad), offset=offset, channel_nmse=nmse)
+    job = Job(model.float(), solver, chosen, errors, seed, design.shared, common=design.variables(slice(1)))
     return _solved(job, drops, None, progress)

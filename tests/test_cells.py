@@ -5,7 +5,7 @@ import torch
 from conftest import TINY, drops_for, randomized, save_in_every_format, small_link, table
 
 import sfim_torch as sfim
-from sfim_torch.designs.violations import violations
+from sfim_torch.designs.cautions import violations
 
 ROWS = [("0,0", 170, -1.0), ("2,5", 20, -3.0), ("5", -10, -6.0), ("10", -140, -0.5), ("=off", 60, -2.0)]
 TABLE = "Bias (V);Phase (deg);Amplitude (dB)\n" + "".join(f"{v};{p};{a}\n" for v, p, a in ROWS)

@@ -11,8 +11,8 @@ from conftest import randomized, save_in_every_format, save_v73, small_geometry
 from oracle import DATA
 
 import sfim_torch as sfim
+from sfim_torch.designs.cautions import violations
 from sfim_torch.designs.summary import ci95, summarize_errors
-from sfim_torch.designs.violations import violations
 
 SMALL = dict(np.load(DATA / "small_design.npz"))
 

@@ -14,7 +14,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import sfim_torch as sfim
 from sfim_torch import machine
-from sfim_torch.training import failures
+from sfim_torch.training.run import _LOST_PEER
 
 GB = 10**9
 NCCL_ERROR = """NCCL error in: NCCLUtils.cpp:77, unhandled system error (run with NCCL_DEBUG=INFO for details)
@@ -126,7 +126,7 @@ def test_a_spawned_process_has_its_share_of_the_threads_and_is_quoted(control_gr
 def test_an_error_of_nccl_or_cuda_is_given_with_its_cause(train, failing, message, cause):
     with pytest.raises(sfim.SfimError, match=re.escape(cause)) as raised:
         train(failing(message))
-    assert "\n" not in str(raised.value) and not failures._LOST_PEER.search(message)
+    assert "\n" not in str(raised.value) and not _LOST_PEER.search(message)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 
 import sfim_torch as sfim
-from sfim_torch.designs.summary import METRICS
+from sfim_torch.figures.metrics import METRICS
 from sfim_torch.plots.curves import Layout, plot_curves
 from sfim_torch.plots.design import plot_robustness
 from sfim_torch.plots.rows import Look, ReferenceCurve, Row

@@ -15,8 +15,8 @@ from torch.utils._pytree import tree_leaves
 import sfim_torch as sfim
 from sfim_torch import transfers
 from sfim_torch.kernels import backends, pieces, trial
+from sfim_torch.link import cost
 from sfim_torch.shortcuts import Memo
-from sfim_torch.solvers import sizing
 from sfim_torch.solvers.history import Driver
 from sfim_torch.solvers.job import random_start
 
@@ -130,7 +130,7 @@ def test_another_error_is_not_tried_again():
 def test_batches_follow_the_free_memory_and_the_paths(monkeypatch):
     model, sizes = small_link(), {}
     for free, paths in ((0, 6), (10**5, 6), (10**5, 200), (10**9, 200)):
-        monkeypatch.setattr(sizing, "free_bytes", lambda device, free=free: sizing._WORKSPACE_BYTES + free)
+        monkeypatch.setattr(cost, "free_bytes", lambda device, free=free: cost._GPU_WORKSPACE_BYTES + free)
         drops = sfim.sample_drops(12, model.stack.geometry, users=3, fading=sfim.Multipath(paths=paths))
         sfim.optimize(model, drops, solver=limited_to(12, sizes.setdefault((free, paths), []), None))
     nothing, few_paths, many_paths, plenty = (max(values) for values in sizes.values())

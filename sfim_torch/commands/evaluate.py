@@ -8,9 +8,8 @@ from ..exceptions import SfimError, require
 from ..settings.composing import validated
 from ..settings.overrides import key_of
 from ..settings.schema import RERATING_KEYS, EvalSettings
-from .errors import reporting
-from .results import add_result, stored_rows
-from .shell import Point, launch
+from .shell import Point, launch, reporting
+from .sweeps import add_result, stored_rows
 
 _FROM_THE_DESIGN = ("architecture", "stack", "user")  # a scenario sets these too
 _FOR_NEW_DROPS = ("scenario", "fading", "solver", "objective")

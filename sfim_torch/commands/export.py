@@ -2,8 +2,7 @@
 
 from ..settings.composing import validated
 from ..settings.schema import ExportSettings
-from .errors import reporting
-from .shell import Point, launch
+from .shell import Point, launch, reporting
 
 
 def _task(point: Point) -> None:

@@ -6,15 +6,13 @@ from ..exceptions import require, warn
 from ..settings.composing import validated
 from ..settings.overrides import key_of
 from ..settings.schema import FiguresSettings
-from .errors import reporting
-from .shell import Point, launch
+from .shell import Point, launch, reporting
 
 
 def _task(point: Point) -> None:
-    config = point.config
     own = FiguresSettings.model_fields
     require(point.job is None, "sfim-figures is a sweep already; use figure=custom, not -m")
-    settings = validated(FiguresSettings, config, without=[str(key) for key in config if key not in own])
+    settings = validated(FiguresSettings, point.config, without=[str(key) for key in point.config if key not in own])
     given = set(map(key_of, point.overrides))
     for name, figure in settings.figure.items():
         if f"figure.{name}.x" in given and f"figure.{name}.values" not in given:

@@ -4,8 +4,13 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ..designs.features import FEATURES
+from ..designs.cautions import seeks_least_power
 from ..floors import RateFloor
+from ..link.audit import USER_PREFIX
+from ..link.sensing import GainFloor
+from ..stack.propagation import PAPERS_MODEL
+
+_PAPERS_LINK = {"direction": "downlink", "streams": 1, "model": PAPERS_MODEL, "subcarriers": 1, "near_field": False}
 
 
 def _with_interval(mean: float, half: float | None, layout: str = ".3f") -> str:
@@ -22,23 +27,46 @@ def _headlines(summary: dict[str, Any]) -> dict[str, str]:
     rows = {}
     if "as_designed" in summary:  # nothing was optimized for the link in which it is now rated
         objective = "sum_rate"
-    if objective not in ("sum_rate", "min_power") and "mean_objective" in summary:
+    if objective != "sum_rate" and not seeks_least_power(objective) and "mean_objective" in summary:
         rows["Mean objective"] = _with_interval(summary["mean_objective"], summary["objective_ci95"], ".4g")
         if any(drops for key, drops in summary.items() if key.startswith("drops_below_")):
             rows["Mean objective"] += ", with the penalty for the floors that are missed"
-    if objective == "min_power" or (objective == "custom" and rows):
+    if seeks_least_power(objective) or (objective == "custom" and rows):
         rows["Mean power"] = f"{_with_interval(summary['mean_power_dbm'], summary['power_ci95_db'])} dBm"
     return rows | {"Mean sum rate": _mean(summary)}
 
 
 def _link(summary: dict[str, Any], other: dict[str, Any]) -> str:
     """What a rate holds for, where it or the `other` one is not for the paper's link."""
-    words = ""
-    for feature in FEATURES:
-        own, others = ({key: each.get(key, usual) for key, usual in feature.plain.items()} for each in (summary, other))
-        if own != feature.plain or others != feature.plain:
-            words += feature.words(own)
+    own: dict[str, Any] = _PAPERS_LINK | summary
+    unusual = {key for key, usual in _PAPERS_LINK.items() if own[key] != usual or other.get(key, usual) != usual}
+    words = " in the uplink" if own["direction"] == "uplink" else ""
+    if own["streams"] > 1:
+        words += f" with {own['streams']} streams for each user"
+    if "model" in unusual:
+        words += f" in the {own['model']} model"
+    if own["subcarriers"] > 1:
+        words += f" on {own['subcarriers']} subcarriers over {own['bandwidth_mhz']:g} MHz"
+    elif "subcarriers" in unusual:
+        words += " on the carrier"
+    if "near_field" in unusual:
+        words += " with spherical waves" if own["near_field"] else " with plane waves"
     return words
+
+
+def _floor_met(summary: dict[str, Any], key: str) -> str:
+    if key not in summary:
+        return ""
+    return f" (the floor is met in {summary['drops'] - len(summary[key])} of {summary['drops']} drops)"
+
+
+def _power_row(summary: dict[str, Any], prefix: str) -> dict[str, str]:
+    """Where one end's power goes. A bare array of isotropic antennas, which gives out what it takes in, has none."""
+    if budget := summary.get(f"{prefix}power_budget"):
+        shares = ", ".join(f"{share:.1%} {name.replace('_', ' ')}" for name, share in budget.items())
+        return {"Power": f"{shares} to the antennas"}
+    gains = " ".join(f"{gain:.2f}" for gain in summary.get(f"{prefix}hop_gain", ()))
+    return {"Power out/in": f"{summary[f'{prefix}output_power_ratio']:.3f} (hop gains {gains})"} if gains else {}
 
 
 def print_summary(summary: dict[str, Any], folder: Path) -> None:
@@ -51,14 +79,14 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
         rows["As designed"] = f"{_mean(own)}{_link(own, summary)}, on its own drops"
     elif own and _link(own, summary) != _link(summary, own):
         rows["As designed"] = f"{_mean(own)}{_link(own, summary)}"
-    rows |= {
-        "Users served": f"{summary['mean_users_served']:.2f} of {len(summary['mean_user_rates'])}",
-        "Worst user": f"{summary['mean_min_rate']:.3f} bit/s/Hz",
-    }
-    if (missed := summary.get(RateFloor.summary_key)) is not None:
-        rows["Worst user"] += f" (the floor is met in {summary['drops'] - len(missed)} of {summary['drops']} drops)"
-    for feature in reversed(FEATURES):  # the power comes last
-        rows |= feature.report(summary)
+    rows["Users served"] = f"{summary['mean_users_served']:.2f} of {len(summary['mean_user_rates'])}"
+    rows["Worst user"] = f"{summary['mean_min_rate']:.3f} bit/s/Hz{_floor_met(summary, RateFloor.summary_key)}"
+    if gains := " ".join(f"{gain:.2f}" for gain in summary.get("mean_target_gain_db", ())):
+        condition = " without errors" if "robustness" in summary else ""
+        rows["Target gains"] = f"{gains} dB{condition}{_floor_met(summary, GainFloor.summary_key)}"
+    rows |= _power_row(summary, "")
+    for name, text in _power_row(summary, USER_PREFIX).items():
+        rows["At the users"] = f"{name.lower()} {text}"
     if errors := summary.get("robustness"):
         rows["Under errors"] = f"{_mean(errors)}, 5th percentile {errors['sum_rate_percentiles']['5']:.3f}"
         rows["Outage"] = f"{errors['outage'] or 0:.1%} of served users below {errors['outage_rate']:g} bit/s/Hz"

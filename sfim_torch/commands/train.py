@@ -9,10 +9,8 @@ from ..exceptions import RESUME_ADVICE, about
 from ..settings.composing import compose, for_point, searching, sweeper_of, validated
 from ..settings.overrides import key_of, subfolder
 from ..settings.schema import TrainSettings
-from .errors import reporting
-from .results import add_result, stored_rows
-from .shell import Point, command_line, launch
-from .sweeps import sweep_points, swept_keys
+from .shell import Point, command_line, launch, reporting
+from .sweeps import add_result, stored_rows, sweep_points, swept_keys
 
 
 def _check_sweep(config_name: str, overrides: Sequence[str], *, grid: bool) -> Path | None:

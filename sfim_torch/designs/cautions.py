@@ -1,28 +1,152 @@
 """What a user must know of a result. The commands print these warnings, and Python's functions give the same."""
 
+import math
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..exceptions import SfimError, require_type, warn
-from ..floors import Floor, Miss
+from ..batches import slices
+from ..exceptions import SfimError, warn
+from ..geometry import find_grid
 from ..kernels.backends import Backend
+from ..link.transmitter import stream_shares
+from ..objectives import NAMED_OBJECTIVES, Objective
 from ..physics.rates import SERVED_RATE
-from ..solvers.history import Stop
+from ..stack.hardware import MOTIONS
 from ..stack.propagation import STACKS, check_in_model
+from .checking import checked
 from .design import Design
-from .ends import StoredEnd
-from .evaluation import Evaluation, recomputed
-from .storing import end_hardware
-from .violations import violations
+from .evaluation import Evaluation, Rating, rated
+from .storing import StoredEnd
 
 NON_FINITE_ADVICE = (
     "check the channel gains, the powers and any solver or objective of your own, or try trainer.precision=64"
 )
-_NOTICEABLE_RATE = 1e-3
+NOTICEABLE_RATE = 1e-3  # bit/s/Hz
 _ROUNDING = 1e-9
+_TOLERANCE = 1e-6  # on a limit; it leaves room for a design that was saved in single precision
+_WORKING_NUMBERS = 2**18
+
+
+def seeks_least_power(objective_name: str | None) -> bool:
+    """Whether the objective of that name, in a design or a summary, declares so."""
+    return NAMED_OBJECTIVES.get(str(objective_name), Objective).DECLARED.seeks_least_power
+
+
+def violations(design: Design) -> list[str]:
+    """The stored limits that the stored variables break."""
+    at_once = _WORKING_NUMBERS // max(value.numel() for value in design.variables(slice(1)))
+    broken = []
+    for rows in slices(len(design.drops), at_once):
+        broken += [message for message, amount in _excesses(design, rows) if (amount > _TOLERANCE).any()]
+    clearance = design.clearance_m() / design.geometry.wavelength_m
+    if clearance < (design.hardware.min_clearance or 0) - _TOLERANCE:
+        broken.append("layers are closer than min_clearance_m")
+    return list(dict.fromkeys(broken))
+
+
+def _excesses(design: Design, rows: slice) -> Iterator[tuple[str, Tensor]]:
+    """For each limit, the words for breaking it, and by how much the drops in `rows` exceed it."""
+    shares = stream_shares(design.variables(rows).power).unflatten(1, (design.drops.users, -1)).sum(2)
+    spent = shares.sum(1) if design.direction == "downlink" else shares
+    yield "the power exceeds max_power_w", spent - 1
+    stated = design["power_w"][rows] / design["max_power_w"]
+    yield "power_w is not the power of the stored streams", (shares - stated).abs()
+    for end in design.ends():
+        for message, amount in _excesses_at(end, rows):
+            yield f"{message} at the users' end" if end.is_users else message, amount
+
+
+def _excesses_at(end: StoredEnd, rows: slice) -> Iterator[tuple[str, Tensor]]:
+    geometry = end.geometry()
+    hardware = end.hardware()
+    motions = end.field("motion")
+    allowed = "the grid of phase_bits" if hardware.phase_bits else "the cell's rows"
+    for index, (offset_m, phase) in enumerate(zip(end.offsets_m(rows), end.phases(rows), strict=True)):
+        offset = offset_m / geometry.wavelength_m
+        if end.field("max_offset_m") is not None:
+            yield "an offset exceeds max_offset_m", offset.abs() - geometry.max_offset
+        if end.has_layers:
+            yield f"a phase is off {allowed}", (phase - hardware.nearest_phase(phase)).abs() / (2 * math.pi)
+        is_rigid = motions is not None and MOTIONS[motions[index]] == "rigid"
+        if hardware.offset_levels and geometry.max_offset and not is_rigid:
+            level = (offset / geometry.max_offset + 1) * (hardware.offset_levels - 1) / 2
+            yield "an offset is off its levels", (level - level.round()).abs() / hardware.offset_levels
+        if hardware.max_step is not None and (grid := find_grid(geometry.surface_xz[index])):
+            height = offset.unflatten(2, (grid.nz, grid.nx))
+            steps = torch.cat([height.diff(dim=axis).flatten() for axis in (2, 3)])
+            yield "neighbours differ by more than max_step_m", steps.abs() - hardware.max_step
+
+
+class _CreatedEnergy(NamedTuple):
+    """The `drops` [D], of those that stayed finite, in which one end creates energy; and the `warning` on them."""
+
+    drops: Tensor
+    warning: str
+
+
+def _created_energy(rating: Rating, end: StoredEnd) -> _CreatedEnergy:
+    """What a cell adds is real gain, from its own supply. Only what the hops add is made up."""
+    design = rating.design
+    figures = rating.evaluation.take(rating.finite).figures()
+    hardware = end.hardware()
+    layers = len(end.sizes)
+    stack = "A user's stack" if end.is_users else "The stack"
+
+    def above(gains: Tensor, most: float, words: str) -> _CreatedEnergy:
+        drops = (gains.reshape(len(gains), -1) > most * (1 + _ROUNDING)).any(1)
+        count = f"{int(drops.sum())} of {len(rating.finite)} drops"
+        return _CreatedEnergy(drops, words.format(drops=count, gain=f"{gains.max():.3g}"))
+
+    stream_gain = figures[f"{end.prefix}stream_gain"]
+    cell_gain = max(1.0, hardware.cell.peak(design.subcarrier_hz)) ** (2 * layers) if hardware.cell else 1.0
+    if end.receives:  # it may use its best mix alone
+        return above(
+            stream_gain,
+            cell_gain,
+            stack + " amplifies some of the waves that it receives, in {drops} (up to {gain} times). A passive "
+            "surface cannot: this model creates energy, so these rates may be too high.",
+        )
+    despite_cap = above(
+        stream_gain,
+        cell_gain,
+        "The cap bounds only the streams' total power. In {drops} " + stack.lower() + " still amplifies a mix of the "
+        "served streams, by up to {gain} times. A passive surface cannot, so these rates are still too high.",
+    )
+    if design.get("conserve_energy", False) and despite_cap.drops.any():
+        return despite_cap
+    gain_without_cell = figures[f"{end.prefix}hop_gain"].prod(-1) * 10 ** (-sum(hardware.losses_db(layers)) / 10)
+    can_cap = sum(other.has_layers for other in design.ends()) == 1
+    advice = " Set physics.conserve_energy=true to cap it." if can_cap else ""
+    return above(
+        torch.minimum(figures[f"{end.prefix}output_power_ratio"], gain_without_cell),
+        1,
+        stack + " gives out more power than went in, in {drops} (up to {gain} times). A passive surface cannot: this "
+        "model creates energy, so these rates are too high." + advice,
+    )
+
+
+def _ends_creating_energy(rating: Rating) -> list[_CreatedEnergy]:
+    ends = [_created_energy(rating, end) for end in rating.design.ends() if end.has_layers and rating.finite.any()]
+    return [end for end in ends if end.drops.any()]
+
+
+def drops_creating_energy(rating: Rating) -> int:
+    """The number of drops for which `cautions` warns of it."""
+    ends = _ends_creating_energy(rating)
+    return int(torch.stack([end.drops for end in ends]).any(0).sum()) if ends else 0
+
+
+def _passive_advice(rating: Rating) -> str:
+    for name, kind in STACKS.items():
+        if kind.PROPAGATION.is_passive and "custom_model" not in rating.design:
+            with suppress(SfimError):
+                check_in_model(rating.model.stack, rating.design.drops, name)
+                return f" For rates without created energy, optimize again with physics.model={name}."
+    return ""
 
 
 def _listed(drops: list[int]) -> str:
@@ -30,141 +154,36 @@ def _listed(drops: list[int]) -> str:
     return f"{first}, …" if len(drops) > 8 else first
 
 
-def sound_drops(design: Design, evaluation: Evaluation) -> Tensor:
-    """[D] mask of the drops that did not go non-finite."""
-    return evaluation.rates.isfinite().all(1) & (design.get("stop_reason", 0) != Stop.NON_FINITE)
-
-
-def figures_of(design: Design, evaluation: Evaluation) -> dict[str, Tensor]:
-    """Those of `evaluation`, and the powers."""
-    return evaluation.figures() | {"power_w": design["power_w"]}
-
-
-def missed_floors(design: Design, evaluation: Evaluation) -> dict[Floor, Miss]:
-    """Each of the design's floors, and the drops that miss it, which may be none."""
-    floors = design.described_model().as_link().floors(float(design.get("min_rate_bps_hz", 0)))
-    figures = figures_of(design, evaluation)
-    return {floor: floor.miss(figures[floor.quantity]) for floor in floors}
-
-
-def below_floor(design: Design, evaluation: Evaluation) -> Tensor:
-    """[D] mask of the drops that miss any floor."""
-    below = torch.zeros(len(evaluation.rates), dtype=torch.bool, device="cpu")
-    for miss in missed_floors(design, evaluation).values():
-        below[miss.drops] = True
-    return below
-
-
-def cautions(design: Design, evaluation: Evaluation) -> list[str]:
-    sound = sound_drops(design, evaluation)
+def cautions(rating: Rating) -> list[str]:
+    design = rating.design
+    count = len(rating.finite)
     messages = [f"The design breaks its own limits: {broken}." for broken in violations(design)]
-    if failed := (~sound).nonzero().flatten().tolist():
+    if failed := (~rating.finite).nonzero().flatten().tolist():
         messages.append(
-            f"{len(failed)} of {len(sound)} drops went non-finite ({_listed(failed)}). They keep their starting "
+            f"{len(failed)} of {count} drops went non-finite ({_listed(failed)}). They keep their starting "
             f"values and are left out of the means; {NON_FINITE_ADVICE}."
         )
-    for floor, miss in missed_floors(design, evaluation).items():
+    for floor, miss in rating.misses.items():
         if miss.drops:
-            messages.append(
-                f"{len(miss.drops)} of {len(sound)} drops miss {floor.describe_miss(miss.shortfall)} "
-                f"({_listed(miss.drops)}). They are included in the means{_at_cap(design, miss)}."
-            )
-    if not sound.any():
-        return messages
-    good = evaluation.take(sound)
-    if not (good.rates > SERVED_RATE).any():
+            text = f"{len(miss.drops)} of {count} drops miss {floor.describe_miss(miss.shortfall)} "
+            text += f"({_listed(miss.drops)}). They are included in the means"
+            at_cap = design["power_w"][miss.drops].sum(1) > 0.99 * design["max_power_w"]
+            if seeks_least_power(design.get("objective")) and at_cap.all():
+                text += ", at the cap of link.power_dbm, under which the solver found no way to meet the floor"
+            messages.append(f"{text}.")
+    if rating.finite.any() and not (rating.evaluation.rates[rating.finite] > SERVED_RATE).any():
         messages.append("No user is served in any drop. Check link.power_dbm, link.noise_dbm and the channel gains.")
-    for end in _amplifying_ends(design, good):
-        drops = f"{int(end.drops.sum())} of {len(sound)} drops"
-        messages.append(end.words.format(drops=drops, gain=f"{end.gain:.3g}") + _passive_advice(design))
-    return messages
+    return messages + [end.warning + _passive_advice(rating) for end in _ends_creating_energy(rating)]
 
 
-def _at_cap(design: Design, miss: Miss) -> str:
-    capped = design["power_w"][miss.drops].sum(1) > 0.99 * design["max_power_w"]
-    if design.get("objective") != "min_power" or not capped.all():
-        return ""
-    return ", at the cap of link.power_dbm, under which the solver found no way to meet the floor"
-
-
-def _passive_advice(design: Design) -> str:
-    for name, kind in STACKS.items():
-        if not kind.PROPAGATION.is_passive or "custom_model" in design:
-            continue
-        with suppress(SfimError):
-            check_in_model(design.described_model().stack, design.drops, name)
-            return f" For rates without created energy, optimize again with physics.model={name}."
-    return ""
-
-
-class _Amplifying(NamedTuple):
-    """The `drops` [D] in which one end creates energy, with its greatest `gain` and the warning's `words`."""
-
-    drops: Tensor
-    gain: float
-    words: str
-
-
-def _amplifying(design: Design, end: StoredEnd, evaluation: Evaluation) -> _Amplifying:
-    """What a cell adds is real gain, from its own supply. Only what the hops add is made up."""
-    hardware = end_hardware(end)
-    layers = len(end.sizes)
-    ratio, hop_gain, stream_gain = (
-        evaluation.figures()[end.prefix + name] for name in ("output_power_ratio", "hop_gain", "stream_gain")
-    )
-    stack = "A user's stack" if end.prefix else "The stack"
-
-    def above(gains: Tensor, most: float, words: str) -> _Amplifying:
-        return _Amplifying((gains.reshape(len(gains), -1) > most * (1 + _ROUNDING)).any(1), float(gains.max()), words)
-
-    supplied = max(1.0, hardware.cell.peak(design.subcarrier_hz)) ** (2 * layers) if hardware.cell else 1.0
-    if bool(end.prefix) == (design.direction == "downlink"):  # it receives, and so may use its best mix alone
-        return above(
-            stream_gain,
-            supplied,
-            stack + " amplifies some of the waves that it receives, in {drops} (up to {gain} times). A passive "
-            "surface cannot: this model creates energy, so these rates may be too high.",
-        )
-    despite_cap = above(
-        stream_gain,
-        supplied,
-        "The cap bounds only the streams' total power. In {drops} " + stack.lower() + " still amplifies a mix of the "
-        "served streams, by up to {gain} times. A passive surface cannot, so these rates are still too high.",
-    )
-    if design.get("conserve_energy", False) and despite_cap.drops.any():
-        return despite_cap
-    kept = 10 ** (-sum(hardware.losses_db(layers)) / 10)
-    can_cap = sum(other.has_layers for other in design.ends()) == 1
-    advice = " Set physics.conserve_energy=true to cap it." if can_cap else ""
-    return above(
-        torch.minimum(ratio, hop_gain.prod(-1) * kept),
-        1,
-        stack + " gives out more power than went in, in {drops} (up to {gain} times). A passive surface cannot: this "
-        "model creates energy, so these rates are too high." + advice,
-    )
-
-
-def _amplifying_ends(design: Design, good: Evaluation) -> list[_Amplifying]:
-    """`good` holds the drops that stayed finite."""
-    ends = [_amplifying(design, end, good) for end in design.ends() if end.has_layers]
-    return [end for end in ends if end.drops.any()]
-
-
-def drops_creating_energy(design: Design, evaluation: Evaluation) -> int:
-    """The number of drops for which `cautions` warns of it."""
-    sound = sound_drops(design, evaluation)
-    ends = _amplifying_ends(design, evaluation.take(sound)) if sound.any() else []
-    return int(torch.stack([end.drops for end in ends]).any(0).sum()) if ends else 0
-
-
-def rate_difference(design: Design, evaluation: Evaluation) -> float:
+def rate_difference(rating: Rating) -> float:
     """The most by which a stored rate differs from the recomputed one."""
-    differences = (evaluation.rates - design["rate_bps_hz"])[sound_drops(design, evaluation)].abs()
+    differences = (rating.evaluation.rates - rating.design["rate_bps_hz"])[rating.finite].abs()
     return float(differences.max()) if differences.numel() else 0.0
 
 
 def on_stored_rates(difference: float) -> list[str]:
-    if difference <= _NOTICEABLE_RATE:
+    if difference <= NOTICEABLE_RATE:
         return []
     return [
         f"The file's stored rates differ from the recomputed ones by up to {difference:.3g} bit/s/Hz. "
@@ -172,14 +191,14 @@ def on_stored_rates(difference: float) -> list[str]:
     ]
 
 
-def warn_of_result(design: Design, evaluation: Evaluation) -> None:
-    for message in cautions(design, evaluation) + on_stored_rates(rate_difference(design, evaluation)):
+def warn_of_result(rating: Rating) -> None:
+    for message in cautions(rating) + on_stored_rates(rate_difference(rating)):
         warn(message)
 
 
+@checked
 def evaluate(design: Design, *, backend: Backend = "auto") -> Evaluation:
     """Recompute `design`, with the warnings of `sfim-eval`. Its stored rates play no part in the result."""
-    require_type("design", design, Design)
-    evaluation = recomputed(design, backend)
-    warn_of_result(design, evaluation)
-    return evaluation
+    rating = rated(design, backend)
+    warn_of_result(rating)
+    return rating.evaluation

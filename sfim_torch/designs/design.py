@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..drops.drops import Drops
-from ..exceptions import about, require
+from ..exceptions import SfimError, about, require, warn
 from ..files.arrays import WRITABLE, Arrays, as_tensors, read_arrays, unnested, write_arrays
+from ..files.tables import as_cell, as_text, write_table
 from ..geometry import Geometry
 from ..kernels.backends import Backend
 from ..link.module import LinkModule
@@ -21,17 +22,16 @@ from ..stack.hardware import Hardware
 from ..variables.part import FixedSettings
 from ..variables.space import LINK_BLOCKS
 from ..variables.view import Variables
-from .atom_table import write_atom_table
-from .ends import StoredEnd, stacked, stored_ends
+from .checking import checked
+from .features import stored_direction, stored_excitation, stored_physics, stored_sensing
 from .layout import canonical, effective
-from .links import stored_direction
-from .models import stored_physics
-from .storing import end_geometry, end_hardware, stored_model
-from .subcarriers import stored_excitation
+from .storing import StoredEnd, as_array, have_same_values, stacked, stored_ends, stored_model
 
 
-def _own_copy(value: Any) -> np.ndarray:
-    return np.array(value.numpy(force=True) if isinstance(value, Tensor) else value, order="C")
+class MissingField(SfimError, KeyError):
+    """A name that a design does not have. As a `KeyError`, it lets `in` and `get` work."""
+
+    __str__ = SfimError.__str__  # a `KeyError` would put its message in quotes
 
 
 class Design(FixedSettings, Mapping[str, Any]):
@@ -61,8 +61,9 @@ class Design(FixedSettings, Mapping[str, Any]):
         "shared",
     )
 
+    @checked
     def __init__(self, fields: Mapping[str, Any]) -> None:
-        self._arrays, self._drops = canonical({name: _own_copy(value) for name, value in fields.items()})
+        self._arrays, self._drops = canonical({name: as_array(value) for name, value in fields.items()})
         require(self.clearance_m() > 0, "offset_m makes layers touch or cross; are the offsets in metres?")
         for end in self.ends():
             require(
@@ -72,7 +73,14 @@ class Design(FixedSettings, Mapping[str, Any]):
         self.described_model().as_link().check_drops(self.drops)
 
     def __getitem__(self, name: str) -> Any:
-        return as_tensors({name: self._arrays[name]})[name]
+        if isinstance(name, str) and name in self._arrays:
+            return as_tensors({name: self._arrays[name]})[name]
+        spellings = {field: f"design[{field!r}]" for field in self} | {own: f"design.{own}" for own in self._FIXED}
+        advice = "".join(f"Did you mean {spellings[near]}? " for near in get_close_matches(str(name), spellings, 1))
+        raise MissingField(f"this design has no field {name!r}. {advice}Its fields are {', '.join(self)}")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Mapping) and have_same_values(self, other)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._arrays)
@@ -81,9 +89,8 @@ class Design(FixedSettings, Mapping[str, Any]):
         return len(self._arrays)
 
     def __repr__(self) -> str:
-        geometry = self.geometry
-        drops = self.drops
-        return f"Design(drops={len(drops)}, users={drops.users}, layers={geometry.layers}, atoms={geometry.atoms})"
+        stack = f"layers={self.geometry.layers}, atoms={self.geometry.atoms}"
+        return f"Design(drops={len(self.drops)}, users={self.drops.users}, {stack})"
 
     def __reduce__(self) -> tuple[type, tuple[Arrays]]:
         """A copy is built from the fields, so that its drops share their memory with its own."""
@@ -103,11 +110,12 @@ class Design(FixedSettings, Mapping[str, Any]):
 
     @property
     def geometry(self) -> Geometry:
-        return end_geometry(self.ends()[0])
+        return self.ends()[0].geometry()
 
     @property
     def user_geometry(self) -> Geometry | None:
-        return next(map(end_geometry, self.ends()[1:]), None)
+        end = self.ends()[-1]
+        return end.geometry() if end.is_users else None
 
     @property
     def direction(self) -> str:
@@ -115,7 +123,7 @@ class Design(FixedSettings, Mapping[str, Any]):
 
     @property
     def hardware(self) -> Hardware:
-        return end_hardware(self.ends()[0])
+        return self.ends()[0].hardware()
 
     @property
     def physics(self) -> str:
@@ -123,15 +131,15 @@ class Design(FixedSettings, Mapping[str, Any]):
 
     @property
     def subcarrier_hz(self) -> tuple[float, ...]:
-        return self.described_model().subcarrier_hz
+        return tuple(self.effective_arrays().get("subcarrier_hz", self._arrays["frequency_hz"]).flatten().tolist())
 
     @property
     def near_field(self) -> bool:
-        return self.described_model().stack.near_field
+        return bool(self.effective_arrays().get("near_field", False))
 
     @property
     def sensing(self) -> Sensing:
-        return self.described_model().sensing
+        return stored_sensing(self.effective_arrays())
 
     @property
     def shared(self) -> tuple[str, ...]:
@@ -142,6 +150,7 @@ class Design(FixedSettings, Mapping[str, Any]):
         """The least distance along y between any two layers, or the antennas and the first."""
         return min(end.clearance_m() for end in self.ends())
 
+    @checked
     def variables(self, rows: slice = slice(None)) -> Variables:
         """The stored variables in the model's units, in float64."""
         excitation = stored_excitation(self.effective_arrays(), rows)
@@ -162,6 +171,7 @@ class Design(FixedSettings, Mapping[str, Any]):
     def described_model(self, *, backend: Backend = "auto", rows: slice = slice(1)) -> LinkModule:
         """The model that the fields describe. Limits that the stored variables break are widened to fit them."""
         variables = self.variables(rows)
+        require(len(variables.power), f"rows={rows} holds none of the design's {len(self.drops)} drops")
         with torch.device("cpu"):
             model = stored_model(self.effective_arrays(), rows, backend)
         excess = max(1.0, float(model.transmitter.spent(variables.power).max()))
@@ -169,6 +179,7 @@ class Design(FixedSettings, Mapping[str, Any]):
         model.assign(variables._replace(power=variables.power / excess**0.5))
         return model
 
+    @checked
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a `.pt`, `.npz` or `.mat` design, or a `.csv` with a row for each drop, layer and atom."""
         path = Path(path).expanduser()
@@ -176,7 +187,7 @@ class Design(FixedSettings, Mapping[str, Any]):
         require(path.suffix.lower() in formats, f"{path}: the name must end in {', '.join(formats)}")
         require(overwrite or not path.exists(), f"{path} exists; choose another name, or set overwrite=true")
         if path.suffix.lower() == ".csv":
-            write_atom_table(path, self.ends(), self.hardware)
+            _write_atom_table(path, self)
         else:
             write_arrays(path, self._arrays)
 
@@ -187,15 +198,57 @@ def design_path(given: str | PathLike[str]) -> Path:
     return path / "design.pt" if path.is_dir() else path
 
 
+@checked
 def load_design(path: str | PathLike[str]) -> Design:
     """Read a `.pt`, `.npz` or `.mat` design, or a finished run's checkpoint or folder."""
     path = design_path(path)
     with about(path):
         arrays = read_arrays(path)
         if path.suffix.lower() == ".mat":
-            arrays = {
-                name: value
-                for name, value in unnested(arrays, holding=["phase_rad", "antenna_xz_m"]).items()
-                if "." not in name
-            }
+            arrays = unnested(arrays, holding=["phase_rad", "antenna_xz_m"])
+            arrays = {name: value for name, value in arrays.items() if "." not in name}
         return Design(arrays)
+
+
+def _element_rows(end: StoredEnd, hardware: Hardware, drop: int, user: int) -> Iterator[list[Any]]:
+    """For each element of an end, its row from the column `layer` on. A bare array's antennas have no phase or cell."""
+    cell = hardware.cell
+    rows = slice(drop, drop + 1)
+    offsets = [values[0, user].tolist() for values in end.offsets_m(rows)]
+    if not end.has_layers:
+        blanks = [""] * (1 + len(cell.controls)) if cell else []
+        for antenna, (x, z) in enumerate(end.field("antenna_xz_m").tolist()):
+            yield ["", antenna, x, 0.0, z, "", offsets[0][antenna], *blanks]
+        return
+    planes = end.field("gap_m").cumsum().tolist()
+    for layer, (xz, values) in enumerate(zip(end.atom_xz_m(), end.phases(rows), strict=True)):
+        phases = values[0, user].tolist()
+        states = cell.nearest_row(values[0, user].contiguous()).tolist() if cell else []
+        for atom, (x, z) in enumerate(xz.tolist()):
+            row = [layer, atom, x, planes[layer], z, phases[atom], offsets[layer][atom]]
+            if cell:
+                row += [states[atom], *(as_cell(str(column[states[atom]])) for column in cell.controls.values())]
+            yield row
+
+
+def _write_atom_table(path: Path, design: Design) -> None:
+    """A row for each drop, layer and atom. If the users have ends, the column `user` is empty for the base station."""
+    header = ["drop", "layer", "atom", "x_m", "y_m", "z_m", "phase_rad", "offset_m"]
+    hardware = design.hardware
+    base, *users_ends = design.ends()
+    owners: list[tuple[StoredEnd, int, list[Any]]] = [(base, 0, [])]
+    if users_ends:
+        header.insert(1, "user")
+        owners = [(base, 0, [""]), *((users_ends[0], user, [user]) for user in range(design.drops.users))]
+    if hardware.cell:
+        header.append("cell_row")
+        header += [as_text(f"cell_{title}" if title in header else title) for title in hardware.cell.controls]
+        if not hardware.cell_states:
+            warn("the phases lie between the cell's rows, and cell_row is only the nearest; see hardware.cell_states")
+    rows = (
+        [drop, *user_column, *row]
+        for drop in range(len(design.drops))
+        for end, user, user_column in owners
+        for row in _element_rows(end, hardware, drop, user)
+    )
+    write_table(path, header, rows)

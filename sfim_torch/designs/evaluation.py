@@ -1,30 +1,31 @@
 """A design's rates and energy flow, recomputed in float64."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
-from typing import NamedTuple, Self, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..arguments import count_of
+from ..arguments import count_of, in_double_precision
 from ..batches import slices
 from ..devices import advice_on_torch, cuda_fault
 from ..drops.drops import Drops
 from ..drops.sampling import Stream, generator
-from ..exceptions import require, require_type
+from ..exceptions import SfimError, require
 from ..kernels.backends import Backend
 from ..link.audit import power_flow
 from ..link.cost import Cost
 from ..link.module import LinkModule
+from ..link.sensing import GAIN
+from ..solvers.history import Stop
 from ..stack.impairments import Impairments
 from ..variables.view import Variables
+from .checking import checked
 from .design import Design
+from .storing import have_same_values
 
 _LEAST_DB = -300
-
-T = TypeVar("T")
 
 
 class _Unpacked(NamedTuple):
@@ -76,9 +77,53 @@ class Evaluation(_Unpacked):
     def take(self, rows: Tensor) -> Self:
         return self.of({name: values[rows] for name, values in self.figures().items()})
 
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, str):
+            raise SfimError(f"an evaluation has attributes, as in evaluation.rates: {', '.join(self.figures())}")
+        return super().__getitem__(index)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Evaluation) and have_same_values(self.figures(), other.figures())
+
+    def __ne__(self, other: object) -> bool:  # a tuple has its own, which would compare the tensors
+        return not self == other
+
+    __hash__ = tuple.__hash__
+
     def __repr__(self) -> str:
         means = f"mean_sum_rate={self.rates.sum(1).mean():.3f}, output_power_ratio={self.output_power_ratio.mean():.3g}"
         return f"Evaluation(drops={len(self.rates)}, {means})"
+
+
+class Rating:
+    """A `design` and its `evaluation`, with what the warnings, the summary and the figures make of them.
+
+    Attributes:
+        model: the one that the design describes, for its first drop.
+        figures: those of the evaluation, and the powers.
+        finite: [D], the drops that did not go non-finite.
+        misses: for each of the design's floors, the drops that miss it, which may be none.
+        below_floor: [D], the drops that miss any floor.
+    """
+
+    def __init__(self, design: Design, evaluation: Evaluation, model: LinkModule) -> None:
+        self.design = design
+        self.evaluation = evaluation
+        self.model = model
+        self.figures = evaluation.figures() | {"power_w": design["power_w"]}
+        self.finite = evaluation.rates.isfinite().all(1) & (design.get("stop_reason", 0) != Stop.NON_FINITE)
+        floors = model.as_link().floors(float(design.get("min_rate_bps_hz", 0)))
+        self.misses = {floor: floor.miss(self.figures[floor.quantity]) for floor in floors}
+        self.below_floor = torch.zeros_like(self.finite)
+        for miss in self.misses.values():
+            self.below_floor[miss.drops] = True
+
+    def store(self) -> Self:
+        """Write the rates into the design, and the targets' gains if it has a field for them."""
+        self.design["rate_bps_hz"][:] = self.evaluation.rates.nan_to_num(0, 0, 0)
+        if GAIN in self.figures and GAIN in self.design:
+            self.design[GAIN][:] = self.figures[GAIN].nan_to_num(_LEAST_DB, _LEAST_DB, _LEAST_DB)
+        return self
 
 
 def _slices(count: int, model: LinkModule, drops: Drops) -> list[slice]:
@@ -86,85 +131,72 @@ def _slices(count: int, model: LinkModule, drops: Drops) -> list[slice]:
 
 
 @torch.no_grad()
-def _measured(model: LinkModule, drops: Drops) -> dict[str, Tensor]:
-    flow = power_flow(model.as_link(), model.received(drops))
-    figures = {"rates": model(drops)} | {name: ratio.nan_to_num(0) for name, ratio in flow.items()}
-    for name in model.quantity_names():
-        figures[name] = getattr(model, name)(drops)
+def _measured(model: LinkModule, drops: Drops, *, only_rates: bool = False) -> dict[str, Tensor]:
+    figures = {"rates": model(drops)}
+    if not only_rates:
+        flow = power_flow(model.as_link(), model.received(drops))
+        figures |= {name: ratio.nan_to_num(0) for name, ratio in flow.items()}
+        figures |= {name: getattr(model, name)(drops) for name in model.quantity_names()}
     return {name: values.to("cpu", torch.float64) for name, values in figures.items()}
 
 
-def _joined(parts: Sequence[Mapping[str, Tensor]]) -> Evaluation:
-    return Evaluation.of({name: torch.cat([part[name] for part in parts]) for name in parts[0]})
+def _joined(parts: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 
-def _holding_parts(
-    model: LinkModule, drops: Drops, variables: Variables, dtype: torch.dtype, rate: Callable[[Drops], T]
-) -> list[T]:
+def figures_in(model: LinkModule, drops: Drops, variables: Variables, *, only_rates: bool) -> dict[str, Tensor]:
+    """The figures of an `Evaluation` that `model`, with all that its user changed, gives `variables`."""
     space = model.as_space()
     variables = variables.expand(len(drops))
-    parts = []
-    for rows in _slices(len(drops), model, drops):
-        with space.holding(space.split(variables.take(rows), dtype)):
-            parts.append(rate(drops[rows]))
-    return parts
+
+    def measure(dtype: torch.dtype) -> dict[str, Tensor]:
+        parts = []
+        for rows in _slices(len(drops), model, drops):
+            with space.holding(space.split(variables.take(rows), dtype)):
+                parts.append(_measured(model, drops[rows], only_rates=only_rates))
+        return _joined(parts)
+
+    return in_double_precision(measure, space.like.dtype)
 
 
-def evaluate_model(model: LinkModule, drops: Drops, variables: Variables, dtype: torch.dtype) -> Evaluation:
-    """What `model`, with all that its user changed, makes of `variables` in the precision `dtype`."""
-    return _joined(_holding_parts(model, drops, variables, dtype, partial(_measured, model)))
-
-
-@torch.no_grad()
-def model_rates(model: LinkModule, drops: Drops, variables: Variables, dtype: torch.dtype) -> Tensor:
-    """The rates of `evaluate_model`, without the cost of the rest."""
-    return torch.cat(_holding_parts(model, drops, variables, dtype, model)).to("cpu", torch.float64)
-
-
-def recomputed(design: Design, backend: Backend = "auto") -> Evaluation:
-    """`evaluate`, without its warnings."""
-    parts = []
-    for model, drops in _in_parts(design, backend):
-        parts.append(figures := _measured(model, drops))
-        if "target_gain_db" in figures:  # the model's budget is widened for a design that exceeds its own
-            figures["target_gain_db"] += 10 * math.log10(model.max_power_w / design["max_power_w"])
-    return _joined(parts)
-
-
-def _in_parts(design: Design, backend: Backend = "auto") -> Iterator[tuple[LinkModule, Drops]]:
+def _in_parts(design: Design, first: LinkModule, backend: Backend = "auto") -> Iterator[tuple[LinkModule, Drops]]:
+    """The design's model and drops, for as many at a time as suit `first`, the model of its first drop."""
     device = "cpu"
     if backend == "triton" and torch.cuda.is_available():
         device = "cuda"
         fault = cuda_fault(None)
         require(not fault, f"backend 'triton' needs the GPU, which cannot be used ({fault}). {advice_on_torch()}")
-    for rows in _slices(len(design.drops), design.model(backend=backend, rows=slice(1)), design.drops):
+    for rows in _slices(len(design.drops), first, design.drops):
         yield design.model(backend=backend, rows=rows).to(device), design.drops[rows]
+
+
+def rated(design: Design, backend: Backend = "auto") -> Rating:
+    """`design` recomputed from its fields."""
+    first = design.model(backend=backend, rows=slice(1))
+    parts = []
+    for model, drops in _in_parts(design, first, backend):
+        figures = _measured(model, drops)
+        if GAIN in figures:  # the model's budget is widened for a design that exceeds its own
+            figures[GAIN] += 10 * math.log10(model.max_power_w / design["max_power_w"])
+        parts.append(figures)
+    return Rating(design, Evaluation.of(_joined(parts)), first)
 
 
 @torch.no_grad()
 def rates_by_frequency(design: Design) -> Tensor:
     """[D, F, K] bit/s/Hz."""
     parts = []
-    for model, drops in _in_parts(design):
+    for model, drops in _in_parts(design, design.model(rows=slice(1))):
         link = model.as_link()
         parts.append(link.receiver.rates_by_frequency(link.signals(drops).arriving))
     return torch.cat(parts)
 
 
-def with_results(design: Design, evaluation: Evaluation) -> Design:
-    """`design` with the rates of `evaluation`, and with its gains if it has a field for them."""
-    results = {"rate_bps_hz": evaluation.rates.nan_to_num(0, 0, 0)}
-    if evaluation.target_gain_db is not None and "target_gain_db" in design:
-        results["target_gain_db"] = evaluation.target_gain_db.nan_to_num(_LEAST_DB, _LEAST_DB, _LEAST_DB)
-    return Design({**design, **results})
-
-
+@checked
 @torch.no_grad()
 def rates_under_errors(design: Design, errors: Impairments, *, samples: int = 200, seed: int = 0) -> Tensor:
     """[D, samples, K] rates of `design`, unchanged, under independent draws of `errors`."""
     samples = count_of("samples", samples)
-    require_type("errors", errors, Impairments)
-    require_type("design", design, Design)
     model = design.model()
     rates = []
     require(not errors.offset or "offsets" in model.blocks(), "errors.offset needs layers that move")

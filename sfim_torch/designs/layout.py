@@ -16,19 +16,11 @@ from ..files.versions import check_format_version
 from ..limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, check_limit
 from ..link.audit import USER_PREFIX
 from ..settings.schema import TRAIN_SETTINGS
-from .features import FEATURES
-from .links import stored_direction
+from .features import FEATURES, stored_direction
 
 _LAYERS = ("gap_m", "atom_xz_m", "phase_rad", "offset_m")
-_OF_AN_END = (
-    *_LAYERS,
-    "layer_atoms",
-    "antenna_xz_m",
-    "antenna_offset_m",
-    "motion",
-    "max_offset_m",
-    "insertion_loss_db",
-)
+_OF_ANY_END = ("antenna_xz_m", "antenna_offset_m", "motion", "max_offset_m")
+_OF_AN_END = (*_LAYERS, "layer_atoms", *_OF_ANY_END, "insertion_loss_db")
 _AXIS_NAMES = {"X": "antennas", "V": "streams", "J": "L", "U": "N", "E": "n"}  # for messages
 _USERS_AXES = str.maketrans({"D": "DK", "L": "J", "N": "U", "M": "R"})
 
@@ -69,7 +61,7 @@ def _for_users(field: Field) -> Field:
         version=3,
         required=False,
         needs=tuple(USER_PREFIX + name for name in (*field.needs, "antenna_xz_m")),
-        source=field.source and USER_PREFIX + field.source,
+        source=USER_PREFIX + field.source if field.source else None,
     )
 
 
@@ -94,7 +86,7 @@ def _sizes(known: Arrays) -> dict[str, int]:
     base = design_sizes(known)
     sizes = {"D": base.drops, "K": base.users, "L": base.layers, "N": base.atoms, "2": 2, "3": 3}
     sizes["M"] = max(1, numbers(known, "antenna_xz_m").size // 2)
-    sizes["R"] = max(1, known[f"{USER_PREFIX}antenna_xz_m"].size // 2) if f"{USER_PREFIX}antenna_xz_m" in known else 1
+    sizes["R"] = max(1, np.size(known.get(f"{USER_PREFIX}antenna_xz_m", ())) // 2)
     at_users = layer_sizes(known, USER_PREFIX) if f"{USER_PREFIX}gap_m" in known else [sizes["R"]]
     sizes |= {"J": len(at_users), "U": max(at_users)}
     check_limit("the number of layers", max(sizes["L"], sizes["J"]), MAX_LAYERS)
@@ -108,25 +100,27 @@ def _sizes(known: Arrays) -> dict[str, int]:
         if field.counts:
             sizes[field.axes] = known[field.name].size
     # The precoder's axes: the antennas of a sender, and the streams of all users.
-    direction = stored_direction({name: _text(FIELDS[name], known[name]) for name in {"direction"} & set(known)})
-    sizes["X"] = sizes["R" if direction == "uplink" else "M"]
+    texts = {"direction": _checked_text(FIELDS["direction"], known["direction"])} if "direction" in known else {}
+    sizes["X"] = sizes["R" if stored_direction(texts) == "uplink" else "M"]
     sizes["V"] = base.users
-    for name in {"precoder", "subcarrier_precoder"} & set(known) if is_two_ended(known) else ():
-        sizes["V"] = max(1, known[name].size // math.prod(sizes[axis] for axis in FIELDS[name].axes[:-1]))
+    for name in ("precoder", "subcarrier_precoder"):
+        if name in known and is_two_ended(known):
+            sizes["V"] = max(1, known[name].size // math.prod(sizes[axis] for axis in FIELDS[name].axes[:-1]))
     return sizes
 
 
-def _text(field: Field, value: np.ndarray) -> np.ndarray:
+def _checked_text(field: Field, value: np.ndarray) -> np.ndarray:
     """One word, which MATLAB may have split into letters, or with an axis a list of words."""
     require(value.dtype.kind in "biufU", f"{field.name} must be text")
     words = value.astype(str).flatten()
     return words if field.axes else np.array("".join(words))
 
 
-def _numbers(field: Field, known: Arrays, sizes: Mapping[str, int]) -> np.ndarray:
+def _checked_numbers(field: Field, known: Arrays, sizes: Mapping[str, int]) -> np.ndarray:
     name = field.name
     axes = field.axes
-    if name.endswith("atom_xz_m") and (counts := name.replace("atom_xz_m", "layer_atoms")) in known:
+    counts = name.replace("atom_xz_m", "layer_atoms")
+    if name.endswith("atom_xz_m") and counts in known:  # layers that differ each have their own positions
         axes = FIELDS[counts].axes + axes
     shape = tuple(sizes[axis] for axis in axes)
     value = numbers(known, name, complex_=field.kind == "complex")
@@ -181,9 +175,9 @@ def canonical(given: Arrays) -> tuple[Arrays, Drops]:
     arrays = {name: value for name, value in given.items() if value.dtype.kind in "biufcU"}
     for field in FIELDS.values():
         if field.kind == "text" and field.name in known:
-            arrays[field.name] = _text(field, known[field.name])
+            arrays[field.name] = _checked_text(field, known[field.name])
         elif field.kind != "drops" and (field.required or field.name in known):
-            arrays[field.name] = _numbers(field, known, sizes)
+            arrays[field.name] = _checked_numbers(field, known, sizes)
     drops = design_drops(effective(arrays), sizes["D"], sizes["K"], design_sizes(known).outer)
     arrays |= {name: value.numpy() for name, value in drops.tensors().items()}
     if drops.labels:

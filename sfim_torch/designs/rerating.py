@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..drops.drops import Drops
-from ..exceptions import require, require_type, warn
+from ..exceptions import require, warn
 from ..link.band import regular_band
 from ..link.cost import excitation_bytes
 from ..link.sensing import Sensing
@@ -14,12 +14,11 @@ from ..settings.schema import EvalSettings
 from ..stack.propagation import propagation_of
 from .capture import drop_fields
 from .cautions import warn_of_result
+from .checking import checked
 from .design import Design
-from .evaluation import recomputed, with_results
+from .evaluation import rated
+from .features import excitation_fields, physics_fields, target_fields
 from .layout import version_for
-from .models import physics_fields
-from .subcarriers import excitation_fields
-from .targets import target_fields
 
 
 def _physics_changes(design: Design, physics: str | None) -> dict[str, Any]:
@@ -50,7 +49,6 @@ def _band_changes(design: Design, subcarriers: int | None, bandwidth_mhz: float 
 def _drop_changes(design: Design, drops: Drops | None) -> dict[str, Any]:
     if drops is None:
         return {}
-    require_type("drops", drops, Drops)
     own = design.drops
     model = design.described_model()
     require(drops.users == own.users, f"the drops have {drops.users} users each; the design has {own.users}")
@@ -76,10 +74,9 @@ def moved(
     """`rerate`, with the old rates still in it; None if nothing would change."""
     changes = _physics_changes(design, physics) | _band_changes(design, subcarriers, bandwidth_mhz)
     changes |= _drop_changes(design, drops)
-    if near_field not in (None, design.near_field):
+    if near_field is not None and near_field != design.near_field:
         changes["near_field"] = near_field or None
     if sensing is not None and sensing != design.sensing:
-        require_type("sensing", sensing, Sensing)
         changes |= target_fields(sensing, len(design.drops))
     if not changes:
         return None
@@ -95,14 +92,13 @@ def moved_as_set(design: Design, settings: EvalSettings, drops: Drops | None = N
     sensing = None
     if given := settings.sensing.model_dump(exclude_unset=True):
         floors = () if given.get("azimuth_deg") == [] else design.sensing.floors_db
-        common = len(set(floors)) == 1  # such a floor also holds for other targets
-        kept: dict[str, Any] = {"min_gain_db": floors[0] if common else floors or None}
-        sensing = replace(design.sensing, **kept | given)
-    physics = settings.physics
-    link = settings.link
-    return moved(design, physics.model, link.subcarriers, link.bandwidth_mhz, physics.near_field, sensing, drops)
+        kept = floors[0] if len(set(floors)) == 1 else floors  # a common floor also holds for other targets
+        sensing = replace(design.sensing, **{"min_gain_db": None if kept == () else kept, **given})
+    band = (settings.link.subcarriers, settings.link.bandwidth_mhz)
+    return moved(design, settings.physics.model, *band, settings.physics.near_field, sensing, drops)
 
 
+@checked
 def rerate(
     design: Design,
     physics: str | None = None,
@@ -121,11 +117,8 @@ def rerate(
             power stays the same.
         drops: one for each of the design's own, such as the true channels of a design that was made for estimates.
     """
-    require_type("design", design, Design)
     result = moved(design, physics, subcarriers, bandwidth_mhz, near_field, sensing, drops)
     if result is None:
         return Design(design)
-    evaluation = recomputed(result)
-    result = with_results(result, evaluation)
-    warn_of_result(result, evaluation)
+    warn_of_result(rated(result).store())
     return result

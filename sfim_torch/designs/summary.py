@@ -10,30 +10,18 @@ from torch import Tensor
 
 from ..exceptions import require
 from ..files.tables import as_text, write_table
+from ..link.audit import USER_PREFIX
 from ..link.module import LinkModule
+from ..link.sensing import GAIN
 from ..physics.rates import SERVED_RATE, total_dbm
 from ..solvers.history import Stop
 from ..version import __version__
-from .cautions import NON_FINITE_ADVICE, below_floor, cautions, figures_of, missed_floors, sound_drops
-from .design import Design
-from .evaluation import Evaluation
-from .feature import DIFFERENCE, SAVING_DB, Metric
-from .features import FEATURES
+from .cautions import NON_FINITE_ADVICE, cautions
+from .evaluation import Rating
 
 MISSED_FLOOR = "missed_floor"
 STOP_NAMES = (*(stop.name.lower() for stop in Stop), MISSED_FLOOR)
-_OWN_METRICS = (
-    Metric("mean_sum_rate", "Mean sum rate (bit/s/Hz)", lambda figures: figures["rates"].sum(1)),
-    Metric("mean_min_rate", "Worst user's rate (bit/s/Hz)", lambda figures: figures["rates"].amin(1)),
-    Metric("mean_users_served", "Users served", lambda figures: (figures["rates"] > SERVED_RATE).sum(1).double()),
-    Metric(
-        "mean_power_dbm", "Mean transmit power (dBm)", lambda figures: total_dbm(figures["power_w"]), gain=SAVING_DB
-    ),
-    Metric("mean_objective", "Mean objective", gain=DIFFERENCE),
-    Metric("solve_seconds", "Solve time (s)"),
-)
-METRICS = {metric.name: metric for metric in _OWN_METRICS}
-METRICS |= {metric.name: metric for feature in FEATURES for metric in feature.metrics}
+_DESTINATIONS = ("radiated_forward", "radiated_backward", "absorbed", "returned")
 
 
 def ci95(values: Tensor) -> float | None:
@@ -44,15 +32,30 @@ def ci95(values: Tensor) -> float | None:
     return float(stdtrit(count - 1, 0.975) * float(values.double().std()) / math.sqrt(count)) if count > 1 else None
 
 
-def drop_values(design: Design, evaluation: Evaluation) -> dict[str, Any]:
+def drop_values(rating: Rating) -> dict[str, Any]:
     """Each drop's values of the summary's means, under their names there.
 
     They are [D] for a number, [D, n] for a list, and a mapping of such for a mapping.
     """
-    figures = figures_of(design, evaluation)
-    values = {name: m.of_drops(figures) for name, m in METRICS.items() if m.of_drops and m.needs in figures}
-    values["mean_user_rates"] = evaluation.rates
-    return values | {name: own for feature in FEATURES for name, own in feature.drop_values(figures).items()}
+    rates = rating.evaluation.rates
+    figures = {name: own.mean(1) if name.startswith(USER_PREFIX) else own for name, own in rating.figures.items()}
+    values: dict[str, Any] = {
+        "mean_sum_rate": rates.sum(1),
+        "mean_min_rate": rates.amin(1),
+        "mean_users_served": (rates > SERVED_RATE).sum(1).double(),
+        "mean_power_dbm": total_dbm(figures["power_w"]),
+        "user_output_power_ratio": figures.get("user_output_power_ratio"),
+        "output_power_ratio": figures["output_power_ratio"],
+        "mean_min_target_gain_db": figures[GAIN].amin(1) if GAIN in figures else None,
+        "mean_user_rates": rates,
+    }
+    for prefix in (USER_PREFIX, ""):
+        values[f"{prefix}hop_gain"] = figures.get(f"{prefix}hop_gain")
+        if f"{prefix}power_budget" in figures:
+            shares = figures[f"{prefix}power_budget"].unbind(1)
+            values[f"{prefix}power_budget"] = dict(zip(_DESTINATIONS, shares, strict=True))
+    values["mean_target_gain_db"] = figures.get(GAIN)
+    return {name: own for name, own in values.items() if own is not None}
 
 
 def _means(values: Mapping[str, Any], rows: Tensor) -> dict[str, Any]:
@@ -62,44 +65,49 @@ def _means(values: Mapping[str, Any], rows: Tensor) -> dict[str, Any]:
     }
 
 
-def stop_names(design: Design, evaluation: Evaluation) -> list[str]:
+def _stop_names(rating: Rating) -> list[str]:
     """Why each drop stopped. A file has no code for a missed floor, which follows from its rates."""
-    if "stop_reason" not in design:
+    if "stop_reason" not in rating.design:
         return []
-    stops = zip(design["stop_reason"].tolist(), below_floor(design, evaluation).tolist(), strict=True)
+    stops = zip(rating.design["stop_reason"].tolist(), rating.below_floor.tolist(), strict=True)
     solved = (Stop.ITERATION_LIMIT, Stop.CONVERGED)
     return [MISSED_FLOOR if below and code in solved else Stop(code).name.lower() for code, below in stops]
 
 
 def link_facts(model: LinkModule) -> dict[str, Any]:
     """The entries of the summary that say what link the rates are for."""
-    return {name: fact for feature in FEATURES for name, fact in feature.facts(model).items()}
+    return {
+        "direction": model.DIRECTION,
+        "streams": model.streams,
+        "model": model.stack.physics,
+        "subcarriers": model.subcarriers,
+        "bandwidth_mhz": model.as_link().band.bandwidth_mhz,
+        "near_field": bool(model.stack.near_field),
+    }
 
 
-def summarize(design: Design, evaluation: Evaluation, solve_seconds: float = 0.0) -> dict[str, Any]:
+def summarize(rating: Rating, solve_seconds: float = 0.0) -> dict[str, Any]:
     """The content of summary.json. Drops that went non-finite are listed, and left out of the means."""
-    sound = sound_drops(design, evaluation)
-    require(sound.any(), f"every drop went non-finite; {NON_FINITE_ADVICE}")
-    good = evaluation.take(sound)
-    values = drop_values(design, evaluation)
-    summary: dict[str, Any] = _means(values, sound)
-    summary |= {
+    finite = rating.finite
+    require(finite.any(), f"every drop went non-finite; {NON_FINITE_ADVICE}")
+    values = drop_values(rating)
+    summary = _means(values, finite) | {
         "version": __version__,
-        **link_facts(design.described_model()),
-        "ci95": ci95(good.rates.sum(1)),
-        "power_ci95_db": ci95(values["mean_power_dbm"][sound]),
-        "objective": str(design["objective"]) if "objective" in design else None,
-        "drops": len(sound),
+        **link_facts(rating.model),
+        "ci95": ci95(values["mean_sum_rate"][finite]),
+        "power_ci95_db": ci95(values["mean_power_dbm"][finite]),
+        "objective": rating.design.get("objective"),
+        "drops": len(finite),
         "solve_seconds": solve_seconds,
     }
-    for feature in FEATURES:
-        summary |= feature.results(good.figures())
-    summary |= {"failed_drops": (~sound).nonzero().flatten().tolist(), "warnings": cautions(design, evaluation)}
-    if stops := Counter(stop_names(design, evaluation)):
+    for end in reversed(rating.design.ends()):
+        for name in ("hop_gain", "stream_gain"):
+            gains = rating.figures[end.prefix + name][finite]
+            summary[f"{end.prefix}max_{name}"] = float(gains.max()) if gains.numel() else None
+    summary |= {"failed_drops": (~finite).nonzero().flatten().tolist(), "warnings": cautions(rating)}
+    if stops := Counter(_stop_names(rating)):
         summary["stop_reasons"] = {name: stops[name] for name in STOP_NAMES if name in stops}
-    for floor, miss in missed_floors(design, evaluation).items():
-        summary[floor.summary_key] = miss.drops
-    return summary
+    return summary | {floor.summary_key: miss.drops for floor, miss in rating.misses.items()}
 
 
 def summarize_objective(values: Tensor) -> dict[str, Any]:
@@ -124,21 +132,14 @@ def summarize_errors(nominal: Tensor, rates: Tensor, outage_rate: float) -> dict
     }
 
 
-def write_rates(path: Path, design: Design, evaluation: Evaluation) -> None:
+def write_rates(path: Path, rating: Rating) -> None:
     """A row for each drop and user."""
-    labels = design.drops.labels
-    powers = design["power_w"].tolist()
-    stops = stop_names(design, evaluation)
-    rows = (
-        (
-            drop,
-            user,
-            as_text(labels[drop][user]) if labels else "",
-            rate,
-            powers[drop][user],
-            stops[drop] if stops else "",
-        )
-        for drop, users in enumerate(evaluation.rates.tolist())
-        for user, rate in enumerate(users)
-    )
+    labels = rating.design.drops.labels
+    powers = rating.design["power_w"].tolist()
+    stops = _stop_names(rating)
+    rows = []
+    for drop, rates in enumerate(rating.evaluation.rates.tolist()):
+        for user, rate in enumerate(rates):
+            label = as_text(labels[drop][user]) if labels else ""
+            rows.append((drop, user, label, rate, powers[drop][user], stops[drop] if stops else ""))
     write_table(path, ["drop", "user", "label", "rate_bps_hz", "power_w", "stop_reason"], rows)

@@ -102,9 +102,8 @@ def _checks(results: _Results) -> Iterator[_Check]:
     for rival, low, high in (("rsim", 47, 58), ("hsim", 24, 27)):
         for users in (2, 6):
             claim = f"SFIM over {rival.upper()}, K = {users}"
-            yield _Check(
-                claim, "%", _percent(f"{low} to {high}", low, high), partial(results.percent_over, users, rival)
-            )
+            stated = _percent(f"{low} to {high}", low, high)
+            yield _Check(claim, "%", stated, partial(results.percent_over, users, rival))
     yield _Check("SFIM, K = 6 minus K = 4", rate, positive, results.users_gain)
     for layers, reach, value in ((4, 0.1, 0.5), (4, 0.5, 2.1), (6, 0.1, 1.1), (6, 0.5, 4.3)):
         claim = f"SFIM minus RSIM, L = {layers}, range {reach} wavelengths"

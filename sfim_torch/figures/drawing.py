@@ -1,26 +1,28 @@
 """The work of sfim-figures: run every point, then write each figure and its data."""
 
+import math
 import sys
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
 from omegaconf import DictConfig
 from tqdm import tqdm
 
-from ..exceptions import about, require, warn
+from ..batches import slices
+from ..designs.cautions import seeks_least_power
+from ..exceptions import SfimError, about, require, warn
 from ..files.tables import write_table
 from ..settings.composing import compose
 from ..settings.overrides import key_of
 from ..settings.schema import FigureSettings, FiguresSettings, TrainSettings
 from ..stack.propagation import PAPERS_MODEL, STACKS, propagation_of
+from ..training.assembly import Plan
 from ..training.folder import RunFolder, locked
-from ..training.run import Run, execute
+from ..training.run import Run, execute, prepare
 from .claims import Claim, fits_claims, measure_claims
 from .output import layout_of, write_curves, write_shapes
 from .sweep import Point, keys_of, points_of, swept_keys
 from .table import check_point, check_table, rows_of
-from .tuning import best, candidates_of, runs_needed, usable
 
 _QUICK_DROPS = 12
 _QUICK_ITERATIONS = 25
@@ -52,13 +54,6 @@ def _remark_on_overrides(name: str, figure: FigureSettings, overrides: Sequence[
         )
 
 
-def _without_cap(figure: FigureSettings) -> FigureSettings:
-    """A model without hops needs no panel for the energy cap."""
-    return (
-        figure.model_copy(update={"panel": None, "panels": []}) if figure.panel == "physics.conserve_energy" else figure
-    )
-
-
 def _without_x(name: str, figure: FigureSettings) -> FigureSettings:
     """Only a sweep has a setting along its x axis. In another kind, one value of x is one more override."""
     if figure.kind == "sweep" or not figure.x or len(figure.values) < 2:
@@ -75,14 +70,43 @@ def _thinned(figure: FigureSettings) -> FigureSettings:
     return figure.model_copy(update={"values": values, "tune_values": ends})
 
 
+def _usable(name: str, figure: FigureSettings, candidates: Sequence[Point]) -> list[tuple[Point, Plan]]:
+    """The `candidates` that can be run. Some may be refused, as when their layers could touch, but not all."""
+    kept = []
+    refusals = []
+    for point in candidates:
+        try:
+            plan, _ = prepare(point.settings)
+        except SfimError as error:
+            refusals.append((point, error))
+            continue
+        kept.append((point, plan))
+        if point.trial:
+            require(
+                not prepare(point.trial)[0].drops.overlaps(plan.drops),
+                f"it would choose {' and '.join(figure.tune)} on drops that it also reports; "
+                f"give figure.{name}.tune_settings another seed or drops.file",
+            )
+    if not kept:
+        raise refusals[0][1]
+    if refusals:
+        point, refusal = refusals[0]
+        values = ", ".join(f"{key}={value}" for key, value in zip(figure.tune, point.tuned, strict=True))
+        warn(f"figure {name} leaves out {len(refusals)} of a point's candidates, such as {values}: {refusal}")
+    return kept
+
+
 def _checked(name: str, figure: FigureSettings, points: Sequence[Point]) -> tuple[list[list[Point]], list[str]]:
-    """The candidates for each place in the figure, and the lines that say what they read from files."""
+    """The candidates for each place in the figure, and the lines that say what they read from files.
+
+    The candidates for one place differ only in their tuned values. Without `tune`, each point stands alone.
+    """
     check_table(name, figure)
     places = []
     reports = []
     with about(f"figure {name}"):
-        for candidates in candidates_of(figure, points):
-            planned = usable(name, figure, candidates)
+        for rows in slices(len(points), math.prod(map(len, figure.tune_values)) if figure.tune else 1):
+            planned = _usable(name, figure, points[rows])
             places.append([point for point, _ in planned])
             for _, plan in planned:
                 check_point(name, figure, plan)
@@ -99,10 +123,17 @@ def _finished(settings: TrainSettings, bar: tqdm) -> Run:
     return Run(folder.path, folder.read_summary())
 
 
+def _best(candidates: Sequence[Point], bar: tqdm) -> Point:
+    """The one whose trial, on other drops, reaches the highest mean objective."""
+    if len(candidates) == 1:
+        return candidates[0]
+    return max(candidates, key=lambda point: _finished(point.trial or point.settings, bar).summary["mean_objective"])
+
+
 def _is_papers_link(settings: TrainSettings) -> bool:
     """Whether the paper's claims are about it."""
     downlink = settings.link.direction == "downlink" and settings.stack.layers > 0 and not settings.user.has_end
-    return downlink and settings.physics.model == PAPERS_MODEL and settings.objective.name != "min_power"
+    return downlink and settings.physics.model == PAPERS_MODEL and not seeks_least_power(settings.objective.name)
 
 
 def _warnings(name: str, figure: FigureSettings, points: Sequence[Point], runs: Sequence[Run]) -> list[str]:
@@ -123,11 +154,11 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[l
     base = compose("train", overrides)
     figures = {name: _without_x(name, _thinned(f) if settings.quick else f) for name, f in settings.figure.items()}
     require(figures, "figure=[] leaves nothing to draw")
-    if not propagation_of(base.physics.model).has_hops:
-        figures = {name: _without_cap(figure) for name, figure in figures.items()}
-    points = {
-        name: points_of(name, f, overrides, _defaults(f, base, settings.quick), out) for name, f in figures.items()
-    }
+    points = {}
+    for name, figure in figures.items():
+        if figure.panel == "physics.conserve_energy" and not propagation_of(base.physics.model).has_hops:
+            figures[name] = figure.model_copy(update={"panel": None, "panels": []})  # such a model has no energy cap
+        points[name] = points_of(name, figures[name], overrides, _defaults(figure, base, settings.quick), out)
     layouts = {name: layout_of(name, figure, points[name]) for name, figure in figures.items()}
     checked = {name: _checked(name, figure, points[name]) for name, figure in figures.items()}
     own = [out / f"{name}.{kind}" for name in (*figures, "claims") for kind in ("pdf", "png", "csv")]
@@ -140,14 +171,14 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[l
         _remark_on_overrides(name, figure, overrides)
     tables = {}
     notes = []
-    total = sum(runs_needed(candidates) for places, _ in checked.values() for candidates in places)
+    counts = [len(candidates) for places, _ in checked.values() for candidates in places]
+    total = len(counts) + sum(count for count in counts if count > 1)  # a run for each place, and the trials
     with locked(out), tqdm(total=total, bar_format=_BAR, leave=False) as bar:
         for name, figure in figures.items():
             bar.set_description_str(name)
-            finished = partial(_finished, bar=bar)
             layout = layouts[name]
-            chosen = [best(candidates, finished) for candidates in checked[name][0]]
-            runs = [finished(point.settings) for point in chosen]
+            chosen = [_best(candidates, bar) for candidates in checked[name][0]]
+            runs = [_finished(point.settings, bar) for point in chosen]
             if figure.kind == "shapes":
                 write_shapes(out / name, runs[0].design, figure.drop, layout.texts, layout.size)
             else:

@@ -7,21 +7,38 @@ import torch
 from torch import Tensor
 
 from ..designs.capture import objective_values, unrated_design
-from ..designs.design import Design
-from ..designs.evaluation import Evaluation, recomputed
-from ..designs.feature import GAIN_DB, PERCENT, Metric, is_in_db
-from ..designs.summary import METRICS, STOP_NAMES, drop_values, summarize, summarize_objective
+from ..designs.evaluation import Rating, rated
+from ..designs.summary import STOP_NAMES, drop_values, summarize, summarize_objective
 from ..exceptions import require
+from ..plots.rows import Gain, Metric
 from ..solvers.job import Job
 from ..training.assembly import Plan
 
 OBJECTIVE = "mean_objective"
 CURVES = {"mean_sum_rate": "sum_rate", OBJECTIVE: "objective", "mean_power_dbm": "power_dbm"}  # in history.npz
 _NO_STOPS = {f"stop_reasons.{name}": 0 for name in STOP_NAMES}
+_GAIN_DB = Gain(("gain_db", "gain_ci95"), "Gain over {} (dB)", 1)
+_SAVING_DB = Gain(("saving_db", "saving_ci95"), "Saving over {} (dB)", -1)
+_USUAL = (
+    Metric("mean_sum_rate", "Mean sum rate (bit/s/Hz)"),
+    Metric("mean_min_rate", "Worst user's rate (bit/s/Hz)"),
+    Metric("mean_users_served", "Users served"),
+    Metric("mean_power_dbm", "Mean transmit power (dBm)", _SAVING_DB),
+    Metric(OBJECTIVE, "Mean objective", Gain(("gain", "gain_ci95"), "Gain over {}", 1)),
+    Metric("solve_seconds", "Solve time (s)", is_mean=False),
+    Metric("output_power_ratio", "Power out / power in"),
+    Metric("user_output_power_ratio", "Power out / power in, at the users"),
+    Metric("max_hop_gain", "Largest hop gain", is_mean=False),
+    Metric("mean_min_target_gain_db", "Gain toward the weakest target (dB)"),
+)
+METRICS = {metric.name: metric for metric in _USUAL}
 
 
 def metric_named(name: str) -> Metric:
-    return METRICS.get(name) or Metric(name, name, gain=GAIN_DB if is_in_db(name) else PERCENT)
+    if name in METRICS:
+        return METRICS[name]
+    metric = Metric(name, name)
+    return metric._replace(gain=_GAIN_DB) if metric.is_in_db else metric
 
 
 def _by_name(entries: Mapping[str, Any]) -> dict[str, Any]:
@@ -45,16 +62,11 @@ def numbers_in(summary: Mapping[str, Any]) -> dict[str, float]:
     return {name: value for name, value in entries.items() if type(value) in (int, float)}
 
 
-def is_mean(name: str, design: Design, evaluation: Evaluation) -> bool:
-    """Whether each drop has a value of its own."""
-    return name == OBJECTIVE or name in _by_name(drop_values(design, evaluation))
-
-
-def values_of(name: str, job: Callable[[], Job], design: Design, evaluation: Evaluation) -> Tensor:
-    """[D], for a metric that `is_mean`. `job` builds the one that made `design`."""
+def values_of(name: str, job: Callable[[], Job], rating: Rating) -> Tensor | None:
+    """[D], or None if the drops have no values of their own. `job` builds the one that made the design."""
     if name == OBJECTIVE:  # a user's own is not in the design
-        return objective_values(job(), design, evaluation)
-    return _by_name(drop_values(design, evaluation))[name]
+        return objective_values(job(), rating)
+    return _by_name(drop_values(rating)).get(name)
 
 
 def check_metric(name: str, plan: Plan) -> bool:
@@ -63,18 +75,22 @@ def check_metric(name: str, plan: Plan) -> bool:
     For the less usual ones, the answer comes from the summary of a design that is not optimized.
     """
     job = plan.job
-    metric = metric_named(name)
-    metric.check(job.model)
+    if name == "user_output_power_ratio":
+        require(job.model.user_geometry, "it needs users with several antennas or with layers")
+    elif name == "max_hop_gain":
+        stack = job.model.stack
+        require(stack.PROPAGATION.has_hops, f"it has no meaning with physics.model={stack.physics}, which has no hops")
+        require(stack.geometry.layers, "it has no meaning with stack.layers=0")
+    elif name == "mean_min_target_gain_db":
+        job.model.sensing.require_targets("it")
     if name in METRICS:
-        return bool(metric.of_drops) or name == OBJECTIVE
+        return METRICS[name].is_mean
     drops = plan.drops[:2]
-    design = unrated_design(job.model, job.start([0]), drops, {"min_rate_bps_hz": job.objective.min_rate or None})
-    evaluation = recomputed(design)
-    summary = (
-        summarize(design, evaluation) | summarize_objective(torch.zeros(len(drops), device="cpu")) | plan.input_facts()
-    )
+    floor = {"min_rate_bps_hz": job.objective.min_rate or None}
+    rating = rated(unrated_design(job.model, job.start([0]), drops, floor))
+    summary = summarize(rating) | summarize_objective(torch.zeros(len(drops), device="cpu")) | plan.input_facts()
     if plan.training:
         summary["validation_objective"] = [0.0] * plan.training.rounds
     known = numbers_in(summary)
     require(name in known, f"it should be one of the numbers in this run's summary: {', '.join(known)}")
-    return is_mean(name, design, evaluation)
+    return name in _by_name(drop_values(rating))

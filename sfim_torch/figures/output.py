@@ -1,26 +1,60 @@
-"""A figure's files: its table as CSV, and its picture."""
+"""A figure's files: its words, its table as CSV, and its picture."""
 
-from collections.abc import Callable, Sequence
-from operator import attrgetter
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import torch
+from matplotlib.mathtext import MathTextParser
 
 from ..designs.design import Design
-from ..exceptions import optional, require
+from ..exceptions import SfimError, optional, require
 from ..files.tables import write_table
 from ..plots.curves import CDF, Layout, plot_curves
-from ..plots.design import plot_layers
-from ..plots.ends import shown_end
+from ..plots.design import plot_layers, shown_end
 from ..plots.rows import Row, Texts, curves_of, distinct, legend_of
 from ..plots.style import Size, entitle, resize, save
 from ..settings.schema import FigureSettings
-from .captions import texts_of
+from ..stack.propagation import propagation_of
 from .metrics import metric_named
+from .references import references_of
 from .sweep import Point, keys_of
 
 _X_OF_KIND = {"convergence": ["iteration"], "cdf": ["rate_bps_hz"]}
+
+
+def _caption(figure: FigureSettings, points: Sequence[Point]) -> str:
+    """The solver, the model, the scenario and the number of drops, where all points have the same."""
+    every = [point.settings for point in points]
+    parts = (
+        {f"solver={s.solver.model_dump().get('_target_') or s.solver.name}" for s in every},
+        {propagation_of(s.physics.model).label for s in every},
+        {"energy capped" if s.physics.conserve_energy else "" for s in every},
+        {"" if s.scenario == "paper" or s.drops.file else f"scenario={s.scenario}" for s in every},
+        {f"{s.drops.count} drops" if (s.drops.count or 1) > 1 and figure.kind != "shapes" else "" for s in every},
+    )
+    common = [part.pop() for part in parts if len(part) == 1]
+    return ", ".join(filter(None, common))
+
+
+def _texts_of(name: str, figure: FigureSettings, points: Sequence[Point]) -> Texts:
+    """Refuses, before any work, words that do not fit the figure or cannot be drawn."""
+    further = {"curve": len(references_of(figure)), "panel": max(1, len(figure.panels)) if figure.rerate else 0}
+    for key, axis, values in (("legend", "curve", figure.curves), ("panel_titles", "panel", figure.panels)):
+        given = len(getattr(figure, key))
+        count = len(values) if keys_of(getattr(figure, axis)) else 1
+        fits = count <= given <= count + further[axis]
+        require(fits or not given, f"figure.{name}.{key} has {given} texts for {count} {axis}s")
+    labels = [None if text is None else str(text) for text in (figure.title, figure.x_label, figure.y_label)]
+    legend = list(map(str, figure.legend))
+    titles = list(map(str, figure.panel_titles))
+    for text in filter(None, (*labels, *legend, *titles)):
+        try:
+            for line in (line for line in text.splitlines() if line.count("$") > 1):
+                MathTextParser("path").parse(line)
+        except ValueError:
+            raise SfimError(f"figure.{name}: Matplotlib cannot read the formula in {text!r}") from None
+    title, x_label, y_label = labels
+    return Texts(_caption(figure, points) if title is None else title, x_label, y_label, legend, titles)
 
 
 def layout_of(name: str, figure: FigureSettings, points: Sequence[Point]) -> Layout:
@@ -37,7 +71,7 @@ def layout_of(name: str, figure: FigureSettings, points: Sequence[Point]) -> Lay
         metric=CDF if figure.kind == "cdf" else metric_named(figure.metric),
         baseline=figure.baseline,
         architecture=architectures[0] if len(architectures) == 1 else None,
-        texts=texts_of(name, figure, points),
+        texts=_texts_of(name, figure, points),
         size=Size(figure.width, figure.height, figure.font_size),
         x_limits=figure.x_limits,
         y_limits=figure.y_limits,
@@ -62,36 +96,22 @@ def write_shapes(stem: Path, design: Design, drop: int, texts: Texts, size: Size
             save(picture, own)
 
 
-def _columns(rows: Sequence[Row], layout: Layout, tuned: Sequence[str]) -> list[tuple[str, Callable[[Row], Any]]]:
-    """The title of each column, and what it takes from a row."""
-    fields = [
-        ("+".join(layout.panel) or "panel", "panel"),
-        ("+".join(layout.curve) or "curve", "curve"),
-        ("+".join(layout.x), "x"),
-        (layout.metric.name, "y"),
-        *([] if layout.metric is CDF else [("ci95", "ci95")]),
-        ("drops", "drops"),
-    ]
-    if layout.baseline is not None:
-        fields += zip(layout.metric.gain.columns, ("gain", "gain_ci95"), strict=True)
-    if any(row.missed is not None for row in rows):
-        fields.append(("drops_below_floor", "missed"))
-    fields += [("drops_creating_energy", "creating_energy"), ("rf_chains", "rf_chains")]
-    legend = dict(zip(map(repr, curves_of(rows)), legend_of(rows, layout.curve, layout.texts), strict=True))
-
-    def chosen(index: int) -> Callable[[Row], Any]:
-        return lambda row: row.tuned[index] if row.tuned else None
-
-    return [
-        *((title, attrgetter(field)) for title, field in fields),
-        *((key, chosen(index)) for index, key in enumerate(tuned)),
-        ("legend", lambda row: legend[repr(row.curve)]),
-    ]
-
-
 def write_curves(stem: Path, rows: Sequence[Row], layout: Layout, tuned: Sequence[str]) -> None:
     """`tuned` are the settings whose values were chosen for each point."""
-    titles, getters = zip(*_columns(rows, layout, tuned), strict=True)
-    write_table(stem.with_suffix(".csv"), titles, ([get(row) for get in getters] for row in rows))
+    titles = {"panel": "+".join(layout.panel) or "panel", "curve": "+".join(layout.curve) or "curve"}  # by Row's fields
+    titles |= {"x": "+".join(layout.x), "y": layout.metric.name, "ci95": "ci95", "drops": "drops"}
+    if layout.metric is CDF:
+        del titles["ci95"]
+    if layout.baseline is not None:
+        titles["gain"], titles["gain_ci95"] = layout.metric.gain.columns
+    if any(row.missed is not None for row in rows):
+        titles["missed"] = "drops_below_floor"
+    titles |= {"creating_energy": "drops_creating_energy", "rf_chains": "rf_chains"}
+    legend = dict(zip(map(repr, curves_of(rows)), legend_of(rows, layout.curve, layout.texts), strict=True))
+    lines = []
+    for row in rows:
+        chosen = row.tuned if row.tuned else [None] * len(tuned)
+        lines.append([*(getattr(row, field) for field in titles), *chosen, legend[repr(row.curve)]])
+    write_table(stem.with_suffix(".csv"), [*titles.values(), *tuned, "legend"], lines)
     with optional(f"drawing {stem}"):
         save(plot_curves(rows, layout), stem)

@@ -84,14 +84,14 @@ class Reference(NamedTuple):
     solve: Callable[[Problem, Variables, Solver], Variables]
 
 
-def _forced(problem: Problem, start: Variables, search: Solver) -> Variables:
+def _zero_forcing(problem: Problem, start: Variables, search: Solver) -> Variables:
     return zero_forcing(problem, start)
 
 
 REFERENCES = {
-    "no_metasurface_zf": Reference("No metasurface, ZF", Look("0.55", "x", ":"), _bare, _forced),
+    "no_metasurface_zf": Reference("No metasurface, ZF", Look("0.55", "x", ":"), _bare, _zero_forcing),
     "no_metasurface": Reference("No metasurface", Look("0.55", "+", "-"), _bare, digital_precoder),
-    "digital_array_zf": Reference("Digital array, ZF", Look("0.15", "x", ":"), _full, _forced),
+    "digital_array_zf": Reference("Digital array, ZF", Look("0.15", "x", ":"), _full, _zero_forcing),
     "digital_array": Reference("Digital array", Look("0.15", "+", "-"), _full, digital_precoder),
     "random_phases": Reference("Random phases", Look("0.35", "d", "--"), _rigid, random_phases),
 }

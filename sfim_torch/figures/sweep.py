@@ -12,7 +12,7 @@ from ..settings.changes import as_overrides, changed_settings
 from ..settings.composing import for_point, train_settings
 from ..settings.overrides import PATHS, file_names, key_of, opened, spelt, subfolder
 from ..settings.schema import FigureSettings, TrainSettings
-from ..training.identity import identity
+from ..training.folder import identity
 from ..training.targets import source_digest
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..designs.cautions import below_floor, drops_creating_energy, missed_floors, sound_drops
+from ..designs.cautions import drops_creating_energy
 from ..designs.design import Design
-from ..designs.evaluation import recomputed
+from ..designs.evaluation import rated
 from ..designs.rerating import moved
 from ..designs.summary import ci95
 from ..exceptions import SfimError, about, require, warn
@@ -21,7 +21,7 @@ from ..stack.propagation import check_in_model
 from ..training.assembly import Plan, assemble
 from ..training.folder import RunFolder
 from ..training.run import Run
-from .metrics import CURVES, OBJECTIVE, check_metric, is_mean, metric_named, numbers_in, values_of
+from .metrics import CURVES, OBJECTIVE, check_metric, metric_named, numbers_in, values_of
 from .references import reference_design, reference_job, reference_key, references_of
 from .sweep import Point
 
@@ -74,20 +74,17 @@ def check_point(name: str, figure: FigureSettings, plan: Plan) -> None:
 
 def _measured(figure: FigureSettings, place: Row, design: Design, job: Callable[[], Job]) -> tuple[Row, Tensor | None]:
     """The row at `place` with what else it says of `design`; and each drop's value, if it has one."""
-    evaluation = recomputed(design)
-    sound = sound_drops(design, evaluation)
+    rating = rated(design)
     row = place._replace(
-        drops=int(sound.sum()),
-        missed=int(below_floor(design, evaluation).sum()) if missed_floors(design, evaluation) else None,
-        creating_energy=drops_creating_energy(design, evaluation),
+        drops=int(rating.finite.sum()),
+        missed=int(rating.below_floor.sum()) if rating.misses else None,
+        creating_energy=drops_creating_energy(rating),
         rf_chains=design.geometry.antennas,
     )
     if figure.kind == "cdf":
-        return row, evaluation.rates.masked_fill(~sound[:, None], torch.nan)
-    metric = figure.metric if figure.kind == "sweep" else "mean_sum_rate"
-    if not is_mean(metric, design, evaluation):
-        return row, None
-    return row, values_of(metric, job, design, evaluation).masked_fill(~sound, torch.nan)
+        return row, rating.evaluation.rates.masked_fill(~rating.finite[:, None], torch.nan)
+    values = values_of(figure.metric if figure.kind == "sweep" else "mean_sum_rate", job, rating)
+    return row, None if values is None else values.masked_fill(~rating.finite, torch.nan)
 
 
 def _history(metric: str, run: Run) -> Tensor:

@@ -13,6 +13,8 @@ _ACCELERATOR_SCALE = 16
 _DENSE_WORK = 8 * 520**3  # drops × unknowns³ for each thread: about a minute of `search`, for an interruption to lose
 _ROOM_FOR_TONES = 8  # Python's work for each tone is the same for any number of drops, so it pays to take more
 _BYTES_FOR_TONES = 2**28  # the most that a solver's candidates may take of that room
+_GPU_WORKSPACE_BYTES = 2**30  # for the temporaries of one piece of the `batched` backend
+_USED_SHARE = 0.8  # of a GPU's free memory
 
 
 class _End:
@@ -104,7 +106,7 @@ class Cost:
         numbers = sum(end.candidate_numbers for end in self._ends) + 12 * self._joining_numbers
         return numbers * self._link.like.element_size()
 
-    def channel_bytes(self, channel_numbers: int) -> int:
+    def _channel_bytes(self, channel_numbers: int) -> int:
         """For one drop, in which a user has `channel_numbers` paths, or an explicit channel of that size."""
         return 100 * self._link.num_users * channel_numbers
 
@@ -117,17 +119,39 @@ class Cost:
         """The bytes for the design of `drops` drops, under the advice that would lower them."""
         streams = self._link.sender.streams
         antennas = self._link.sender.antennas
-        each = 60 * math.prod(self._link.surface_shape) + self.channel_bytes(channel_numbers)
+        each = 60 * math.prod(self._link.surface_shape) + self._channel_bytes(channel_numbers)
         each += excitation_bytes(streams, antennas, 1)
         on_further_tones = excitation_bytes(streams, antennas, self._tones - 1)
         return {"lower drops.count": drops * each, "lower drops.count or link.subcarriers": drops * on_further_tones}
 
-    def batch_advice(self, at_once: int) -> str:
-        """What lowers the memory of the candidates of `at_once` drops."""
+    def solving_needs(self, drops: int, at_once: int, rows: int, iterations: float, on_host: bool) -> dict[str, float]:
+        """Likewise for solving them `at_once` at a time, with so many `rows` for each, on the host or on a GPU."""
         sizes = "stack.nx, stack.nz, stack.layers, link.users or link.subcarriers"
         if self._link.user_stacks:
             sizes += ", or the sizes in user.*"
-        return "lower drops.batch_size" if at_once > 1 else f"lower {sizes}"
+        histories = 4 * drops * iterations * self._link.like.element_size()
+        candidates = at_once * rows * self.candidate_bytes() if on_host else 0
+        model = self._link.base.PROPAGATION.label
+        return {
+            "lower drops.count or solver.iterations": histories,
+            "lower drops.batch_size" if at_once > 1 else f"lower {sizes}": candidates,
+            f"lower stack.nx, stack.nz or stack.layers, since {model} solves a dense system": self.workspace_bytes,
+        }
+
+    def correlated_fading_needs(self) -> dict[str, float]:
+        atoms = max(len(stack.geometry.outer_xz) for stack in self._link.stacks)
+        return {"lower stack.nx and stack.nz, since correlated fading needs an N × N matrix": 64 * atoms**2}
+
+    def shared_training_needs(self, drops: int, channel_numbers: int, on_host: bool) -> dict[str, float]:
+        each = self._channel_bytes(channel_numbers) + (self.candidate_bytes() if on_host else 0)
+        return {"lower training.batch_size or training.validation_drops": drops * each}
+
+    def fitting_on_gpu(self, rows_per_drop: int) -> int | None:
+        """How many drops the link's GPU has room for now; None on other devices."""
+        free = free_bytes(self._link.like.device)
+        if free is None:
+            return None
+        return max(1, int(_USED_SHARE * (free - _GPU_WORKSPACE_BYTES)) // (rows_per_drop * self.candidate_bytes()))
 
     def default_drops(self) -> int:
         """A few minutes' work at the default size."""
@@ -143,3 +167,15 @@ class Cost:
 def excitation_bytes(streams: int, antennas: int, tones: int) -> int:
     """What one drop's excitation takes while its design is made and written."""
     return 80 * tones * streams * antennas
+
+
+def error_sample_bytes(drops: int, samples: int, users: int) -> int:
+    """What the rates under so many draws of the errors take while they are summed up and written."""
+    return 40 * drops * samples * users
+
+
+def free_bytes(device: torch.device) -> int | None:
+    """What a GPU has left, with what torch holds there for reuse; None for other devices."""
+    if device.type != "cuda":
+        return None
+    return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)

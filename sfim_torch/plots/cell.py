@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from ..designs.checking import checked
 from ..designs.design import Design
-from ..exceptions import SfimError, require_type
+from ..exceptions import SfimError
 from ..physics.cell import Cell
 from ..physics.dispersion import Dispersion, in_ghz
 from .style import COLUMN, PAGE, canvas
@@ -46,16 +47,17 @@ def _draw_band(axes: list[Axes], band: Dispersion, phase_deg: np.ndarray, colour
     axes[1].set_xlabel("Frequency (GHz)")
 
 
+@checked
 def plot_cell(cell: Cell | Design) -> Figure:
     """Amplitude and phase against the state, and against frequency if that is known, of a cell or a design's cell.
 
     The phases are in this model's sign, and are unwrapped from state to state and along frequency.
     """
-    require_type("cell", cell, Cell, Design)
-    if (own := cell.hardware.cell if isinstance(cell, Design) else cell) is None:
+    own = cell.hardware.cell if isinstance(cell, Design) else cell
+    if own is None:
         raise SfimError("this design has no unit cell")
     states = np.arange(len(own))
-    (label, names) = _state_names(own)
+    label, names = _state_names(own)
     band = own.band
     phase_deg = np.degrees(np.unwrap(own.phase_rad.numpy()))
     shades = Normalize(-0.5, len(own) - 0.5)

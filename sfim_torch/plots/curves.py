@@ -1,6 +1,7 @@
 """Curves in panels, with their 95% intervals."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,8 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ..designs.feature import Metric, is_in_db
-from .rows import Look, ReferenceCurve, Row, Texts, curves_of, distinct, label_of, legend_of, name_of
+from .rows import Look, Metric, ReferenceCurve, Row, Texts, curves_of, distinct, label_of, legend_of, name_of
 from .style import COLUMN, PAGE, SMALL_FONT_SIZE, Size, canvas, entitle, resize
 
 ARCHITECTURES = {
@@ -119,7 +119,7 @@ def _mark_x(axis: Axes, places: Sequence[Any], numeric: bool, layout: Layout) ->
 
 
 def _limit_y(axis: Axes, rows: Sequence[Row], layout: Layout) -> None:
-    if not is_in_db(layout.metric.name) and all(row.y >= 0 for row in rows):
+    if not layout.metric.is_in_db and all(row.y >= 0 for row in rows):
         top = max(row.y + (row.ci95 or 0) for row in rows) or 1
         axis.set_ylim(-0.02 * top, 1.05 * top)
     if layout.y_limits:
@@ -139,7 +139,7 @@ def _add_legend(figure: Figure, lines: Sequence[Line2D], rows: Sequence[Row], si
     for columns in range(len(entries), 0, -1):
         shown = [*entries[:own], *blanks, *entries[own:]] if columns == 2 else entries
         legend = figure.legend(handles=shown, loc="outside lower center", ncols=columns, **spacing)
-        width, height = (dots / figure.dpi for dots in legend.get_window_extent().size)
+        width, height = np.array(legend.get_window_extent().size) / figure.dpi
         if columns == 1 or width < 0.98 * figure.get_figwidth():
             figure.set_figheight(size.height or figure.get_figheight() + height)
             return
@@ -161,7 +161,7 @@ def plot_curves(rows: Sequence[Row], layout: Layout) -> Figure:
     titles = [*texts.panel_titles, *(name_of(layout.panel, value) for value in panels[len(texts.panel_titles) :])]
     columns = len(panels) if len(panels) <= 3 else 2
     tiers = 1 if layout.baseline is None else 2
-    lines = -(-len(panels) // columns)
+    lines = math.ceil(len(panels) / columns)
     height = (0.45 if texts.title else 0.3) + (2.5 if any(row.is_reference for row in rows) else 1.95) * lines * tiers
     with canvas(PAGE if columns == 3 else COLUMN, height) as figure:
         entitle(figure, texts.title)

@@ -1,7 +1,8 @@
-"""Pictures of one drop of a design. Users and layers are counted from 1, as in the paper."""
+"""Maps and curves of a design. Users and layers are counted from 1, as in the paper."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,22 +12,59 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from ..designs.checking import checked
 from ..designs.design import Design
+from ..designs.evaluation import rates_by_frequency
 from ..exceptions import require
-from ..geometry import find_grid
-from ..physics.rates import power_of
+from ..geometry import Geometry, find_grid
+from ..physics.rates import SERVED_RATE, power_of
 from ..stack.impairments import Impairments
-from .ends import ShownEnd, shown_end
-from .style import COLUMN, PAGE, PHASE_COLOURS, canvas, mark_turn, row_of
+from .curves import CURVES
+from .style import COLUMN, PAGE, PHASE_COLOURS, canvas, mark_turn
 
 _PANELS_A_ROW = 4
+_MAX_MARKERS = 32
 _QUANTITIES = {"offsets": "Offset (λ)", "phases": "Phase (rad)"}
 _ERRORS = {"phase_deg": "phases {:g}°", "offset": "offsets {:g}λ", "channel_nmse": "channel NMSE {:g}"}
 
 
+class ShownEnd(NamedTuple):
+    """One end of one drop. `offsets` in wavelengths and `phases`, which a bare array lacks, are listed by surface."""
+
+    geometry: Geometry
+    offsets: list[Tensor]
+    phases: list[Tensor]
+
+    def title(self, surface: int) -> str:
+        return f"Layer {surface + 1}" if self.phases else "Antennas"
+
+
+def _require_index(name: str, index: int, count: int) -> None:
+    is_whole = np.ndim(index) == 0 and np.asarray(index).dtype.kind in "biu"
+    require(is_whole and 0 <= index < count, f"{name} must be from 0 to {count - 1}, not {index!r:.60}")
+
+
+def row_of(design: Design, drop: int, user: int | None = None) -> slice:
+    """The row of `drop`. Refuses a drop, or a `user`'s end, that the design does not have."""
+    _require_index("drop", drop, len(design.drops))
+    if user is not None:
+        require(design.user_geometry, "this design's users have one antenna and no layers, so there is nothing to draw")
+        _require_index("user", user, design.drops.users)
+    return slice(drop, drop + 1)
+
+
+def shown_end(design: Design, drop: int, user: int | None = None) -> ShownEnd:
+    """The base station's end, or that of a `user`, counted from 0."""
+    rows = row_of(design, drop, user)
+    end = design.ends()[0 if user is None else 1]
+    offsets = [values[0, user or 0] / end.wavelength_m for values in end.offsets_m(rows)]
+    phases = [values[0, user or 0] for values in end.phases(rows)] if end.has_layers else []
+    return ShownEnd(end.geometry(), offsets, phases)
+
+
 def _heat_map(axis: Axes, end: ShownEnd, layer: int, quantity: str) -> ScalarMappable:
     geometry = end.geometry
-    xz = end.geometry.surface_xz[layer]
+    xz = geometry.surface_xz[layer]
     if quantity == "offsets":
         reach = geometry.max_offset or 1.0
         values = end.offsets[layer]
@@ -39,7 +77,8 @@ def _heat_map(axis: Axes, end: ShownEnd, layer: int, quantity: str) -> ScalarMap
     x, z = (xz - torch.cat(geometry.surface_xz).amin(0)).numpy().T
     image: ScalarMappable
     if grid := find_grid(xz):
-        dx, dz = (spacing / 2 or 0.25 for spacing in (grid.dx, grid.dz))
+        dx = grid.dx / 2 if grid.dx else 0.25
+        dz = grid.dz / 2 if grid.dz else 0.25
         extent = (x[0] - dx, x[-1] + dx, z[0] - dz, z[-1] + dz)
         cells = values.reshape(grid.nz, grid.nx).numpy()
         image = axis.imshow(cells, colours, origin="lower", extent=extent, interpolation="nearest")
@@ -57,6 +96,7 @@ def _colour_bar(figure: Figure, image: ScalarMappable, axes: Sequence[Axes], qua
         mark_turn(bar)
 
 
+@checked
 def plot_layers(
     design: Design, drop: int = 0, quantities: Sequence[str] = ("offsets", "phases"), *, user: int | None = None
 ) -> Figure:
@@ -65,11 +105,12 @@ def plot_layers(
     A bare array has only offsets.
     """
     end = shown_end(design, drop, user)
-    require(quantities and set(quantities) <= set(_QUANTITIES), f"quantities takes {' and '.join(_QUANTITIES)}")
+    known = isinstance(quantities, Collection) and set(map(str, quantities)) <= set(_QUANTITIES)
+    require(known and len(quantities), f"quantities takes {' and '.join(_QUANTITIES)}")
     layers = len(end.offsets)
     quantities = quantities if end.phases else ["offsets"]
     columns = min(layers, _PANELS_A_ROW)
-    rows = -(-layers // columns)
+    rows = math.ceil(layers / columns)
     with canvas(PAGE * (columns + 0.9) / (_PANELS_A_ROW + 0.9), 1.8 * rows * len(quantities)) as figure:
         panels = figure.subplots(rows * len(quantities), columns, sharex=True, sharey=True, squeeze=False)
         for axes, name in zip(panels.reshape(len(quantities), -1), quantities, strict=True):
@@ -94,6 +135,7 @@ def plot_one_layer(end: ShownEnd, layer: int, quantity: str) -> Figure:
     return figure
 
 
+@checked
 @torch.no_grad()
 def plot_gains(design: Design, drop: int = 0) -> Figure:
     """The power that each receiving antenna gets of each stream, over the noise; on several frequencies, the mean."""
@@ -140,4 +182,38 @@ def plot_robustness(nominal: Tensor, samples: Tensor, errors: Impairments) -> Fi
         axis.set(xlabel="Sum rate (bit/s/Hz)", ylabel="Empirical CDF", ylim=(-0.02, 1.02), title=title)
         axis.grid()
         figure.legend(loc="outside lower center", ncols=2)
+    return figure
+
+
+@checked
+@torch.no_grad()
+def plot_band(design: Design, drop: int = 0) -> Figure:
+    """Rate against frequency: the sum rate over all drops, and below it each served user's rate in `drop`."""
+    row_of(design, drop)
+    require(len(design.subcarrier_hz) > 1, "this design has no subcarriers; rerate(design, subcarriers=...) adds them")
+    order = np.argsort(design.subcarrier_hz)
+    ghz = np.array(design.subcarrier_hz)[order] / 1e9
+    rates = rates_by_frequency(design).numpy()[:, order]
+    sums = rates.sum(2)
+    few = len(ghz) <= _MAX_MARKERS
+    best = rates[drop].mean(0).argsort()[::-1][: len(CURVES)].tolist()
+    with canvas(COLUMN, 3.9) as figure:
+        top, bottom = figure.subplots(2, sharex=True)
+        top.plot(ghz, np.nanmean(sums, 0), "k", marker="o" if few else "", label="Mean")
+        if len(sums) > 1:
+            low, high = np.nanquantile(sums, [0.1, 0.9], 0)
+            top.fill_between(ghz, low, high, color="0.85", lw=0, label="10th to 90th percentile")
+            top.legend(loc="lower center", ncols=2)
+        top.set(title=f"All {len(sums)} drops" if len(sums) > 1 else "All users", ylabel="Sum rate (bit/s/Hz)")
+        served = sorted(user for user in best if rates[drop, :, user].max() > SERVED_RATE)
+        for user, (colour, marker, dashes) in zip(served, CURVES, strict=False):
+            style: Any = {"color": colour, "ls": dashes, "marker": marker if few else ""}
+            bottom.plot(ghz, rates[drop, :, user], label=f"User {user + 1}", **style)
+        bottom.set(title=f"The users who are served in drop {drop}", xlabel="Frequency (GHz)", ylabel="Rate (bit/s/Hz)")
+        for axis in (top, bottom):
+            axis.set_ylim(0, 1.05 * axis.get_ylim()[1])
+            axis.ticklabel_format(useOffset=False)
+            axis.grid()
+        if served:
+            figure.legend(*bottom.get_legend_handles_labels(), loc="outside lower center", ncols=4, columnspacing=0.8)
     return figure

@@ -31,6 +31,33 @@ _NAMES = {
 }
 
 
+class Gain(NamedTuple):
+    """How a figure compares a curve with its baseline.
+
+    Attributes:
+        columns: of the gain and of its interval, in the CSV.
+        label: for the axis, with a place for the baseline's name.
+        sign: the gain is this times the difference of the means; with None it is their ratio, as a gain in percent.
+    """
+
+    columns: tuple[str, str]
+    label: str
+    sign: int | None
+
+
+class Metric(NamedTuple):
+    """A number of the summary, and how a figure shows it. It `is_mean` if each drop has a value of its own."""
+
+    name: str
+    label: str
+    gain: Gain = Gain(("gain_percent", "gain_ci95"), "Gain over {} (%)", None)
+    is_mean: bool = True
+
+    @property
+    def is_in_db(self) -> bool:
+        return self.name.partition(".")[0].endswith(("_db", "_dbm"))
+
+
 class Look(NamedTuple):
     """Markers and dashes tell curves apart without colour."""
 
@@ -109,8 +136,9 @@ def name_of(keys: Sequence[str], value: Any) -> str:
     key = "+".join(keys)
     if isinstance(value, Rerated):
         made = name_of(keys, value.panel)
-        made = f"Made in {made.lower()}" if key == "physics.model" else made or "The same designs"
-        return f"{made},\nrated in {propagation_of(value.model).label}"
+        if key == "physics.model":
+            made = f"Made in {made.lower()}"
+        return f"{made or 'The same designs'},\nrated in {propagation_of(value.model).label}"
     if key in _NAMES:
         return _NAMES[key](value)
     return f"{key} = {value}" if key else ""

@@ -1,7 +1,7 @@
 """A design drawn as the device that it is."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,16 +10,16 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from ..designs.checking import checked
 from ..designs.design import Design
 from ..geometry import find_grid
 from ..physics.rates import SERVED_RATE
 from ..stack.propagation import propagation_of
-from .ends import ShownEnd, shown_end
+from .design import ShownEnd, shown_end
 from .style import PAGE, PHASE_COLOURS, canvas, entitle, mark_turn
 
-_VIEW = np.array(
-    [[-0.55, -0.3], [1, 0], [0, 1]]
-)  # (x, y, z) onto the page: y to the right, z up, and x toward the viewer
+# From (x, y, z) onto the page: y to the right, z up, and x toward the viewer.
+_VIEW = np.array([[-0.55, -0.3], [1, 0], [0, 1]])
 _CORNERS = np.array([[-1, 0, -1], [1, 0, -1], [1, 0, 1], [-1, 0, 1]]) / 2
 _MAX_USERS = 8
 _MAX_ENDS = 3
@@ -61,8 +61,9 @@ def _draw_layers(axis: Axes, end: ShownEnd, place: _Place) -> None:
     tiles = []
     for layer, xz in enumerate(geometry.layer_xz):
         grid = find_grid(xz)
-        tile = _CORNERS * [(grid and grid.dx) or side, 0, (grid and grid.dz) or side]
-        planes.append(rest := geometry.atom_points((layer + 0.8) * pitch, layer).numpy())
+        tile = _CORNERS * ([grid.dx or side, 0, grid.dz or side] if grid else [side, 0, side])
+        rest = geometry.atom_points((layer + 0.8) * pitch, layer).numpy()
+        planes.append(rest)
         tiles.append(np.broadcast_to(tile, (len(rest), *tile.shape)))
         low = rest.min(0) + tile[0]
         high = rest.max(0) + tile[2]
@@ -71,8 +72,7 @@ def _draw_layers(axis: Axes, end: ShownEnd, place: _Place) -> None:
         if geometry.layers <= _MAX_LABELLED_LAYERS:
             name = end.title(layer) if place.roomy else str(layer + 1)
             _label(axis, name, outline[:, 0].mean(), outline[:, 1].min())
-    flat = np.concatenate(planes)
-    centres = _moved(axis, flat, np.concatenate(end.offsets), place)
+    centres = _moved(axis, np.concatenate(planes), np.concatenate(end.offsets), place)
     order = (place.facing * centres[:, 1]).argsort(kind="stable")  # the viewer stands at the right
     corners = _on_page(centres[:, None] + 0.9 * np.concatenate(tiles), place)
     atoms = PolyCollection(corners[order], cmap=PHASE_COLOURS, ec="0.15")
@@ -84,9 +84,8 @@ def _draw_layers(axis: Axes, end: ShownEnd, place: _Place) -> None:
 def _moved(axis: Axes, flat: np.ndarray, offsets: np.ndarray, place: _Place) -> np.ndarray:
     """The points `flat` at their `offsets`, each with a line from its rest position."""
     moved = flat + offsets[:, None] * [0, 1, 0]
-    axis.add_collection(
-        LineCollection(list(_on_page(np.stack([flat, moved], 1), place)), colors="0.45", lw=0.4, zorder=0.5)
-    )
+    lines = _on_page(np.stack([flat, moved], 1), place)
+    axis.add_collection(LineCollection(list(lines), colors="0.45", lw=0.4, zorder=0.5))
     return moved
 
 
@@ -136,9 +135,8 @@ def _draw_users(axis: Axes, design: Design, drop: int, most: int, roomy: bool) -
         if has_ends:
             extent = _extent(ends[index])
             _draw_end(axis, ends[index], _Place(np.array([x + extent.ahead, y]) - extent.centre, -1, roomy))
-            text_x = (
-                x + extent.ahead + min(extent.behind, 0.5 + 0.3 * np.ptp(ends[index].geometry.antenna_xz[:, 0].numpy()))
-            )
+            array_width = np.ptp(ends[index].geometry.antenna_xz[:, 0].numpy())
+            text_x = x + extent.ahead + min(extent.behind, 0.5 + 0.3 * array_width)
         else:
             axis.plot(x, y, "o", color=colour, mfc=colour if served else "w", ms=4)
         axis.update_datalim([(text_x, y)])
@@ -149,6 +147,7 @@ def _draw_users(axis: Axes, design: Design, drop: int, most: int, roomy: bool) -
             axis.annotate("", (x, y), start, arrowprops={"arrowstyle": head, "color": "0.3", "lw": 0.8, "shrinkB": 4})
 
 
+@checked
 def plot_stack(design: Design, drop: int = 0) -> Figure:
     """The antennas and the atoms of `drop`, each atom at its offset and coloured by its phase; and the users."""
     base = shown_end(design, drop)
@@ -170,7 +169,6 @@ def plot_stack(design: Design, drop: int = 0) -> Figure:
         axis.set_axis_off()
         if layers:
             colours = ScalarMappable(Normalize(0, math.tau), PHASE_COLOURS)
-            mark_turn(
-                figure.colorbar(colours, ax=axis, location="left", label="Phase (rad)", shrink=0.6, aspect=14, pad=0.03)
-            )
+            placing: Any = {"location": "left", "shrink": 0.6, "aspect": 14, "pad": 0.03}
+            mark_turn(figure.colorbar(colours, ax=axis, label="Phase (rad)", **placing))
     return figure

@@ -15,8 +15,6 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from ..designs.design import Design
-from ..exceptions import require, require_type
 from ..files.atomic import atomic_file
 
 COLUMN = 3.5  # inches
@@ -82,12 +80,6 @@ def resize(figure: Figure, size: Size) -> None:
             text.set_fontsize(float(points) * size.font_scale)
         for axis in figure.axes:  # also for the ticks that are made when it is drawn
             axis.tick_params(labelsize=SMALL_FONT_SIZE * size.font_scale)
-
-
-def row_of(design: Design, drop: int) -> slice:
-    require_type("design", design, Design)
-    require(0 <= drop < len(design.drops), f"drop must be from 0 to {len(design.drops) - 1}, not {drop}")
-    return slice(drop, drop + 1)
 
 
 def entitle(figure: Figure, title: str | None) -> None:

@@ -1,10 +1,14 @@
 """From settings to the objects that they describe."""
 
+import copy
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
+from ..designs.cautions import seeks_least_power
 from ..designs.design import load_design
 from ..drops.drops import Drops
 from ..drops.loading import Reading, read_drops
@@ -15,8 +19,9 @@ from ..geometry import Geometry
 from ..kernels.backends import check_backend
 from ..link.cost import Cost
 from ..link.module import LinkModule
+from ..machine import require_memory
 from ..objectives import NAMED_OBJECTIVES, Objective, WeightedSumRate, as_objective
-from ..optimizing import warm_variables
+from ..optimizing import rows_per_drop, warm_variables
 from ..settings.changes import changed_settings
 from ..settings.choices import FadingSettings, ObjectiveSettings, SolverSettings
 from ..settings.schema import DropSource, LinkSettings, TrainSettings
@@ -26,12 +31,10 @@ from ..solvers.paper import Paper
 from ..solvers.problem import Solver
 from ..solvers.search.solver import Search
 from ..solvers.shared import SharedTraining
-from ..solvers.sizing import rows_per_drop
 from ..stack.impairments import Impairments
 from ..variables.space import LINK_BLOCKS
 from .building import base_geometry, build_model, user_geometry
-from .memory import check_memory
-from .targets import load_target
+from .targets import find_target, load_target
 
 _DEFAULT_USERS = LinkSettings().users
 _SOLVERS: dict[str, Callable[..., Solver]] = {"search": Search, "adam": Adam, "paper": Paper}
@@ -52,10 +55,6 @@ class Plan:
     batch_size: int
     training: SharedTraining | None
 
-    def job_for_drops(self) -> Job:
-        """With the shared blocks that have been trained so far."""
-        return self.training.trained_job() if self.training else self.job
-
     def reports(self) -> list[str]:
         """The lines that say what was read from files."""
         cell = self.job.model.stack.hardware.cell
@@ -70,8 +69,7 @@ class Plan:
         settings = self.settings.model_copy(deep=True)
         settings.link.users = self.drops.users
         settings.link.antennas = self.job.model.stack.geometry.antennas
-        if of_users := self.job.model.user_geometry:
-            settings.user.antennas = of_users.antennas
+        settings.user.antennas = self.job.model.as_link().user_antennas
         settings.drops.count = len(self.drops)
         settings.drops.batch_size = self.batch_size
         return settings
@@ -84,12 +82,26 @@ def build_solver(settings: SolverSettings) -> Solver:
     return _SOLVERS[settings.name](**arguments)
 
 
+def _own_objective(arguments: dict[str, Any], min_rate: float) -> Objective:
+    """The user's objective, with the floor `min_rate` unless that is 0. It is never rebuilt, and so keeps its state."""
+    target = find_target("objective", arguments.get("_target_"))
+    if min_rate and inspect.isclass(target) and issubclass(target, Objective):
+        for parameter in inspect.signature(target).parameters.values():
+            if parameter.name == "min_rate" or parameter.kind is parameter.VAR_KEYWORD:
+                arguments["min_rate"] = min_rate
+    objective = as_objective(load_target("objective", arguments))
+    has_taken_floor = "min_rate" in arguments and objective.min_rate
+    if min_rate and not has_taken_floor:
+        objective = copy.copy(objective)  # it may be the user's own instance, which other runs share
+        object.__setattr__(objective, "min_rate", min_rate)  # it is frozen
+    return objective
+
+
 def build_objective(settings: ObjectiveSettings, users: int) -> Objective:
     arguments = dict(settings.model_extra or {})
     if arguments.get("_target_") or settings.name == "custom":
         arguments |= settings.model_dump(include={"weights"}, exclude_none=True)
-        objective = as_objective(load_target("objective", arguments))
-        return replace(objective, min_rate=settings.min_rate) if settings.min_rate else objective
+        return _own_objective(arguments, settings.min_rate)
     arguments.pop("_target_", None)
     require(not arguments, f"unknown setting objective.{next(iter(arguments), '')}")
     if settings.name == "weighted":
@@ -99,23 +111,24 @@ def build_objective(settings: ObjectiveSettings, users: int) -> Objective:
     return NAMED_OBJECTIVES[settings.name](min_rate=settings.min_rate)
 
 
-def build_fading(settings: FadingSettings, model: LinkModule) -> Fading:
+def sampler(settings: FadingSettings, model: LinkModule, seed: int) -> Callable[[Stream, Any], Drops]:
+    """A function that draws the drops of `model` that have the given indices in a stream of random numbers."""
     law = _FADINGS[settings.name](**settings.model_dump(exclude={"name"}))
     model.stack.remark_on_fading(law)
-    return law
+    return functools.partial(sampled, law, model.stack.geometry, model.user_geometry, model.users, seed)
 
 
 def _read(file: str, source: DropSource, geometry: Geometry, of_users: Geometry | None, users: int, seed: int) -> Drops:
-    reading, placement = (kind(**source.model_dump(include=set(vars(kind())))) for kind in (Reading, Placement))
-    return read_drops(file, geometry, of_users, users, reading, placement, seed)  # type: ignore[arg-type]
+    reading = Reading(**source.model_dump(include=set(vars(Reading()))))
+    placement = Placement(**source.model_dump(include=set(vars(Placement()))))
+    return read_drops(file, geometry, of_users, users, reading, placement, seed)
 
 
-def require_file(source: DropSource, *files: str | None) -> None:
+def require_file(source: DropSource, training_file: str | None = None) -> None:
     """Refuse settings for reading a file where none is read."""
-    for name, default in (vars(Reading()) | vars(Placement())).items():
-        require(
-            source.file or any(files) or getattr(source, name) == default, f"drops.{name} applies only to a drops.file"
-        )
+    if not (source.file or training_file):
+        for name, default in (vars(Reading()) | vars(Placement())).items():
+            require(getattr(source, name) == default, f"drops.{name} applies only to a drops.file")
 
 
 def file_drops(
@@ -129,16 +142,12 @@ def file_drops(
     return drops[: source.count]
 
 
-def _remark_on_floor(settings: TrainSettings) -> None:
-    """A scenario's floor stays when its objective is replaced."""
-    objective = settings.objective
-    of_rates = objective.name not in ("min_power", "custom") and not objective.model_dump().get("_target_")
-    if objective.min_rate and of_rates and "objective.min_rate" not in changed_settings(settings):
-        warn(f"scenario={settings.scenario} sets objective.min_rate={objective.min_rate:g}; 0 removes that floor")
-
-
 def _job(settings: TrainSettings, users: int) -> Job:
-    _remark_on_floor(settings)
+    objective = settings.objective
+    is_own = objective.name == "custom" or objective.model_dump().get("_target_")
+    has_scenarios_floor = objective.min_rate and "objective.min_rate" not in changed_settings(settings)
+    if has_scenarios_floor and not (is_own or seeks_least_power(objective.name)):  # it outlived its objective
+        warn(f"scenario={settings.scenario} sets objective.min_rate={objective.min_rate:g}; 0 removes that floor")
     return Job(
         build_model(settings, users),
         build_solver(settings.solver),
@@ -151,12 +160,12 @@ def _job(settings: TrainSettings, users: int) -> Job:
 
 def _shared_training(settings: TrainSettings, job: Job, drops: Drops) -> SharedTraining | None:
     training = settings.training
-    geometry = job.model.stack.geometry
     if not job.shared:
         require(training.file is None, "training.file trains shared blocks; name them with shared=[...]")
         return None
     sizes = training.model_dump(include={"rounds", "steps", "batch_size"})
     if training.file:
+        geometry = job.model.stack.geometry
         pool = _read(training.file, settings.drops, geometry, job.model.user_geometry, drops.users, settings.seed)
         with about(f"training.file={training.file}"):
             job.check(pool)
@@ -166,11 +175,25 @@ def _shared_training(settings: TrainSettings, job: Job, drops: Drops) -> SharedT
             f"the shared blocks train on drops sampled from scenario={settings.scenario}; "
             f"if {settings.drops.file} follows another law, give training.file"
         )
-    law = build_fading(settings.fading, job.model)
-    draw = functools.partial(sampled, law, geometry, job.model.user_geometry, drops.users, settings.seed)
+    draw = sampler(settings.fading, job.model, settings.seed)
     validation = draw(Stream.VALIDATION_DROPS, range(training.validation_drops))
     job.check(validation)
     return SharedTraining(job, functools.partial(draw, Stream.TRAINING_DROPS), validation, **sizes)
+
+
+def _check_memory(settings: TrainSettings, job: Job, cost: Cost, count: int, at_once: int, on_host: bool) -> None:
+    """Refuse a run of `count` drops, `at_once` at a time, that cannot fit in the host's memory."""
+    is_correlated = settings.fading.name == "rayleigh" and not settings.drops.file
+    channel_numbers = cost.explicit_numbers() if is_correlated else getattr(settings.fading, "paths", 0)
+    iterations = getattr(job.solver, "iterations", None) or 1000 * getattr(job.solver, "effort", 1) ** 0.6
+    needs = cost.design_needs(count, channel_numbers)
+    needs |= cost.solving_needs(count, at_once, rows_per_drop(job), iterations, on_host)
+    if is_correlated:
+        needs |= cost.correlated_fading_needs()
+    if job.shared:
+        drops = max(settings.training.batch_size, settings.training.validation_drops)
+        needs |= cost.shared_training_needs(drops, channel_numbers, on_host)
+    require_memory(needs)
 
 
 def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -> Plan:
@@ -188,17 +211,13 @@ def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -
         users = drops.users
     job = _job(settings, users)
     link = job.model.as_link()
-    paths = drops.paths if drops is not None else getattr(settings.fading, "paths", 0)
-    cost = Cost(link, paths)
-    count = len(drops) if drops is not None else settings.drops.count or cost.default_drops()
-    rows = rows_per_drop(job.solver, job.model)
-    batch_size = min(settings.drops.batch_size or cost.solved_at_once(device, rows), math.ceil(count / processes))
-    check_memory(settings, job, count, batch_size * processes, paths, device)
+    cost = Cost(link, getattr(settings.fading, "paths", 0) if drops is None else drops.paths)
+    count = (settings.drops.count or cost.default_drops()) if drops is None else len(drops)
+    wanted = settings.drops.batch_size or cost.solved_at_once(device, rows_per_drop(job))
+    batch_size = min(wanted, math.ceil(count / processes))
+    _check_memory(settings, job, cost, count, batch_size * processes, on_host=device == "cpu")
     if drops is None:
-        law = build_fading(settings.fading, job.model)
-        drops = sampled(
-            law, link.base.geometry, job.model.user_geometry, users, settings.seed, Stream.DROPS, range(count)
-        )
+        drops = sampler(settings.fading, job.model, settings.seed)(Stream.DROPS, range(count))
     job.check(drops)
     link.remark_on(drops)
     if settings.warm_start:
@@ -206,8 +225,6 @@ def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -
         with about(settings.warm_start):
             job = replace(job, warm=warm_variables(design, job.model, count))
     training = _shared_training(settings, job, drops)
-    require(
-        training is None or training.batch_size >= processes,
-        f"training.batch_size must be at least the {processes} processes",
-    )
+    if training:
+        require(training.batch_size >= processes, f"training.batch_size must be at least the {processes} processes")
     return Plan(settings, job, drops, batch_size, training)

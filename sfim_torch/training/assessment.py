@@ -6,26 +6,28 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..designs.cautions import on_stored_rates, rate_difference, sound_drops
+from ..designs.cautions import on_stored_rates, rate_difference
 from ..designs.design import Design, load_design
-from ..designs.evaluation import rates_under_errors, recomputed, with_results
+from ..designs.evaluation import rated, rates_under_errors
 from ..designs.rerating import moved_as_set
 from ..designs.summary import link_facts, summarize, summarize_errors, write_rates
 from ..drops.drops import Drops
-from ..drops.sampling import Stream, sampled
+from ..drops.sampling import Stream
 from ..exceptions import optional, require, warn
 from ..files.arrays import write_arrays
 from ..files.atomic import write_json
-from ..link.cost import Cost
+from ..link.cost import Cost, error_sample_bytes
 from ..machine import require_memory
 from ..optimizing import require_shared, solve_with_shared
-from ..plots.saving import PICTURE_FILES, save_plots
 from ..settings.schema import EvalSettings
 from ..stack.impairments import Impairments
-from .assembly import build_fading, build_objective, build_solver, file_drops, require_file
+from .assembly import build_objective, build_solver, file_drops, require_file, sampler
 from .folder import RunFolder, locked
 
-_OUTPUTS = ("summary.json", "rates.csv", "robustness.npz", *PICTURE_FILES)
+_OF_A_DROP = ("stack", "layers", "gains", "pattern", "user_layers", "user_pattern")
+_PICTURES = (*_OF_A_DROP, "band", "field", "cell", "robustness")
+_PICTURE_FILES = [f"{name}.{kind}" for name in _PICTURES for kind in ("pdf", "png")]
+_OUTPUTS = ("summary.json", "rates.csv", "robustness.npz", *_PICTURE_FILES)
 
 
 def _given_drops(design: Design, settings: EvalSettings) -> Drops | None:
@@ -39,7 +41,6 @@ def _given_drops(design: Design, settings: EvalSettings) -> Drops | None:
 
 def _on_new_drops(design: Design, settings: EvalSettings, drops: Drops | None) -> Design:
     """The shared blocks on `drops` or on sampled ones, with the others optimized for the link in `settings`."""
-    geometry = design.geometry
     users = design.drops.users
     count = settings.drops.count
     require_shared(design)
@@ -49,13 +50,11 @@ def _on_new_drops(design: Design, settings: EvalSettings, drops: Drops | None) -
         model = design.described_model()
         cost = Cost(model.as_link())
         require_memory(cost.design_needs(count, getattr(settings.fading, "paths", 0) or cost.explicit_numbers()))
-        law = build_fading(settings.fading, model)
-        drops = sampled(law, geometry, design.user_geometry, users, settings.seed, Stream.DROPS, range(count))
+        drops = sampler(settings.fading, model, settings.seed)(Stream.DROPS, range(count))
         warn(f"the drops are sampled from scenario={settings.scenario} with seed={settings.seed}; it sets nothing else")
     require(drops.users == users, f"{settings.drops.file} has {drops.users} users in a drop; the design has {users}")
     objective = build_objective(settings.objective, users) if settings.objective else None
-    result, _ = solve_with_shared(design, drops, build_solver(settings.solver), objective, settings.seed)
-    return result
+    return solve_with_shared(design, drops, build_solver(settings.solver), objective, settings.seed).design
 
 
 def _check_folder(out: Path, settings: EvalSettings) -> None:
@@ -81,47 +80,51 @@ def assess(settings: EvalSettings, for_solving: Sequence[str] = ()) -> tuple[dic
     solves = bool(settings.drops.count) if drops is None else settings.reoptimize and bool(design.shared)
     if for_solving and not solves:
         warn(f"{', '.join(for_solving)} has no effect: the design is rated unchanged on {settings.drops.file}")
-    applied = _on_new_drops(design, settings, drops) if solves else None
-    seconds = time.perf_counter() - began if applied else 0.0
-    design = applied or design
+    seconds = 0.0
+    if solves:
+        design = _on_new_drops(design, settings, drops)
+        seconds = time.perf_counter() - began
+    has_new_drops = solves or drops is not None
     count = len(design.drops)
-    robustness = settings.errors
     require(settings.plot_drop < count, f"plot_drop={settings.plot_drop}, but the drops are 0 to {count - 1}")
 
-    evaluation = recomputed(design, settings.physics.backend)
-    summary = summarize(design, evaluation, seconds)
-    difference = rate_difference(design, evaluation)
-    if not applied and (moved := moved_as_set(design, settings, drops)):
-        own = link_facts(design.described_model()) | {key: summary[key] for key in ("mean_sum_rate", "ci95")}
-        evaluation = recomputed(moved, settings.physics.backend)
-        design = with_results(moved, evaluation)
-        summary = summarize(design, evaluation, seconds) | {"as_designed": own}
+    rating = rated(design, settings.physics.backend)
+    summary = summarize(rating, seconds)
+    difference = rate_difference(rating)
+    moved = None if solves else moved_as_set(design, settings, drops)
+    if moved:
+        as_designed = link_facts(rating.model) | {key: summary[key] for key in ("mean_sum_rate", "ci95")}
+        design = moved
+        rating = rated(design, settings.physics.backend).store()
+        summary = summarize(rating, seconds) | {"as_designed": as_designed}
         if drops is not None:
             summary["rated_on"] = settings.drops.file
     summary["max_rate_difference"] = difference
     summary["warnings"] += on_stored_rates(difference)
-    sound = sound_drops(design, evaluation)
-    errors = Impairments(**robustness.model_dump(exclude={"samples", "outage_rate"}))
+    errors = Impairments(**settings.errors.model_dump(exclude={"samples", "outage_rate"}))
     samples = None
-    if settings.seed and not (errors or applied or drops):
-        warn("seed changes nothing here: the design is rated on its own drops (see drops.count)")
     if errors:
-        require_memory({"lower errors.samples": 40 * count * robustness.samples * design.drops.users})
-        samples = rates_under_errors(design, errors, samples=robustness.samples, seed=settings.seed)
-        spread = summarize_errors(evaluation.rates[sound], samples[sound], robustness.outage_rate)
-        summary["robustness"] = vars(errors) | spread
+        require_memory({"lower errors.samples": error_sample_bytes(count, settings.errors.samples, design.drops.users)})
+        samples = rates_under_errors(design, errors, samples=settings.errors.samples, seed=settings.seed)
+        summary["robustness"] = vars(errors) | summarize_errors(
+            rating.evaluation.rates[rating.finite], samples[rating.finite], settings.errors.outage_rate
+        )
+    elif settings.seed and not has_new_drops:
+        warn("seed changes nothing here: the design is rated on its own drops (see drops.count)")
 
     with locked(out):
         _check_folder(out, settings)
         for name in _OUTPUTS:
             (out / name).unlink(missing_ok=True)
-        write_rates(out / "rates.csv", design, evaluation)
-        if applied or drops:
+        write_rates(out / "rates.csv", rating)
+        if has_new_drops:
             design.save(out / "design.pt", overwrite=True)
         if samples is not None:
             write_arrays(out / "robustness.npz", {"rate_bps_hz": samples.numpy()})
         write_json(out / "summary.json", summary)
         if settings.plots:
             with optional("drawing the plots"):
+                from ..plots.saving import save_plots  # only now is Matplotlib loaded
+
                 save_plots(out, design, settings.plot_drop, samples, errors)
     return summary, out

@@ -17,7 +17,7 @@ from ..settings.schema import TRAIN_SETTINGS, StackSettings, TrainSettings, User
 from ..stack.hardware import Hardware
 from ..stack.propagation import stack_class
 
-_LAYER_KEYS = {"layers", "nx", "nz", "thickness", "gaps", "max_offset"}
+_LAYER_KEYS = {"layers", "nx", "nz", "thickness", "gaps", "feed_gap", "max_offset"}
 
 
 def _largest(sizes: int | Sequence[int]) -> int:
@@ -32,16 +32,14 @@ def _geometry(
     link = settings.link
     check_limit(f"{section}.nx × {section}.nz", _largest(own.nx) * _largest(own.nz), MAX_ATOMS)
     for key in ("gaps", "nx", "nz"):
-        if isinstance(listed := getattr(own, key), list):
-            require(
-                len(listed) == own.layers,
-                f"{section}.{key} lists {len(listed)} {'gaps' if key == 'gaps' else 'sizes'}, but "
-                f"{section}.layers={own.layers}; each layer needs one",
-            )
+        listed = getattr(own, key)
+        if isinstance(listed, list):
+            counted = f"{section}.{key} lists {len(listed)} {'gaps' if key == 'gaps' else 'sizes'}"
+            require(len(listed) == own.layers, f"{counted}, but {section}.layers={own.layers}; each layer needs one")
     check_limit("the number of antennas", antennas, MAX_ANTENNAS)
     return Geometry.regular(
-        **own.model_dump(include={*_LAYER_KEYS, "feed_gap"}),
-        **settings.stack.model_dump(exclude={*_LAYER_KEYS, "feed_gap"}),
+        **own.model_dump(include=_LAYER_KEYS),
+        **settings.stack.model_dump(exclude=_LAYER_KEYS),
         **link.model_dump(include={"antenna_spacing", "antenna_area"}),
         antenna_grid=grid or ((antennas, 1) if link.antenna_axis == "x" else (1, antennas)),
         frequency_hz=link.frequency_ghz * 1e9,
@@ -82,9 +80,8 @@ def _hardware_of_ends(settings: TrainSettings) -> tuple[Hardware, Hardware]:
     losses = hardware.insertion_loss_db
     if isinstance(losses, Sequence) and layers and settings.user.layers:
         if len(losses) == layers + settings.user.layers:
-            return replace(hardware, insertion_loss_db=losses[:layers]), replace(
-                hardware, insertion_loss_db=losses[layers:]
-            )
+            at_base = replace(hardware, insertion_loss_db=losses[:layers])
+            return at_base, replace(hardware, insertion_loss_db=losses[layers:])
         require(
             len(losses) == layers and layers == settings.user.layers,
             f"hardware.insertion_loss_db lists {len(losses)} layers; give one number, or the base station's {layers} "
@@ -123,19 +120,10 @@ def build_model(settings: TrainSettings, users: int) -> LinkModule:
     _remark_on_idle_settings(settings)
     stack = kind(base_geometry(settings, users), settings.architecture, hardware=at_base, **physics)
     geometry = user_geometry(settings)
-    user_stacks = []
-    if settings.user.has_end:
-        with about(USERS_END):
-            user_stacks = [
-                kind(geometry, settings.user.architecture, hardware=at_users, **physics) for _ in range(users)
-            ]
+    with about(USERS_END):
+        count = users if settings.user.has_end else 0
+        user_stacks = [kind(geometry, settings.user.architecture, hardware=at_users, **physics) for _ in range(count)]
     options = settings.link.model_dump(include=set(inspect.signature(LinkModule).parameters) - {"users"})
-    model = MODULES[settings.link.direction](
-        stack,
-        users=users,
-        sensing=Sensing(**settings.sensing.model_dump()),
-        user_stacks=user_stacks,
-        user_precoder=settings.user.precoder,
-        **options,
-    )
+    options |= {"sensing": Sensing(**settings.sensing.model_dump()), "user_precoder": settings.user.precoder}
+    model = MODULES[settings.link.direction](stack, users=users, user_stacks=user_stacks, **options)
     return model.double() if str(settings.trainer.precision).startswith("64") else model.float()

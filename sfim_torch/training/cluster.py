@@ -1,9 +1,11 @@
 """Several processes: who starts them, how they talk, and how one learns that another has died."""
 
+import logging
 import os
 import sys
 import threading
 import uuid
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
@@ -17,7 +19,6 @@ from torch import distributed
 
 from ..devices import cause_in, cuda_hidden_unless
 from ..exceptions import RESUME_ADVICE, SfimError, require
-from .quiet import quiet_lightning
 
 # Processes exchange only a few numbers. Unlike NCCL, gloo connects them whichever GPUs they have and can see.
 _BACKEND = "gloo"
@@ -25,6 +26,23 @@ _COLLECTIVE_TIMEOUT = timedelta(days=20)  # in milliseconds it still fits the 32
 _BEAT_SECONDS = 5.0
 _MISSED_BEATS = 60  # five minutes: a shared file system may show a change a minute late
 _MISSED_BEATS_AT_START = 360
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's banners, and its advice on data loaders, which here hold only indices."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric", "torch.multiprocessing")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(number of training batches|LeafSpec|`srun` command is available).*")
+        warnings.filterwarnings("ignore", "GPU available but not used")
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
 
 
 class _Srun(LightningEnvironment):
@@ -41,7 +59,8 @@ class _Srun(LightningEnvironment):
 
     @property
     def main_port(self) -> int:
-        job, step = (int(os.environ.get(name, "0")) for name in ("SLURM_JOB_ID", "SLURM_STEP_ID"))
+        job = int(os.environ.get("SLURM_JOB_ID", 0))
+        step = int(os.environ.get("SLURM_STEP_ID", 0))
         return int(os.environ.get("MASTER_PORT") or 15000 + (job + 101 * step) % 10000)
 
     def local_rank(self) -> int:
@@ -62,11 +81,10 @@ class _Srun(LightningEnvironment):
 
 def _srun_tasks() -> int:
     """0 outside srun. A batch script inherits the job's task count, though it runs alone."""
-    environment = os.environ
-    script = environment.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in environment
-    if script or "SLURM_PROCID" not in environment:
+    is_batch_script = os.environ.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in os.environ
+    if is_batch_script or "SLURM_PROCID" not in os.environ:
         return 0
-    return int(environment.get("SLURM_STEP_NUM_TASKS") or environment.get("SLURM_NTASKS", "0"))
+    return int(os.environ.get("SLURM_STEP_NUM_TASKS") or os.environ.get("SLURM_NTASKS", "0"))
 
 
 def cluster_environment(devices: int, nodes: int) -> Any:
@@ -163,10 +181,7 @@ class ShardedDDP(DDPStrategy):
 
     def __init__(self, out: Path, *, spawn: bool, cards: list[torch.device] | None = None) -> None:
         """`cards` has the GPU of each process on this machine, where the Trainer's `devices` cannot say so."""
-        super().__init__(
-            parallel_devices=cards,
-            start_method="spawn" if spawn else "popen",
-        )
+        super().__init__(parallel_devices=cards, start_method="spawn" if spawn else "popen")
         self._out = out
         self._spawned = spawn
         self._heartbeat: Heartbeat | None = None

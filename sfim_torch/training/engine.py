@@ -1,10 +1,10 @@
-"""Lightning's Trainer, set up for variables that belong to single drops."""
+"""Lightning's Trainer, set up for variables that belong to single drops, on a device that is known to work."""
 
 import inspect
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
@@ -26,32 +26,27 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
-from ..devices import NO_MPS, cuda_hidden_unless
-from ..exceptions import SfimError, require, require_type
+from ..devices import (
+    NO_ANSWER,
+    NO_MPS,
+    advice_on_torch,
+    cuda_fault,
+    cuda_fault_seen_apart,
+    cuda_hidden_unless,
+    gpu_count,
+)
+from ..exceptions import SfimError, require, require_type, warn
 from ..files.atomic import write_torch
 from ..settings.schema import TrainerSettings
-from .accelerator import Choice, chosen_accelerator
-from .cluster import ShardedDDP, cluster_environment
+from .cluster import ShardedDDP, cluster_environment, gathered
 from .targets import load_target
 
+_NO_GPU = "no GPU is in sight"
 _NO_MPS = f"trainer.accelerator: {NO_MPS}; use cpu"
-_FIXED = {
-    "max_epochs": 1,
-    "enable_model_summary": False,
-    "use_distributed_sampler": False,
-}
-_OWNED = {
-    *_FIXED,
-    "max_steps",
-    "min_steps",
-    "min_epochs",
-    "enable_checkpointing",
-    "plugins",
-    "default_root_dir",
-    "barebones",
-}
-_OWNED |= {"fast_dev_run", "overfit_batches", "limit_train_batches", "accumulate_grad_batches"}
-_OWNED |= {"gradient_clip_val", "gradient_clip_algorithm"}
+_FIXED = {"max_epochs": 1, "enable_model_summary": False, "use_distributed_sampler": False}
+_OF_LENGTH = {"max_steps", "min_steps", "min_epochs", "fast_dev_run", "overfit_batches", "limit_train_batches"}
+_OF_GRADIENTS = {"accumulate_grad_batches", "gradient_clip_val", "gradient_clip_algorithm"}
+_OWNED = {*_FIXED, *_OF_LENGTH, *_OF_GRADIENTS, "enable_checkpointing", "plugins", "default_root_dir", "barebones"}
 # These callbacks take over a module's weights, optimizers or batches, which in a run belong to the solver.
 _TAKING_OVER = (
     WeightAveraging,
@@ -62,6 +57,85 @@ _TAKING_OVER = (
     LearningRateFinder,
     GradientAccumulationScheduler,
 )
+
+
+class _Choice(NamedTuple):
+    """The Trainer's `accelerator` and `devices`.
+
+    Attributes:
+        shown_cards: the GPU of each process on this machine, if a launcher shows them fewer than one for each.
+            Lightning would refuse such a list as `devices`.
+    """
+
+    accelerator: str
+    devices: int | str | list[int]
+    shown_cards: list[torch.device] | None = None
+
+
+def _requested_gpus(devices: int | str | list[int]) -> tuple[list[int] | None, bool]:
+    """The GPUs that `trainer.devices` asks for, or None for all; and whether it gives only their number."""
+    text = ",".join(map(str, devices)) + "," if isinstance(devices, list) else str(devices).strip()
+    if text in ("auto", "-1"):
+        return None, False
+    numbers = [word.strip() for word in text.removesuffix(",").split(",")]
+    advice = "give a number of devices, a list of GPUs such as [0,2], or -1 for all"
+    require(all(map(str.isdigit, numbers)) and text != "0", f"trainer.devices={devices}: {advice}")
+    return (list(map(int, numbers)), False) if "," in text else (list(range(int(text))), True)
+
+
+def _cause_for_cpu(settings: TrainerSettings, backend: str, cards: int | None, needed: list[int]) -> str | None:
+    """Why the `needed` ones of the `cards` in sight cannot do the work; None if they can."""
+    if cards == 0:
+        return _NO_GPU
+    if backend == "fused":
+        return "physics.backend=fused runs on the CPU only"
+    if cards is None:
+        return f"the GPU cannot be used ({NO_ANSWER})"
+    if max(needed) >= cards:
+        return f"trainer.devices={settings.devices} is more than the GPUs in sight, {cards}"
+    # Each process may start CUDA only on its own GPU, since a cluster's cards often admit one process each.
+    fault = cuda_fault(needed[0]) if len(needed) == 1 else cuda_fault_seen_apart(tuple(needed))
+    return f"the GPU cannot be used ({fault}). {advice_on_torch()}" if fault else None
+
+
+def _common_cause(causes: list[str | None]) -> str | None:
+    """Of all the processes, by their rank: if one cannot use its GPU, none does."""
+    if len(set(causes)) == 1:
+        return causes[0]
+    rank = next(rank for rank, cause in enumerate(causes) if cause)
+    return f"for process {rank} {causes[rank]}"
+
+
+def _chosen_accelerator(settings: TrainerSettings, backend: str) -> _Choice:
+    """`auto` takes CUDA if that works for every process. Lightning's own would take a GPU untried, and also mps."""
+    name = settings.accelerator
+    if name not in ("auto", "cuda", "gpu"):
+        return _Choice(name, settings.devices)
+    requested, is_number = _requested_gpus(settings.devices)
+    cards = gpu_count()
+    indices = requested or list(range(cards or 1))
+    processes = len(indices)
+    on_gpu = _Choice("cuda", settings.devices)
+    environment = cluster_environment(processes, settings.num_nodes)
+    if environment.creates_processes_externally and processes * settings.num_nodes > 1:
+        if cards and cards < processes:  # as srun --gpus-per-task shows each task only its own
+            indices = [index % cards for index in indices]
+            on_gpu = _Choice("cuda", 1, [torch.device("cuda", index) for index in indices])
+        own = indices[environment.local_rank() % processes]
+        own_cause = _cause_for_cpu(settings, backend, cards, [own])
+        cause = _common_cause(gathered(own_cause, environment, processes, settings.num_nodes))
+    else:
+        cause = _cause_for_cpu(settings, backend, cards, indices)
+        if requested is None:  # all GPUs give way to one process, which uses all cores
+            processes = 1
+    if cause is None:
+        return on_gpu
+    require(name == "auto", f"trainer.accelerator={name}: {cause}; trainer.accelerator=cpu works without a GPU")
+    if cause != _NO_GPU:
+        warn(f"this runs on the CPU, because {cause}")
+    elif not is_number and settings.devices != "auto":
+        warn(f"this runs on the CPU, because {cause} for trainer.devices={settings.devices}")
+    return _Choice("cpu", processes)
 
 
 class _AtomicCheckpoints(TorchCheckpointIO):
@@ -115,7 +189,7 @@ def make_trainer(
         options[name] = any(isinstance(callback, kind) for callback in options["callbacks"])  # never Lightning's own
     require(options["accelerator"] != "mps", _NO_MPS)
     try:
-        choice = chosen_accelerator(settings, backend)
+        choice = _chosen_accelerator(settings, backend)
         with cuda_hidden_unless(torch.device("cpu" if choice.accelerator == "cpu" else "cuda")):
             return _trainer_on(choice, options, out)
     except SfimError:
@@ -124,7 +198,7 @@ def make_trainer(
         raise SfimError(f"trainer.*: {' '.join(str(error).split())}") from None
 
 
-def _trainer_on(choice: Choice, options: dict[str, Any], out: Path) -> Trainer:
+def _trainer_on(choice: _Choice, options: dict[str, Any], out: Path) -> Trainer:
     options = options | {"accelerator": choice.accelerator, "devices": choice.devices}
     trainer = Trainer(**options, plugins=[_AtomicCheckpoints(), LightningEnvironment()])
     require(not isinstance(trainer.accelerator, MPSAccelerator), _NO_MPS)

@@ -1,8 +1,9 @@
-"""The run folder: who may write to it, and the finished batches that let a run go on."""
+"""The run folder: who may write to it, what makes two runs the same, and the finished batches that let one go on."""
 
+import hashlib
 import json
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,26 +12,73 @@ import torch
 import yaml
 from filelock import FileLock, Timeout
 
+from ..cells.loading import cell_files
+from ..designs.design import design_path
+from ..drops.loading import source_files
 from ..exceptions import SfimError, about, require, warn
-from ..files.arrays import read_arrays
+from ..files.arrays import check_readable, read_arrays
 from ..files.atomic import PARTIAL_FILES, write_json, write_text, write_torch
 from ..settings.overrides import flattened
-from ..settings.schema import TrainSettings
+from ..settings.schema import ADDED_SETTINGS, TrainSettings
 from ..solvers.history import Outcome, joined
 from ..solvers.shared import SharedTraining
 from ..variables.view import Variables
-from .identity import differences, identity, input_files
 
+# The settings that may be left open. config.yaml has what they came to.
+_OPEN = ("link.users", "link.antennas", "user.antennas", "drops.count", "drops.batch_size")
 # The summary goes first, so that a folder that is half cleared never passes for a finished run.
-_CONTENTS = (
-    "summary.json",
-    "design.pt",
-    "rates.csv",
-    "history.npz",
-    "progress",
-    "checkpoints",
-    "tensorboard",
-)
+_CONTENTS = ("summary.json", "design.pt", "rates.csv", "history.npz", "progress", "checkpoints", "tensorboard")
+
+
+def _input_files(settings: TrainSettings) -> dict[str, list[Path]]:
+    """By their settings. A folder of drops stands for its files."""
+    drops = {"drops.file": settings.drops.file, "training.file": settings.training.file}
+    files = {key: [Path(name).expanduser()] for key, name in drops.items() if name}
+    if settings.hardware.cell:
+        files["hardware.cell"] = cell_files(settings.hardware.cell)
+    if settings.warm_start:
+        files["warm_start"] = [design_path(settings.warm_start)]
+    return files
+
+
+def _digest(path: Path) -> str:
+    with about(path):
+        check_readable(path)
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def identity(settings: TrainSettings) -> dict[str, Any]:
+    """The settings that define a run's result, with each input file replaced by a digest of its content.
+
+    A setting that was added later is left out while it has its old value, so earlier runs keep their identity.
+    """
+    leaves = flattened(settings.model_dump(exclude={"out", "resume", "overwrite", "trainer"}))
+    leaves["trainer.precision"] = int(str(settings.trainer.precision)[:2])
+    for key, (path, *more) in _input_files(settings).items():
+        digests = [_digest(file) for file in source_files(path, settings.user.has_end)]
+        digests += [file.name + _digest(file) for file in more]  # their names may be a cell's controls
+        if len(digests) != 1:  # a DeepMIMO scenario, in which a file's name chooses the transmitter, or a cell
+            name = path.name if path.is_file() else ""
+            digests = [hashlib.sha256("".join([name, *digests]).encode()).hexdigest()]
+        leaves[key] = f"a file with SHA-256 {digests[0][:16]}"
+    return {key: value for key, value in leaves.items() if key not in ADDED_SETTINGS or value != ADDED_SETTINGS[key]}
+
+
+def _differences(stored: Mapping[str, Any], settings: TrainSettings, resolved: Mapping[str, Any]) -> list[str]:
+    """How `settings` differ from those of a run with the identity `stored`, whose config.yaml holds `resolved`."""
+    then = ADDED_SETTINGS | dict(stored)
+    now = ADDED_SETTINGS | identity(settings)
+    if then.get("objective._target_") and now.get("objective._target_"):  # which makes the name idle
+        now["objective.name"] = then["objective.name"]
+    same = {key for key in _OPEN if now[key] == resolved.get(key) and now[key] is not None}
+    default = now["link.antennas"] is None and resolved.get("link.antennas") == now["link.users"] * now["link.streams"]
+    if now["link.precoder"] == "power" or default:  # the antennas follow the streams
+        same.add("link.antennas")
+    keys = [key for key in then | now if then.get(key) != now.get(key) and key not in same]
+    chosen = {key.partition(".")[0] for key in keys if key.endswith(".name")}  # other choices have other keys
+    keys = [key for key in keys if key.partition(".")[0] not in chosen or key.endswith((".name", "._target_"))]
+    return [f"{key} was {then.get(key)}, now {now.get(key)}" for key in keys]
 
 
 @contextmanager
@@ -96,15 +144,16 @@ class RunFolder:
             taken = [name for name in (*_CONTENTS, "config.yaml") if (self.path / name).exists()]
             require(not taken, f"{self.path} holds {', '.join(taken)}, but not from a run; choose another out")
         elif settings.resume:
-            changed = differences(self._read_json(self._identity), settings, self._resolved())
+            changed = _differences(self._read_json(self._identity), settings, self._resolved())
             require(not changed, f"cannot resume {self.path} with different settings: {'; '.join(changed)}")
         else:
             advice = "choose another out, or set resume=true to continue it or overwrite=true to replace it"
             require(settings.overwrite, f"{self.path} already holds a run; {advice}")
             doomed = {(self.path / name).resolve() for name in _CONTENTS}
-            for key, path in ((key, path) for key, paths in input_files(settings).items() for path in paths):
-                kept = doomed.isdisjoint([path.resolve(), *path.resolve().parents])
-                require(kept, f"overwrite=true would delete {key}={path}; choose another out")
+            for key, paths in _input_files(settings).items():
+                for path in paths:
+                    kept = doomed.isdisjoint([path.resolve(), *path.resolve().parents])
+                    require(kept, f"overwrite=true would delete {key}={path}; choose another out")
 
     def prepare(self, settings: TrainSettings, resolved: TrainSettings) -> None:
         """Make the folder ready for a run with `settings`; `resolved` has the values that were left open."""
@@ -113,7 +162,9 @@ class RunFolder:
             leftover.unlink()
         if settings.overwrite:
             for item in (self.path / name for name in _CONTENTS):
-                shutil.rmtree(item) if item.is_dir() else item.unlink(missing_ok=True)
+                if item.is_dir():
+                    shutil.rmtree(item)
+                item.unlink(missing_ok=True)
         if not (settings.resume and self.holds_run()):
             write_json(self._identity, identity(settings))
         if not self.summary.exists():
@@ -141,10 +192,7 @@ class RunFolder:
         """All drops in order, each exactly once, and the seconds that they took."""
         batches = list(self._load("drops-*.pt"))
         found = {index: row for row, index in enumerate(i for b in batches for i in b["indices"].tolist())}
-        require(
-            len(found) == count,
-            f"{self.path} has {len(found)} of {count} drops; all nodes must share this folder",
-        )
+        require(len(found) == count, f"{self.path} has {len(found)} of {count} drops; all nodes must share this folder")
         seconds = sum(float(batch["seconds"]) for batch in batches)
         outcomes = []
         for batch in batches:
@@ -160,19 +208,16 @@ class RunFolder:
             "seconds": torch.tensor(seconds, device="cpu"),
         }
         for prefix, variables in (("latest", training.latest), ("common", training.best)):
-            content |= {
-                f"{prefix}_{block}": value for block, value in (variables._asdict() if variables else {}).items()
-            }
+            if variables:
+                content |= {f"{prefix}_{block}": value for block, value in variables._asdict().items()}
         write_torch(self._progress / "shared.pt", content)
 
     def load_shared(self, training: SharedTraining) -> float:
         """Bring `training` to where it was, and give the seconds that it had taken."""
         for content in self._load("shared.pt"):
             training.scores = content["scores"].tolist()
-            training.latest, training.best = (
-                Variables(*(content[f"{prefix}_{block}"] for block in Variables._fields))
-                for prefix in ("latest", "common")
-            )
+            training.latest = Variables(*(content[f"latest_{block}"] for block in Variables._fields))
+            training.best = Variables(*(content[f"common_{block}"] for block in Variables._fields))
             return float(content["seconds"])
         return 0.0
 

@@ -1,16 +1,17 @@
 """The public LightningModule: a link, and checkpoints that hold all it takes to rebuild it."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from ..designs.capture import unrated_design
+from ..designs.capture import is_storable, unrated_design
+from ..designs.checking import check_argument
 from ..designs.design import Design
 from ..drops.drops import OPTIONAL_FIELDS, Drops
-from ..exceptions import require
-from ..link.module import LinkModule, require_model
+from ..exceptions import SfimError, one_line, require
+from ..link.module import LinkModule
 from ..solvers.job import random_start
 from ..variables.view import Variables
 
@@ -32,28 +33,48 @@ class SfimModule(LightningModule):
         super().__init__()
         self.design: Design | None = None
         if model is not None:
-            require_model(model)
+            check_argument("model", model, LinkModule)
             self.model = model
 
     def forward(self, drops: Drops, *, variables: Variables | None = None) -> Tensor:
         """[D, K] rates in bit/s/Hz."""
+        require(hasattr(self, "model"), "this SfimModule has no model; write SfimModule(model)")
         return self.model(drops) if variables is None else self.model(drops, variables=variables)
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Self:
+        """As Lightning's. A model that the checkpoint cannot describe must be given as `model=`."""
+        try:
+            return super().load_from_checkpoint(checkpoint_path, *arguments, **options)
+        except Exception as error:
+            if isinstance(error, SfimError) or str(checkpoint_path).endswith(".ckpt"):
+                raise
+            advice = "a run's is checkpoints/last.ckpt in its folder, and load_design opens a design"
+            raise SfimError(f"{checkpoint_path} does not load as a checkpoint ({one_line(error)}); {advice}") from error
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Describe the model as a design for one made-up drop; the state dictionary has its variables."""
-        nothing = torch.zeros(1, self.model.users, 1, device="cpu")
-        drop = Drops(nothing, nothing, nothing, **dict.fromkeys(OPTIONAL_FIELDS, nothing))  # type: ignore[arg-type]
-        template = unrated_design(self.model, random_start(self.model, 0, [0]), drop, {})
-        checkpoint["template"] = dict(template)
+        ones = torch.ones(1, self.model.users, 1, dtype=torch.float64, device="cpu")
+        gain = ones / self.model.as_link().scale  # a signal as strong as the noise, so that a change shows in the rates
+        drop = Drops(gain, ones, ones, **dict.fromkeys(OPTIONAL_FIELDS, 0 * ones))  # type: ignore[arg-type]
+        mark = {} if is_storable(self.model, drop) else {"custom_model": 1}
+        checkpoint["template"] = dict(unrated_design(self.model, random_start(self.model, 0, [0]), drop, mark))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.design = Design(checkpoint["design"]) if "design" in checkpoint else None
-        weights = checkpoint["state_dict"]["model.transmitter.weights"]
-        if not hasattr(self, "model"):
-            require(
-                self.design or "template" in checkpoint,
-                "this checkpoint does not describe its model: release 0.1.0 did so only for a finished run. "
-                "Continue the run with resume=true, or pass model=... to load_from_checkpoint",
-            )
-            self.model = (self.design or Design(checkpoint["template"])).model(rows=slice(1))
-            self.to(weights.dtype)
+        if hasattr(self, "model"):
+            return
+        require(
+            self.design or "template" in checkpoint,
+            "this checkpoint does not describe its model: release 0.1.0 did so only for a finished run. "
+            "Continue the run with resume=true, or pass model=... to load_from_checkpoint",
+        )
+        described = self.design or Design(checkpoint["template"])
+        self.model = described.described_model()
+        saved = {name for name in checkpoint["state_dict"] if name.startswith("model.")}
+        require(
+            not described.get("custom_model") and saved <= set(self.state_dict()),
+            "this checkpoint's model cannot be recomputed: it has a hook, subclass or change of yours that a file "
+            "cannot hold, such as a cell in only one layer. Build it, and pass model=... to load_from_checkpoint",
+        )
+        self.to(checkpoint["state_dict"]["model.transmitter.weights"].dtype)

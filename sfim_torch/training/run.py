@@ -1,9 +1,11 @@
-"""One run, from settings to a finished folder."""
+"""One run, from settings to a finished folder. An error that comes from the machine is told in one line."""
 
+import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +14,54 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import Logger
 from torch.multiprocessing.spawn import ProcessException
 
+from ..designs.cautions import seeks_least_power
 from ..designs.design import Design, load_design
-from ..devices import cuda_hidden_unless
-from ..exceptions import SfimError, one_line, require, warn
+from ..devices import cause_in, cuda_hidden_unless
+from ..exceptions import RESUME_ADVICE, SfimError, one_line, require, warn
 from ..machine import quota_shared
 from ..settings.composing import train_settings
 from ..settings.schema import TrainSettings
 from .assembly import Plan, assemble
+from .cluster import quiet_lightning
 from .engine import make_trainer
-from .failures import GpuError, cause_in_traceback, explained
 from .folder import RunFolder, locked
-from .quiet import quiet_lightning
 from .run_module import RunModule
+
+_LOST_PEER = re.compile("by peer|Connection (closed|reset)|Broken pipe|remote process exited|ncclRemoteError")
+_GPU_FAILURE = re.compile("(CUDA|HIP) (driver )?(error|out of memory)|NCCL|cu(solver|FFT) error")
+_TIED_TO_THE_CPU = re.compile("to be on the same device|can't convert cuda")  # a user's own tensors, or NumPy
+
+
+class GpuError(SfimError):
+    """The GPU could not do what the CPU may be able to."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause}. {RESUME_ADVICE}, and with trainer.accelerator=cpu if the cause remains")
+        self.cause = cause
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return GpuError, (self.cause,)
+
+
+def _cause_in_traceback(text: str) -> str:
+    """The whole message of the last exception, which follows the indented lines of its frames."""
+    lines = text.rpartition("Traceback (most recent call last):\n")[2].strip("\n").splitlines()
+    message = "\n".join(dropwhile(lambda line: line.startswith(" "), lines))
+    return cause_in(re.sub(r"^[\w.]*SfimError: ", "", message))
+
+
+def _explained(error: Exception, trainer: Trainer) -> SfimError | None:
+    """None for an error that does not come from the machine."""
+    if not isinstance(error, RuntimeError | TypeError):
+        return None
+    cause = cause_in(str(error))
+    if trainer.world_size > 1 and _LOST_PEER.search(cause):
+        return SfimError(f"another process has ended, and its own output says why ({cause}). {RESUME_ADVICE}")
+    if _GPU_FAILURE.search(cause):
+        return GpuError(cause)
+    if trainer.strategy.root_device.type == "cuda" and _TIED_TO_THE_CPU.search(cause):
+        return GpuError(f"{cause}; code of your own must keep its tensors on the device of its arguments")
+    return None
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,7 +72,7 @@ class Run:
     summary: dict[str, Any]
 
     def __repr__(self) -> str:
-        key = "mean_power_dbm" if self.summary.get("objective") == "min_power" else "mean_sum_rate"
+        key = "mean_power_dbm" if seeks_least_power(self.summary.get("objective")) else "mean_sum_rate"
         return f"Run(folder={str(self.folder)!r}, {key}={self.summary.get(key, float('nan')):.3f})"
 
     @property
@@ -64,9 +102,8 @@ def _moved_to_cpu(settings: TrainSettings, trainer: Trainer) -> TrainSettings | 
     alone_on_gpu = trainer.world_size == 1 and trainer.strategy.root_device.type == "cuda"
     if not alone_on_gpu or settings.trainer.accelerator != "auto" or settings.physics.backend == "triton":
         return None
-    return settings.model_copy(
-        update={"trainer": settings.trainer.model_copy(update={"accelerator": "cpu", "devices": 1})}
-    )
+    on_cpu = settings.trainer.model_copy(update={"accelerator": "cpu", "devices": 1})
+    return settings.model_copy(update={"trainer": on_cpu})
 
 
 def _leads(trainer: Trainer) -> bool:
@@ -78,12 +115,12 @@ def _fit(trainer: Trainer, module: RunModule, folder: RunFolder) -> None:
         with quiet_lightning(), cuda_hidden_unless(trainer.strategy.root_device), quota_shared(trainer.num_devices):
             trainer.fit(module)
     except ProcessException as error:
-        raise SfimError(f"process {error.error_index} failed: {cause_in_traceback(str(error))}") from None
+        raise SfimError(f"process {error.error_index} failed: {_cause_in_traceback(str(error))}") from None
     except SystemExit:  # how Lightning ends on Ctrl-C and SIGTERM
         raise KeyboardInterrupt from None
     except Exception as error:
         if not folder.summary.exists():
-            if explanation := explained(error, trainer):
+            if explanation := _explained(error, trainer):
                 raise explanation from error
             raise
         warn(f"the run is finished and stored, but a logger or callback then failed ({one_line(error)})")
@@ -110,7 +147,8 @@ def execute(settings: TrainSettings, *, announce: bool = True, swept: Sequence[s
             try:
                 _fit(trainer, RunModule(plan, folder, swept), folder)
             except GpuError as error:
-                if (on_cpu := _moved_to_cpu(settings, trainer)) is None:
+                on_cpu = _moved_to_cpu(settings, trainer)
+                if on_cpu is None:
                     raise
                 warn(f"this continues on the CPU, because the GPU could not do it ({error.cause})")
                 plan, trainer = _planned(on_cpu, folder, pieces)
@@ -138,10 +176,13 @@ def train(
     Lightning `callbacks` and a `logger`, or several, are added to those of the settings;
     `logger=False` turns all logging off.
     """
-    require(not isinstance(overrides, str), "overrides must be a list of strings, one for each setting")
+    advice = "overrides must be a list of strings, one for each setting"
+    require(isinstance(overrides, Iterable) and not isinstance(overrides, str | Mapping), advice)
+    overrides = list(overrides)
+    require(all(isinstance(item, str) for item in overrides), advice)
     settings = train_settings(overrides)
     if isinstance(logger, bool):
-        settings.trainer.logger = logger and (settings.trainer.logger or True)
+        settings.trainer.logger = (settings.trainer.logger or True) if logger else False
         logger = None
     run = execute(settings, callbacks=_listed(callbacks), loggers=_listed(logger)) or Run(Path(settings.out), {})
     for message in run.summary.get("warnings", ()):

@@ -4,6 +4,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, cast
 
 import psutil
@@ -14,15 +15,14 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..batches import slices
-from ..designs.capture import design_of, objective_values
-from ..designs.cautions import sound_drops
+from ..designs.capture import objective_values, rating_of
 from ..designs.summary import summarize, summarize_objective, write_rates
 from ..files.arrays import write_arrays
 from ..files.atomic import write_json
+from ..optimizing import solve_in_parts
 from ..progress import Progress
 from ..solvers.ascent import Schedule, ascend
 from ..solvers.history import Driver, Snapshot
-from ..solvers.sizing import solve_in_parts
 from ..variables.space import LINK_BLOCKS
 from .assembly import Plan
 from .folder import RunFolder
@@ -83,8 +83,8 @@ class RunModule(SfimModule):
         finished = self._folder.finished_drops()
         pending = [index for index in range(len(plan.drops)) if index not in finished]
         batches = [pending[rows] for rows in slices(len(pending), plan.batch_size)]
-        for first in range(0, len(batches), world):
-            self._work.append((self._solve, next(iter(batches[first + self.global_rank :]), [])))
+        for own in range(self.global_rank, self.global_rank + len(batches), world):
+            self._work.append((self._solve, batches[own] if own < len(batches) else []))
         self._work.append((self._finish, None))
         self.trainer.strategy.barrier()  # nobody writes before all have seen the same folder
         return range(len(self._work))
@@ -95,7 +95,8 @@ class RunModule(SfimModule):
         self._progress = Progress(len(self._work) - 1, shown=leads and settings.trainer.enable_progress_bar)
         self._monitor = Monitor(settings, self._plan.resolved(), self.loggers if leads else [], self._swept)
         job = self._plan.job  # one step compiles the kernels outside the timed work
-        ascend(job.problem(self._plan.drops[0], start := job.start([0]), LINK_BLOCKS, None), start, Schedule(1))
+        start = job.start([0])
+        ascend(job.problem(self._plan.drops[0], start, LINK_BLOCKS, None), start, Schedule(1))
 
     def training_step(self, step: int) -> dict[str, Any]:
         if not psutil.pid_exists(self._owner):  # a spawned process must not outlive a killed run
@@ -112,9 +113,8 @@ class RunModule(SfimModule):
     def _driver(self) -> Driver:
         """Lightning's hooks are called only if a callback or a profiler would hear them; its steps always count."""
         optimizers: Any = self.optimizers()  # Lightning gives a single one without a list
-        wrapped = dict(
-            zip(self.model.blocks(), optimizers if isinstance(optimizers, list) else [optimizers], strict=True)
-        )
+        listed = optimizers if isinstance(optimizers, list) else [optimizers]
+        wrapped = dict(zip(self.model.blocks(), listed, strict=True))
         calls_user = any(map(_hears_steps, self.trainer.callbacks))  # type: ignore[attr-defined]
         heard = calls_user or not isinstance(self.trainer.profiler, PassThroughProfiler)  # type: ignore[attr-defined]
         steps = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
@@ -139,16 +139,12 @@ class RunModule(SfimModule):
         assert training is not None
         self._progress.begin_round(step, round_, training.rounds)
         began = time.perf_counter()
-        training.train_round(
-            self._driver(),
-            trainer.global_rank,
-            trainer.world_size,
-            lambda tensor: trainer.strategy.reduce(tensor, reduce_op="sum"),
-        )
+        summed = partial(trainer.strategy.reduce, reduce_op="sum")
+        training.train_round(self._driver(), trainer.global_rank, trainer.world_size, summed)
         self._shared_seconds += time.perf_counter() - began
         if trainer.is_global_zero:
             self._folder.save_shared(training, self._shared_seconds)
-        self._monitor.validated(round_ + 1, training.scores[-1])
+        self._monitor.log({"validation/objective": training.scores[-1]}, round_ + 1)
         return {"validation_objective": training.scores[-1]}
 
     def _solve(self, step: int, indices: list[int]) -> dict[str, Any]:
@@ -157,7 +153,8 @@ class RunModule(SfimModule):
         self._progress.begin_drops(step, indices, len(self._plan.drops))
         drops = self._plan.drops[indices]
         began = time.perf_counter()
-        outcome = solve_in_parts(self._plan.job_for_drops(), drops, indices, self._driver())
+        job = self._plan.training.trained_job() if self._plan.training else self._plan.job
+        outcome = solve_in_parts(job, drops, indices, self._driver())
         self._folder.save_batch(indices, outcome, (time.perf_counter() - began) / self.trainer.world_size)
         self.model.assign(outcome.variables)
         return {"indices": indices, "drops": drops, "mean_sum_rate": float(outcome.history[:, -1].nanmean())}
@@ -179,20 +176,19 @@ class RunModule(SfimModule):
         plan = self._plan
         folder = self._folder
         outcome, seconds = folder.load_batches(len(plan.drops))
-        design, evaluation = design_of(plan.job, plan.drops, outcome)
-        summary = summarize(design, evaluation, seconds + self._shared_seconds)
-        sound = sound_drops(design, evaluation)
-        summary |= summarize_objective(objective_values(plan.job, design, evaluation)[sound])
+        rating = rating_of(plan.job, plan.drops, outcome)
+        summary = summarize(rating, seconds + self._shared_seconds)
+        summary |= summarize_objective(objective_values(plan.job, rating)[rating.finite])
         if plan.training:
             summary["validation_objective"] = plan.training.scores
         summary |= plan.input_facts()
-        design.save(folder.design, overwrite=True)
-        write_rates(folder.path / "rates.csv", design, evaluation)
+        rating.design.save(folder.design, overwrite=True)
+        write_rates(folder.path / "rates.csv", rating)
         curves = outcome.curves(plan.job.objective.DECLARED.headline)
         write_arrays(folder.history, {name: curve.numpy() for name, curve in curves.items()})
         self.model.assign(outcome.variables)
-        self.design = design
-        return summary, {name: curve[sound] for name, curve in curves.items()}
+        self.design = rating.design
+        return summary, {name: curve[rating.finite] for name, curve in curves.items()}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.design:

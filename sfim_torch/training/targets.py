@@ -12,10 +12,11 @@ from typing import Any
 from ..exceptions import SfimError, one_line, require
 
 
-def _find(key: str, target: object) -> Any:
+def find_target(key: str, target: object) -> Any:
+    require(target, f"{key} needs {key}._target_=module.name")
     require(isinstance(target, str), f"{key}._target_={target} must be one name, as module.name")
-    if (here := str(Path.cwd())) not in sys.path:
-        sys.path.append(here)  # last, so that it hides no installed package
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))  # last, so that it hides no installed package
     try:
         return pkgutil.resolve_name(str(target))
     except Exception as error:
@@ -23,18 +24,19 @@ def _find(key: str, target: object) -> Any:
         raise SfimError(f"{key}._target_={target} cannot be loaded ({one_line(error)}); {advice}") from None
 
 
-def _fits(subject: str, function: Any, arguments: Mapping[str, Any], leading: int | None) -> None:
+def _check_signature(subject: str, function: Any, arguments: Mapping[str, Any], leading: int) -> None:
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
         return
     try:
-        signature.bind_partial(**arguments) if leading is None else signature.bind(*[None] * leading, **arguments)
+        bind = signature.bind if leading else signature.bind_partial
+        bind(*[None] * leading, **arguments)
     except TypeError as error:
         raise SfimError(f"{subject} does not fit its settings ({error}); it takes {signature}") from None
 
 
-def load_target(key: str, spec: Mapping[str, Any], *, leading: int | None = None, **defaults: Any) -> Any:
+def load_target(key: str, spec: Mapping[str, Any], *, leading: int = 0, **defaults: Any) -> Any:
     """What the setting `key` names: an instance of a class, or a function with the keys of `spec` bound to it.
 
     Args:
@@ -43,14 +45,13 @@ def load_target(key: str, spec: Mapping[str, Any], *, leading: int | None = None
     """
     arguments = dict(spec)
     target = arguments.pop("_target_", None)
-    require(target, f"{key} needs {key}._target_=module.name")
-    found = _find(key, target)
+    found = find_target(key, target)
     subject = f"{key}._target_={target}"
     if not callable(found):  # a ready instance
         require(not arguments and not inspect.ismodule(found), f"{subject} is not a function or a class")
         return found
     if not inspect.isclass(found):
-        _fits(subject, found, arguments, leading)
+        _check_signature(subject, found, arguments, leading)
         return functools.partial(found, **arguments) if arguments else found
     try:
         known = inspect.signature(found).parameters if defaults else {}
@@ -61,6 +62,5 @@ def load_target(key: str, spec: Mapping[str, Any], *, leading: int | None = None
 
 def source_digest(key: str, target: str) -> str:
     """A digest of the file that defines `target`; empty if there is none."""
-    found = _find(key, target)
-    file = getattr(inspect.getmodule(found), "__file__", None)
+    file = getattr(inspect.getmodule(find_target(key, target)), "__file__", None)
     return hashlib.sha256(Path(file).read_bytes()).hexdigest()[:16] if file else ""
