@@ -1,5 +1,6 @@
 """Optimizing from Python, without Lightning or a run folder."""
 
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -7,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .batches import slices
 from .designs.capture import rating_of
@@ -16,7 +17,7 @@ from .designs.checking import checked
 from .designs.design import Design
 from .designs.evaluation import Rating
 from .drops.drops import Drops
-from .exceptions import is_out_of_memory, require, require_type, warn
+from .exceptions import SfimError, is_out_of_memory, require, require_type, warn
 from .geometry import Geometry
 from .link.cost import Cost
 from .link.module import LinkModule
@@ -99,6 +100,16 @@ def solve_in_parts(job: Job, drops: Drops, indices: Sequence[int], driver: Drive
     return joined(outcomes)
 
 
+def _solver(given: Solver | None) -> Solver:
+    """The default, or else `given`, unless that is a function of something else, such as an objective."""
+    if inspect.isfunction(given) or isinstance(given, nn.Module):
+        try:
+            inspect.signature(given.forward if isinstance(given, nn.Module) else given).bind(None, None)
+        except TypeError as error:
+            raise SfimError(f"a solver is called as solve(problem, start), which this one cannot be: {error}") from None
+    return Search() if given is None else given
+
+
 def _solved(job: Job, drops: Drops, training: SharedTraining | None, progress: bool | None) -> Rating:
     job.check(drops)
     link = job.model.as_link()
@@ -155,9 +166,8 @@ def optimize(
     require_type("shared", shared, list, tuple)
     require(bool(shared) == (training_drops is not None), "shared and training_drops go together")
     warm = None if warm_start is None else warm_variables(warm_start, model, len(drops))
-    solver = Search() if solver is None else solver
     objective = SumRate() if objective is None else as_objective(objective)
-    job = Job(model, solver, objective, errors or Impairments(), seed, tuple(shared), warm=warm)
+    job = Job(model, _solver(solver), objective, errors or Impairments(), seed, tuple(shared), warm=warm)
     training = None
     if training_drops is not None:
         pool = training_drops.detach().to("cpu")
@@ -197,7 +207,7 @@ def apply_shared(
 
     The training errors are the design's own, and so is the objective unless `objective` is given.
     """
-    rating = solve_with_shared(design, drops, Search() if solver is None else solver, objective, seed, progress)
+    rating = solve_with_shared(design, drops, _solver(solver), objective, seed, progress)
     warn_of_result(rating)
     return rating.design
 

@@ -12,43 +12,50 @@ from ..link.module import LinkModule, require_model
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_BUILT_IN = (bool, str, PathLike, Mapping, slice)
 
 
-def _advice(value: object, wanted: str) -> str:
-    """How to get from `value` to one of the classes that `wanted` names, for the usual mix-ups."""
-    attribute = {"Design": "design", "Mapping": "design", "Drops": "drops", "PathLike": "folder"}.get(wanted, "")
-    if hasattr(value, attribute) and not isinstance(value, type):
+def _advice(value: object, wanted: type) -> str:
+    """How to get from `value` to an instance of `wanted`, for the usual mix-ups."""
+    name = wanted.__name__
+    attribute = {"Design": "design", "Mapping": "design", "Drops": "drops", "PathLike": "folder"}.get(name, "")
+    if hasattr(value, attribute):
         return f"; pass its .{attribute}"
     if attribute == "design" and isinstance(value, str | PathLike):
         return f"; write load_design({str(value)!r})"
     if attribute == "design" and isinstance(value, LinkModule):
         return "; capture(model, drops) gives a model's design"
-    return "; design.model() gives a design's model" if wanted == "LinkModule" and isinstance(value, Mapping) else ""
+    return "; design.model() gives a design's model" if wanted is LinkModule and isinstance(value, Mapping) else ""
 
 
-def check_argument(name: str, value: object, annotation: Any) -> None:
-    """Refuse a `value` that is not of the annotated class. Numbers, lists and functions are checked where used."""
+def checked_argument(name: str, value: Any, annotation: Any) -> Any:
+    """`value`, if it is of the annotated class. Numbers, lists and functions are checked where they are used."""
     members = get_args(annotation) if isinstance(annotation, UnionType) else [annotation]
     kinds = [get_origin(member) or member for member in members if member is not NoneType]
-    known = all(kind in (str, PathLike, Mapping, slice) or kind.__module__.startswith("sfim_torch") for kind in kinds)
-    if not known or (value is None and NoneType in members):
-        return
+    if kinds in ([int], [bool]) and getattr(value, "ndim", None) == 0:  # one of torch's or NumPy's numbers
+        value = value.item()
+    is_flag = kinds == [bool] and isinstance(value, int)
+    is_known = all(kind in _BUILT_IN or kind.__module__.startswith("sfim_torch") for kind in kinds)
+    if is_flag or not is_known or (value is None and NoneType in members):
+        return value
     try:
         if kinds == [LinkModule]:
             require_model(value)
         require_type(name, value, *kinds)
     except SfimError as error:
-        raise SfimError(f"{error}{_advice(value, kinds[-1].__name__)}") from None
+        raise SfimError(f"{error}{_advice(value, kinds[-1])}") from None
+    return value
 
 
 def checked(function: Callable[P, T]) -> Callable[P, T]:
-    """A decorator that calls `check_argument` on each argument."""
-    names = list(inspect.signature(function).parameters)
+    """A decorator that passes each argument through `checked_argument`."""
+    signature = inspect.signature(function)
 
     @functools.wraps(function)
     def checking(*arguments: P.args, **keywords: P.kwargs) -> T:
-        for name, value in (*zip(names, arguments, strict=False), *keywords.items()):
-            check_argument(name, value, function.__annotations__.get(name, Any))
-        return function(*arguments, **keywords)
+        call = signature.bind(*arguments, **keywords)
+        for name, value in call.arguments.items():
+            call.arguments[name] = checked_argument(name, value, signature.parameters[name].annotation)
+        return function(*call.args, **call.kwargs)
 
     return checking

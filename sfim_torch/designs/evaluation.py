@@ -82,6 +82,9 @@ class Evaluation(_Unpacked):
             raise SfimError(f"an evaluation has attributes, as in evaluation.rates: {', '.join(self.figures())}")
         return super().__getitem__(index)
 
+    def __contains__(self, item: object) -> bool:
+        return item in self.figures() if isinstance(item, str) else any(item is own for own in self)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Evaluation) and have_same_values(self.figures(), other.figures())
 

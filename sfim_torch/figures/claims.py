@@ -81,13 +81,6 @@ class _Stated(NamedTuple):
         return "within tolerance" if self.least <= value <= self.most else "NOT reproduced"
 
 
-class _Check(NamedTuple):
-    claim: str
-    unit: str
-    stated: _Stated
-    measure: Callable[[], float]
-
-
 def _percent(words: str, low: float, high: float) -> _Stated:
     return _Stated(words, low - _PERCENTAGE_POINTS, high + _PERCENTAGE_POINTS)
 
@@ -96,28 +89,29 @@ def _near(value: float) -> _Stated:
     return _Stated(f"{value:g}", value * (1 - _RELATIVE), value * (1 + _RELATIVE))
 
 
-def _checks(results: _Results) -> Iterator[_Check]:
+def _checks(results: _Results) -> Iterator[tuple[str, str, _Stated, Callable[[], float]]]:
+    """Each claim, its unit, what the paper states, and how to measure it."""
     rate = "bit/s/Hz"
     positive = _Stated("above 0", 0)
     for rival, low, high in (("rsim", 47, 58), ("hsim", 24, 27)):
         for users in (2, 6):
             claim = f"SFIM over {rival.upper()}, K = {users}"
             stated = _percent(f"{low} to {high}", low, high)
-            yield _Check(claim, "%", stated, partial(results.percent_over, users, rival))
-    yield _Check("SFIM, K = 6 minus K = 4", rate, positive, results.users_gain)
+            yield claim, "%", stated, partial(results.percent_over, users, rival)
+    yield "SFIM, K = 6 minus K = 4", rate, positive, results.users_gain
     for layers, reach, value in ((4, 0.1, 0.5), (4, 0.5, 2.1), (6, 0.1, 1.1), (6, 0.5, 4.3)):
         claim = f"SFIM minus RSIM, L = {layers}, range {reach} wavelengths"
         if reach == 0.1:
             claim += " (assumed)"
-        yield _Check(claim, rate, _near(value), partial(results.gain, layers, reach))
-    yield _Check("SFIM over RSIM, L = 6", "%", _percent("nearly 100", 100, 100), partial(results.percent_gain, 6))
-    yield _Check("SFIM over RSIM, L = 4", "%", _Stated("above 50", 50), partial(results.percent_gain, 4))
+        yield claim, rate, _near(value), partial(results.gain, layers, reach)
+    yield "SFIM over RSIM, L = 6", "%", _percent("nearly 100", 100, 100), partial(results.percent_gain, 6)
+    yield "SFIM over RSIM, L = 4", "%", _Stated("above 50", 50), partial(results.percent_gain, 4)
     for rival in ("rsim", "hsim"):
         claim = f"SFIM N = 64 minus {rival.upper()} N = 100, least over powers"
-        yield _Check(claim, rate, positive, partial(results.least_lead, rival))
+        yield claim, rate, positive, partial(results.least_lead, rival)
     for rival, value in (("rsim", 9), ("hsim", 5)):
         claim = f"Power saved against {rival.upper()} at 7 bit/s/Hz, N = 100"
-        yield _Check(claim, "dB", _near(value), partial(results.power_saved, rival))
+        yield claim, "dB", _near(value), partial(results.power_saved, rival)
 
 
 def fits_claims(name: str, axes: tuple[list[str], ...], metric: str) -> bool:
@@ -128,13 +122,13 @@ def fits_claims(name: str, axes: tuple[list[str], ...], metric: str) -> bool:
 def measure_claims(tables: Mapping[str, list[Row]]) -> list[Claim]:
     """A percentage is within tolerance at 10 points from the paper's, any other number at 30%. A bound has none."""
     claims = []
-    for check in _checks(_Results(tables)):
+    for claim, unit, stated, measure in _checks(_Results(tables)):
         try:
-            value = check.measure()
-            measured = f"{value:.1f}" if check.unit == "%" else f"{value:.2f}"
-            verdict = check.stated.verdict(value)
+            value = measure()
+            measured = f"{value:.1f}" if unit == "%" else f"{value:.2f}"
+            verdict = stated.verdict(value)
         except (KeyError, ZeroDivisionError):
             measured = ""
             verdict = "not measured"
-        claims.append(Claim(check.claim, check.unit, check.stated.words, measured, verdict))
+        claims.append(Claim(claim, unit, stated.words, measured, verdict))
     return claims

@@ -3,7 +3,6 @@
 import hashlib
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,11 +28,6 @@ from ..version import __version__
 from .sweep import digest_of
 
 _DEFAULT_SEARCH = SearchSettings(name="search", effort=1.0, iterations=None)
-
-
-def _without_notes() -> AbstractContextManager[None]:
-    """The point itself has given the notes on its settings, and the figure marks results that need care."""
-    return warnings.catch_warnings(action="ignore", category=SfimWarning)
 
 
 def _changed(settings: TrainSettings, **sections: dict[str, Any]) -> TrainSettings:
@@ -144,7 +138,7 @@ def reference_key(name: str, settings: TrainSettings, design: Design) -> str:
 
 def reference_job(name: str, settings: TrainSettings, users: int) -> Job:
     reference = REFERENCES[name]
-    with _without_notes():
+    with warnings.catch_warnings(action="ignore", category=SfimWarning):  # the point itself has given these notes
         model = build_model(reference.link(settings), users)
         objective = build_objective(settings.objective, users)
     search = build_solver(_rigid(settings).solver)
@@ -157,7 +151,7 @@ def reference_design(name: str, settings: TrainSettings, design: Design) -> Desi
     if not path.exists():
         job = reference_job(name, settings, design.drops.users)
         drops = _drops_for(design, job.model.stack.geometry, job.model.user_geometry)
-        with _without_notes():
+        with warnings.catch_warnings(action="ignore", category=SfimWarning):  # the figure marks what needs care
             found = optimize(
                 job.model, drops, solver=job.solver, objective=job.objective, seed=job.seed, progress=False
             )

@@ -58,7 +58,7 @@ def _place(settings: TrainSettings, out: Path) -> TrainSettings:
     return settings.model_copy(update={"out": str(folder), "resume": True, "overwrite": False})
 
 
-def with_defaults(overrides: Sequence[str], defaults: Mapping[str, object]) -> TrainSettings:
+def _with_defaults(overrides: Sequence[str], defaults: Mapping[str, object]) -> TrainSettings:
     """The `defaults` count where `overrides` are silent; those of a solver only for one that is built in."""
     overrides = opened(overrides)
     given = set(map(key_of, overrides))
@@ -107,11 +107,11 @@ def points_of(
         pairs = [(keys, value) for (keys, _), value in zip(axes, chosen, strict=True)]
         own = [f"{key}={spelt(value)}" for keys, value in pairs for key in keys]
         overrides = for_point("train", _on_top(base, own), swept)
-        settings = with_defaults(overrides, defaults)
+        settings = _with_defaults(overrides, defaults)
         trial = None
         if figure.tune:
             on_other_drops = _on_top([f"seed={settings.seed + 1}"], figure.tune_settings)
-            trial = _place(with_defaults(_on_top(overrides, on_other_drops), defaults), out)
+            trial = _place(_with_defaults(_on_top(overrides, on_other_drops), defaults), out)
         name_of_own = settings.solver.model_dump().get("_target_")
         panel, curve, x, *tuned = (name_of_own if pair == (["solver"], "custom") else pair[1] for pair in pairs)
         points.append(Point(panel, curve, x, _place(settings, out), tuple(tuned), trial))

@@ -168,24 +168,26 @@ def _cdf_rows(sample: _Sample) -> list[Row]:
     return [sample.row._replace(x=rate, y=rank / len(rates)) for rank, rate in enumerate(rates, 1)]
 
 
+def _position(point: Point | Row) -> str:
+    """The same for the points of all curves in one panel at one x."""
+    return repr((point.panel, point.x))
+
+
 def rows_of(figure: FigureSettings, points: Sequence[Point], runs: Sequence[Run]) -> list[Row]:
     """The table, given each point's run. Re-rated designs come last, in panels of their own."""
-    places: dict[str, list[tuple[Point, Run]]] = {}
-    for point, run in zip(points, runs, strict=True):
-        places.setdefault(repr((point.panel, point.x)), []).append((point, run))
     references = references_of(figure) if _has_references(figure) else {}
     samples: list[_Sample] = []
     for point, run in zip(points, runs, strict=True):
         samples += _samples(figure, point, run)
-        curves = places[repr((point.panel, point.x))]
-        if references and point is curves[0][0]:
-            designs = [(each, own.design) for each, own in curves]  # `Run.design` reads the file every time
+        here = [index for index, other in enumerate(points) if _position(other) == _position(point)]
+        if references and point is points[here[0]]:
+            designs = [(points[index], runs[index].design) for index in here]  # `Run.design` reads the file every time
             for name, curve in references.items():
                 samples += _reference_sample(figure, name, curve, designs)
     if figure.kind == "cdf":
         return [row for sample in samples for row in _cdf_rows(sample)]
     samples.sort(key=lambda sample: isinstance(sample.row.panel, Rerated))
     of_baseline = [sample for sample in samples if figure.baseline is not None and sample.row.curve == figure.baseline]
-    baselines = {repr((sample.row.panel, sample.row.x)): sample for sample in of_baseline}
+    baselines = {_position(sample.row): sample for sample in of_baseline}
     sign = metric_named(figure.metric).gain.sign
-    return [_mean_row(sample, baselines.get(repr((sample.row.panel, sample.row.x))), sign) for sample in samples]
+    return [_mean_row(sample, baselines.get(_position(sample.row)), sign) for sample in samples]

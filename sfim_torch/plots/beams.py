@@ -72,16 +72,13 @@ def _shown_beams(design: Design, drop: int, user: int | None = None) -> list[_Be
     sends = link.base_sends if user is None else not link.base_sends
     sent = link.band.with_axis(link.sender())
     excitations = sent[0] if sends else _combiners(link, link.signals(design.drops[drop]).arriving[0])
-    worth = stream_worth(rates[None], sent)[0]
-    first = 0
-    if user is not None:
-        first = user * each
-        worth = worth[first : first + each]
-        excitations = excitations[:, first : first + each]
+    shown = slice(0, None) if user is None else slice(user * each, (user + 1) * each)
+    worth = stream_worth(rates[None], sent)[0, shown]
+    excitations = excitations[:, shown]
     best = worth.argsort(descending=True)[: max(1, min(_MAX_STREAMS, int((worth > SERVED_RATE).sum())))]
     beams = []
     for stream in sorted(best.tolist()):
-        owner, number = divmod(first + stream, each)
+        owner, number = divmod(shown.start + stream, each)
         title = f"User {owner + 1}: {rates[owner]:.1f} bit/s/Hz"
         if each > 1:
             title += f"\nstream {number + 1}"
@@ -98,18 +95,6 @@ def _strongest_paths(design: Design, drop: int) -> dict[int, dict[str, Tensor]]:
         for user, gains in enumerate(paths.get("gain", ()))
         if gains.any()
     }
-
-
-def _user_directions(design: Design, drop: int, seen_by: int | None = None) -> dict[int, Tensor]:
-    """The true direction of each user's strongest path, which is minus the stored one.
-
-    As `seen_by` one user, it is only that user's own, in its own frame.
-    """
-    paths = _strongest_paths(design, drop)
-    if seen_by is None:
-        return {user: -direction(path["azimuth"], path["zenith"]) for user, path in paths.items()}
-    path = paths.get(seen_by)
-    return {seen_by: -direction(path["arrival_azimuth"], path["arrival_zenith"])} if path else {}
 
 
 def _probes_toward(places: Tensor, *, near: bool = False) -> Drops:
@@ -166,7 +151,10 @@ def plot_pattern(design: Design, drop: int = 0, *, user: int | None = None) -> F
     pattern, or that of a `user`'s end, counted from 0. A digital receiver's is that of its MMSE combiner.
     """
     streams = _shown_beams(design, drop, user)
-    users = _user_directions(design, drop, user)
+    # A true direction is minus the stored one. A user sees only its own path, in its own frame.
+    prefix = "" if user is None else "arrival_"
+    paths = {owner: path for owner, path in _strongest_paths(design, drop).items() if user in (None, owner)}
+    users = {owner: -direction(path[f"{prefix}azimuth"], path[f"{prefix}zenith"]) for owner, path in paths.items()}
     targets = list(-design.sensing.stored_directions()) if design.sensing and user is None else []
     own_mark = "This stream's user" if user is None else "Strongest path"
     sides = (1, -1) if any(_side_of(place[1]) < 0 for place in (*users.values(), *targets)) else (1,)
@@ -229,18 +217,17 @@ def plot_field(design: Design, drop: int = 0) -> Figure:
     ahead, x = torch.meshgrid(ahead, x, indexing="ij")
     panels = []
     for beam in beams:
-        stream = beam.user
-        tilt = math.atan2(users[stream][2], users[stream][1]) if stream in users else 0.0
+        tilt = math.atan2(users[beam.user][2], users[beam.user][1]) if beam.user in users else 0.0
         points = centre + torch.stack([x, ahead * math.cos(tilt), ahead * math.sin(tilt)], -1)
         probed, title = _level_db(beam, _probes_toward(points, near=True))
-        panels.append((stream, tilt, probed.view(_FIELD_PIXELS, _FIELD_PIXELS).numpy(), title))
+        panels.append((beam.user, tilt, probed.view(_FIELD_PIXELS, _FIELD_PIXELS).numpy(), title))
     top = max(-100, *(float(level.max()) for *_, level, _ in panels))
     columns = min(len(panels), 4)
     rows = math.ceil(len(panels) / columns)
     with canvas(COLUMN if columns == 1 else PAGE * (columns + 0.6) / 4.6 + 0.6, 0.7 + 2.1 * rows) as figure:
         axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
         marks = {}
-        for axis, (stream, tilt, level, title) in zip(axes.flat, panels, strict=False):
+        for axis, (owner, tilt, level, title) in zip(axes.flat, panels, strict=False):
             low = top - _FIELD_RANGE_DB
             image = axis.imshow(level.clip(low), "viridis", origin="lower", extent=(-half, half, near, far))
             image.set_clim(low, top)
@@ -249,9 +236,9 @@ def plot_field(design: Design, drop: int = 0) -> Figure:
             for user, place in users.items():
                 depth = float(place[1] * math.cos(tilt) + place[2] * math.sin(tilt))
                 if abs(math.atan2(place[2], place[1]) - tilt) < math.radians(3):
-                    colour, marker = ("r", "o") if user == stream else ("orange", "s")
+                    colour, marker = ("r", "o") if user == owner else ("orange", "s")
                     spot = (float(place[0]), depth)
-                    (marks[user == stream],) = axis.plot(*spot, marker, ms=7, mfc="none", mec=colour, mew=0.9)
+                    (marks[user == owner],) = axis.plot(*spot, marker, ms=7, mfc="none", mec=colour, mew=0.9)
                     axis.annotate(str(user + 1), spot, (6, 3), textcoords="offset points", color="w", size=7)
         for axis in axes.flat[len(panels) :]:
             axis.set_visible(False)

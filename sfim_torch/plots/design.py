@@ -40,8 +40,7 @@ class ShownEnd(NamedTuple):
 
 
 def _require_index(name: str, index: int, count: int) -> None:
-    is_whole = np.ndim(index) == 0 and np.asarray(index).dtype.kind in "biu"
-    require(is_whole and 0 <= index < count, f"{name} must be from 0 to {count - 1}, not {index!r:.60}")
+    require(type(index) is int and 0 <= index < count, f"{name} must be from 0 to {count - 1}, not {index!r:.60}")
 
 
 def row_of(design: Design, drop: int, user: int | None = None) -> slice:

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from ..designs.cautions import on_stored_rates, rate_difference
 from ..designs.design import Design, load_design
 from ..designs.evaluation import rated, rates_under_errors
@@ -21,6 +23,7 @@ from ..machine import require_memory
 from ..optimizing import require_shared, solve_with_shared
 from ..settings.schema import EvalSettings
 from ..stack.impairments import Impairments
+from ..stack.propagation import propagation_of
 from .assembly import build_objective, build_solver, file_drops, require_file, sampler
 from .folder import RunFolder, locked
 
@@ -65,6 +68,40 @@ def _check_folder(out: Path, settings: EvalSettings) -> None:
         settings.overwrite or not taken,
         f"{out} already holds {', '.join(taken)}; choose another out, or set overwrite=true",
     )
+
+
+def _save_plots(folder: Path, design: Design, drop: int, samples: Tensor | None, errors: Impairments) -> None:
+    """Write the pictures of `drop`, and the distribution of `samples` [D, samples, K] under `errors`, if any."""
+    from ..plots.beams import plot_field, plot_pattern  # Matplotlib is loaded only if pictures are asked for
+    from ..plots.cell import plot_cell
+    from ..plots.design import plot_band, plot_gains, plot_layers, plot_robustness
+    from ..plots.stack import plot_stack
+    from ..plots.style import entitle, save
+
+    model = propagation_of(design.physics).label
+    plots: dict[str, Any] = {"stack": plot_stack, "layers": plot_layers, "gains": plot_gains, "pattern": plot_pattern}
+    if design.near_field:
+        plots["field"] = plot_field
+    for name, plot in plots.items():
+        figure = plot(design, drop)
+        entitle(figure, figure.get_suptitle() or f"Drop {drop}, in {model}")
+        save(figure, folder / name)
+    if design.hardware.cell:
+        save(plot_cell(design), folder / "cell")
+    if design.user_geometry:
+        user = int(design["rate_bps_hz"][drop].argmax())
+        for name in ("layers", "pattern"):
+            figure = plots[name](design, drop, user=user)
+            entitle(figure, f"The end of user {user + 1} in drop {drop}, in {model}")
+            save(figure, folder / f"user_{name}")
+    of_all_drops = {}
+    if len(design.subcarrier_hz) > 1:
+        of_all_drops["band"] = plot_band(design, drop)
+    if samples is not None:
+        of_all_drops["robustness"] = plot_robustness(design["rate_bps_hz"], samples, errors)
+    for name, figure in of_all_drops.items():
+        entitle(figure, f"In {model}")
+        save(figure, folder / name)
 
 
 def assess(settings: EvalSettings, for_solving: Sequence[str] = ()) -> tuple[dict[str, Any], Path]:
@@ -124,7 +161,5 @@ def assess(settings: EvalSettings, for_solving: Sequence[str] = ()) -> tuple[dic
         write_json(out / "summary.json", summary)
         if settings.plots:
             with optional("drawing the plots"):
-                from ..plots.saving import save_plots  # only now is Matplotlib loaded
-
-                save_plots(out, design, settings.plot_drop, samples, errors)
+                _save_plots(out, design, settings.plot_drop, samples, errors)
     return summary, out

@@ -203,10 +203,8 @@ class RunFolder:
         return joined(outcomes).take(torch.tensor([found[index] for index in range(count)], device="cpu")), seconds
 
     def save_shared(self, training: SharedTraining, seconds: float) -> None:
-        content = {
-            "scores": torch.tensor(training.scores, dtype=torch.float64, device="cpu"),
-            "seconds": torch.tensor(seconds, device="cpu"),
-        }
+        scores = torch.tensor(training.scores, dtype=torch.float64, device="cpu")
+        content = {"scores": scores, "seconds": torch.tensor(seconds, device="cpu")}
         for prefix, variables in (("latest", training.latest), ("common", training.best)):
             if variables:
                 content |= {f"{prefix}_{block}": value for block, value in variables._asdict().items()}

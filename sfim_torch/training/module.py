@@ -7,7 +7,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from ..designs.capture import is_storable, unrated_design
-from ..designs.checking import check_argument
+from ..designs.checking import checked_argument
 from ..designs.design import Design
 from ..drops.drops import OPTIONAL_FIELDS, Drops
 from ..exceptions import SfimError, one_line, require
@@ -33,8 +33,7 @@ class SfimModule(LightningModule):
         super().__init__()
         self.design: Design | None = None
         if model is not None:
-            check_argument("model", model, LinkModule)
-            self.model = model
+            self.model = checked_argument("model", model, LinkModule)
 
     def forward(self, drops: Drops, *, variables: Variables | None = None) -> Tensor:
         """[D, K] rates in bit/s/Hz."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import torch
@@ -117,11 +116,9 @@ class Monitor:
             names += [*_user_tags("live_user_rate", users), *_user_tags("live_power_w", users)]
             means = [values.nanmean(0)[:_MAX_USERS_SHOWN] for values in (snapshot.rates, snapshot.power_w())]
             live = torch.cat([torch.stack(list(curves.values())).nanmean(1), *means])
-            self._mailbox.post(live, partial(self._log_live, self._iterations, names))
+            step = self._iterations
+            self._mailbox.post(live, lambda values: self.log(dict(zip(names, values, strict=True)), step))
         self._iterations += 1
-
-    def _log_live(self, step: int, names: Sequence[str], values: list[float]) -> None:
-        self.log(dict(zip(names, values, strict=True)), step)
 
     def finished(self, design: Design, histories: Mapping[str, Tensor], summary: Mapping[str, float]) -> None:
         """Log the mean over all drops against the iteration, the results, the settings and some pictures."""

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import dropwhile
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from lightning.pytorch import Callback, Trainer
@@ -50,18 +50,16 @@ def _cause_in_traceback(text: str) -> str:
     return cause_in(re.sub(r"^[\w.]*SfimError: ", "", message))
 
 
-def _explained(error: Exception, trainer: Trainer) -> SfimError | None:
-    """None for an error that does not come from the machine."""
+def _raise_if_from_machine(error: Exception, trainer: Trainer) -> None:
     if not isinstance(error, RuntimeError | TypeError):
-        return None
+        return
     cause = cause_in(str(error))
     if trainer.world_size > 1 and _LOST_PEER.search(cause):
-        return SfimError(f"another process has ended, and its own output says why ({cause}). {RESUME_ADVICE}")
+        raise SfimError(f"another process has ended, and its own output says why ({cause}). {RESUME_ADVICE}") from error
     if _GPU_FAILURE.search(cause):
-        return GpuError(cause)
+        raise GpuError(cause) from error
     if trainer.strategy.root_device.type == "cuda" and _TIED_TO_THE_CPU.search(cause):
-        return GpuError(f"{cause}; code of your own must keep its tensors on the device of its arguments")
-    return None
+        raise GpuError(f"{cause}; code of your own must keep its tensors on the device of its arguments") from error
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,6 +72,9 @@ class Run:
     def __repr__(self) -> str:
         key = "mean_power_dbm" if seeks_least_power(self.summary.get("objective")) else "mean_sum_rate"
         return f"Run(folder={str(self.folder)!r}, {key}={self.summary.get(key, float('nan')):.3f})"
+
+    def __getitem__(self, key: object) -> NoReturn:
+        raise SfimError("a run has folder, summary and design; write run.summary[...] or run.design[...]")
 
     @property
     def design(self) -> Design:
@@ -120,8 +121,7 @@ def _fit(trainer: Trainer, module: RunModule, folder: RunFolder) -> None:
         raise KeyboardInterrupt from None
     except Exception as error:
         if not folder.summary.exists():
-            if explanation := _explained(error, trainer):
-                raise explanation from error
+            _raise_if_from_machine(error, trainer)
             raise
         warn(f"the run is finished and stored, but a logger or callback then failed ({one_line(error)})")
     finally:

@@ -135,14 +135,13 @@ class RunModule(SfimModule):
 
     def _train_shared(self, step: int, round_: int) -> dict[str, Any]:
         training = self._plan.training
-        trainer = self.trainer
         assert training is not None
         self._progress.begin_round(step, round_, training.rounds)
         began = time.perf_counter()
-        summed = partial(trainer.strategy.reduce, reduce_op="sum")
-        training.train_round(self._driver(), trainer.global_rank, trainer.world_size, summed)
+        summed = partial(self.trainer.strategy.reduce, reduce_op="sum")
+        training.train_round(self._driver(), self.global_rank, self.trainer.world_size, summed)
         self._shared_seconds += time.perf_counter() - began
-        if trainer.is_global_zero:
+        if self.trainer.is_global_zero:
             self._folder.save_shared(training, self._shared_seconds)
         self._monitor.log({"validation/objective": training.scores[-1]}, round_ + 1)
         return {"validation_objective": training.scores[-1]}
