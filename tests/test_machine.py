@@ -12,7 +12,7 @@ from helpers.runs import TINY
 
 import sfim_torch as sfim
 from sfim_torch import machine
-from sfim_torch.training import failures
+from sfim_torch.training.run import _LOST_PEER
 
 GB = 10**9
 NCCL_ERROR = """NCCL error in: NCCLUtils.cpp:77, unhandled system error (run with NCCL_DEBUG=INFO for details)
@@ -125,7 +125,7 @@ def test_an_error_of_nccl_or_cuda_is_given_with_its_cause(train, failing, messag
     with pytest.raises(sfim.SfimError, match=re.escape(cause)) as raised:
         train(failing(message))
     assert "\n" not in str(raised.value)
-    assert not failures._LOST_PEER.search(message)
+    assert not _LOST_PEER.search(message)
 
 
 V1 = {"cpu/cpu.cfs_period_us": "100000\n"}

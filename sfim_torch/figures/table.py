@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..designs.cautions import below_floor, drops_creating_energy, missed_floors, sound_drops
+from ..designs.cautions import drops_creating_energy
 from ..designs.design import Design
-from ..designs.evaluation import recomputed
+from ..designs.evaluation import rated
 from ..designs.rerating import moved
 from ..designs.summary import ci95
 from ..exceptions import SfimError, about, require, warn
@@ -21,7 +21,7 @@ from ..stack.propagation import check_in_model
 from ..training.assembly import Plan, assemble
 from ..training.folder import RunFolder
 from ..training.run import Run
-from .metrics import CURVES, OBJECTIVE, check_metric, is_mean, metric_named, numbers_in, values_of
+from .metrics import CURVES, OBJECTIVE, check_metric, metric_named, numbers_in, values_of
 from .references import reference_design, reference_job, reference_key, references_of
 from .sweep import Point
 
@@ -74,20 +74,17 @@ def check_point(name: str, figure: FigureSettings, plan: Plan) -> None:
 
 def _measured(figure: FigureSettings, place: Row, design: Design, job: Callable[[], Job]) -> tuple[Row, Tensor | None]:
     """The row at `place` with what else it says of `design`; and each drop's value, if it has one."""
-    evaluation = recomputed(design)
-    sound = sound_drops(design, evaluation)
+    rating = rated(design)
     row = place._replace(
-        drops=int(sound.sum()),
-        missed=int(below_floor(design, evaluation).sum()) if missed_floors(design, evaluation) else None,
-        creating_energy=drops_creating_energy(design, evaluation),
+        drops=int(rating.finite.sum()),
+        missed=int(rating.below_floor.sum()) if rating.misses else None,
+        creating_energy=drops_creating_energy(rating),
         rf_chains=design.geometry.antennas,
     )
     if figure.kind == "cdf":
-        return row, evaluation.rates.masked_fill(~sound[:, None], torch.nan)
-    metric = figure.metric if figure.kind == "sweep" else "mean_sum_rate"
-    if not is_mean(metric, design, evaluation):
-        return row, None
-    return row, values_of(metric, job, design, evaluation).masked_fill(~sound, torch.nan)
+        return row, rating.evaluation.rates.masked_fill(~rating.finite[:, None], torch.nan)
+    values = values_of(figure.metric if figure.kind == "sweep" else "mean_sum_rate", job, rating)
+    return row, None if values is None else values.masked_fill(~rating.finite, torch.nan)
 
 
 def _history(metric: str, run: Run) -> Tensor:
@@ -171,24 +168,26 @@ def _cdf_rows(sample: _Sample) -> list[Row]:
     return [sample.row._replace(x=rate, y=rank / len(rates)) for rank, rate in enumerate(rates, 1)]
 
 
+def _position(point: Point | Row) -> str:
+    """The same for the points of all curves in one panel at one x."""
+    return repr((point.panel, point.x))
+
+
 def rows_of(figure: FigureSettings, points: Sequence[Point], runs: Sequence[Run]) -> list[Row]:
     """The table, given each point's run. Re-rated designs come last, in panels of their own."""
-    places: dict[str, list[tuple[Point, Run]]] = {}
-    for point, run in zip(points, runs, strict=True):
-        places.setdefault(repr((point.panel, point.x)), []).append((point, run))
     references = references_of(figure) if _has_references(figure) else {}
     samples: list[_Sample] = []
     for point, run in zip(points, runs, strict=True):
         samples += _samples(figure, point, run)
-        curves = places[repr((point.panel, point.x))]
-        if references and point is curves[0][0]:
-            designs = [(each, own.design) for each, own in curves]  # `Run.design` reads the file every time
+        here = [index for index, other in enumerate(points) if _position(other) == _position(point)]
+        if references and point is points[here[0]]:
+            designs = [(points[index], runs[index].design) for index in here]  # `Run.design` reads the file every time
             for name, curve in references.items():
                 samples += _reference_sample(figure, name, curve, designs)
     if figure.kind == "cdf":
         return [row for sample in samples for row in _cdf_rows(sample)]
     samples.sort(key=lambda sample: isinstance(sample.row.panel, Rerated))
     of_baseline = [sample for sample in samples if figure.baseline is not None and sample.row.curve == figure.baseline]
-    baselines = {repr((sample.row.panel, sample.row.x)): sample for sample in of_baseline}
+    baselines = {_position(sample.row): sample for sample in of_baseline}
     sign = metric_named(figure.metric).gain.sign
-    return [_mean_row(sample, baselines.get(repr((sample.row.panel, sample.row.x))), sign) for sample in samples]
+    return [_mean_row(sample, baselines.get(_position(sample.row)), sign) for sample in samples]

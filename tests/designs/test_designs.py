@@ -9,7 +9,7 @@ from helpers.models import small_geometry
 from oracle import DATA
 
 import sfim_torch as sfim
-from sfim_torch.designs.violations import violations
+from sfim_torch.designs.cautions import violations
 
 SMALL = dict(np.load(DATA / "small_design.npz"))
 

@@ -9,7 +9,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import sfim_torch as sfim
 from sfim_torch.graphs import Graph
-from sfim_torch.operators import placed_hop
+from sfim_torch.operators import hop
 
 STEPS = 10
 ON_GPU = "physics.backend=batched trainer.accelerator=cuda trainer.devices=[1]"
@@ -126,7 +126,7 @@ def test_a_pass_that_needs_the_host_gives_the_same_without_a_graph(monkeypatch, 
         return solved(model, drops)
 
     if cause == "constants that are not kept":
-        monkeypatch.setattr(placed_hop, "_ENTRIES_FOR_OTHER_FREQUENCIES", 0)
+        monkeypatch.setattr(hop, "_ENTRIES_FOR_OTHER_FREQUENCIES", 0)
     ours = result()
     with jobs.without_graphs():
         assert torch.equal(ours, result())

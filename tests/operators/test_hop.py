@@ -7,7 +7,7 @@ from helpers.models import BACKENDS, small_geometry
 
 import sfim_torch as sfim
 from sfim_torch.kernels import pieces
-from sfim_torch.operators import placed_hop as hop
+from sfim_torch.operators import hop
 from sfim_torch.physics import diffraction
 
 

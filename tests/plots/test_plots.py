@@ -10,7 +10,7 @@ import torch
 from helpers.models import drops_for, randomized, small_link
 
 import sfim_torch as sfim
-from sfim_torch.designs.summary import METRICS
+from sfim_torch.figures.metrics import METRICS
 from sfim_torch.plots.curves import Layout, plot_curves
 from sfim_torch.plots.design import plot_robustness
 from sfim_torch.plots.rows import Look, ReferenceCurve, Row
