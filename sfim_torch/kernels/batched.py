@@ -20,11 +20,11 @@ def _chunks(
     rows = max(1, min(len(target_xz), entries // len(source_xz)))
     batch = max(1, entries // (rows * len(source_xz)))
     for row in range(0, len(target_xz), rows):
-        n = slice(row, row + rows)
-        lateral = squared_distances(source_xz, target_xz[n])
+        targets = slice(row, row + rows)
+        lateral = squared_distances(source_xz, target_xz[targets])
         for drop in range(0, len(source_y), batch):
-            d = slice(drop, drop + batch)
-            yield d, n, lateral, target_y[d, n, None] - source_y[d, None, :]
+            drops = slice(drop, drop + batch)
+            yield drops, targets, lateral, target_y[drops, targets, None] - source_y[drops, None, :]
 
 
 @dataclass(slots=True)
@@ -39,22 +39,21 @@ class _BatchedHop:
 
     def forward(self, field: Tensor, source_y: Tensor, target_y: Tensor) -> Tensor:
         out = field.new_empty(*field.shape[:2], len(self.target_xz))
-        for d, n, lateral, axial in _chunks(source_y, target_y, self.source_xz, self.target_xz):
-            out[d, :, n] = field[d] @ coupling(lateral, axial).mT
+        for drops, targets, lateral, axial in _chunks(source_y, target_y, self.source_xz, self.target_xz):
+            out[drops, :, targets] = field[drops] @ coupling(lateral, axial).mT
         return out
 
     def backward(
         self, needs: Sequence[bool], grad: Tensor, out: Tensor, field: Tensor, source_y: Tensor, target_y: Tensor
     ) -> tuple[Tensor, ...]:
-        _, *offsets_need = needs
-        moves = any(offsets_need)
-        by_field, by_source, by_target = (t.new_zeros(t.shape) for t in (field, source_y, target_y))
-        for d, n, lateral, axial in _chunks(source_y, target_y, self.source_xz, self.target_xz):
-            by_field[d] += grad[d, :, n] @ coupling(lateral, axial).conj()
-            if moves:
-                rise = (coupling_slope(lateral, axial) * (grad[d, :, n].mH @ field[d])).real
-                by_target[d, n] = rise.sum(2)
-                by_source[d] -= rise.sum(1)
+        _, source_moves, target_moves = needs
+        by_field, by_source, by_target = (given.new_zeros(given.shape) for given in (field, source_y, target_y))
+        for drops, targets, lateral, axial in _chunks(source_y, target_y, self.source_xz, self.target_xz):
+            by_field[drops] += grad[drops, :, targets] @ coupling(lateral, axial).conj()
+            if source_moves or target_moves:
+                rise = (coupling_slope(lateral, axial) * (grad[drops, :, targets].mH @ field[drops])).real
+                by_target[drops, targets] = rise.sum(2)
+                by_source[drops] -= rise.sum(1)
         return by_field, by_source, by_target
 
 
@@ -79,6 +78,5 @@ def batched_field_at_users(
 ) -> Tensor:
     """`field_at_users`, a few atoms at a time."""
     inputs = (atom_xz, paths, fixed, field, offset)
-    return in_pieces(
-        partial(field_at_users, ratio), inputs, axes=(1, None, 2, 2, 1), out_axis=None, entries=_entries(paths)
-    )
+    function = partial(field_at_users, ratio)
+    return in_pieces(function, inputs, axes=(1, None, 2, 2, 1), out_axis=None, entries=_entries(paths))

@@ -22,6 +22,8 @@ _STREAMS = 5  # the streams and the points overrun a tile
 _SOURCES = 66
 _TARGETS = 71
 _ANTENNAS = 3
+_GAP = 1.7
+_AREA = 0.3
 _faults: Memo[str | None] = Memo()
 
 
@@ -49,25 +51,27 @@ def cases(device: torch.device, dtype: torch.dtype) -> Iterator[Case]:
     def draw(*shape: int, kind: torch.dtype = dtype) -> Tensor:
         return torch.rand(shape, dtype=kind, generator=random, device="cpu").to(device)
 
-    xz = (draw(_SOURCES, 2), draw(_TARGETS, 2))
+    def hop(name: str, from_xz: Tensor, *inputs: Tensor, moves: bool) -> Case:
+        kernel = TritonHop(from_xz, target_xz, target_xz.new_tensor([_GAP, _AREA]), target_moves=moves)
+        plain = partial(batched_hop, _double(from_xz), _double(target_xz), _GAP, _AREA)
+        return Case(name, partial(run, kernel), plain, inputs, free=inputs if moves else inputs[:2])
+
+    source_xz = draw(_SOURCES, 2)
+    target_xz = draw(_TARGETS, 2)
     field = draw(_DROPS, _STREAMS, _SOURCES, kind=dtype.to_complex())
-    inputs = (field, 6 * draw(_DROPS, _TARGETS), draw(_DROPS, _SOURCES), draw(_DROPS, _TARGETS))
-    plain_hop = partial(batched_hop, _double(xz[0]), _double(xz[1]), 1.7, 0.3)
-    scalars = xz[0].new_tensor([1.7, 0.3])
-    hop = partial(TritonHop, *xz, scalars)
-    yield Case("rigid hop", partial(run, hop(target_moves=False)), plain_hop, inputs, free=inputs[:2])
-    yield Case("hop", partial(run, hop(target_moves=True)), plain_hop, inputs, free=inputs)
+    phase = 6 * draw(_DROPS, _TARGETS)
+    source_y = draw(_DROPS, _SOURCES)
+    target_y = draw(_DROPS, _TARGETS)
+    yield hop("rigid hop", source_xz, field, phase, source_y, target_y, moves=False)
+    yield hop("hop", source_xz, field, phase, source_y, target_y, moves=True)
     feed_xz = draw(_ANTENNAS, 2)
-    fed = (draw(_DROPS, _STREAMS, _ANTENNAS, kind=field.dtype), inputs[1], draw(_DROPS, _ANTENNAS), inputs[3])
-    feed = TritonHop(feed_xz, xz[1], scalars, target_moves=False)
-    plain_feed = partial(batched_hop, _double(feed_xz), _double(xz[1]), 1.7, 0.3)
-    yield Case("hop from a few antennas", partial(run, feed), plain_feed, fed, free=fed[:2])
+    fed = draw(_DROPS, _STREAMS, _ANTENNAS, kind=field.dtype)
+    yield hop("hop from a few antennas", feed_xz, fed, phase, draw(_DROPS, _ANTENNAS), target_y, moves=False)
     paths = draw(_DROPS, _USERS, _PATHS, 6) / 2
     fixed = draw(_DROPS, _USERS, _SOURCES, kind=field.dtype)
-    given = (xz[0].expand(_DROPS, -1, -1), paths, fixed, field, inputs[2])
-    ours = partial(run, TritonReception(1.1))
-    theirs = partial(batched_field_at_users, 1.1)
-    yield Case("users' channel", ours, theirs, given, free=given[3:])
+    given = (source_xz.expand(_DROPS, -1, -1), paths, fixed, field, source_y)
+    reception = partial(run, TritonReception(1.1))
+    yield Case("users' channel", reception, partial(batched_field_at_users, 1.1), given, free=(field, source_y))
     heard = [2 * draw(_TARGETS, _DROPS, _USERS, 1, _USERS, kind=field.dtype)]
 
     def plain(arriving: Tensor) -> Tensor:

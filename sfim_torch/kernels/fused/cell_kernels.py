@@ -6,19 +6,19 @@ that of `Cell.tables_at`, and the job's scalar is 2π. Conventions are those of 
 
 from typing import Any
 
-from .common import add_real, cis, inline
+from .common import add_real, cis, conj_times, inline, scaled, times
 from .simd import (
     advance,
-    claim,
+    claimed_items,
     gather,
-    integers,
     is_below,
     lanes,
     load_complex,
     load_real,
-    pointer,
     rint,
+    sizes_of,
     store_complex,
+    tensors_of,
     zeros,
 )
 
@@ -45,60 +45,35 @@ def _look_up(phase: Any, table: Any, segments: int, turn: Any) -> Any:
 def forward(job: Any) -> None:
     """out[d, s, n] = a(phase[d, n]) · exp(jδ(phase[d, n])) · field[d, s, n]."""
     turn = job[0]
-    a = integers(job)
-    streams = a[0]
-    atoms = a[1]
-    segments = a[2]
-    table = pointer(a[3], turn)
-    field = pointer(a[4], turn)
-    phase = pointer(a[5], turn)
-    out = pointer(a[6], turn)
-    while True:
-        drop = claim(a)
-        if drop < 0:
-            break
+    streams, atoms, segments = sizes_of(job, 3)
+    table, field, phase, out = tensors_of(job, first=3, count=4)
+    for drop in claimed_items(job):
         for n in range(0, atoms, lanes(turn)):
             left = atoms - n
             amplitude, _, drift, _ = _look_up(load_real(phase, drop * atoms + n, left), table, segments, turn)
-            c, s = cis(drift / turn)
-            c = c * amplitude
-            s = s * amplitude
+            response = scaled(cis(drift / turn), amplitude)
             for stream in range(streams):
                 at = 2 * ((drop * streams + stream) * atoms + n)
-                re, im = load_complex(field, at, left)
-                store_complex(out, at, left, re * c - im * s, re * s + im * c)
+                store_complex(out, at, left, times(response, load_complex(field, at, left)))
 
 
 def backward(job: Any) -> None:
     """Replace `grad` by the gradient by the field, and add to that by the phases."""
     turn = job[0]
-    a = integers(job)
-    streams = a[0]
-    atoms = a[1]
-    segments = a[2]
-    table = pointer(a[3], turn)
-    field = pointer(a[4], turn)
-    phase = pointer(a[5], turn)
-    grad = pointer(a[6], turn)
-    by_phase = pointer(a[7], turn)
-    while True:
-        drop = claim(a)
-        if drop < 0:
-            break
+    streams, atoms, segments = sizes_of(job, 3)
+    table, field, phase, grad, by_phase = tensors_of(job, first=3, count=5)
+    for drop in claimed_items(job):
         for n in range(0, atoms, lanes(turn)):
             left = atoms - n
             phases = load_real(phase, drop * atoms + n, left)
             amplitude, slope, drift, drift_slope = _look_up(phases, table, segments, turn)
-            c, s = cis(drift / turn)
+            rotation = cis(drift / turn)
             by_amplitude = by_drift = zeros(turn)
             for stream in range(streams):
                 at = 2 * ((drop * streams + stream) * atoms + n)
-                gr, gi = load_complex(grad, at, left)
-                turned_re = gr * c + gi * s
-                gi = gi * c - gr * s
-                gr = turned_re
-                re, im = load_complex(field, at, left)
-                by_amplitude = by_amplitude + (gr * re + gi * im)
-                by_drift = by_drift + (gi * re - gr * im)
-                store_complex(grad, at, left, gr * amplitude, gi * amplitude)
+                turned_back = conj_times(rotation, load_complex(grad, at, left))
+                along, across = conj_times(load_complex(field, at, left), turned_back)
+                by_amplitude = by_amplitude + along
+                by_drift = by_drift + across
+                store_complex(grad, at, left, scaled(turned_back, amplitude))
             add_real(by_phase, drop * atoms + n, left, by_amplitude * slope + by_drift * amplitude * drift_slope)

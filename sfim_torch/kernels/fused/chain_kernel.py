@@ -5,23 +5,17 @@ from typing import Any
 import numpy as np
 
 from .common import release
-from .simd import SCALAR_WORDS, advance, call, claim, integers, pointer
+from .simd import SCALAR_WORDS, advance, call, claimed_items, integers, pointer, sizes_of
 
 
 def chain(job: Any) -> None:
     """The arguments are (drops, drops in an item, words that follow), then (function, words, job) for each kernel."""
-    a = integers(job)
-    drops = a[0]
-    size = a[1]
-    words = a[2]
+    drops, size, words = sizes_of(job, 3)
     owner = np.empty(words, np.int64)
     own = pointer(np.intp(owner.ctypes.data), words)
     for i in range(words):
-        own[i] = a[3 + i]
-    while True:
-        item = claim(a)
-        if item < 0:
-            break
+        own[i] = integers(job)[3 + i]
+    for item in claimed_items(job):
         at = 0
         last = min(drops, (item + 1) * size)
         while at < words:
@@ -30,6 +24,6 @@ def chain(job: Any) -> None:
             own[counter + 1] = last
             call(own[at], advance(own, at + 2))
             if own[counter] < last:  # it failed: no more items are handed out, and `launch` sees why
-                a[-1] = -1
+                integers(job)[-1] = -1
             at += 2 + own[at + 1]
     release(owner)

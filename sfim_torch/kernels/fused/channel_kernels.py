@@ -3,23 +3,38 @@
 `paths` is [drop, user, path, 5]: gain (re, im) and direction (x, y, z); spherical waves add 1/distance. `fixed` is an
 explicit channel [drop, user, atom] that is added to the paths' sum. The job's first scalar is the frequency over the
 carrier, and its second is 1 for spherical waves. Conventions are those of `hop_kernels`.
+The arguments begin with (streams, users, paths of each, atoms, atom_xz, paths, fixed, field, offset).
 """
 
 from typing import Any
 
-from .common import TAU, add_real, cis, inline, release, scratch
+from .common import (
+    TAU,
+    add_real,
+    cis,
+    complex_zeros,
+    conj_times,
+    inline,
+    load_pair,
+    plus,
+    release,
+    scaled,
+    scratch,
+    store_pair,
+    times,
+)
 from .simd import (
     advance,
-    claim,
-    integers,
+    as_complex,
+    claimed_items,
+    is_given,
     lanes,
-    load,
     load_complex,
     load_real,
-    pointer,
+    sizes_of,
     sqrt,
-    store,
     store_complex,
+    tensors_of,
     total,
     zeros,
 )
@@ -27,145 +42,94 @@ from .simd import (
 
 @inline
 def _channel(drop: int, user: int, n: int, job: Any) -> Any:
-    """One user's channel on one vector of atoms, and its derivative by the offsets, each as (re, im)."""
-    like = job[0]
+    """One user's channel on one vector of atoms, and its derivative by the offsets."""
     ratio = job[0]
     spherical = job[1] != 0
-    a = integers(job)
-    users = a[1]
-    count = a[2]
-    atoms = a[3]
-    atom_xz = a[4]
-    paths = a[5]
-    fixed = a[6]
-    offset = a[8]
+    _, users, count, atoms = sizes_of(job, 4)
+    atom_xz, paths, fixed, _, offset = tensors_of(job, first=4, count=5)
     left = atoms - n
     row = drop * users + user
-    x, z = load_complex(pointer(atom_xz, like), 2 * n, left)
-    y = re = im = dr = di = zeros(like)
-    if offset:
-        y = load_real(pointer(offset, like), drop * atoms + n, left)
-    if fixed:
-        re, im = load_complex(pointer(fixed, like), 2 * (row * atoms + n), left)
-    for i in range(count if spherical else 0):  # see `geometry.steered`
-        path = advance(pointer(paths, like), 6 * (row * count + i))
+    x, z = load_complex(atom_xz, 2 * n, left)
+    y = slope_re = slope_im = zeros(ratio)
+    channel = complex_zeros(ratio)
+    if is_given(offset):
+        y = load_real(offset, drop * atoms + n, left)
+    if is_given(fixed):
+        channel = load_complex(fixed, 2 * (row * atoms + n), left)
+    for i in range(count if spherical else 0):  # see `physics.steering.steered`
+        path = advance(paths, 6 * (row * count + i))
         excess = (x * path[2] + y * path[3] + z * path[4]) * 2 + (x * x + y * y + z * z) * path[5]
         stretch = sqrt(1 + excess * path[5])
-        c, s = cis(excess / (1 + stretch) * ratio)
-        weak = 1 / stretch
-        p = (c * path[0] - s * path[1]) * weak
-        q = (s * path[0] + c * path[1]) * weak
-        slant = (y * path[5] + path[3]) * weak
-        fade = weak * (path[5] / (TAU * ratio))
-        re = re + p
-        im = im + q
-        dr = dr - (q + p * fade) * slant
-        di = di + (p - q * fade) * slant
+        weakening = 1 / stretch
+        wave = scaled(times((path[0], path[1]), cis(excess / (1 + stretch) * ratio)), weakening)
+        slant = (y * path[5] + path[3]) * weakening
+        fade = weakening * (path[5] / (TAU * ratio))
+        channel = plus(channel, wave)
+        slope_re = slope_re - (wave[1] + wave[0] * fade) * slant
+        slope_im = slope_im + (wave[0] - wave[1] * fade) * slant
     for i in range(0 if spherical else count):
-        path = advance(pointer(paths, like), 5 * (row * count + i))
-        c, s = cis((x * path[2] + y * path[3] + z * path[4]) * ratio)
-        p = c * path[0] - s * path[1]
-        q = s * path[0] + c * path[1]
-        re = re + p
-        im = im + q
-        dr = dr - q * path[3]
-        di = di + p * path[3]
-    return re, im, dr * (TAU * ratio), di * (TAU * ratio)
+        path = advance(paths, 5 * (row * count + i))
+        wave = times((path[0], path[1]), cis((x * path[2] + y * path[3] + z * path[4]) * ratio))
+        channel = plus(channel, wave)
+        slope_re = slope_re - wave[1] * path[3]
+        slope_im = slope_im + wave[0] * path[3]
+    return channel, scaled((slope_re, slope_im), TAU * ratio)
 
 
 def matrix(job: Any) -> None:
     """out[d, k, n] = h[d, k, n]."""
-    like = job[0]
-    a = integers(job)
-    users = a[1]
-    atoms = a[3]
-    while True:
-        drop = claim(a)
-        if drop < 0:
-            break
+    _, users, _, atoms = sizes_of(job, 4)
+    (out,) = tensors_of(job, first=9, count=1)
+    for drop in claimed_items(job):
         for user in range(users):
-            for n in range(0, atoms, lanes(like)):
-                re, im, _, _ = _channel(drop, user, n, job)
-                store_complex(pointer(a[9], like), 2 * ((drop * users + user) * atoms + n), atoms - n, re, im)
+            for n in range(0, atoms, lanes(job[0])):
+                channel, _ = _channel(drop, user, n, job)
+                store_complex(out, 2 * ((drop * users + user) * atoms + n), atoms - n, channel)
 
 
 def forward(job: Any) -> None:
     """out[d, k, s] = Σ_n h[d, k, n] · field[d, s, n]."""
     like = job[0]
-    a = integers(job)
-    streams = a[0]
-    users = a[1]
-    atoms = a[3]
-    field = pointer(a[7], like)
-    out = pointer(a[9], like)
+    streams, users, _, atoms = sizes_of(job, 4)
+    field, _, out = tensors_of(job, first=7, count=3)
     width = lanes(like)
-    owner, h = scratch(2 * (atoms // width + 1), like)
-    while True:
-        drop = claim(a)
-        if drop < 0:
-            break
+    owner, channel = scratch(2 * (atoms // width + 1), like)
+    for drop in claimed_items(job):
         for user in range(users):
             for n in range(0, atoms, width):
-                re, im, _, _ = _channel(drop, user, n, job)
-                store(h, 2 * n, re)
-                store(h, 2 * n + width, im)
+                store_pair(channel, n // width, _channel(drop, user, n, job)[0])
             for stream in range(streams):
-                re = im = zeros(like)
+                heard = complex_zeros(like)
                 for n in range(0, atoms, width):
-                    xr, xi = load_complex(field, 2 * ((drop * streams + stream) * atoms + n), atoms - n)
-                    hr = load(h, 2 * n)
-                    hi = load(h, 2 * n + width)
-                    re = re + (hr * xr - hi * xi)
-                    im = im + (hr * xi + hi * xr)
-                at = 2 * ((drop * users + user) * streams + stream)
-                out[at] = total(re)
-                out[at + 1] = total(im)
+                    sent = load_complex(field, 2 * ((drop * streams + stream) * atoms + n), atoms - n)
+                    heard = plus(heard, times(load_pair(channel, n // width), sent))
+                as_complex(out)[(drop * users + user) * streams + stream] = complex(total(heard[0]), total(heard[1]))
     release(owner)
 
 
 def backward(job: Any) -> None:
     """The gradients of `forward` by the field and by the offsets. The second is added to what is there."""
     like = job[0]
-    a = integers(job)
-    streams = a[0]
-    users = a[1]
-    atoms = a[3]
-    field = pointer(a[7], like)
-    grad = pointer(a[9], like)
-    by_field = a[10]
-    by_offset = a[11]
-    width = lanes(like)
-    owner, h = scratch(4 * users, like)
-    while True:
-        drop = claim(a)
-        if drop < 0:
-            break
-        for n in range(0, atoms, width):
+    streams, users, _, atoms = sizes_of(job, 4)
+    field, _, grad, by_field, by_offset = tensors_of(job, first=7, count=5)
+    owner, channels = scratch(4 * users, like)  # each user's channel, and then its slope
+    for drop in claimed_items(job):
+        for n in range(0, atoms, lanes(like)):
             for user in range(users):
-                hr, hi, dr, di = _channel(drop, user, n, job)
-                store(h, 4 * width * user, hr)
-                store(h, 4 * width * user + width, hi)
-                store(h, 4 * width * user + 2 * width, dr)
-                store(h, 4 * width * user + 3 * width, di)
+                channel, slope = _channel(drop, user, n, job)
+                store_pair(channels, 2 * user, channel)
+                store_pair(channels, 2 * user + 1, slope)
             rise = zeros(like)
             for stream in range(streams):
-                re = im = sr = si = zeros(like)
+                through_channel = through_slope = complex_zeros(like)
                 for user in range(users):
                     at = 2 * ((drop * users + user) * streams + stream)
-                    gr = grad[at]
-                    gi = grad[at + 1]
-                    hr = load(h, 4 * width * user)
-                    hi = load(h, 4 * width * user + width)
-                    dr = load(h, 4 * width * user + 2 * width)
-                    di = load(h, 4 * width * user + 3 * width)
-                    re = re + (hr * gr + hi * gi)
-                    im = im + (hr * gi - hi * gr)
-                    sr = sr + (dr * gr + di * gi)
-                    si = si + (dr * gi - di * gr)
+                    by_heard = grad[at], grad[at + 1]
+                    through_channel = plus(through_channel, conj_times(load_pair(channels, 2 * user), by_heard))
+                    through_slope = plus(through_slope, conj_times(load_pair(channels, 2 * user + 1), by_heard))
                 at = 2 * ((drop * streams + stream) * atoms + n)
-                xr, xi = load_complex(field, at, atoms - n)
-                rise = rise + (sr * xr + si * xi)
-                store_complex(pointer(by_field, like), at, atoms - n, re, im)
-            if by_offset:
-                add_real(pointer(by_offset, like), drop * atoms + n, atoms - n, rise)
+                rise = rise + conj_times(through_slope, load_complex(field, at, atoms - n))[0]
+                store_complex(by_field, at, atoms - n, through_channel)
+            if is_given(by_offset):
+                add_real(by_offset, drop * atoms + n, atoms - n, rise)
     release(owner)

@@ -6,25 +6,35 @@ points and then the magnetic ones. Inside the factorization, the two dipoles of 
 
 from typing import Any
 
-from .common import TAU, cis, inline, release, scratch
-from .simd import advance, claim, integers, lanes, load, load_complex, load_real, pointer, sqrt, store, total, zeros
-from .symmetric import eliminate, lower_size, set_column, substitute
-
-
-@inline
-def _times(ar: Any, ai: Any, br: Any, bi: Any) -> Any:
-    return ar * br - ai * bi, ar * bi + ai * br
+from .common import TAU, cis, clear, inline, load_pair, release, scratch, store_pair, times
+from .simd import (
+    advance,
+    as_complex,
+    claimed_items,
+    is_given,
+    lanes,
+    load,
+    load_complex,
+    load_real,
+    sizes_of,
+    sqrt,
+    store,
+    tensors_of,
+    total,
+    zeros,
+)
+from .symmetric import eliminate, lower_size, substitute
 
 
 @inline
 def _separation(dx: Any, dy: Any, dz: Any) -> Any:
-    """(d, 1/d, q, Re w, Im w), all 0 between a point and itself."""
+    """(d, 1/d, q, w) as in `physics.dipoles`, all 0 between a point and itself."""
     square = dx * dx + dy * dy + dz * dz
     distance = sqrt(square)
     inverse = distance / (square + 1e-30)
     q = inverse * (1 / TAU)
     cosine, sine = cis(distance)
-    return distance, inverse, q, sine * q * 1.5, cosine * q * -1.5
+    return distance, inverse, q, (sine * q * 1.5, cosine * q * -1.5)
 
 
 @inline
@@ -46,14 +56,14 @@ def _fill(panel: Any, first: int, last: int, xz: Any, y: Any, loads: Any, spare:
         dx = rx - xz[2 * point]
         dy = ry - y[point]
         dz = rz - xz[2 * point + 1]
-        _, inverse, q, wr, wi = _separation(dx, dy, dz)
+        _, inverse, q, w = _separation(dx, dy, dz)
         along = (dx * electric + dz * magnetic) * inverse
         along = along * along
         near = 1 - 3 * along
-        lr, li = _times(wr, wi, 1 - along - q * q * near, q * near)  # between like dipoles
-        ur, ui = _times(wr, wi, dy * inverse, dy * inverse * q)  # between unlike ones
-        set_column(panel, 2 * point, lr * electric - ur * magnetic, li * electric - ui * magnetic)
-        set_column(panel, 2 * point + 1, ur * electric - lr * magnetic, ui * electric - li * magnetic)
+        lr, li = times(w, (1 - along - q * q * near, q * near))  # between like dipoles
+        ur, ui = times(w, (dy * inverse, dy * inverse * q))  # between unlike ones
+        store_pair(panel, 2 * point, (lr * electric - ur * magnetic, li * electric - ui * magnetic))
+        store_pair(panel, 2 * point + 1, (ur * electric - lr * magnetic, ui * electric - li * magnetic))
     for row in range(first, last):
         at = 2 * width * row + row - first
         sign = 1 - 2 * (row % 2)
@@ -72,24 +82,18 @@ def _is_zero(numbers: Any, count: int) -> bool:
 def solve(job: Any) -> None:
     """Replace each drop's right-hand sides [sides, 2, points] by the solutions, and give its largest |1/pivot|²."""
     like = job[0]
-    a = integers(job)
-    sides = a[0]
-    points = a[1]
+    sides, points = sizes_of(job, 2)
+    xz, all_y, all_loads, all_given, worst = tensors_of(job, first=2, count=5)
     size = 2 * points
     width = lanes(like)
-    worst = pointer(a[6], like)
     owner, panel = scratch(2 * size + 4 + (lower_size(size) + 2 * size) // width + 1, like)
     spare = advance(panel, 2 * size * width)
     inverse = advance(spare, 4 * width)
     factors = advance(inverse, 2 * size), inverse, spare
-    while True:
-        drop = claim(a)
-        if drop < 0:
-            break
-        xz = pointer(a[2], like)
-        y = advance(pointer(a[3], like), drop * points)
-        loads = advance(pointer(a[4], like), drop * size)
-        given = advance(pointer(a[5], like), drop * sides * 2 * size)
+    for drop in claimed_items(job):
+        y = advance(all_y, drop * points)
+        loads = advance(all_loads, drop * size)
+        given = advance(all_given, drop * sides * 2 * size)
         worst[drop] = 0
         if _is_zero(given, sides * 2 * size):
             continue
@@ -100,20 +104,17 @@ def solve(job: Any) -> None:
             worst[drop] = max(worst[drop], inverse[2 * row] ** 2 + inverse[2 * row + 1] ** 2)
         for first in range(0, sides, width):
             count = min(width, sides - first)
+            clear(panel, 2 * size)
             for row in range(size):
-                set_column(panel, row, zeros(like), zeros(like))
                 for lane in range(count):
-                    at = 2 * ((first + lane) * size + row % 2 * points + row // 2)
-                    slot = 2 * width * row + lane
-                    panel[slot] = given[at]
-                    panel[slot + width] = given[at + 1]
+                    side = as_complex(given)[(first + lane) * size + row % 2 * points + row // 2]
+                    panel[2 * width * row + lane] = side.real
+                    panel[2 * width * row + lane + width] = side.imag
             substitute(panel, size, factors)
             for row in range(size):
                 for lane in range(count):
-                    at = 2 * ((first + lane) * size + row % 2 * points + row // 2)
-                    slot = 2 * width * row + lane
-                    given[at] = panel[slot]
-                    given[at + 1] = panel[slot + width]
+                    solution = complex(panel[2 * width * row + lane], panel[2 * width * row + lane + width])
+                    as_complex(given)[(first + lane) * size + row % 2 * points + row // 2] = solution
     release(owner)
 
 
@@ -121,29 +122,25 @@ def solve(job: Any) -> None:
 def _slope(dx: Any, dy: Any, dz: Any, sums: Any) -> Any:
     """Re(z_ee′·ee − z_mm′·mm + z_em′·em), with derivatives by Δy and `sums` the parts of (ee, mm, em)."""
     eer, eei, mmr, mmi, emr, emi = sums
-    distance, inverse, q, wr, wi = _separation(dx, dy, dz)
+    distance, inverse, q, w = _separation(dx, dy, dz)
     nx = dx * inverse
     ny = dy * inverse
     nz = dz * inverse
     far = distance * TAU
-    ar, ai = _times(3 * q * q - 2, far - 3 * q, eer - mmr, eei - mmi)
-    br, bi = _times(15 * q * q - 6, far - 15 * q, nx * nx * eer - nz * nz * mmr, nx * nx * eei - nz * nz * mmi)
-    cr, ci = _times(1 - 3 * ny * ny, q + ny * ny * (far - 3 * q), emr, emi)
-    return (wr * (ny * (ar - br) + cr) - wi * (ny * (ai - bi) + ci)) * inverse
+    ar, ai = times((3 * q * q - 2, far - 3 * q), (eer - mmr, eei - mmi))
+    br, bi = times((15 * q * q - 6, far - 15 * q), (nx * nx * eer - nz * nz * mmr, nx * nx * eei - nz * nz * mmi))
+    cr, ci = times((1 - 3 * ny * ny, q + ny * ny * (far - 3 * q)), (emr, emi))
+    return times(w, (ny * (ar - br) + cr, ny * (ai - bi) + ci))[0] * inverse
 
 
 @inline
 def _pair_sums(rows: Any, columns: Any, count: int) -> Any:
     """Over `count` fields, the products of those on a vector of points with their partners on one other point."""
-    width = lanes(rows[0])
     eer = eei = mmr = mmi = emr = emi = zeros(rows[0])
     for field in range(count):
-        left = advance(rows, 4 * width * field)
+        er, ei = load_pair(rows, 2 * field)
+        mr, mi = load_pair(rows, 2 * field + 1)
         right = advance(columns, 4 * (field ^ 1))
-        er = load(left, 0)
-        ei = load(left, width)
-        mr = load(left, 2 * width)
-        mi = load(left, 3 * width)
         eer = eer + er * right[0] - ei * right[1]
         eei = eei + er * right[1] + ei * right[0]
         mmr = mmr + mr * right[2] - mi * right[3]
@@ -157,12 +154,11 @@ def _pair_sums(rows: Any, columns: Any, count: int) -> Any:
 def _by_height(out: Any, points: int, count: int, xz: Any, y: Any, fields: Any, rows: Any, sums: Any) -> None:
     """Each pair of points is visited once, since it pulls its two ends in opposite ways."""
     width = lanes(y[0])
-    for point in range(points):
-        store(sums, width * point, zeros(y[0]))
+    clear(sums, points)
     for first in range(0, points, width):
         held = min(width, points - first)
+        clear(rows, 4 * count)
         for part in range(4 * count):
-            store(rows, width * part, zeros(y[0]))
             for lane in range(held):
                 rows[width * part + lane] = fields[4 * count * (first + lane) + part]
         rx, rz = load_complex(xz, 2 * first, held)
@@ -184,51 +180,29 @@ def _by_height(out: Any, points: int, count: int, xz: Any, y: Any, fields: Any, 
 def gradients(job: Any) -> None:
     """By the heights, the loads and the sources, from the currents [streams, 2, points] and the users' adjoints."""
     like = job[0]
-    a = integers(job)
-    streams = a[0]
-    users = a[1]
-    points = a[2]
-    xz = pointer(a[3], like)
-    y = pointer(a[4], like)
-    grad = pointer(a[5], like)
-    currents = pointer(a[6], like)
-    adjoints = pointer(a[7], like)
-    by_y = a[8]
-    by_load = pointer(a[9], like)
-    by_source = pointer(a[10], like)
+    streams, users, points = sizes_of(job, 3)
+    xz, y, grad, currents, adjoints, by_y, by_load, by_source = tensors_of(job, first=3, count=8)
     width = lanes(like)
     owner, rows = scratch(8 * streams + points + 8 * streams * points // width + 1, like)
     sums = advance(rows, 8 * streams * width)
     fields = advance(sums, points * width)  # [point, stream, current or adjoint, electric or magnetic, re or im]
-    while True:
-        drop = claim(a)
-        if drop < 0:
-            break
+    for drop in claimed_items(job):
         for point in range(points):
-            load_re = load_im = 0.0
+            by_own_load = 0j
             for stream in range(streams):
                 for kind in range(2):
-                    re = im = 0.0
+                    adjoint = 0j
                     for row in range(drop * users, (drop + 1) * users):
-                        by = 2 * (row * streams + stream)
-                        at = 2 * ((2 * row + kind) * points + point)
-                        pr, pi = _times(grad[by], -grad[by + 1], adjoints[at], adjoints[at + 1])
-                        re = re + pr
-                        im = im + pi
-                    at = 2 * (((drop * streams + stream) * 2 + kind) * points + point)
-                    slot = advance(fields, 8 * (point * streams + stream) + 2 * kind)
-                    slot[0] = currents[at]
-                    slot[1] = currents[at + 1]
-                    slot[4] = re
-                    slot[5] = im
-                    by_source[at] = re
-                    by_source[at + 1] = -im
-                    pr, pi = _times(currents[at], currents[at + 1], re, im)
-                    load_re = load_re + (2 * kind - 1) * pr
-                    load_im = load_im - (2 * kind - 1) * pi
-            by_load[2 * (drop * points + point)] = load_re
-            by_load[2 * (drop * points + point) + 1] = load_im
-        if by_y:
-            out = advance(pointer(by_y, like), drop * points)
+                        weight = as_complex(grad)[row * streams + stream].conjugate()
+                        adjoint += weight * as_complex(adjoints)[(2 * row + kind) * points + point]
+                    at = ((drop * streams + stream) * 2 + kind) * points + point
+                    current = as_complex(currents)[at]
+                    as_complex(fields)[4 * (point * streams + stream) + kind] = current
+                    as_complex(fields)[4 * (point * streams + stream) + kind + 2] = adjoint
+                    as_complex(by_source)[at] = adjoint.conjugate()
+                    by_own_load += (2 * kind - 1) * (current * adjoint).conjugate()
+            as_complex(by_load)[drop * points + point] = by_own_load
+        if is_given(by_y):
+            out = advance(by_y, drop * points)
             _by_height(out, points, 2 * streams, xz, advance(y, drop * points), fields, rows, sums)
     release(owner)

@@ -7,13 +7,13 @@ import math
 from typing import Any
 
 from .common import inline
-from .simd import advance, claim, integers, pointer
+from .simd import advance, claimed_items, sizes_of, tensors_of
 
 
 @inline
 def _powers(heard: Any, user: int, users: int, tones: int, job: Any) -> Any:
     """(signal, eased interference plus noise, the easing's factor) of one user on one tone."""
-    signal = others = job[0] - job[0]
+    signal = others = job[0] - job[0]  # 0 in the job's precision
     for stream in range(users):
         re = heard[2 * stream * tones]
         im = heard[2 * stream * tones + 1]
@@ -27,16 +27,9 @@ def _powers(heard: Any, user: int, users: int, tones: int, job: Any) -> Any:
 
 def forward(job: Any) -> None:
     """rates[d, k], the mean over the tones."""
-    like = job[0]
-    a = integers(job)
-    users = a[0]
-    tones = a[1]
-    received = pointer(a[2], like)
-    rates = pointer(a[3], like)
-    while True:
-        drop = claim(a)
-        if drop < 0:
-            break
+    users, tones = sizes_of(job, 2)
+    received, rates = tensors_of(job, first=2, count=2)
+    for drop in claimed_items(job):
         for user in range(users):
             row = drop * users + user
             nats = 0.0
@@ -48,17 +41,9 @@ def forward(job: Any) -> None:
 
 def backward(job: Any) -> None:
     """The gradient by `received`, with the easing's factor held fixed."""
-    like = job[0]
-    a = integers(job)
-    users = a[0]
-    tones = a[1]
-    received = pointer(a[2], like)
-    grad = pointer(a[3], like)
-    by_received = pointer(a[4], like)
-    while True:
-        drop = claim(a)
-        if drop < 0:
-            break
+    users, tones = sizes_of(job, 2)
+    received, grad, by_received = tensors_of(job, first=2, count=3)
+    for drop in claimed_items(job):
         for user in range(users):
             row = drop * users + user
             weight = 2 * grad[row] / (tones * math.log(2))

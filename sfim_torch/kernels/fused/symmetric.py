@@ -7,8 +7,8 @@ for each column a vector of real parts, then one of imaginary parts. Right-hand 
 
 from typing import Any
 
-from .common import inline
-from .simd import advance, lanes, load, store, store_complex
+from .common import inline, load_pair, store_pair, times
+from .simd import advance, lanes, store_complex
 
 
 @inline
@@ -18,51 +18,33 @@ def lower_size(size: int) -> int:
 
 
 @inline
-def _column(panel: Any, column: int) -> Any:
-    width = lanes(panel[0])
-    return load(panel, 2 * width * column), load(panel, 2 * width * column + width)
+def _less(z: Any, x: Any, factor: Any, at: int) -> Any:
+    """z − x · the complex number at `at`."""
+    return z[0] - x[0] * factor[at] + x[1] * factor[at + 1], z[1] - x[0] * factor[at + 1] - x[1] * factor[at]
 
 
 @inline
-def set_column(panel: Any, column: int, re: Any, im: Any) -> None:
-    width = lanes(panel[0])
-    store(panel, 2 * width * column, re)
-    store(panel, 2 * width * column + width, im)
+def _divided(z: Any, inverse: Any, column: int) -> Any:
+    return times(z, (inverse[2 * column], inverse[2 * column + 1]))
 
 
 @inline
-def _less(re: Any, im: Any, xr: Any, xi: Any, factor: Any, at: int) -> Any:
-    """(re, im) − x · the complex number at `at`."""
-    return re - xr * factor[at] + xi * factor[at + 1], im - xr * factor[at + 1] - xi * factor[at]
-
-
-@inline
-def _divided(re: Any, im: Any, inverse: Any, column: int) -> Any:
-    pr = inverse[2 * column]
-    pi = inverse[2 * column + 1]
-    return re * pr - im * pi, re * pi + im * pr
-
-
-@inline
-def _settle(panel: Any, column: int, re: Any, im: Any, first: int, last: int, factors: Any) -> None:
-    """Keep a finished column of L·D, and write L for the rows from `first` to `last`."""
+def _settle(panel: Any, column: int, z: Any, first: int, last: int, factors: Any) -> None:
+    """Keep `z`, a finished column of L·D, and write L for the rows from `first` to `last`."""
     lower, inverse, spare = factors
     width = lanes(panel[0])
-    set_column(panel, column, re, im)
+    store_pair(panel, column, z)
     if column >= first:
-        pr = panel[2 * width * column + column - first]
-        pi = panel[2 * width * column + width + column - first]
-        inverse[2 * column] = pr / (pr * pr + pi * pi)
-        inverse[2 * column + 1] = -pi / (pr * pr + pi * pi)
-    re, im = _divided(re, im, inverse, column)
-    store_complex(spare, 0, width, re, im)
+        pivot_re = panel[2 * width * column + column - first]
+        pivot_im = panel[2 * width * column + width + column - first]
+        inverse[2 * column] = pivot_re / (pivot_re * pivot_re + pivot_im * pivot_im)
+        inverse[2 * column + 1] = -pivot_im / (pivot_re * pivot_re + pivot_im * pivot_im)
+    store_complex(spare, 0, width, _divided(z, inverse, column))
     for row in range(max(first, column & -2), last, 2):
         given = advance(spare, 2 * (row - first))
         kept = advance(lower, lower_size(row) + 4 * column)
-        kept[0] = given[0]
-        kept[1] = given[1]
-        kept[2] = given[2]
-        kept[3] = given[3]
+        for i in range(4):
+            kept[i] = given[i]
 
 
 @inline
@@ -73,15 +55,15 @@ def eliminate(panel: Any, first: int, last: int, factors: Any) -> None:
     """
     for column in range(0, last, 2):
         pair = advance(factors[0], lower_size(column))
-        ar, ai = _column(panel, column)
-        br, bi = _column(panel, column + 1)
+        even = load_pair(panel, column)
+        odd = load_pair(panel, column + 1)
         for k in range(column):
-            ur, ui = _column(panel, k)
-            ar, ai = _less(ar, ai, ur, ui, pair, 4 * k)
-            br, bi = _less(br, bi, ur, ui, pair, 4 * k + 2)
-        _settle(panel, column, ar, ai, first, last, factors)
-        br, bi = _less(br, bi, ar, ai, pair, 4 * column + 2)
-        _settle(panel, column + 1, br, bi, first, last, factors)
+            earlier = load_pair(panel, k)
+            even = _less(even, earlier, pair, 4 * k)
+            odd = _less(odd, earlier, pair, 4 * k + 2)
+        _settle(panel, column, even, first, last, factors)
+        odd = _less(odd, even, pair, 4 * column + 2)
+        _settle(panel, column + 1, odd, first, last, factors)
 
 
 @inline
@@ -89,17 +71,12 @@ def substitute(panel: Any, size: int, factors: Any) -> None:
     """Turn a panel of right-hand sides into the solutions."""
     eliminate(panel, size, size, factors)
     for column in range(size):
-        re, im = _column(panel, column)
-        re, im = _divided(re, im, factors[1], column)
-        set_column(panel, column, re, im)
+        store_pair(panel, column, _divided(load_pair(panel, column), factors[1], column))
     for column in range(size - 2, -2, -2):
         pair = advance(factors[0], lower_size(column))
-        ar, ai = _column(panel, column)
-        br, bi = _column(panel, column + 1)
-        ar, ai = _less(ar, ai, br, bi, pair, 4 * column + 2)
-        set_column(panel, column, ar, ai)
+        odd = load_pair(panel, column + 1)
+        even = _less(load_pair(panel, column), odd, pair, 4 * column + 2)
+        store_pair(panel, column, even)
         for k in range(column):
-            re, im = _column(panel, k)
-            re, im = _less(re, im, ar, ai, pair, 4 * k)
-            re, im = _less(re, im, br, bi, pair, 4 * k + 2)
-            set_column(panel, k, re, im)
+            rest = _less(load_pair(panel, k), even, pair, 4 * k)
+            store_pair(panel, k, _less(rest, odd, pair, 4 * k + 2))

@@ -5,76 +5,67 @@ The tensors are those of `interpolation.on_tones`. A vector holds neighbouring t
 
 from typing import Any
 
-from .common import clear, inline, release, scratch
-from .simd import advance, claim, integers, lanes, load, load_complex, pointer, store, store_complex, total, zeros
+from .common import clear, complex_zeros, conj_times, inline, load_pair, plus, release, scratch, store_pair, times
+from .simd import (
+    advance,
+    as_complex,
+    claimed_items,
+    lanes,
+    load_complex,
+    sizes_of,
+    store_complex,
+    tensors_of,
+    total,
+    zeros,
+)
 
 
 @inline
-def _gather(rows: Any, source: Any, count: int, tones: int, first: int, like: Any) -> None:
-    """The vector of tones from `first` of each of `count` complex rows, as (re, im)."""
+def _gather(rows: Any, source: Any, count: int, tones: int, first: int) -> None:
+    """The vector of tones from `first` of each of `count` complex rows."""
     for row in range(count):
-        re, im = load_complex(source, 2 * (row * tones + first), tones - first)
-        _put(rows, row, re, im, like)
+        store_pair(rows, row, load_complex(source, 2 * (row * tones + first), tones - first))
 
 
 @inline
-def _gather_turned(rows: Any, source: Any, count: int, left: int, like: Any) -> None:
+def _gather_turned(rows: Any, source: Any, count: int, left: int) -> None:
     """The same from a `source` that has the `count` numbers of each tone together, and `left` tones to go."""
-    width = lanes(like)
+    width = lanes(rows[0])
     for lane in range(width):
         for part in range(2 * count):
             rows[part * width + lane] = source[2 * count * lane + part] if lane < left else 0
 
 
 @inline
-def _scatter_turned(rows: Any, target: Any, count: int, left: int, like: Any) -> None:
+def _scatter_turned(rows: Any, target: Any, count: int, left: int) -> None:
     """The inverse of `_gather_turned`."""
-    width = lanes(like)
+    width = lanes(rows[0])
     for lane in range(min(width, left)):
         for part in range(2 * count):
             target[2 * count * lane + part] = rows[part * width + lane]
 
 
 @inline
-def _row(rows: Any, row: int, like: Any) -> Any:
-    return load(rows, 2 * lanes(like) * row), load(rows, 2 * lanes(like) * row + lanes(like))
+def _add(rows: Any, row: int, z: Any) -> None:
+    store_pair(rows, row, plus(load_pair(rows, row), z))
 
 
 @inline
-def _put(rows: Any, row: int, re: Any, im: Any, like: Any) -> None:
-    store(rows, 2 * lanes(like) * row, re)
-    store(rows, 2 * lanes(like) * row + lanes(like), im)
-
-
-@inline
-def _add(rows: Any, row: int, re: Any, im: Any, like: Any) -> None:
-    before = _row(rows, row, like)
-    _put(rows, row, before[0] + re, before[1] + im, like)
-
-
-@inline
-def _channel(responses: Any, weights: Any, gains: Any, antenna: int, a: Any, like: Any) -> Any:
+def _channel(responses: Any, weights: Any, gains: Any, antenna: int, job: Any) -> Any:
     """From one antenna to the receiver whose `responses` and gathered `gains` these are."""
-    paths = a[1]
-    antennas = a[2]
-    nodes = a[3]
-    re = im = zeros(like)
+    _, paths, antennas, nodes = sizes_of(job, 4)
+    channel = complex_zeros(job[0])
     for path in range(paths):
         at = advance(responses, 2 * nodes * (path * antennas + antenna))
-        rr = zeros(like)
-        ri = ir = ii = rr
+        rr = ri = ir = ii = zeros(job[0])
         for node in range(nodes):
-            wr, wi = _row(weights, node, like)
+            wr, wi = load_pair(weights, node)
             rr = rr + wr * at[2 * node]
             ri = ri + wr * at[2 * node + 1]
             ir = ir + wi * at[2 * node]
             ii = ii + wi * at[2 * node + 1]
-        gr, gi = _row(gains, path, like)
-        pr = rr - ii
-        pi = ri + ir
-        re = re + (gr * pr - gi * pi)
-        im = im + (gr * pi + gi * pr)
-    return re, im
+        channel = plus(channel, times(load_pair(gains, path), (rr - ii, ri + ir)))
+    return channel
 
 
 def forward(job: Any) -> None:
@@ -83,82 +74,55 @@ def forward(job: Any) -> None:
     Σ_i gains[d, k, i, f] Σ_q weights[q, f] · responses[d, k, i, m, q].
     """
     like = job[0]
-    a = integers(job)
-    users = a[0]
-    paths = a[1]
-    antennas = a[2]
-    nodes = a[3]
-    streams = a[4]
-    tones = a[5]
-    all_weights = pointer(a[6], like)
-    all_responses = pointer(a[7], like)
-    all_gains = pointer(a[8], like)
-    excitation = pointer(a[9], like)
-    channel = pointer(a[10], like)
-    out = pointer(a[11], like)
+    users, paths, antennas, nodes, streams, tones = sizes_of(job, 6)
+    all_weights, all_responses, all_gains, excitation, channel, out = tensors_of(job, first=6, count=6)
     pair = 2 * lanes(like)
     feeds = streams * antennas
     owner, weights = scratch(2 * (nodes + paths + feeds + streams), like)
     gains = advance(weights, pair * nodes)
     fed = advance(gains, pair * paths)
     sums = advance(fed, pair * feeds)
-    while True:
-        drop = claim(a)
-        if drop < 0:
-            break
+    for drop in claimed_items(job):
         for first in range(0, tones, lanes(like)):
             left = tones - first
-            _gather(weights, all_weights, nodes, tones, first, like)
-            _gather_turned(fed, advance(excitation, 2 * (drop * tones + first) * feeds), feeds, left, like)
+            _gather(weights, all_weights, nodes, tones, first)
+            _gather_turned(fed, advance(excitation, 2 * (drop * tones + first) * feeds), feeds, left)
             for row in range(drop * users, (drop + 1) * users):
-                _gather(gains, advance(all_gains, 2 * row * paths * tones), paths, tones, first, like)
+                _gather(gains, advance(all_gains, 2 * row * paths * tones), paths, tones, first)
                 responses = advance(all_responses, 2 * row * paths * antennas * nodes)
-                clear(sums, 2 * streams, like)
+                clear(sums, 2 * streams)
                 for antenna in range(antennas):
-                    hr, hi = _channel(responses, weights, gains, antenna, a, like)
-                    store_complex(channel, 2 * ((row * antennas + antenna) * tones + first), left, hr, hi)
+                    link = _channel(responses, weights, gains, antenna, job)
+                    store_complex(channel, 2 * ((row * antennas + antenna) * tones + first), left, link)
                     for stream in range(streams):
-                        xr, xi = _row(fed, stream * antennas + antenna, like)
-                        _add(sums, stream, hr * xr - hi * xi, hr * xi + hi * xr, like)
+                        _add(sums, stream, times(link, load_pair(fed, stream * antennas + antenna)))
                 for stream in range(streams):
-                    re, im = _row(sums, stream, like)
-                    store_complex(out, 2 * ((row * streams + stream) * tones + first), left, re, im)
+                    store_complex(out, 2 * ((row * streams + stream) * tones + first), left, load_pair(sums, stream))
     release(owner)
 
 
 @inline
-def _inner_product(first: Any, second: Any, blocks: int, like: Any) -> Any:
-    """Σ conj(first) · second over `blocks` vectors, as (re, im)."""
-    rr = ri = ir = ii = zeros(like)
+def _inner_product(first: Any, second: Any, blocks: int) -> Any:
+    """Σ conj(first) · second over `blocks` vectors."""
+    rr = ri = ir = ii = zeros(first[0])
     for block in range(blocks):
-        ar, ai = _row(first, block, like)
-        br, bi = _row(second, block, like)
+        ar, ai = load_pair(first, block)
+        br, bi = load_pair(second, block)
         rr = rr + ar * br
         ri = ri + ar * bi
         ir = ir + ai * br
         ii = ii + ai * bi
-    return total(rr + ii), total(ri - ir)
+    return complex(total(rr + ii), total(ri - ir))
 
 
 def backward(job: Any) -> None:
     """The gradients of `forward` by the responses and by the excitation."""
     like = job[0]
-    a = integers(job)
-    users = a[0]
-    paths = a[1]
-    antennas = a[2]
-    nodes = a[3]
-    streams = a[4]
-    tones = a[5]
-    all_weights = pointer(a[6], like)
-    all_gains = pointer(a[8], like)
-    excitation = pointer(a[9], like)
-    channel = pointer(a[10], like)
-    all_grads = pointer(a[11], like)
-    by_responses = pointer(a[12], like)
-    by_excitation = pointer(a[13], like)
+    users, paths, antennas, nodes, streams, tones = sizes_of(job, 6)
+    all_weights, _, all_gains, excitation, channel = tensors_of(job, first=6, count=5)
+    all_grads, by_responses, by_excitation = tensors_of(job, first=11, count=3)
     width = lanes(like)
-    pair = 2 * lanes(like)
+    pair = 2 * width
     feeds = streams * antennas
     blocks = (tones + width - 1) // width
     owner, fed = scratch(2 * (2 * feeds + streams + blocks * (nodes + 1 + users * antennas)), like)
@@ -169,42 +133,36 @@ def backward(job: Any) -> None:
     by_channel = advance(by_path, pair * blocks)  # [user, antenna, block]
     for node in range(nodes):
         for block in range(blocks):
-            re, im = load_complex(all_weights, 2 * (node * tones + block * width), tones - block * width)
-            _put(weights, node * blocks + block, re, im, like)
-    while True:
-        drop = claim(a)
-        if drop < 0:
-            break
+            weight = load_complex(all_weights, 2 * (node * tones + block * width), tones - block * width)
+            store_pair(weights, node * blocks + block, weight)
+    for drop in claimed_items(job):
         for block in range(blocks):
             first = block * width
             left = tones - first
             at = 2 * (drop * tones + first) * feeds
-            _gather_turned(fed, advance(excitation, at), feeds, left, like)
-            clear(by_fed, 2 * feeds, like)
+            _gather_turned(fed, advance(excitation, at), feeds, left)
+            clear(by_fed, 2 * feeds)
             for user in range(users):
                 row = drop * users + user
-                _gather(grad, advance(all_grads, 2 * row * streams * tones), streams, tones, first, like)
+                _gather(grad, advance(all_grads, 2 * row * streams * tones), streams, tones, first)
                 for antenna in range(antennas):
-                    hr, hi = load_complex(channel, 2 * ((row * antennas + antenna) * tones + first), left)
-                    re = im = zeros(like)
+                    link = load_complex(channel, 2 * ((row * antennas + antenna) * tones + first), left)
+                    by_link = complex_zeros(like)
                     for stream in range(streams):
-                        gr, gi = _row(grad, stream, like)
-                        xr, xi = _row(fed, stream * antennas + antenna, like)
-                        re = re + (gr * xr + gi * xi)
-                        im = im + (gi * xr - gr * xi)
-                        _add(by_fed, stream * antennas + antenna, gr * hr + gi * hi, gi * hr - gr * hi, like)
-                    _put(by_channel, (user * antennas + antenna) * blocks + block, re, im, like)
-            _scatter_turned(by_fed, advance(by_excitation, at), feeds, left, like)
+                        feed = stream * antennas + antenna
+                        by_link = plus(by_link, conj_times(load_pair(fed, feed), load_pair(grad, stream)))
+                        _add(by_fed, feed, conj_times(link, load_pair(grad, stream)))
+                    store_pair(by_channel, (user * antennas + antenna) * blocks + block, by_link)
+            _scatter_turned(by_fed, advance(by_excitation, at), feeds, left)
         for user_path in range(users * paths):
             row = drop * users * paths + user_path
             user = user_path // paths
             for antenna in range(antennas):
                 for block in range(blocks):
-                    gr, gi = load_complex(all_gains, 2 * (row * tones + block * width), tones - block * width)
-                    re, im = _row(by_channel, (user * antennas + antenna) * blocks + block, like)
-                    _put(by_path, block, gr * re + gi * im, gr * im - gi * re, like)
+                    gain = load_complex(all_gains, 2 * (row * tones + block * width), tones - block * width)
+                    by_link = load_pair(by_channel, (user * antennas + antenna) * blocks + block)
+                    store_pair(by_path, block, conj_times(gain, by_link))
                 for node in range(nodes):
-                    at = 2 * ((row * antennas + antenna) * nodes + node)
-                    of_node = advance(weights, pair * node * blocks)
-                    by_responses[at], by_responses[at + 1] = _inner_product(of_node, by_path, blocks, like)
+                    by_response = _inner_product(advance(weights, pair * node * blocks), by_path, blocks)
+                    as_complex(by_responses)[(row * antennas + antenna) * nodes + node] = by_response
     release(owner)

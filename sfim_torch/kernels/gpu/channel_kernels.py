@@ -21,7 +21,7 @@ def _channel(
     slope_im = re
     radius_squared = x * x + y * y + z * z
     turn = ratio * TAU
-    for _ in range(count):  # see `geometry.steered`
+    for _ in range(count):  # see `physics.steering.steered`
         gain_re = tl.load(paths)
         gain_im = tl.load(paths + 1)
         along_y = tl.load(paths + 3)
@@ -30,15 +30,15 @@ def _channel(
         excess = along * 2.0 + radius_squared * curvature
         stretch = tl.sqrt(1.0 + excess * curvature)
         c, s = cis(excess / (1.0 + stretch) * ratio)
-        weak = 1.0 / stretch
-        p = (c * gain_re - s * gain_im) * weak
-        q = (s * gain_re + c * gain_im) * weak
-        slant = (y * curvature + along_y) * weak
-        fade = curvature * weak
-        re += p
-        im += q
-        slope_re -= (q * turn + p * fade) * slant
-        slope_im += (p * turn - q * fade) * slant
+        weakening = 1.0 / stretch
+        wave_re = (c * gain_re - s * gain_im) * weakening
+        wave_im = (s * gain_re + c * gain_im) * weakening
+        slant = (y * curvature + along_y) * weakening
+        fade = curvature * weakening
+        re += wave_re
+        im += wave_im
+        slope_re -= (wave_im * turn + wave_re * fade) * slant
+        slope_im += (wave_re * turn - wave_im * fade) * slant
         paths += width
     return re, im, slope_re, slope_im
 
@@ -73,8 +73,8 @@ def forward(
             y = tl.load(offset + drop * atoms + n, n < atoms * has_offset, 0.0)
             hr, hi, _, _ = _channel(x, y, z, paths + user * count * width, count, width, tl.load(ratio))
             more_re, more_im = load_pair(fixed, user * atoms + n, n < atoms * has_fixed)
-            hr = hr + more_re
-            hi = hi + more_im
+            hr += more_re
+            hi += more_im
             at, mask = in_field(drop, first, n, streams, atoms)
             vr, vi = load_pair(field, at, mask)
             re += hr * vr - hi * vi
@@ -116,8 +116,8 @@ def backward(
             user = drop * users + k
             hr, hi, dr, di = _channel(x, y, z, paths + user * count * width, count, width, tl.load(ratio))
             more_re, more_im = load_pair(fixed, user * atoms + n, n < atoms * has_fixed)
-            hr = hr + more_re
-            hi = hi + more_im
+            hr += more_re
+            hi += more_im
             gr, gi = load_pair(grad, user * streams + stream, stream < streams)
             re += hr * gr + hi * gi
             im += hr * gi - hi * gr

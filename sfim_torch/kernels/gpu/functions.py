@@ -10,13 +10,16 @@ import triton.language as tl
 from torch import Tensor
 from torch.autograd.graph import increment_version
 
-from ..adam import require_alike
+from ..adam import BETAS, EPSILON, require_alike
 from ..autograd import dense
-from . import adam_kernel, channel_kernels, hop_kernels, rate_kernels
-from .common import NVIDIA_OPTIONS, OPTIONS, POINTS
+from . import channel_kernels, hop_kernels, rate_kernels
+from .common import NVIDIA_OPTIONS, OPTIONS, POINTS, kernel
 
 _FEW_SOURCES = 16  # as the antennas are: a program for each drop would leave most of its threads idle
 _PARTS = {torch.complex64: tl.float32, torch.complex128: tl.float64}
+_ADAM_ELEMENTS = tl.constexpr(256)  # of one program
+_MEAN_BETA, _SQUARE_BETA = map(tl.constexpr, BETAS)
+_EPSILON = tl.constexpr(EPSILON)
 
 
 def launch(program: Any, programs: int, tensors: Sequence[Tensor], *sizes: int) -> None:
@@ -146,5 +149,21 @@ def adam_update(
     for tensors in zip(parameters, grads, means, squares, strict=True):
         require_alike(*tensors)
         count = tensors[0].numel()
-        launch(adam_kernel.update, triton.cdiv(count, adam_kernel.ELEMENTS.value), (*tensors, step), count)
+        launch(_adam_kernel, triton.cdiv(count, _ADAM_ELEMENTS.value), (*tensors, step), count)
     increment_version(parameters)
+
+
+@kernel
+def _adam_kernel(
+    parameter: tl.tensor, grad: tl.tensor, means: tl.tensor, squares: tl.tensor, step: tl.tensor, count: tl.tensor
+) -> None:
+    """`adam_move` in one pass over the memory. `step` points to its number, so that a CUDA graph can change it."""
+    at = tl.program_id(0).to(tl.int64) * _ADAM_ELEMENTS + tl.arange(0, _ADAM_ELEMENTS)
+    mask = at < count
+    latest = tl.load(grad + at, mask, 0.0)
+    mean = tl.load(means + at, mask, 0.0) * _MEAN_BETA + latest
+    square = tl.load(squares + at, mask, 0.0) * _SQUARE_BETA + latest * latest
+    move = mean / (tl.sqrt(square) + _EPSILON) * tl.load(step)
+    tl.store(means + at, mean, mask)
+    tl.store(squares + at, square, mask)
+    tl.store(parameter + at, tl.load(parameter + at, mask, 0.0) + move, mask)
