@@ -1,14 +1,17 @@
 """A caller's numbers and arrays, in the forms that the model uses. What cannot be converted is refused by name."""
 
+import functools
+import inspect
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from types import NoneType, UnionType
+from typing import Any, Protocol, TypeVar, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .exceptions import SfimError, is_out_of_memory, require
+from .exceptions import SfimError, is_out_of_memory, require, require_type
 
 
 def tensor_of(name: str, given: Any, dtype: torch.dtype = torch.float64) -> Tensor:
@@ -59,6 +62,41 @@ def require_precision(dtype: torch.dtype) -> None:
 
 
 T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _check_argument(name: str, value: Any, annotation: Any) -> None:
+    if annotation is float:
+        require(isinstance(value, int | float) or tensor_of(name, value).numel() == 1, f"{name} must be one number")
+    elif annotation == Sequence[float]:
+        require(isinstance(value, list | tuple | np.ndarray | Tensor), f"{name} must be a list of numbers")
+        for item in value:
+            _check_argument(f"each of {name}", item, float)
+    elif isinstance(annotation, UnionType):
+        if get_args(annotation)[1:] == (NoneType,) and value is not None:
+            _check_argument(name, value, get_args(annotation)[0])
+    elif isinstance(annotation, type) and annotation not in (int, bool, Any) and Protocol not in annotation.__bases__:
+        require_type(name, value, annotation)
+        require(annotation is not Tensor or value.is_floating_point(), f"{name} must hold real floating-point numbers")
+
+
+def checked(target: Function) -> Function:
+    """A decorator for a public function or dataclass: refuse an argument that does not fit its annotation.
+
+    It knows classes, `float`, `Sequence[float]`, and those with `| None`. Counts are left to `count_of`.
+    """
+    if isinstance(target, type):
+        target.__init__ = checked(target.__init__)  # type: ignore[misc]
+        return target
+    names = list(inspect.signature(target).parameters)
+
+    @functools.wraps(target)
+    def call(*values: Any, **named: Any) -> Any:
+        for name, value in (*zip(names, values, strict=False), *named.items()):
+            _check_argument(name, value, target.__annotations__.get(name))
+        return target(*values, **named)
+
+    return call  # type: ignore[return-value]
 
 
 def in_double_precision(work: Callable[[torch.dtype], T], own: torch.dtype) -> T:

@@ -51,9 +51,8 @@ def gpu_count() -> int | None:
 def cuda_fault(index: int | None) -> str | None:
     """Why this process could not compute on that GPU; None if it can. An index of None is the present GPU."""
     # Once CUDA has started here, the driver is known to answer, and the card may admit no second process.
-    if not torch.cuda.is_initialized() and (fault := cuda_fault_seen_apart((index or 0,))):
-        return fault
-    return _fault_in_this_process([index])
+    fault = None if torch.cuda.is_initialized() else cuda_fault_seen_apart((index or 0,))
+    return fault or _fault_in_this_process([index])
 
 
 def _fault_in_this_process(indices: Sequence[int | None]) -> str | None:

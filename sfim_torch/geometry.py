@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from .arguments import count_of, number_of, numbers_of, tensor_of
-from .exceptions import require, warn
+from .arguments import checked, count_of, number_of, numbers_of, tensor_of
+from .exceptions import require, require_type, warn
 from .shortcuts import stock
 
 DEFAULT_CARRIER_HZ = 28e9
@@ -239,10 +239,14 @@ class Geometry:
         """Every tensor that it holds."""
         return (*self.atom_xz, self.antenna_xz) if isinstance(self.atom_xz, tuple) else (self.atom_xz, self.antenna_xz)
 
+    @checked
     def atom_points(self, y: float = 0.0, layer: int = -1) -> Tensor:
         """[N, 3]: a flat surface in the plane `y`; by default the outer one."""
-        return _in_plane(self.surface_xz[layer], y)
+        count = len(self.surface_xz)
+        require(count_of("layer", layer, least=-count) < count, f"layer must be below {count}, not {layer}")
+        return _in_plane(self.surface_xz[int(layer)], y)
 
+    @checked
     def antenna_points(self, y: float = 0.0) -> Tensor:
         """[M, 3]: the antennas in the plane `y`."""
         return _in_plane(self.antenna_xz, y)
@@ -254,6 +258,7 @@ class Geometry:
 
     def is_like(self, other: "Geometry") -> bool:
         """Whether both have the same values."""
+        require_type("other", other, Geometry)
         if any(vars(self)[name] != vars(other)[name] for name in vars(self) if not name.endswith("_xz")):
             return False
         pairs = zip((*self.layer_xz, self.antenna_xz), (*other.layer_xz, other.antenna_xz), strict=True)

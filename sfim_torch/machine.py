@@ -25,8 +25,9 @@ def _groups(controller: str) -> Iterator[Path]:
     with suppress(OSError):
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            for folder in (Path(group), *Path(group).parents) if controller in controllers.split(",") else ():
-                yield _CGROUPS / controller / folder.relative_to("/")
+            if controller in controllers.split(","):
+                for folder in (Path(group), *Path(group).parents):
+                    yield _CGROUPS / controller / folder.relative_to("/")
 
 
 def _words(folder: Path, *names: str) -> list[str]:
@@ -60,7 +61,8 @@ def usable_bytes() -> int:
         *_bytes_left("", "memory.max", "memory.current", ""),
         *_bytes_left("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
     ]
-    if hasattr(psutil, "RLIMIT_AS") and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+    cap = psutil.Process().rlimit(psutil.RLIMIT_AS)[0] if hasattr(psutil, "RLIMIT_AS") else 0
+    if cap > 0:
         left.append(cap - psutil.Process().memory_info().vms)
     return max(0, min(left))
 
@@ -92,7 +94,9 @@ def share_processors(*, within_quota: bool) -> None:
 def quota_shared(processes: int) -> Iterator[None]:
     """A context for starting that many `processes`, which then share the CPU quota. A user's own setting stays."""
     before = os.environ.get("OMP_NUM_THREADS")
-    if processes == 1 or before not in (None, os.environ.get(_OUR_THREADS)) or not (threads := _quota_threads()):
+    is_users_own = before not in (None, os.environ.get(_OUR_THREADS))
+    threads = None if processes == 1 or is_users_own else _quota_threads()
+    if not threads:
         yield
         return
     os.environ["OMP_NUM_THREADS"] = str(max(1, threads // processes))

@@ -3,22 +3,11 @@
 import re
 from collections.abc import Sequence
 
-from ..files.numerals import plain_number
+from ..files.notation import plain_number
 from .traces import Parameters
 
-_PREFIXES = {
-    "f": 1e-15,
-    "p": 1e-12,
-    "n": 1e-9,
-    "u": 1e-6,
-    "μ": 1e-6,
-    "m": 1e-3,
-    "c": 1e-2,
-    "k": 1e3,
-    "M": 1e6,
-    "G": 1e9,
-}
-_UNIT = rf"([{''.join(_PREFIXES)}]?)(?:V|A|F|H|m|Hz|[Oo]hm|deg)"
+_POWERS_OF_TEN = {"f": -15, "p": -12, "n": -9, "u": -6, "μ": -6, "m": -3, "c": -2, "k": 3, "M": 6, "G": 9}
+_UNIT = rf"([{''.join(_POWERS_OF_TEN)}]?)(?:V|A|F|H|m|Hz|[Oo]hm|deg)"
 _WITH_UNIT = re.compile(rf"(.*\d)\s*{_UNIT}")
 _DIGITS = r"(?:\d+(?:[.,p]\d+)?|(?<![^_= ])\.\d+)(?:e-\d+)?"  # 2, 0.5, 0p5, .5 or 5e-13
 _SIGN = r"(?:(?<![^_=( ])-)?"  # a hyphen that cannot be joining two words
@@ -40,7 +29,8 @@ def identity_of(value: str) -> float | str:
     number = plain_number(found[1] if found else value)
     if number is None or number.lstrip("+-").isalpha():
         return value
-    return float(f"{float(number) * _PREFIXES.get(found[2] if found else '', 1):.12g}")
+    power = _POWERS_OF_TEN.get(found[2], 0) if found else 0
+    return float(f"{float(number) * 10**power:.12g}")
 
 
 def natural_key(value: str) -> list[tuple[str, float]]:
@@ -83,8 +73,7 @@ def from_names(stems: Sequence[str], *, in_parts: bool) -> list[Parameters]:
             varying = [place for place, column in enumerate(zip(*numbers, strict=True)) if len(set(column)) > 1]
             titles = [_title(texts[0], place) for place in varying]
             if None not in titles and len(set(titles)) == len(titles):
-                return [
-                    {str(title): own[place] for title, place in zip(titles, varying, strict=True)} for own in numbers
-                ]
+                places = dict(zip(map(str, titles), varying, strict=True))
+                return [{title: own[place] for title, place in places.items()} for own in numbers]
             break
     return [{"file": stem} for stem in stems]

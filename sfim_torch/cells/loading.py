@@ -3,27 +3,27 @@
 import math
 import sys
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
+from ..arguments import checked
 from ..exceptions import SfimError, about, require, require_type, warn
-from ..files.sheets import WORKBOOKS
 from ..files.tables import left_out
+from ..files.text import WORKBOOKS
 from ..physics.cell import Cell
 from ..physics.dispersion import in_ghz
-from . import matrices
 from .controls import from_names, natural_key
 from .states import cell_of, state_key
-from .tabular import tabular_content
+from .tabular import ARRAY_FILES, matrices_content, tabular_content
 from .touchstone import is_touchstone, touchstone_content
 from .traces import Content, Term, Trace
 
 CellFiles = str | PathLike[str] | Sequence[str | PathLike[str]]
-_IN_A_FOLDER = (".txt", ".csv", ".tsv", ".dat", *WORKBOOKS, *matrices.SUFFIXES)
+_IN_A_FOLDER = (".txt", ".csv", ".tsv", ".dat", *WORKBOOKS, *ARRAY_FILES)
 _HALVES = {"linear": 0, "db": 0, "real": 0, "deg": 1, "rad": 1, "imaginary": 1}  # a response needs one of each
 
 
@@ -62,7 +62,7 @@ def cell_files(given: CellFiles) -> list[Path]:
 def _content(path: Path) -> Content:
     if is_touchstone(path):
         return touchstone_content(path)
-    return matrices.matrices_content(path) if path.suffix.lower() in matrices.SUFFIXES else tabular_content(path)
+    return matrices_content(path) if path.suffix.lower() in ARRAY_FILES else tabular_content(path)
 
 
 def _chosen_term(traces: Sequence[Trace], wanted: str | None, two_ports: bool) -> Term | None:
@@ -70,10 +70,12 @@ def _chosen_term(traces: Sequence[Trace], wanted: str | None, two_ports: bool) -
     terms = list({trace.term.short_name.lower(): trace.term for trace in traces if trace.term}.values())
     through = [term for term in terms if not term.reflection]
     listed = ", ".join(term.short_name for term in through)
-    if wanted is None and not terms:
+    if not wanted and not terms:
         return None
     require(all(trace.term for trace in traces) or not terms, "it mixes plain tables and S-parameters; keep one kind")
-    if wanted := wanted or ("S21" if two_ports else None):
+    if two_ports and not wanted:
+        wanted = "S21"
+    if wanted:
         chosen = [term for term in terms if term.is_called(wanted)]
         have = f"its transmission terms are {listed}" if through else "it names no transmission term"
         require(chosen, f"hardware.cell_term={wanted} is not in it; {have}")
@@ -84,12 +86,9 @@ def _chosen_term(traces: Sequence[Trace], wanted: str | None, two_ports: bool) -
     return chosen[0]
 
 
-def _of_term(traces: Sequence[Trace], term: Term | None) -> list[Trace]:
-    return [trace for trace in traces if term is None or (trace.term and trace.term.is_called(term.name))]
-
-
-def _told_apart(files: Sequence[Path], of_files: Sequence[list[Trace]]) -> list[Trace]:
+def _told_apart(files: Mapping[Path, list[Trace]]) -> list[Trace]:
     """All traces, with controls from the files' names where two files give one part under the same parameters."""
+    of_files = files.values()
     given = Counter(key for own in of_files for key in {(state_key(trace), _HALVES[trace.part]) for trace in own})
     if max(given.values()) == 1:
         return [trace for own in of_files for trace in own]
@@ -117,28 +116,31 @@ def _described(cell: Cell, term: Term | None) -> str:
 
 def _read(given: CellFiles, name: str, carrier_hz: float | None, wanted: str | None) -> tuple[Cell, Term | None]:
     files = cell_files(given)
-    contents = []
+    contents = {}
     for path in files:
         with about(path):
-            contents.append(_content(path))
-    every = [trace for content in contents for trace in content.traces]
+            contents[path] = _content(path)
+    every = [trace for content in contents.values() for trace in content.traces]
     with about(name):
         require(every, "it holds no values")
         two_ports = all(map(is_touchstone, files)) and len({trace.term for trace in every}) == 4
         term = _chosen_term(every, wanted, two_ports)
-        of_files = {path: _of_term(content.traces, term) for path, content in zip(files, contents, strict=True)}
-        used = {path: traces for path, traces in of_files.items() if traces}
-        traces = _told_apart(list(used), list(used.values()))
+        used = {}
+        for path, content in contents.items():
+            if own := [each for each in content.traces if not term or (each.term and each.term.is_called(term.name))]:
+                used[path] = own
+        traces = _told_apart(used)
         cell = cell_of(traces, carrier_hz, conjugate=term is not None, one_table=len(files) == 1)
     taken = {trace.title for trace in traces}
     others = [trace.term.name if trace.term else trace.title for trace in every if trace.title not in taken]
     unread = [each.name for path in _paths(given) if path.is_dir() for each in _in_folder(path) if each not in files]
-    ignored = [title for content in contents for title in content.ignored] + others + unread
+    ignored = [title for content in contents.values() for title in content.ignored] + others + unread
     ignored += [path.name for path in files if path not in used]
-    rest = left_out(ignored, sum(content.comments for content in contents))
+    rest = left_out(ignored, sum(content.comments for content in contents.values()))
     return replace(cell, report=f"Read {name}: {_described(cell, term)}{rest}"), term
 
 
+@checked
 def load_cell(
     path: CellFiles, *, carrier_hz: float | None = None, term: str | None = None, quiet: bool = False
 ) -> Cell:
@@ -151,7 +153,6 @@ def load_cell(
         term: which of several transmission terms to take, such as "S31".
         quiet: do not print the line that says what was read.
     """
-    require_type("term", "" if term is None else term, str)
     first, *more = _paths(path)
     name = f"{first} and {len(more)} more" if more else str(first)
     with np.errstate(all="ignore"):

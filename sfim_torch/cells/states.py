@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..exceptions import SfimError, about, require, warn
-from ..files.titles import key_of
+from ..files.notation import key_of
 from ..limits import MAX_FILE_BYTES, check_limit
 from ..physics.cell import Cell
 from ..physics.dispersion import Dispersion, in_ghz
@@ -74,7 +74,8 @@ def _curve(traces: Sequence[Trace]) -> _Curve:
     require(len(stated) in (0, len(traces)), f"{title} is given both with a frequency and without one")
     rounded = [float(f"{hz:.12g}") for piece in stated for hz in piece] or [0.0] * len(values)
     hz, firsts, places = np.unique(rounded, return_index=True, return_inverse=True)
-    if (differs := ~np.isclose(values, values[firsts][places], rtol=1e-6)).any():
+    differs = ~np.isclose(values, values[firsts][places], rtol=1e-6)
+    if differs.any():
         where = f" at {in_ghz(rounded[differs.argmax()])} GHz" if stated else ""
         raise SfimError(f"{title} has different values{where}; each state needs parameters of its own")
     return _Curve(hz if stated else None, values[firsts])
@@ -106,14 +107,13 @@ def _phase(parts: dict[Part, _Curve]) -> _Curve:
 
 def _state(traces: Sequence[Trace]) -> _State:
     parts = {part: _curve([each for each in traces if each.part == part]) for part in {each.part for each in traces}}
-    has_magnitude, has_phase = (not set(kind).isdisjoint(parts) for kind in (MAGNITUDES, PHASES))
-    if has_magnitude and has_phase:
+    has_magnitude = any(part in MAGNITUDES for part in parts)
+    if has_magnitude and any(part in PHASES for part in parts):
         return _State(traces[0].parameters, _magnitude(parts), _phase(parts))
     if "real" in parts or "imaginary" in parts:
-        require(len({"real", "imaginary"} & set(parts)) == 2, "it needs both the real and the imaginary part")
-        require(
-            _same_grid(parts["real"], parts["imaginary"]), "its real and imaginary parts differ in their frequencies"
-        )
+        require("real" in parts and "imaginary" in parts, "it needs both the real and the imaginary part")
+        same = _same_grid(parts["real"], parts["imaginary"])
+        require(same, "its real and imaginary parts differ in their frequencies")
         hz = parts["real"].hz
         values = parts["real"].values + 1j * parts["imaginary"].values
         return _State(traces[0].parameters, _Curve(hz, np.abs(values)), _Curve(hz, np.unwrap(np.angle(values))))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..exceptions import SfimError, one_line, require
 from ..files.text import read_text
-from .quantities import port_of
+from .columns import port_of
 from .traces import Content, Parameters, Term, Trace, listed_parameters, parameters_in
 
 _NOISE_COLUMNS = 5
@@ -32,16 +32,13 @@ def _options_in_order(line: re.Match[str]) -> str:
     return " ".join(["#", *chosen, *words])
 
 
-def _as_scikit_rf_needs(text: str) -> str:
-    """It would also leave a triangular matrix unfilled in the order 21_12, which makes no difference to one."""
-    text = re.sub(r"(?m)^[ \t]*#([^!\r\n]*)", _options_in_order, text)
-    return text.replace("21_12", "12_21") if re.search(r"(?i)\[matrix format]\s*(lower|upper)", text) else text
-
-
 def _parsed(path: Path, text: str) -> Any:
     from skrf.io.touchstone import Touchstone
 
-    file = io.StringIO(_as_scikit_rf_needs(text), newline=None)
+    text = re.sub(r"(?m)^[ \t]*#([^!\r\n]*)", _options_in_order, text)
+    if re.search(r"(?i)\[matrix format]\s*(lower|upper)", text):
+        text = text.replace("21_12", "12_21")  # the same for a triangular matrix, which scikit-rf would leave unfilled
+    file = io.StringIO(text, newline=None)
     file.name = path.name  # its suffix gives the number of ports
     try:
         with warnings.catch_warnings(action="ignore"):

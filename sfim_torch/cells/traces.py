@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..files.titles import key_of
+from ..files.notation import key_of
 
 Part = Literal["linear", "db", "deg", "rad", "real", "imaginary"]
 MAGNITUDES: tuple[Part, ...] = ("linear", "db")

@@ -10,9 +10,8 @@ import numpy as np
 from ..drops.drops import ARRIVAL_FIELDS, OPTIONAL_FIELDS, Drops
 from ..drops.native import check_radians, design_drops, design_sizes, is_design, is_two_ended, layer_sizes
 from ..exceptions import require
-from ..files.arrays import Arrays, numbers, reshaped
+from ..files.arrays import Arrays, check_format_version, numbers, reshaped
 from ..files.fields import Field
-from ..files.versions import check_format_version
 from ..limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, check_limit
 from ..link.audit import USER_PREFIX
 from ..settings.schema import TRAIN_SETTINGS

@@ -65,35 +65,31 @@ def _zenith(name: str, values: np.ndarray) -> np.ndarray:
 
 
 def _arrival(present: np.ndarray, azimuth: Column, polar: Column) -> tuple[np.ndarray, np.ndarray]:
-    around, tilt = masked(present, dict((azimuth, polar)))
+    azimuths, polars = masked(present, dict((azimuth, polar)))
     elevation = "elevation" in polar.name
-    _check_degrees(polar.name, tilt[present], _TURN / (4 if elevation else 2), sure=not elevation)
-    _check_degrees(azimuth.name, around[present], _TURN, sure=False)
-    return _radians(azimuth.name, around), _zenith(polar.name, tilt)
+    _check_degrees(polar.name, polars[present], _TURN / (4 if elevation else 2), sure=not elevation)
+    _check_degrees(azimuth.name, azimuths[present], _TURN, sure=False)
+    return _radians(azimuth.name, azimuths), _zenith(polar.name, polars)
 
 
 def column_paths(gain_db: Column, phase: Column, azimuth: Column, polar: Column, *arrival: Column) -> TracedPaths:
     """A `phase` named `lag…` counts the other way. `arrival` is another azimuth and polar angle, if there are any."""
     angles = (phase, azimuth, polar)
     present = ~_padding(gain_db.values, [angle.values for angle in angles])
-    power, turn, around, tilt = masked(present, dict((gain_db, *angles)))
+    power, phases, azimuths, polars = masked(present, dict((gain_db, *angles)))
     sign = "a loss in dB, which is positive" if "loss" in gain_db.name else "a path gain in dB, which is negative"
     require(power.max() <= 0, f"{gain_db.name} gives a gain of {power.max():.4g} dB; expected {sign}")
     elevation = polar.name.startswith("elevation")
-    turn_rad = _radians(phase.name, turn, unwrapped=True)
-    around_rad = _radians(azimuth.name, around)
-    zenith = _zenith(polar.name, tilt)
+    phase_rad = _radians(phase.name, phases, unwrapped=True)
+    azimuth_rad = _radians(azimuth.name, azimuths)
+    zenith = _zenith(polar.name, polars)
 
-    small = [np.abs(values).max() <= _TURN for values in (turn, around)]
-    _check_degrees(
-        polar.name,
-        tilt[present],
-        _TURN / (4 if elevation else 2),
-        sure=not elevation or (all(small) and present.sum() >= 3 and bool(turn.any())),
-    )
-    spread = len(np.unique(turn[present])) >= _SURE and np.ptp(turn) > 2
-    _check_degrees(phase.name, turn[present], _TURN, sure=bool(spread))
-    _check_degrees(azimuth.name, around[present], _TURN, sure=False)
-    rotation = np.exp((-1j if phase.name.startswith("lag") else 1j) * turn_rad)
+    small = [np.abs(values).max() <= _TURN for values in (phases, azimuths)]
+    sure = not elevation or (all(small) and present.sum() >= 3 and bool(phases.any()))
+    _check_degrees(polar.name, polars[present], _TURN / (4 if elevation else 2), sure=sure)
+    spread = len(np.unique(phases[present])) >= _SURE and np.ptp(phases) > 2
+    _check_degrees(phase.name, phases[present], _TURN, sure=bool(spread))
+    _check_degrees(azimuth.name, azimuths[present], _TURN, sure=False)
+    rotation = np.exp((-1j if phase.name.startswith("lag") else 1j) * phase_rad)
     gain = present * 10 ** (power / 20) * rotation
-    return TracedPaths(gain, around_rad, zenith, arrival=_arrival(present, *arrival) if arrival else None)
+    return TracedPaths(gain, azimuth_rad, zenith, arrival=_arrival(present, *arrival) if arrival else None)

@@ -12,12 +12,11 @@ from ..exceptions import SfimError, about, require, warn
 from ..files.arrays import Arrays, numbers, read_arrays, reshaped
 from ..files.text import read_text
 from .columns import Column, column_paths
-from .frequency import stated_frequency
 from .sionna import lacks_travel_phase
-from .traced import TracedPaths, arrival_names, chosen_transmitter
+from .traced import TracedPaths, arrival_names, chosen_transmitter, stated_frequency
 
 _FIELDS = ("power", "phase", "aod_az", "aod_el")
-ARRIVAL = ("aoa_az", "aoa_el")
+_ARRIVAL = ("aoa_az", "aoa_el")
 _FILE = re.compile(r"(?P<field>[a-z_]+)_t(?P<set>\d+)_tx(?P<tx>\d+)_r(?P<rx>\d+)\.(npz|mat|npy)")
 Pair = tuple[int, int, int]  # the transmitter's set, its index there, and the receivers' set
 
@@ -27,10 +26,9 @@ def deepmimo_paths(arrays: Arrays, carrier_hz: float, arrivals: bool) -> TracedP
     power = numbers(arrays, "power", nan=True)
     shape = power.shape if power.ndim == 2 else tuple(n for n in power.shape if n != 1)
     require(len(shape) == 2 and min(shape), f"power has shape {list(power.shape)}; expected [receivers, paths]")
-    names = (*_FIELDS, *arrival_names(arrays, ARRIVAL, arrivals))
-    paths = column_paths(
-        *(Column(n, reshaped(numbers(arrays, n, nan=True), n, shape, "[receivers, paths]")) for n in names)
-    )
+    names = (*_FIELDS, *arrival_names(arrays, _ARRIVAL, arrivals))
+    tables = [reshaped(numbers(arrays, name, nan=True), name, shape, "[receivers, paths]") for name in names]
+    paths = column_paths(*map(Column, names, tables))
     delay = arrays.get("delay")
     stated = stated_frequency(arrays)
     if delay is None or delay.size != power.size or delay.dtype.kind != "f":
@@ -60,17 +58,17 @@ def _of_one_transmitter(pairs: Sequence[Pair], transmitter: int | None, passive:
     return [place for place in own if pairs[place][2] in passive] or own
 
 
-def _names(arrivals: bool) -> tuple[str, ...]:
+def field_names(arrivals: bool) -> tuple[str, ...]:
     """The fields that are read."""
-    return (*_FIELDS, "delay", *ARRIVAL) if arrivals else (*_FIELDS, "delay")
+    return (*_FIELDS, "delay", *_ARRIVAL) if arrivals else (*_FIELDS, "delay")
 
 
 def _joined(parts: Sequence[Mapping[str, Any]], frequency: Any, arrivals: bool) -> Arrays:
-    """The receivers of several sets, one after another."""
+    """The receivers of several sets, one after another. Indexing a dataset, unlike `get`, needs its `rx_pos`."""
     arrays = {"frequency_hz": np.asarray(frequency or 0)}
-    for name in _names(arrivals):
+    for name in field_names(arrivals):
         if all(part.get(name) is not None for part in parts):
-            tables = [np.atleast_2d(numbers({name: np.asarray(part[name])}, name, nan=True)) for part in parts]
+            tables = [np.atleast_2d(numbers({name: np.asarray(part.get(name))}, name, nan=True)) for part in parts]
             require(all(table.ndim == 2 for table in tables), f"{name} must have the axes [receivers, paths]")
             most = max(table.shape[1] for table in tables)
             padded = (np.pad(table, ((0, 0), (0, most - table.shape[1])), constant_values=np.nan) for table in tables)
@@ -102,8 +100,9 @@ def is_scenario(path: Path) -> bool:
 def scenario_files(path: Path, arrivals: bool) -> list[Path]:
     """All that `scenario_arrays` may read."""
     folder = path if path.is_dir() else path.parent
-    matches = ((file, _FILE.fullmatch(file.name)) for file in sorted(folder.iterdir()))
-    return [file for file, m in matches if file.name == "params.json" or (m and m["field"] in _names(arrivals))]
+    fields = {file: _FILE.fullmatch(file.name) for file in sorted(folder.iterdir())}
+    wanted = field_names(arrivals)
+    return [file for file, name in fields.items() if file.name == "params.json" or (name and name["field"] in wanted)]
 
 
 def _parameters(folder: Path) -> tuple[Any, set[int]]:

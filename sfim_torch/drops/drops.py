@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from ..arguments import tensor_of
-from ..exceptions import SfimError, require, require_type, warn
+from ..arguments import checked, count_of, number_of, tensor_of
+from ..exceptions import SfimError, one_line, require, require_type, warn
 from ..geometry import Geometry, direction
 from ..physics.steering import steered
 
@@ -67,6 +68,11 @@ class Drops:
             usable = value.ndim == 3 or (value.ndim == 4 and name == "channel")
             require(usable and value.numel(), f"{name} must have three non-empty axes, not {shape}")
             require(shape == expected, f"{name} has shape {shape} but {names[0]} has {expected}")
+        if self.labels is not None:
+            has_rows = isinstance(self.labels, tuple | list | np.ndarray) and len(self.labels) >= len(self)
+            require(has_rows, "labels must have a row of the users' names for each drop")
+        if self.frequency_hz is not None:
+            number_of("frequency_hz", self.frequency_hz)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """An array that is assigned later, as Lightning does to change the precision, is converted and checked too."""
@@ -87,9 +93,7 @@ class Drops:
 
     def tensors(self) -> dict[str, Tensor]:
         """`arrays`, and the optional ones that are present."""
-        return self.arrays() | {
-            name: getattr(self, name) for name in OPTIONAL_FIELDS if getattr(self, name) is not None
-        }
+        return {name: getattr(self, name) for name in TENSOR_FIELDS if getattr(self, name) is not None}
 
     @property
     def users(self) -> int:
@@ -102,13 +106,12 @@ class Drops:
 
     def overlaps(self, other: Self) -> bool:
         """Whether both hold one same drop. Single precision is compared, so that a converted copy counts."""
-        mine, theirs = (
-            torch.cat([part.to(torch.complex64).flatten(2) for part in drops.arrays().values()], 2).numpy(force=True)
-            for drops in (self, other)
-        )
-        return not {row.tobytes() for row in mine if row[:, : self.paths or None].any()}.isdisjoint(
-            row.tobytes() for row in theirs
-        )
+        require_type("other", other, Drops)
+        reached = [row for row in self._flat_rows() if row[:, : self.paths or None].any()]
+        return not {row.tobytes() for row in reached}.isdisjoint(row.tobytes() for row in other._flat_rows())
+
+    def _flat_rows(self) -> np.ndarray:
+        return torch.cat([part.to(torch.complex64).flatten(2) for part in self.arrays().values()], 2).numpy(force=True)
 
     def __len__(self) -> int:
         return len(next(iter(self.arrays().values())))
@@ -120,7 +123,7 @@ class Drops:
     def __getitem__(self, index: Any) -> Self:
         """Some of the drops, chosen as a tensor's rows are. A single index keeps the drop axis."""
         rows = _rows(index, len(self))
-        labels = self.labels and tuple(self.labels[row] for row in rows)
+        labels = None if self.labels is None else tuple(self.labels[row] for row in rows)
         return self._mapped(lambda value: value[rows], labels=labels)
 
     def _mapped(self, change: Callable[[Tensor], Tensor], **others: Any) -> Self:
@@ -130,7 +133,11 @@ class Drops:
     def to(self, device: torch.device | str, *, non_blocking: bool = False) -> Self:
         """The same drops on `device`. A model takes drops from any device, so this only saves repeated copies."""
         require_type("device", device, torch.device, str, int)
-        return self._mapped(lambda value: value.to(device, non_blocking=non_blocking))
+        try:
+            torch.empty(0, device=device)
+        except (RuntimeError, AssertionError, ImportError) as error:
+            raise SfimError(f"the drops cannot be moved to {device!r} ({one_line(error)})") from None
+        return self._mapped(lambda value: value.to(device, non_blocking=bool(non_blocking)))
 
     def detach(self) -> Self:
         """The same drops, cut off from autograd."""
@@ -140,6 +147,7 @@ class Drops:
         """The same drops in memory of their own."""
         return self._mapped(Tensor.clone)
 
+    @checked
     def remark_on_carrier(self, geometry: Geometry) -> None:
         if self.frequency_hz and not math.isclose(self.frequency_hz, geometry.frequency_hz, rel_tol=1e-6):
             warn(
@@ -149,13 +157,17 @@ class Drops:
 
     def explicit(self, atoms: int) -> Tensor:
         """`channel`, which must be that of a layer of `atoms` atoms."""
-        channel = self.arrays()["channel"]
-        require(channel.shape[-1] == atoms, f"channel has {channel.shape[-1]} atoms; a layer has {atoms}")
-        return channel
+        if self.channel is None:
+            raise SfimError("these drops are paths; drops.matrix(geometry) gives their channel")
+        found = self.channel.shape[-1]
+        require(found == count_of("atoms", atoms), f"channel has {found} atoms; a layer has {atoms}")
+        return self.channel
 
+    @checked
     def curvature(self, geometry: Geometry) -> Tensor:
         """[D, K, I]: one over each path's distance in wavelengths, and 0 for a plane wave."""
-        if (distance := self.distance_m) is None or self.channel is not None:
+        distance = self.distance_m
+        if distance is None or self.channel is not None:
             raise SfimError(
                 "physics.near_field needs paths with distance_m, which these drops lack; sampled paths, native files "
                 "and drops_at can give it, but traced files and path tables cannot"
@@ -171,9 +183,9 @@ class Drops:
         require(longest <= LONGEST_DELAY_S, f"delay_s reaches {longest:.4g}, which does not look like seconds")
         return self.delay_s
 
+    @checked
     def matrix(self, geometry: Geometry, *, near_field: bool = False) -> Tensor:
         """H, [D, K, N] complex128: the channel from each atom of a flat last layer to each user, at the carrier."""
-        require_type("geometry", geometry, Geometry)
         self.remark_on_carrier(geometry)
         curvature = self.curvature(geometry) if near_field else None
         if self.gain is None or self.azimuth is None or self.zenith is None:
@@ -182,24 +194,28 @@ class Drops:
         return steered(self.gain, direction(self.azimuth, self.zenith), xz, curvature=curvature)
 
 
+class _BadIndex(SfimError, IndexError):
+    """It is an `IndexError` too, because that ends a `for` loop over drops."""
+
+
 def _rows(index: Any, count: int) -> list[int]:
-    if isinstance(index, slice):
-        rows = list(range(count)[index])
-    else:
-        try:
+    try:
+        if isinstance(index, slice):
+            given = range(count)[index]
+        else:
             given = index.tolist() if hasattr(index, "tolist") else index
-            chosen = torch.tensor(given if isinstance(given, int) else list(given), device="cpu")
-        except (TypeError, ValueError, RuntimeError):
-            raise IndexError(f"drops take one index: a number, a slice, a list or a mask, not {index!r}") from None
-        if chosen.dtype == torch.bool:
-            if chosen.shape != (count,):
-                raise IndexError(f"the mask has shape {list(chosen.shape)}, but there are {count} drops")
-            chosen = chosen.nonzero().flatten()
-        if chosen.ndim > 1 or (chosen.numel() and chosen.is_floating_point()):
-            raise IndexError(f"drops take whole numbers along one axis, not {chosen.dtype} {list(chosen.shape)}")
-        rows = chosen.flatten().tolist()
-        if outside := [row for row in rows if not -count <= row < count]:
-            raise IndexError(f"index {outside[0]} is out of range for {count} drops")
+        chosen = torch.tensor(given if isinstance(given, int) else list(given), device="cpu")
+    except (TypeError, ValueError, RuntimeError):
+        raise _BadIndex(f"drops take one index: a number, a slice, a list or a mask, not {index!r}") from None
+    if chosen.dtype == torch.bool:
+        if chosen.shape != (count,):
+            raise _BadIndex(f"the mask has shape {list(chosen.shape)}, but there are {count} drops")
+        chosen = chosen.nonzero().flatten()
+    if chosen.ndim > 1 or (chosen.numel() and (chosen.is_floating_point() or chosen.is_complex())):
+        raise _BadIndex(f"drops take whole numbers along one axis, not {chosen.dtype} {list(chosen.shape)}")
+    rows = chosen.flatten().tolist()
+    if outside := [row for row in rows if not -count <= row < count]:
+        raise _BadIndex(f"index {outside[0]} is out of range for {count} drops")
     require(rows, "the index selects no drops")
     return rows
 
@@ -208,8 +224,9 @@ def _collated(batch: Sequence[Drops], **_: Any) -> Drops:
     lacking = {name: None for name in OPTIONAL_FIELDS if any(getattr(drops, name) is None for drops in batch)}
     names = [name for name in batch[0].tensors() if name not in lacking]
     arrays = {name: torch.cat([drops.tensors()[name] for drops in batch]) for name in names} | lacking
-    labels = tuple(row for drops in batch for row in drops.labels or ())
-    return replace(batch[0], labels=labels if all(drops.labels for drops in batch) else None, **arrays)  # type: ignore[arg-type]
+    named = [drops.labels for drops in batch if drops.labels is not None]
+    labels = tuple(row for rows in named for row in rows) if len(named) == len(batch) else None
+    return replace(batch[0], labels=labels, **arrays)  # type: ignore[arg-type]
 
 
 default_collate_fn_map[Drops] = _collated  # how torch lets a DataLoader batch a type of one's own

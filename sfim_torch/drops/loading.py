@@ -10,18 +10,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..arguments import count_of
-from ..exceptions import SfimError, about, require, require_type, warn
-from ..files.arrays import READABLE, Arrays, read_arrays, unnested
-from ..files.sheets import WORKBOOKS
-from ..files.versions import check_format_version
+from ..arguments import checked, count_of
+from ..exceptions import SfimError, about, require, warn
+from ..files.arrays import READABLE, Arrays, check_format_version, read_arrays, unnested
+from ..files.text import WORKBOOKS
 from ..geometry import Geometry
 from . import deepmimo, sionna
 from .drops import Drops
-from .frequency import stated_frequency
 from .native import PATH_FIELDS, design_drops, design_sizes, gain_range, is_design, native_drops
 from .path_table import table_paths
-from .traced import Placement, TracedPaths, chosen_transmitter, traced_drops
+from .traced import Placement, TracedPaths, attributes_of, chosen_transmitter, stated_frequency, traced_drops
 
 _TABLES = (".csv", ".tsv", ".txt", *WORKBOOKS)
 _NATIVE = {"gain", "channel"}
@@ -46,13 +44,13 @@ def source_files(path: Path, arrivals: bool) -> list[Path]:
 
 def _array(value: Any) -> np.ndarray:
     """From NumPy, torch, TensorFlow or Dr.Jit, also as a pair of real and imaginary parts."""
-    if isinstance(value, tuple) and len(value) == 2 and all(hasattr(part, "shape") for part in value):
+    if isinstance(value, tuple) and len(value) == 2 and all(attributes_of(part, "shape") for part in value):
         value = [_array(part) for part in value]
     elif hasattr(type(value), "numpy"):
         value = value.numpy(force=True) if isinstance(value, torch.Tensor) else value.numpy()
     try:
         return np.asarray(value)
-    except ValueError:  # ragged
+    except (ValueError, KeyError):  # ragged, or a dataset within
         return np.array(None)
 
 
@@ -62,13 +60,11 @@ def _named_arrays(source: Any) -> Arrays:
         require(readable, f"drops come from {', '.join(READABLE + _TABLES)} files, or a DeepMIMO scenario's folder")
         arrays = read_arrays(source)
         return {"channel": arrays["array"]} if source.suffix.lower() == ".npy" else arrays
-    if sionna.is_paths(source) or callable(vars(source).get("cir") if hasattr(source, "__dict__") else None):
+    if callable(attributes_of(source, "cir").get("cir")) and not isinstance(source, type):
         source = sionna.arrays_of(source)
     elif not isinstance(source, Mapping):
-        require(hasattr(source, "aod_az"), "expected a path, named arrays, Sionna Paths or a DeepMIMO dataset")
-        names = ["power", "phase", "aod_az", "aod_el", "delay"]
-        names += [name for name in deepmimo.ARRIVAL if hasattr(source, name)]
-        source = {name: getattr(source, name, None) for name in names}
+        source = attributes_of(source, *deepmimo.field_names(arrivals=True))
+        require("aod_az" in source, "expected a path, named arrays, Sionna Paths or a DeepMIMO dataset")
     return {str(name): _array(value) for name, value in source.items()}
 
 
@@ -85,13 +81,11 @@ def _read(source: Any, reading: Reading, carrier_hz: float, arrivals: bool) -> A
         return table_paths(source, reading.transmitter, reading.tx_power_dbm, arrivals)
     require(reading.tx_power_dbm is None, "drops.tx_power_dbm applies to a path table with a column power_dbm")
     if isinstance(source, Path) and deepmimo.is_scenario(source):
-        return deepmimo.deepmimo_paths(
-            deepmimo.scenario_arrays(source, reading.transmitter, arrivals), carrier_hz, arrivals
-        )
+        arrays = deepmimo.scenario_arrays(source, reading.transmitter, arrivals)
+        return deepmimo.deepmimo_paths(arrays, carrier_hz, arrivals)
     if deepmimo.is_dataset(source):
-        return deepmimo.deepmimo_paths(
-            deepmimo.dataset_arrays(source, reading.transmitter, arrivals), carrier_hz, arrivals
-        )
+        arrays = deepmimo.dataset_arrays(source, reading.transmitter, arrivals)
+        return deepmimo.deepmimo_paths(arrays, carrier_hz, arrivals)
     arrays = _named_arrays(source)
     if reading.variable is not None:
         arrays = _as_channel(arrays, reading.variable)
@@ -109,7 +103,8 @@ def _read(source: Any, reading: Reading, carrier_hz: float, arrivals: bool) -> A
 
 
 def _native(arrays: Arrays, geometry: Geometry, user_geometry: Geometry | None, users: int, axes: str | None) -> Drops:
-    if (stated := stated_frequency(arrays)) and not np.isclose(stated, geometry.frequency_hz):
+    stated = stated_frequency(arrays)
+    if stated and not np.isclose(stated, geometry.frequency_hz):
         warn(
             f"the drops' gains are for {stated / 1e9:g} GHz and are not rescaled to "
             f"link.frequency_ghz={geometry.frequency_hz / 1e9:g}"
@@ -148,11 +143,8 @@ def read_drops(
         except OSError as error:
             raise SfimError(f"cannot be read: {error.strerror}") from None
         if isinstance(content, TracedPaths):
-            for key in ("axes", "variable"):
-                require(
-                    getattr(reading, key) is None,
-                    f"drops.{key} applies to native drops, and this holds ray-traced paths",
-                )
+            for key, value in {"axes": reading.axes, "variable": reading.variable}.items():
+                require(value is None, f"drops.{key} applies to native drops, and this holds ray-traced paths")
             drops = traced_drops(content, geometry, user_geometry, users, placement, seed)
         else:
             require(
@@ -164,6 +156,7 @@ def read_drops(
     return replace(drops, report=f"Read {name}: {drops.report}", frequency_hz=geometry.frequency_hz)
 
 
+@checked
 def load_drops(
     source: str | PathLike[str] | Any,
     geometry: Geometry,
@@ -192,8 +185,6 @@ def load_drops(
         user_geometry: each user's own end, if it has several antennas or layers. Traced paths then get their
             directions of arrival.
     """
-    require_type("geometry", geometry, Geometry)
-    require_type("user_geometry", user_geometry or geometry, Geometry)
     reading = Reading(axes=axes, variable=variable, transmitter=transmitter, tx_power_dbm=tx_power_dbm)
     users = count_of("users", geometry.antennas if users is None else users)
     drops = read_drops(source, geometry, user_geometry, users, reading, placement or Placement(), seed)

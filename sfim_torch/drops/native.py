@@ -54,7 +54,7 @@ def layer_sizes(arrays: Arrays, prefix: str = "") -> list[int]:
     if not (name in arrays and is_two_ended(arrays)):
         return [room] * layers
     sizes = reshaped(numbers(arrays, name), name, (layers,), "[L]")
-    room = room // layers
+    room //= layers
     fits = (sizes % 1 == 0).all() and sizes.min() >= 1 and sizes.max() == room
     require(fits, f"{name} must be whole numbers from 1, of which the largest is the {room} in {prefix}atom_xz_m")
     return sizes.astype(int).tolist()
@@ -219,12 +219,11 @@ def native_drops(arrays: Arrays, users: int, atoms: int, axes: str | None, user_
     )
     stored = axes + "".join(axis for axis in order if axis not in axes)
     padded = shape + (1,) * (len(order) - len(shape))
-    fields = {k: v.reshape(padded).transpose([stored.index(axis) for axis in order]) for k, v in fields.items()}
+    places = [stored.index(axis) for axis in order]
+    fields = {key: value.reshape(padded).transpose(places) for key, value in fields.items()}
     if name == "channel":
         found = fields[name].shape
         advice = "its axes look swapped: set drops.axes" if atoms in found else "set stack.nx and stack.nz to match"
-        require(
-            found[-1] == atoms,
-            f"channel is [{', '.join(order)}] = {list(found)}, but a layer has {atoms} atoms; {advice}",
-        )
+        described = f"channel is [{', '.join(order)}] = {list(found)}"
+        require(found[-1] == atoms, f"{described}, but a layer has {atoms} atoms; {advice}")
     return _drops(fields, arrays, stored.index("K") < stored.index("D"))

@@ -1,22 +1,22 @@
-"""The path table."""
+"""The path table: a row for each path, with its user, power, phase and angles."""
 
 import itertools
 import math
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..exceptions import SfimError, require
-from ..files.numerals import parse_number
-from ..files.sheets import Sheets
+from ..exceptions import SfimError, require, warn
+from ..files.notation import HERTZ, frequency_unit, key_of, parse_number
 from ..files.tables import Table, find_tables, left_out
-from ..files.titles import HERTZ, frequency_unit, key_of
+from ..files.text import read_sheets
 from ..limits import MAX_FILE_BYTES, MAX_PATHS, check_limit
 from .columns import Column, column_paths
-from .spellings import Row, unified
 from .traced import TracedPaths, chosen_transmitter
 
 # Of the names in a group, the first that the table has counts.
@@ -28,11 +28,9 @@ _ARRIVALS = [tuple(f"arrival_{name}" for name in group) for group in (_AZIMUTHS,
 _DELAYS = {"delay_s": 1.0, "delay_us": 1e-6, "delay_ns": 1e-9}
 _FREQUENCY = "frequency"
 _FREQUENCIES = [f"{_FREQUENCY}_{unit}" for unit in (*HERTZ, "")]
-_TRANSMITTERS = [
-    name + suffix
-    for name in ("transmitter", "tx", "bs", "base_station", "gnb")
-    for suffix in ("", "_id", "_idx", "_index", "_name")
-]
+_ENDINGS = ("", "_id", "_idx", "_index", "_name")
+_TRANSMITTERS = [name + ending for name in ("transmitter", "tx", "bs", "base_station", "gnb") for ending in _ENDINGS]
+Row = tuple[int, dict[str, str]]  # a line's number, and its cells by column
 
 
 class _Paths(NamedTuple):
@@ -41,6 +39,10 @@ class _Paths(NamedTuple):
     rows: list[Row]
     found: set[str]
     left_out: str
+
+    def first(self, names: Iterable[str]) -> str:
+        """The first of these columns that it has, or "" if it has none."""
+        return next((name for name in names if name in self.found), "")
 
 
 def _name_of(title: str, names: Sequence[str]) -> str | None:
@@ -71,7 +73,8 @@ def _read(path: Path, required: Sequence[Sequence[str]]) -> _Paths:
         nearest = min(nearest, missing, key=len)
         return not missing
 
-    if not (tables := find_tables(Sheets(path), is_header)):
+    tables = find_tables(read_sheets(path), is_header)
+    if not tables:
         names = [f"{title} (or {', '.join(aliases)})" if aliases else title for title, *aliases in nearest]
         raise SfimError(f"no header line has the column{'s' * (len(names) > 1)} {', '.join(names)}")
     groups = [*required, ["drop"], list(_DELAYS), _FREQUENCIES, _TRANSMITTERS]
@@ -95,12 +98,40 @@ def _read(path: Path, required: Sequence[Sequence[str]]) -> _Paths:
     return _Paths(rows, found, left_out(ignored, sum(table.comments for table in tables)))
 
 
-def _first(table: _Paths, names: Iterable[str]) -> str:
-    return next((name for name in names if name in table.found), "")
+def _as_seen(name: str) -> str:
+    visible = (letter for letter in unicodedata.normalize("NFC", name) if unicodedata.category(letter) != "Cf")
+    return " ".join("".join(visible).split())
+
+
+def _as_meant(name: str) -> str:
+    text = re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", _as_seen(name)).casefold())
+    return re.sub(r"(?<![\d.])0+(?=\d)|[.,]0+$", "", text.strip("'").rstrip("."))
+
+
+def _unified(rows: list[Row], column: str) -> list[str]:
+    """Each row's name in `column`, with every spelling of one name replaced by the first.
+
+    Spellings that look alike are one name. Those that differ in case, spacing or the form of a number are one if
+    their rows adjoin, as a slip leaves them, and otherwise two; either way with a note.
+    """
+    alike: dict[str, str] = {}
+    for line, cells in rows:
+        require(cells[column], f"line {line}: {column} is empty")
+        if re.search(r"[\t\n]", cells[column]):
+            warn(f"the {column} {cells[column]!r} has a tab or a line break in it, and is one of its own")
+    names = [alike.setdefault(_as_seen(cells[column]), cells[column]) for _, cells in rows]
+    keys = {name: _as_meant(name) for name in alike.values()}
+    runs = Counter(key for key, _ in itertools.groupby(keys[name] for name in names))
+    first: dict[str, str] = {}
+    for name, key in keys.items():
+        if first.setdefault(key, name) != name:
+            reading = f"one {column}" if runs[key] == 1 else f"two; if they are one {column}, spell them alike"
+            warn(f"the {column}s {first[key]!r} and {name!r} were read as {reading}")
+    return [first[keys[name]] if runs[keys[name]] == 1 else name for name in names]
 
 
 def _of_one_transmitter(table: _Paths, transmitter: int | None) -> list[Row]:
-    column = _first(table, _TRANSMITTERS)
+    column = table.first(_TRANSMITTERS)
     names = [cells.get(column, "") for _, cells in table.rows]
     if any(re.fullmatch(r"[+-]?\d*[.,]\d*[1-9]\d*(e.*)?", name) for name in names):  # a position, say, and no name
         names = [""] * len(names)
@@ -151,15 +182,15 @@ def table_paths(path: Path, transmitter: int | None, tx_power_dbm: float | None,
     groups = [_POWERS, _PHASES, _AZIMUTHS, _POLARS, *(_ARRIVALS if arrivals else [])]
     table = _read(path, [["user"], *groups])
     rows = _of_one_transmitter(table, transmitter)
-    columns = [_first(table, group) for group in groups]
+    columns = [table.first(group) for group in groups]
     grouped = "drop" in table.found
-    delays = _first(table, _DELAYS)
+    delays = table.first(_DELAYS)
     drops: dict[str, list[Row]] = {}
-    for drop, row in zip(unified(rows, "drop") if grouped else [""] * len(rows), rows, strict=True):
+    for drop, row in zip(_unified(rows, "drop") if grouped else [""] * len(rows), rows, strict=True):
         drops.setdefault(drop, []).append(row)
     receivers: dict[tuple[str, str], list[list[float]]] = {}
     for drop, own in drops.items():
-        for user, (line, cells) in zip(unified(own, "user"), own, strict=True):
+        for user, (line, cells) in zip(_unified(own, "user"), own, strict=True):
             paths = receivers.setdefault((drop, user), [])
             if values := _path(line, cells, columns):
                 paths.append([*values, _delay(line, cells, delays)])

@@ -3,16 +3,18 @@
 import math
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..arguments import tensor_of
-from ..exceptions import require, require_type, warn
+from ..arguments import checked, tensor_of
+from ..exceptions import require, warn
 from ..geometry import SPEED_OF_LIGHT, Geometry
 from .drops import Drops
 
 
+@checked
 def drops_at(
-    positions_m: Tensor, geometry: Geometry, *, path_loss_exponent: float = 2.0, plane_waves: bool = False
+    positions_m: Tensor | ArrayLike, geometry: Geometry, *, path_loss_exponent: float = 2.0, plane_waves: bool = False
 ) -> Drops:
     """A line of sight to each user, with its distance and delay. It is differentiable in the positions.
 
@@ -24,7 +26,6 @@ def drops_at(
             A stack with plane waves would otherwise take the direction from atom 0, a corner, and so tell apart
             users who stand in one line from the centre.
     """
-    require_type("geometry", geometry, Geometry)
     points = tensor_of("positions_m", positions_m)
     usable = points.ndim in (2, 3) and points.shape[-1] == 3 and points.numel()
     require(usable, f"positions_m must have shape [drops, users, 3] or [users, 3], not {list(points.shape)}")
@@ -41,12 +42,12 @@ def drops_at(
     distance = apart.norm(dim=-1)
     x, y, z = (-apart).unbind(-1)
     amplitude = wavelength / (4 * math.pi) * distance ** (-path_loss_exponent / 2)
-    way = distance - (apart @ first) / distance if plane_waves else distance  # from atom 0
+    length = distance - (apart @ first) / distance if plane_waves else distance  # from atom 0
     return Drops(
-        torch.polar(amplitude, 2 * math.pi * way / wavelength),
+        torch.polar(amplitude, 2 * math.pi * length / wavelength),
         torch.atan2(y, x),
         torch.atan2(torch.hypot(x, y), z),
-        delay_s=way / SPEED_OF_LIGHT,
+        delay_s=length / SPEED_OF_LIGHT,
         distance_m=torch.zeros_like(distance) if plane_waves else distance,
         frequency_hz=geometry.frequency_hz,
     )

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import count_of, number_of, numbers_of
-from ..exceptions import require, require_type, warn
+from ..arguments import checked, count_of, number_of, numbers_of
+from ..exceptions import require, warn
 from ..geometry import SPEED_OF_LIGHT, Geometry, width_of
 from .drops import Drops
+
+Range = tuple[float, float]
 
 
 class Stream(IntEnum):
@@ -45,6 +47,7 @@ class Fading(Protocol):
         """One drop from each generator."""
 
 
+@checked
 def _amplitude(distance_m: np.ndarray, exponent: float, geometry: Geometry) -> np.ndarray:
     return geometry.wavelength_m / (4 * math.pi) * distance_m ** (-exponent / 2)
 
@@ -54,26 +57,36 @@ def _reversed(azimuth: np.ndarray, zenith: np.ndarray) -> tuple[np.ndarray, np.n
     return azimuth % (2 * math.pi) - math.pi, math.pi - zenith
 
 
-def _checked_range(name: str, value: object) -> tuple[float, ...]:
-    span = numbers_of(f"fading.{name}", value)
-    require(len(span) == 2 and span[0] <= span[1], f"fading.{name} must be [low, high], not {list(span)}")
-    return span
+def _check_paths_and_ranges(law: Any) -> None:
+    """Store the frozen `law`'s ranges as tuples, so that laws can be compared."""
+    object.__setattr__(law, "paths", count_of("fading.paths", law.paths))
+    for field in fields(law):
+        if field.type == Range:
+            key = f"fading.{field.name}"
+            span = numbers_of(key, getattr(law, field.name))
+            require(len(span) == 2 and span[0] <= span[1], f"{key} must be [low, high], not {list(span)}")
+            require(span[0] > 0 or key.endswith("_deg"), f"{key} must be positive")
+            object.__setattr__(law, field.name, span)
 
 
-def _remark_on_range(key: str, nearest_m: float, exponent: float, geometry: Geometry, plane: str | None) -> None:
-    """Note where the law does not hold, for users from `nearest_m`. `plane` says that their waves are plane ones."""
-    if plane and nearest_m < (far_m := 2 * width_of(geometry.outer_xz) ** 2 * geometry.wavelength_m):
+@checked
+def _remark_on_range(key: str, nearest_m: float, exponent: float, geometry: Geometry, advice: str | None = "") -> None:
+    """Note where the law does not hold, for users from `nearest_m`. The `advice` is None for spherical waves."""
+    far_m = 2 * width_of(geometry.outer_xz) ** 2 * geometry.wavelength_m
+    if advice is not None and nearest_m < far_m:
         warn(
             f"{key} reaches down to {nearest_m:.3g} m, within the surface's near field, which ends at {far_m:.3g} m; "
-            + plane
+            f"the paths are still plane waves{advice}"
         )
-    if (excess := 10 * (2 - exponent) * math.log10(nearest_m)) > 0.05 and nearest_m < 1:
+    excess = 10 * (2 - exponent) * math.log10(nearest_m)
+    if excess > 0.05 and nearest_m < 1:
         warn(
             f"{key} reaches down to {nearest_m:.3g} m, where a path is {excess:.1f} dB stronger than free space, "
             "since the path loss is referred to 1 m; fading.path_loss_exponent=2 is free space"
         )
 
 
+@checked
 @dataclass(frozen=True, kw_only=True)
 class Multipath:
     """A line of sight of uniform phase and `paths` − 1 CN(0, 1) scatterers. The defaults are the paper's.
@@ -87,25 +100,21 @@ class Multipath:
     paths: int = 6
     path_loss_exponent: float = 3.5
     scatter_loss_db: float = 10.0
-    distance_m: tuple[float, float] = (95.0, 105.0)
-    azimuth_deg: tuple[float, float] = (-45.0, 45.0)
-    zenith_deg: tuple[float, float] = (-45.0, 45.0)
-    scatter_distance_m: tuple[float, float] = (50.0, 105.0)
-    scatter_azimuth_deg: tuple[float, float] = (-90.0, -45.0)
-    scatter_zenith_deg: tuple[float, float] = (-90.0, -45.0)
+    distance_m: Range = (95.0, 105.0)
+    azimuth_deg: Range = (-45.0, 45.0)
+    zenith_deg: Range = (-45.0, 45.0)
+    scatter_distance_m: Range = (50.0, 105.0)
+    scatter_azimuth_deg: Range = (-90.0, -45.0)
+    scatter_zenith_deg: Range = (-90.0, -45.0)
     physical_signs: bool = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "paths", count_of("fading.paths", self.paths))
-        for name, value in vars(self).items():
-            if name.endswith(("_m", "_deg")):
-                span = _checked_range(name, value)
-                require(span[0] > 0 or name.endswith("_deg"), f"fading.{name} must be positive")
+        _check_paths_and_ranges(self)
 
     def remark_on(self, geometry: Geometry, near_field: bool) -> None:
-        plane = None if near_field else "the paths are still plane waves, unless you set physics.near_field=true"
+        advice = None if near_field else ", unless you set physics.near_field=true"
         for name in ("distance_m", "scatter_distance_m")[: self.paths]:
-            _remark_on_range(f"fading.{name}", getattr(self, name)[0], self.path_loss_exponent, geometry, plane)
+            _remark_on_range(f"fading.{name}", getattr(self, name)[0], self.path_loss_exponent, geometry, advice)
 
     def draw(self, randoms: Iterable[np.random.Generator], users: int, geometry: Geometry) -> Drops:
         # Users come first in each draw, so that a drop with more users extends the one with fewer.
@@ -156,25 +165,21 @@ class SharedPaths:
     ahead_m: float = 20.0
     height_m: float = 5.0
     radius_m: float = 10.0
-    azimuth_deg: tuple[float, float] = (30.0, 150.0)
-    zenith_deg: tuple[float, float] = (30.0, 150.0)
+    azimuth_deg: Range = (30.0, 150.0)
+    zenith_deg: Range = (30.0, 150.0)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "paths", count_of("fading.paths", self.paths))
+        _check_paths_and_ranges(self)
         for name in ("path_loss_exponent", "ahead_m", "height_m", "radius_m"):
             require(number_of(f"fading.{name}", getattr(self, name)) >= 0, f"fading.{name} must not be negative")
-        for name in ("azimuth_deg", "zenith_deg"):
-            _checked_range(name, getattr(self, name))
-        require(
-            self._nearest_m() > 0, "a user could stand at the base station; raise fading.height_m or fading.ahead_m"
-        )
+        is_apart = self._nearest_m() > 0
+        require(is_apart, "a user could stand at the base station; raise fading.height_m or fading.ahead_m")
 
     def _nearest_m(self) -> float:
         return math.hypot(max(0.0, self.ahead_m - self.radius_m), self.height_m)
 
     def remark_on(self, geometry: Geometry, near_field: bool) -> None:
-        plane = "the paths are still plane waves"
-        _remark_on_range("the users' distance", self._nearest_m(), self.path_loss_exponent, geometry, plane)
+        _remark_on_range("the users' distance", self._nearest_m(), self.path_loss_exponent, geometry)
 
     def _angles(self, shares: np.ndarray) -> tuple[Tensor, Tensor]:
         low, high = np.radians([self.azimuth_deg, self.zenith_deg]).T
@@ -184,7 +189,7 @@ class SharedPaths:
     def draw(self, randoms: Iterable[np.random.Generator], users: int, geometry: Geometry) -> Drops:
         # The users come last in each draw, so that a drop with more users extends the one with fewer.
         draws = [(random.random((1, self.paths, 2)), random.random((users, 2 + 4 * self.paths))) for random in randoms]
-        departures, of_users = (np.stack(part) for part in zip(*draws, strict=True))
+        departures, of_users = map(np.stack, zip(*draws, strict=True))
         of_paths = of_users[..., 2:].reshape(-1, users, self.paths, 4)
         place = 1j * self.ahead_m + self.radius_m * of_users[..., :1] * np.exp(2j * math.pi * of_users[..., 1:2])
         amplitude = _amplitude(np.hypot(np.abs(place), self.height_m), self.path_loss_exponent, geometry)
@@ -198,6 +203,7 @@ class SharedPaths:
         )
 
 
+@checked
 @dataclass(frozen=True, kw_only=True)
 class CorrelatedRayleigh:
     """Explicit channels with correlation sinc(2d/λ) between elements d apart, at both ends.
@@ -215,8 +221,7 @@ class CorrelatedRayleigh:
 
     def remark_on(self, geometry: Geometry, near_field: bool) -> None:
         nearest = math.hypot(math.sqrt(2) * self.user_spacing_m, self.height_m)
-        plane = "the paths are still plane waves"
-        _remark_on_range("the users' distance", nearest, self.path_loss_exponent, geometry, plane)
+        _remark_on_range("the users' distance", nearest, self.path_loss_exponent, geometry)
 
     def draw(self, randoms: Iterable[np.random.Generator], users: int, geometry: Geometry) -> Drops:
         return Drops(channel=torch.from_numpy(self._rows(randoms, users, 1, geometry)[:, :, 0]))
@@ -236,6 +241,7 @@ class CorrelatedRayleigh:
         return scale * (parts[:, :, 0] + 1j * parts[:, :, 1]).reshape(len(parts), users, rows, -1)
 
 
+@checked
 def _correlation_root(geometry: Geometry) -> np.ndarray:
     xz = geometry.atom_points().detach()[:, ::2].numpy()
     values, vectors = np.linalg.eigh(np.sinc(2 * np.linalg.norm(xz[:, None] - xz, axis=-1)))
@@ -260,6 +266,7 @@ def sampled(
     return replace(drops, frequency_hz=geometry.frequency_hz)
 
 
+@checked
 def sample_drops(
     count: int,
     geometry: Geometry,
@@ -275,11 +282,15 @@ def sample_drops(
     `near_field` says that they are for a stack with spherical waves, so that near users need no note.
     `user_geometry` is each user's own end. Paths serve any users, but an explicit channel is drawn for this one.
     """
-    require_type("geometry", geometry, Geometry)
-    require_type("user_geometry", user_geometry or geometry, Geometry)
     users = count_of("users", geometry.antennas if users is None else users)
     indices = range(count_of("count", count))
-    law = fading or Multipath()
-    if remark_on := getattr(law, "remark_on", None):
-        remark_on(geometry, near_field)
+    law = Multipath() if fading is None else fading
+    require(
+        hasattr(law, "draw") and not isinstance(law, type),
+        f"fading must be a law such as Multipath(), SharedPaths() or CorrelatedRayleigh(), not {law!r:.60}. "
+        "The scenario broadside is Multipath(azimuth_deg=(30, 150), zenith_deg=(60, 120), "
+        "scatter_azimuth_deg=(30, 150), scatter_zenith_deg=(60, 120), physical_signs=True)",
+    )
+    if hasattr(law, "remark_on"):
+        law.remark_on(geometry, near_field)
     return sampled(law, geometry, user_geometry, users, seed, Stream.DROPS, indices)

@@ -7,17 +7,13 @@ import numpy as np
 
 from ..exceptions import require, warn
 from ..files.arrays import Arrays, numbers, reshaped
-from .frequency import stated_frequency
 from .native import check_radians
-from .traced import TracedPaths, arrival_names, chosen_transmitter, masked
+from .traced import TracedPaths, arrival_names, attributes_of, chosen_transmitter, masked, stated_frequency
 
 _CIR = "save a and tau from paths.cir(normalize_delays=False, out_type='numpy')"
+_ONE_ANTENNA = "trace with one antenna at each end (num_rows=1, num_cols=1, one polarization)"
 _ARRIVAL = ("phi_r", "theta_r")
 _BEYOND_CHANCE = 4.5  # standard deviations
-
-
-def is_paths(source: Any) -> bool:
-    return callable(getattr(type(source), "cir", None))
 
 
 def arrays_of(paths: Any) -> dict[str, Any]:
@@ -29,9 +25,8 @@ def arrays_of(paths: Any) -> dict[str, Any]:
         paths.normalize_delays = False
         a, tau = paths.cir()
         paths.normalize_delays = before
-    fields = {"a": a, "tau": tau, "theta_t": paths.theta_t, "phi_t": paths.phi_t}
-    fields |= {name: getattr(paths, name) for name in _ARRIVAL if hasattr(paths, name)}
-    return fields | {"frequency_hz": getattr(paths, "_frequency", 0)}
+    angles = attributes_of(paths, "theta_t", "phi_t", *_ARRIVAL)
+    return {"a": a, "tau": tau, **angles, "frequency_hz": attributes_of(paths, "_frequency").get("_frequency", 0)}
 
 
 def _amplitudes(arrays: Arrays, tau: np.ndarray) -> np.ndarray:
@@ -46,9 +41,7 @@ def _amplitudes(arrays: Arrays, tau: np.ndarray) -> np.ndarray:
         require(len(a) == 1, f"a has shape {list(a.shape)}, with a batch of {len(a)} first; save one of them")
         a = a[0]
     require(a.ndim >= 2, "a has one axis, so receivers and paths cannot be told apart; save it unsqueezed")
-    single = (
-        f"a has shape {list(a.shape)}; trace with one antenna at each end (num_rows=1, num_cols=1, one polarization)"
-    )
+    single = f"a has shape {list(a.shape)}; {_ONE_ANTENNA}"
     if a.ndim < 5:
         require(a.size == tau.size, single)
         return a.reshape(len(a), -1, a.shape[-1])
@@ -66,7 +59,7 @@ def lacks_travel_phase(gain: np.ndarray, delay: np.ndarray, frequency_hz: float)
     present = gain != 0
     first = present & (delay == np.where(present, delay, np.inf).min(1, keepdims=True))
     given = np.angle(gain)
-    undone = np.angle(gain) + 2 * math.pi * frequency_hz * delay
+    undone = given + 2 * math.pi * frequency_hz * delay
     exact = first & (np.abs(np.sin(given)) < 1e-6) & (np.abs(np.sin(undone)) > 0.02)
 
     def realness(phase: np.ndarray) -> float:

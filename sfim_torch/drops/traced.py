@@ -2,21 +2,27 @@
 
 import math
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from ..arguments import checked, number_of
 from ..exceptions import SfimError, require, warn
 from ..files.arrays import Arrays
+from ..files.notation import hertz_in
 from ..geometry import Geometry
 from ..limits import MAX_PATHS, check_limit
 from .drops import LONGEST_DELAY_S, Drops
-from .frequency import check_implied, check_stated
 from .native import gain_range
 from .sampling import Stream, generator
 
+_HZ_NAMES = ("frequency_hz", "frequency_ghz", "frequency", "carrier_frequency", "carrier_freq", "freq", "fc", "f_c")
+_SAME_FREQUENCY = 1e-6
+_NEAR_FREQUENCY = 0.01
+_ANTENNA_GAIN_DB = 6  # what a path may gain over free space without a note
 _NEAR_VERTICAL = math.cos(math.radians(30))
 _SHORTEST_DELAY_S = 1e-12  # a third of a millimetre
 
@@ -33,6 +39,15 @@ class TracedPaths(NamedTuple):
     users: int | None = None  # in each drop, if the file groups its receivers itself
     arrival: tuple[np.ndarray, np.ndarray] | None = None  # the azimuth and zenith that each path comes from
     left_out: str = ""  # the words on what the source holds and was not used
+
+
+def attributes_of(source: Any, *names: str) -> dict[str, Any]:
+    """Those that a tracer's object has. DeepMIMO's raise `KeyError` for the others, which `hasattr` lets through."""
+    found = {}
+    for name in names:
+        with suppress(AttributeError, KeyError):
+            found[name] = getattr(source, name)
+    return found
 
 
 def masked(present: np.ndarray, fields: Arrays) -> list[np.ndarray]:
@@ -56,17 +71,16 @@ def arrival_names(found: Collection[str], names: Sequence[str], needed: bool) ->
 
 def chosen_transmitter(names: Sequence[object], index: int | None) -> int:
     """`index`, which may be left out if there is only one transmitter."""
-    choices = []
-    for place, name in enumerate(names[:8]):
-        choices.append(str(place) if name in (place, "") else f"{place} ({name})")
+    choices = [str(place) if name in (place, "") else f"{place} ({name})" for place, name in enumerate(names[:8])]
     if len(names) > 8:
         choices.append("…")
     have = f"it has {len(names)} transmitters" if len(names) > 1 else "it has one transmitter"
-    known = len(names) == 1 if index is None else 0 <= index < len(names)
+    known = len(names) == 1 if index is None else number_of("transmitter", index) in range(len(names))
     require(known, f"{have}; set drops.transmitter to one of {', '.join(choices)}")
-    return index or 0
+    return 0 if index is None else int(index)
 
 
+@checked
 @dataclass(frozen=True, kw_only=True)
 class Placement:
     """How the surface stands in a traced scene, and how receivers become drops.
@@ -93,19 +107,18 @@ class Placement:
 
     def user_frames(self, azimuth: np.ndarray, zenith: np.ndarray) -> np.ndarray:
         """[receivers, 3, 3], for users whose strongest paths come from these directions."""
-        turn = azimuth
         tilt = zenith - math.pi / 2
         if self.user_azimuth_deg is not None:
-            turn = np.full_like(turn, math.radians(self.user_azimuth_deg))
+            azimuth = np.full_like(azimuth, math.radians(self.user_azimuth_deg))
             tilt = np.zeros_like(tilt)
         if self.user_downtilt_deg is not None:
             tilt = np.full_like(tilt, math.radians(self.user_downtilt_deg))
-        return _frames(turn, tilt)
+        return _frames(azimuth, tilt)
 
 
-def _frames(turn: np.ndarray, tilt: np.ndarray) -> np.ndarray:
-    ahead = np.stack([np.cos(turn) * np.cos(tilt), np.sin(turn) * np.cos(tilt), -np.sin(tilt)], -1)
-    right = np.stack([np.sin(turn), -np.cos(turn), np.zeros_like(turn)], -1)
+def _frames(azimuth: np.ndarray, tilt: np.ndarray) -> np.ndarray:
+    ahead = np.stack([np.cos(azimuth) * np.cos(tilt), np.sin(azimuth) * np.cos(tilt), -np.sin(tilt)], -1)
+    right = np.stack([np.sin(azimuth), -np.cos(azimuth), np.zeros_like(azimuth)], -1)
     return np.stack([right, ahead, np.cross(right, ahead)], -1)
 
 
@@ -114,19 +127,14 @@ def _unit_vectors(azimuth: np.ndarray, zenith: np.ndarray) -> np.ndarray:
     return np.stack([np.cos(azimuth) * sine, np.sin(azimuth) * sine, np.cos(zenith)], -1)
 
 
-class _AtEnd(NamedTuple):
-    """The paths as one end stores them, and how many wavelengths longer from element 0 than from its centre."""
+def _at_end(directions: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(azimuth, zenith, detour) as one end stores them, for true `directions` [receivers, paths, 3] in its frame.
 
-    azimuth: np.ndarray
-    zenith: np.ndarray
-    detour: np.ndarray
-
-
-def _at_end(directions: np.ndarray, geometry: Geometry) -> _AtEnd:
-    """For true `directions` [receivers, paths, 3] in that end's frame."""
+    The detour is how many wavelengths longer a path is from element 0 than from the centre.
+    """
     x, y, z = np.moveaxis(directions, -1, 0)
     centre_x, _, centre_z = geometry.centre_from_first().tolist()
-    return _AtEnd(np.arctan2(-y, -x), np.arccos(np.clip(-z, -1, 1)), centre_x * x + centre_z * z)
+    return np.arctan2(-y, -x), np.arccos(np.clip(-z, -1, 1)), centre_x * x + centre_z * z
 
 
 def _arriving(paths: TracedPaths, kept: np.ndarray, placement: Placement) -> np.ndarray:
@@ -149,6 +157,45 @@ def _grouped(reached: np.ndarray, users: int, placement: Placement, seed: int) -
     if spare := len(order) % users:
         warn(f"the last {spare} of {len(order)} receivers do not fill a drop of {users} and are left out")
     return order[: len(order) - spare].reshape(-1, users)
+
+
+def stated_frequency(arrays: Arrays) -> float | None:
+    """In Hz, from a scalar of a usual name, also inside a struct. A small number is taken for GHz or MHz."""
+    for wanted in _HZ_NAMES:
+        for name, value in arrays.items():
+            usable = value.size == 1 and value.dtype.kind in "iuf" and 0 < value.item() < math.inf
+            if name.rpartition(".")[2].lower() == wanted and usable:
+                return value.item() * hertz_in("", value.item())
+    return None
+
+
+def _check_stated_frequency(stated_hz: float, carrier_hz: float) -> None:
+    """A traced path's gain and phase hold at one frequency only."""
+    both = f"it was traced at {stated_hz / 1e9:.6g} GHz, but link.frequency_ghz is {carrier_hz / 1e9:.6g}"
+    require(abs(stated_hz / carrier_hz - 1) < _NEAR_FREQUENCY, f"{both}; set that to match, or trace again")
+    if abs(stated_hz / carrier_hz - 1) > _SAME_FREQUENCY:
+        warn(f"{both}; the paths are used as they are")
+
+
+def _check_implied_frequency(gain: np.ndarray, delay: np.ndarray, carrier_hz: float) -> None:
+    """A line of sight between isotropic antennas has the amplitude exp(−j2πfτ)/(4πfτ), which gives f away."""
+    usable = (gain != 0) & (delay > 0)
+    if not usable.any():
+        return
+    gain = gain[usable]
+    delay = delay[usable]
+    implied = 1 / (4 * math.pi * np.abs(gain) * delay)
+    lowest = float(f"{implied.min():.4g}")
+    phase_error = np.angle(gain * np.exp(2j * math.pi * lowest * delay))
+    direct = (np.abs(implied / lowest - 1) < 1e-3) & (np.abs(phase_error) < 0.03)
+    if len(np.unique(delay[direct])) >= 3:
+        _check_stated_frequency(lowest, carrier_hz)
+    elif (excess := 20 * math.log10(carrier_hz / lowest)) > _ANTENNA_GAIN_DB:
+        warn(
+            f"a path is {excess:.0f} dB stronger than free space at {carrier_hz / 1e9:g} GHz, as if traced at "
+            f"{lowest / 1e9:.3g} GHz; unless that is antenna gain, check link.frequency_ghz and the unit of the powers "
+            "and the delays"
+        )
 
 
 def _delays(paths: TracedPaths, present: np.ndarray) -> np.ndarray | None:
@@ -193,9 +240,9 @@ def traced_drops(
     require(present.any(), "it holds no paths")
     delay = _delays(paths, present)
     if paths.frequency_hz:
-        check_stated(paths.frequency_hz, geometry.frequency_hz)
+        _check_stated_frequency(paths.frequency_hz, geometry.frequency_hz)
     elif delay is not None:
-        check_implied(paths.gain, delay, geometry.frequency_hz)
+        _check_implied_frequency(paths.gain, delay, geometry.frequency_hz)
     scene = _unit_vectors(paths.azimuth, paths.zenith)
     if np.median(scene[present][:, 2]) > _NEAR_VERTICAL:
         warn("most paths leave within 30° of straight up; are elevations given as zenith angles, or the reverse?")
@@ -209,13 +256,13 @@ def traced_drops(
         require(not faced, "drops.user_azimuth_deg and user_downtilt_deg need users with several antennas or layers")
     else:
         arriving = _arriving(paths, kept, placement)
-        if user_geometry.layers and (blocked := kept & (arriving[..., 1] < -1e-12)).any():
+        blocked = kept & (arriving[..., 1] < -1e-12)
+        if user_geometry.layers and blocked.any():
             require(blocked.sum() < kept.sum(), "all paths arrive behind the users' layers; see drops.user_azimuth_deg")
             warn(f"{blocked.sum()} of {kept.sum()} paths arrive behind the users' layers and are dropped")
             kept = kept & ~blocked
-        at_users = _at_end(arriving, user_geometry)
-        fields |= {"arrival_azimuth": at_users.azimuth, "arrival_zenith": at_users.zenith}
-        detour = detour + at_users.detour
+        fields["arrival_azimuth"], fields["arrival_zenith"], users_detour = _at_end(arriving, user_geometry)
+        detour = detour + users_detour
     fields["gain"] = paths.gain.conj() * np.exp(2j * math.pi * detour)
     if delay is not None:
         fields["delay_s"] = delay + detour / geometry.frequency_hz

@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..exceptions import require
-from ..settings.changes import as_overrides, changed_settings
-from ..settings.composing import for_point, train_settings
+from ..settings.composing import as_overrides, changed_settings, for_point, train_settings
 from ..settings.overrides import PATHS, file_names, key_of, opened, spelt, subfolder
 from ..settings.schema import FigureSettings, TrainSettings
 from ..training.identity import identity

@@ -4,7 +4,7 @@ import math
 import pickle
 import warnings
 import zipfile
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import torch
 
 from ..exceptions import SfimError, require
 from ..limits import MAX_FILE_BYTES, check_limit, check_unpacked
+from ..version import FORMAT_VERSION
 from .atomic import atomic_file, write_torch
 from .isolated import read_mat_isolated
 
@@ -33,7 +34,7 @@ def check_archive(path: Path) -> None:
         require(archive.testzip() is None, "the file is damaged: a checksum does not match")
 
 
-def _read_npz(path: Path) -> Mapping[str, Any]:
+def _read_npz(path: Path) -> dict[str, Any]:
     check_archive(path)
     arrays = {}
     with np.load(path, allow_pickle=False) as archive:
@@ -46,7 +47,7 @@ def _read_npz(path: Path) -> Mapping[str, Any]:
     return arrays
 
 
-def _read_torch(path: Path) -> Mapping[str, Any]:
+def _read_torch(path: Path) -> dict[str, Any]:
     check_archive(path)
     try:
         with warnings.catch_warnings(action="ignore"):  # torch's remarks on odd files precede our own refusal
@@ -60,7 +61,7 @@ def _read_torch(path: Path) -> Mapping[str, Any]:
     return {str(k): v.numpy(force=True) if isinstance(v, torch.Tensor) else v for k, v in content.items()}
 
 
-def _read_npy(path: Path) -> Mapping[str, Any]:
+def _read_npy(path: Path) -> dict[str, Any]:
     try:
         return {"array": np.array(np.load(path, mmap_mode="r", allow_pickle=False))}  # mapping checks the size first
     except ValueError as error:
@@ -68,13 +69,7 @@ def _read_npy(path: Path) -> Mapping[str, Any]:
         raise
 
 
-_READERS: dict[str, Callable[[Path], Mapping[str, Any]]] = {
-    ".npz": _read_npz,
-    ".npy": _read_npy,
-    ".mat": read_mat_isolated,
-    ".pt": _read_torch,
-    ".ckpt": _read_torch,
-}
+_READERS = {".npz": _read_npz, ".npy": _read_npy, ".mat": read_mat_isolated, ".pt": _read_torch, ".ckpt": _read_torch}
 READABLE = tuple(_READERS)
 
 
@@ -100,9 +95,8 @@ def unnested(arrays: Arrays, struct: str = "", *, holding: Collection[str] = ())
     """
     owners = list(dict.fromkeys(name.rpartition(".")[0] for name in arrays if name.rpartition(".")[2] in holding))
     if owners and "" not in owners:
-        require(
-            len(owners) == 1, f"the structs {' and '.join(owners)} could each be meant; keep one, or set drops.variable"
-        )
+        names = " and ".join(owners)
+        require(len(owners) == 1, f"the structs {names} could each be meant; keep one, or set drops.variable")
         struct = owners[0]
     prefix = f"{struct}."
     return arrays | {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)}
@@ -131,9 +125,8 @@ def numbers(arrays: Mapping[str, np.ndarray], name: str, *, complex_: bool = Fal
     """Field `name` in double precision. It must be present, numeric and, unless `nan`, finite."""
     require(name in arrays, f"the field {name} is missing; found {', '.join(arrays) or 'no fields'}")
     value = arrays[name]
-    require(
-        value.dtype.kind in "biufc", f"{name} must be an array of numbers, not text, unequal cells or a struct array"
-    )
+    is_numeric = value.dtype.kind in "biufc"
+    require(is_numeric, f"{name} must be an array of numbers, not text, unequal cells or a struct array")
     if value.dtype.kind == "c" and not complex_:
         require(not value.imag.any(), f"{name} must be real")
         value = value.real
@@ -149,3 +142,13 @@ def reshaped(value: np.ndarray, name: str, shape: tuple[int, ...], axes: str) ->
     hint = "; its axes look swapped" if value.size == math.prod(shape) else ""
     require(matches, f"{name} has shape {list(value.shape)}; expected {axes} = {list(shape)}{hint}")
     return value.reshape(shape)
+
+
+def check_format_version(arrays: Arrays) -> None:
+    """Refuse a file of ours that a later release wrote."""
+    version = numbers(arrays, "format_version")
+    require(version.size == 1 and version.item() >= 1, "format_version must be one number, 1 or more")
+    require(
+        version.item() <= FORMAT_VERSION,
+        f"format_version is {version.item():g}, but this release reads up to {FORMAT_VERSION}; upgrade sfim-torch",
+    )

@@ -4,11 +4,11 @@ import atexit
 import functools
 import os
 import pickle
-import subprocess
 import sys
 import threading
 import warnings
 from pathlib import Path
+from subprocess import DEVNULL, PIPE
 from typing import Any
 
 from ..exceptions import SfimError, SfimWarning, warn
@@ -48,8 +48,7 @@ def _end(helper: Any, process: int) -> None:
 @functools.cache
 def _helper(process: int) -> Any:
     """One for each `process`, kept for further files. It needs no torch, so it starts quickly."""
-    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    helper = start_module(__name__, start_new_session=True, **pipes)
+    helper = start_module(__name__, start_new_session=True, stdin=PIPE, stdout=PIPE, stderr=DEVNULL)
     atexit.register(_end, helper, process)
     return helper
 

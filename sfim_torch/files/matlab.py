@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import h5py
 import numpy as np
+import scipy.io
 
 from ..exceptions import one_line, require, warn
 from ..limits import check_unpacked
@@ -56,8 +58,6 @@ def _is_whole(file: BinaryIO, length: int) -> bool:
 
 
 def _read_classic(path: Path) -> dict[str, np.ndarray]:
-    import scipy.io
-
     with path.open("rb") as file:
         require(not file.read(12).startswith(b"# Created by"), "it is in Octave's text format; save it with -v7")
         file.seek(0)
@@ -74,8 +74,6 @@ def _read_classic(path: Path) -> dict[str, np.ndarray]:
 
 
 def _alone(file: BinaryIO, name: str) -> Any:
-    import scipy.io
-
     try:
         return scipy.io.loadmat(file, variable_names=[name])[name]
     except Exception as error:
@@ -91,8 +89,6 @@ class _Hdf5:
         self._bytes = 0
 
     def members(self, group: Any, prefix: str = "", depth: int = 0) -> Iterator[tuple[str, np.ndarray]]:
-        import h5py
-
         for name in group:
             if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
                 continue
@@ -103,8 +99,6 @@ class _Hdf5:
                 yield prefix + name, self._value(item, depth)
 
     def _value(self, item: Any, depth: int) -> np.ndarray:
-        import h5py
-
         if not isinstance(item, h5py.Dataset) or depth > _MAX_DEPTH or "MATLAB_object_decode" in item.attrs:
             return _OTHER
         require(not (item.external or item.is_virtual), f"{item.name} points into another file")
@@ -128,8 +122,6 @@ class _Hdf5:
 
 
 def read_mat(path: Path) -> dict[str, np.ndarray]:
-    import h5py
-
     if not h5py.is_hdf5(path):
         return _read_classic(path)
     with h5py.File(path, "r") as file:

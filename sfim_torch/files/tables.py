@@ -14,14 +14,14 @@ from typing import Any
 
 from ..exceptions import SfimError, require
 from .atomic import atomic_file
-from .numerals import check_marks, parse_number, plain_number
-from .sheets import SPACES, Record, Sheet, Sheets
-from .titles import HERTZ, frequency_unit, hertz_in, is_total, key_of, with_unit
+from .notation import HERTZ, check_marks, frequency_unit, hertz_in, key_of, parse_number, plain_number, with_unit
+from .text import SPACES, Record, Sheet
 
 _HEADER_WITHIN = 100  # lines
 _CONTROL_UNITS = ("v", "mv", "ma", "ff", "pf", "nh", "ohm", "mm", "um", "mil")
 _UNITS = {name: name for name in ("db", "dbm", "deg", "rad", "s", "us", "ns", "w", "mw", *HERTZ)}
 _UNITS |= {"degree": "deg", "degrees": "deg", "radian": "rad", "radians": "rad", "sec": "s", "dbw": "db"}
+_TOTALS = ("total", "totals", "grandtotal", "sum", "average", "mean")  # what a spreadsheet's last row is called
 _NOT_TEXT = re.compile(r"(true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d.*)$", re.IGNORECASE)
 _COMMENT = re.compile(r"[%!]|//|Parameters\s*(=|$)|#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#{3,}$)")
 _RULE = re.compile(r"[#%]?\s*[-=_]{4,}|BEGIN|END")
@@ -49,6 +49,9 @@ class Table:
     def cells(self, column: int) -> list[tuple[int, str]]:
         return [(line, cells[column] if column < len(cells) else "") for line, cells in self.rows]
 
+    def texts(self, column: int) -> list[str]:
+        return [cell for _, cell in self.cells(column)]
+
     def require_cells(self, columns: Collection[int]) -> None:
         """Refuse a row that ends before one of these `columns`."""
         for line, cells in self.rows:
@@ -63,7 +66,8 @@ class Table:
         if self.rows and self._has_only_units(units, labels):
             _, self.row_of_units = self.rows.pop(0)
         for line, label in itertools.chain.from_iterable(map(self.cells, labels)):
-            require(not is_total(label), f"line {line}: '{label}' looks like a row of totals; remove it or rename it")
+            if key_of(label) in _TOTALS:
+                raise SfimError(f"line {line}: '{label}' looks like a row of totals; remove it or rename it")
         check_marks({self.titles[column]: self.cells(column) for column in units}, self.delimiter)
 
     def _has_only_units(self, units: dict[int, str], labels: Collection[int]) -> bool:
@@ -75,9 +79,7 @@ class Table:
             fits = unit in (None, units[column]) or (not units[column] and unit in HERTZ)
             require(fits, f"line {line} gives {self.titles[column]} in {cells[column]}; rename the column to match")
         marks = all(cells[column].strip("[]()") in ("", "-", "–") or unit for column, unit in stated.items())
-        unnamed = all(
-            key_of(cells[column]) in ("", *_UNITS, *_CONTROL_UNITS) for column in labels if column < len(cells)
-        )
+        unnamed = all(key_of(self.texts(column)[0]) in ("", *_UNITS, *_CONTROL_UNITS) for column in labels)
         return any(stated.values()) or (marks and unnamed and any(cells[column] for column in units))
 
     def frequencies_hz(self, column: int) -> list[float]:
@@ -92,8 +94,7 @@ class Table:
 
     def others(self, used: Collection[int]) -> list[str]:
         """The titles of the columns that hold something and are not among those `used`."""
-        unused = (column for column in range(len(self.titles)) if column not in used)
-        filled = (column for column in unused if any(cell for _, cell in self.cells(column)))
+        filled = [column for column in range(len(self.titles)) if column not in used and any(self.texts(column))]
         return [self.titles[column] or f"column {column + 1}" for column in filled]
 
 
@@ -102,11 +103,6 @@ def left_out(titles: Iterable[str], comments: int) -> str:
     ignored = ", ".join(dict.fromkeys(titles))
     skipped = f"; skipped {comments} commented row{'s' * (comments > 1)}" if comments else ""
     return f"; ignored {ignored}{skipped}" if ignored else skipped
-
-
-def _as_titles(cells: list[str]) -> list[str]:
-    first = cells[0].lstrip("#%! ").strip('"') or cells[0]
-    return [first, *cells[1:]]
 
 
 def _is_comment(cells: list[str]) -> bool:
@@ -133,11 +129,13 @@ def _without_comments(table: Table) -> list[Record]:
 def _tables_in(sheet: Sheet, is_first: IsHeader, is_further: IsHeader) -> list[Table]:
     tables: list[Table] = []
     above: list[Record] = []
-    for line, cells in sheet.records:
+    for line, cells in sheet.records():
         if not any(cells) or (_RULE.fullmatch(cells[0]) and not any(map(plain_number, cells))):
             continue
         may_be_header = not (tables and any(map(plain_number, cells)))
-        if may_be_header and (is_further if tables else is_first)(titles := _as_titles(cells)):
+        is_header = is_further if tables else is_first
+        titles = [cells[0].lstrip("#%! ").strip('"') or cells[0], *cells[1:]]
+        if may_be_header and is_header(titles):
             above = _without_comments(tables[-1]) if tables else above
             lines = [(sheet.delimiter or " ").join(each) for _, each in above]
             tables.append(Table(titles, above=lines, delimiter=sheet.delimiter))
@@ -163,7 +161,7 @@ def _check_widths(table: Table) -> None:
         )
 
 
-def find_tables(sheets: Sheets, is_first: IsHeader, is_further: IsHeader | None = None) -> list[Table]:
+def find_tables(sheets: Sequence[Sheet], is_first: IsHeader, is_further: IsHeader | None = None) -> list[Table]:
     """The table under the first line that `is_first` takes for a header, and those under further headers.
 
     There are none if no line is a header. Blank rows, rules and comments are skipped.
@@ -178,10 +176,8 @@ def find_tables(sheets: Sheets, is_first: IsHeader, is_further: IsHeader | None 
         return []
     filled = [name for name, tables in found.items() if tables]
     require(filled, "it has a header but no rows")
-    if filled[1:]:
-        raise SfimError(
-            f"the sheets {', '.join(filled)} each have a table; save the one that you mean, or each, as a file"
-        )
+    advice = "save the one that you mean, or each, as a file"
+    require(len(filled) == 1, f"the sheets {', '.join(filled)} each have a table; {advice}")
     for table in found[filled[0]]:
         _check_widths(table)
     return found[filled[0]]
@@ -194,7 +190,7 @@ def as_text(label: str) -> str:
 
 def as_cell(cell: str) -> str:
     """A cell that was read, to write again: a number with a decimal point, and anything else as text."""
-    return cell and (plain_number(cell) or as_text(cell))
+    return (plain_number(cell) or as_text(cell)) if cell else ""
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:

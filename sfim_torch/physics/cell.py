@@ -1,6 +1,7 @@
 """A unit cell: the amplitude that an atom passes at each of its phases, and how both change with frequency."""
 
 import math
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -9,12 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import tensor_of
-from ..exceptions import require, warn
+from ..arguments import checked, numbers_of, tensor_of
+from ..exceptions import require, require_type, warn
 from ..shortcuts import Constants, Derived, is_constant, stock
 from .dispersion import Dispersion
 
-_TAU = 2 * math.pi
 _SAME_PHASE = 1e-6  # radians
 
 
@@ -46,7 +46,9 @@ class Cell:
             if values.requires_grad:
                 warn(f"a cell's {name} is a constant, and gets no gradient; a subclass of Layer can learn a response")
             object.__setattr__(self, name, values.detach().cpu().flatten().clone())
+        require_type("controls", self.controls, Mapping)
         if self.dispersion is not None:
+            require_type("dispersion", self.dispersion, Dispersion)
             self.dispersion.check_rows(self.phase_rad, self.amplitude)
         self._table()
 
@@ -64,8 +66,9 @@ class Cell:
         `phase_rad` and `amplitude` are for `carrier_hz`, as in `load_cell`.
         """
         dispersion = Dispersion(frequency_hz, response, carrier_hz)
-        return cls(*dispersion.at_carrier(), controls or {}, dispersion=dispersion)
+        return cls(*dispersion.at_carrier(), {} if controls is None else controls, dispersion=dispersion)
 
+    @checked
     def for_carrier(self, carrier_hz: float) -> Self:
         """The same cell in a link with this carrier, which must lie within its band."""
         if self.dispersion is None or self.dispersion.carrier_hz == carrier_hz:
@@ -99,9 +102,9 @@ class Cell:
         """The largest amplitude of any row on these frequencies."""
         if self.band is None:
             return float(self.amplitude.max())
-        magnitudes = self.band.magnitudes_and_phases[0]
-        known_hz = self.band.frequency_hz
-        return float(max(np.interp(tones_hz, known_hz, row).max() for row in magnitudes))
+        magnitudes, _ = self.band.magnitudes_and_phases
+        tones_hz = numbers_of("tones_hz", tones_hz)
+        return float(max(np.interp(tones_hz, self.band.frequency_hz, row).max(initial=0) for row in magnitudes))
 
     def widest_gap(self) -> float:
         """The largest distance in radians from one row's phase to the next."""
@@ -112,22 +115,26 @@ class Cell:
         """Whether no derivative by its columns can be asked for."""
         return is_constant(self.phase_rad, self.amplitude)
 
+    @checked
     def amplitude_at(self, phase: Tensor) -> Tensor:
         """a(φ), differentiable, in the shape of `phase`."""
         ring = self._table()
-        angle, number = ring.segment(phase)
-        start, amplitude, slope = _columns(ring.table(phase, None, 1.0)[:3], number)
+        angle, segment = ring.locate(phase)
+        start, amplitude, slope = _columns(ring.table(phase, None, 1.0)[:3], segment)
         return amplitude + slope * (angle - start)
 
+    @checked
     def response_at(self, phase: Tensor, frequency_ratio: float) -> tuple[Tensor, Tensor]:
         """a(φ, f) and φ + δ(φ, f), the amplitude and the phase at that multiple of the carrier of an atom set to φ."""
-        if (dispersion := self._changed_at(frequency_ratio)) is None:
+        dispersion = self._changed_at(frequency_ratio)
+        if dispersion is None:
             return self.amplitude_at(phase), phase
         ring = self._table()
-        angle, number = ring.segment(phase)
-        start, amplitude, slope, drift, drift_slope = _columns(ring.table(phase, dispersion, frequency_ratio), number)
+        angle, segment = ring.locate(phase)
+        start, amplitude, slope, drift, drift_slope = _columns(ring.table(phase, dispersion, frequency_ratio), segment)
         return amplitude + slope * (angle - start), phase + (drift + drift_slope * (angle - start))
 
+    @checked
     def tables_at(self, frequency_ratios: Sequence[float], like: Tensor) -> list[Tensor]:
         """`response_at` as a table [5, segments] for each frequency, on the device and in the precision of `like`.
 
@@ -141,18 +148,21 @@ class Cell:
         """`dispersion`, if the response at that frequency may differ from that at the carrier."""
         return self.dispersion if frequency_ratio != 1 and self.is_dispersive else None
 
+    @checked
     def nearest_row(self, phase: Tensor) -> Tensor:
         """For each `phase`, the index of the row that is nearest round the circle."""
         return self._table().nearest_row(phase)
 
+    @checked
     def nearest_phase(self, phase: Tensor) -> Tensor:
         """The phases of the nearest rows, in [0, 2π)."""
-        return self._table().row_phases(phase)[self.nearest_row(phase)]
+        ring = self._table()
+        return ring.constants.get("phases", phase, lambda: ring.phases)[self.nearest_row(phase)]
 
 
-def _columns(table: Tensor, number: Tensor) -> tuple[Tensor, ...]:
-    """Each row of `table` at the columns `number`."""
-    return table.index_select(1, number.flatten()).view(table.shape[0], *number.shape).unbind()
+def _columns(table: Tensor, segment: Tensor) -> tuple[Tensor, ...]:
+    """Each row of `table` at the columns `segment`."""
+    return table.index_select(1, segment.flatten()).view(table.shape[0], *segment.shape).unbind()
 
 
 class _Ring:
@@ -161,7 +171,7 @@ class _Ring:
     def __init__(self, cell: Cell) -> None:
         phase = cell.phase_rad
         amplitude = cell.amplitude
-        lengths = {len(phase), len(amplitude), *map(len, cell.controls.values())}
+        lengths = {len(phase), len(amplitude), *map(operator.length_hint, cell.controls.values())}
         require(len(lengths) == 1 and len(phase), "a cell needs one or more rows, and the same number in each column")
         require(phase.isfinite().all() and amplitude.isfinite().all(), "a cell's phases and amplitudes must be finite")
         passes = amplitude.min() >= 0 and amplitude.max() > 0
@@ -170,18 +180,18 @@ class _Ring:
         require(largest < 44, f"a cell's phase_rad reaches {largest:.4g}, which looks like degrees")
         rows = _distinct_rows(phase.detach(), amplitude.detach())
         self._rows = torch.cat([rows[-1:], rows, rows[:1]])
-        self._phases = _wrapped(phase)
-        self._knots = self._phases[self._rows]
+        self.phases = _wrapped(phase)
+        self._knots = self.phases[self._rows]
         self._amplitude = amplitude.clone()
-        self._knots[0] -= _TAU
-        self._knots[-1] += _TAU
-        self._constants = Constants(self._knots, self._amplitude)
+        self._knots[0] -= math.tau
+        self._knots[-1] += math.tau
+        self.constants = Constants(self._knots, self._amplitude)
         self.widest_gap = float(self._knots.detach().diff().max())
 
-    def segment(self, phase: Tensor) -> tuple[Tensor, Tensor]:
+    def locate(self, phase: Tensor) -> tuple[Tensor, Tensor]:
         """Each phase within one turn, and the number of the segment that it lies on."""
-        angle = phase.remainder(_TAU)
-        inner_knots = self._constants.get("knots", phase, lambda: self._knots[1:-1])
+        angle = phase.remainder(math.tau)
+        inner_knots = self.constants.get("knots", phase, lambda: self._knots[1:-1])
         return angle, torch.searchsorted(inner_knots, angle.detach().contiguous(), right=True)
 
     def table(self, like: Tensor, dispersion: Dispersion | None, ratio: float) -> Tensor:
@@ -194,16 +204,13 @@ class _Ring:
             lines = torch.stack([values[:, :-1], values.diff() / self._knots.diff()], 1)
             return torch.cat([self._knots[None, :-1], lines.flatten(0, 1)])
 
-        return self._constants.get(f"at {ratio!r}" if dispersion else "at the carrier", like, build)
+        return self.constants.get(f"at {ratio!r}" if dispersion else "at the carrier", like, build)
 
     def nearest_row(self, phase: Tensor) -> Tensor:
-        angle, number = self.segment(phase)
-        bounds = self._constants.get("bounds", phase, lambda: torch.stack([self._knots[:-1], self._knots[1:]]))
-        start, end = _columns(bounds, number)
-        return self._constants.get("rows", number, lambda: self._rows)[number + (end - angle < angle - start)]
-
-    def row_phases(self, like: Tensor) -> Tensor:
-        return self._constants.get("phases", like, lambda: self._phases)
+        angle, segment = self.locate(phase)
+        bounds = self.constants.get("bounds", phase, lambda: torch.stack([self._knots[:-1], self._knots[1:]]))
+        start, end = _columns(bounds, segment)
+        return self.constants.get("rows", segment, lambda: self._rows)[segment + (end - angle < angle - start)]
 
 
 def _distinct_rows(phase: Tensor, amplitude: Tensor) -> Tensor:
@@ -225,5 +232,5 @@ def _distinct_rows(phase: Tensor, amplitude: Tensor) -> Tensor:
 
 
 def _wrapped(phase: Tensor) -> Tensor:
-    angle = phase.remainder(_TAU)
-    return torch.where(angle > _TAU - _SAME_PHASE, 0.0, angle)
+    angle = phase.remainder(math.tau)
+    return torch.where(angle > math.tau - _SAME_PHASE, 0.0, angle)

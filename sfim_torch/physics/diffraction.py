@@ -27,10 +27,10 @@ def coupling_slope(lateral: Tensor, axial: Tensor) -> Tensor:
     """The derivative of `coupling` by Δy."""
     square = lateral + axial**2
     distance = square.sqrt()
-    cosine2 = axial**2 / square
-    im = (3 * cosine2 - 1) / square
+    cosine_squared = axial**2 / square
+    im = (3 * cosine_squared - 1) / square
     wave = torch.complex((TAU * distance).cos(), (TAU * distance).sin())
-    return torch.complex((TAU * cosine2 - im / TAU) / distance, im) * wave
+    return torch.complex((TAU * cosine_squared - im / TAU) / distance, im) * wave
 
 
 def shifted(field: Tensor, phase: Tensor, area: float) -> Tensor:

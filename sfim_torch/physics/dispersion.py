@@ -55,8 +55,8 @@ class Dispersion:
         return bool(np.abs(self.response - self.response[:, :1]).max() > 1e-12)
 
     def describe_band(self) -> str:
-        low, high = (in_ghz(hz) for hz in self.frequency_hz[[0, -1]])
-        return f"from {low} to {high} GHz" if self.has_band else f"at {low} GHz"
+        low = in_ghz(self.frequency_hz[0])
+        return f"from {low} to {in_ghz(self.frequency_hz[-1])} GHz" if self.has_band else f"at {low} GHz"
 
     def require_within(self, hz: float, subject: str) -> None:
         slack = _ROUNDING if self.has_band else _NEAR

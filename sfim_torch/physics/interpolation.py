@@ -44,11 +44,10 @@ def chebyshev_nodes(ratios: Sequence[float], lengths: tuple[float, float], toler
 
 def node_weights(nodes: Sequence[float], ratios: Sequence[float], lengths: tuple[float, float]) -> Tensor:
     """[Q, F] complex128: the share of each node's response in each tone's."""
-    at, tones = (torch.tensor(values, dtype=torch.float64, device="cpu") for values in (nodes, ratios))
+    at = torch.tensor(nodes, dtype=torch.float64, device="cpu")
+    tones = torch.tensor(ratios, dtype=torch.float64, device="cpu")
     own = torch.eye(len(at), dtype=torch.bool, device="cpu")
-    lagrange = torch.stack(
-        [((tones - at[~mine, None]) / (at[mine] - at[~mine, None])).prod(0) for mine in own],
-    )
+    lagrange = torch.stack([((tones - at[~mine, None]) / (at[mine] - at[~mine, None])).prod(0) for mine in own])
     angle = math.pi * sum(lengths) * (tones - at[:, None])
     return torch.complex(lagrange * angle.cos(), lagrange * angle.sin())
 

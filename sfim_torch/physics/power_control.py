@@ -122,7 +122,8 @@ def _alternate(channel: Tensor, sinr: float, digital: bool, guess: Tensor | None
     powers = gains.new_full((drops, users), 1 / users) if guess is None else guess
     for _ in range(_MOST_ROUNDS):
         if dual:
-            gains = dual.gains(mixes := dual.mixes(powers))
+            mixes = dual.mixes(powers)
+            gains = dual.gains(mixes)
         new_powers, reached = _next_powers(_reachable(gains).mT, powers, sinr)
         if guess is not None:
             break
@@ -131,7 +132,8 @@ def _alternate(channel: Tensor, sinr: float, digital: bool, guess: Tensor | None
             break
         powers = torch.where(changes, new_powers, powers)  # a drop that has settled waits for the others, unchanged
     own_antennas = torch.eye(users, dtype=channel.dtype, device=channel.device).expand(drops, -1, -1)
-    return dual.beams(mixes) if dual else own_antennas, reached, powers if guess is None else new_powers
+    beams = dual.beams(mixes) if dual else own_antennas
+    return beams, reached, powers if guess is None else new_powers
 
 
 def least_power(channel: Tensor, sinr: float, *, digital: bool, guess: Tensor | None = None) -> LeastPower:

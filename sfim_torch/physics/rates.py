@@ -1,9 +1,13 @@
 """Powers, the energy cap and user rates."""
 
 import math
+from numbers import Real
 
 import torch
 from torch import Tensor
+
+from ..arguments import tensor_of
+from ..exceptions import require
 
 SERVED_RATE = 0.01  # bit/s/Hz
 _LEAST_W = 1e-33
@@ -59,8 +63,8 @@ def contracted(left: Tensor, right: Tensor) -> Tensor:
 
     It is in real arithmetic, because a complex product or a batched `matmul` is rounded by its place in the batch.
     """
-    a, b = (part.unsqueeze(-1) for part in torch.view_as_real(left.resolve_conj()).unbind(-1))
-    c, d = (part.unsqueeze(-2) for part in torch.view_as_real(right.resolve_conj()).unbind(-1))
+    a, b = torch.view_as_real(left.resolve_conj()).unsqueeze(-2).unbind(-1)
+    c, d = torch.view_as_real(right.resolve_conj()).unsqueeze(-3).unbind(-1)
     return torch.complex((a * c - b * d).sum(-3), (a * d + b * c).sum(-3))
 
 
@@ -71,13 +75,6 @@ def cap_energy(field_out: Tensor, field_in: Tensor) -> Tensor:
     amplifies = given > taken
     scale = (torch.where(amplifies, taken, 1) / torch.where(amplifies, given, 1)).sqrt()
     return scaled(field_out, scale[:, None, None])
-
-
-def signal_and_interference(received: Tensor) -> tuple[Tensor, Tensor]:
-    """[D, K] each: the powers on and off the diagonal of `received` [D, K, K]."""
-    power = power_of(received)
-    others = 1 - torch.eye(power.shape[-1], dtype=power.dtype, device=power.device)
-    return power.diagonal(dim1=-2, dim2=-1), (power * others).sum(-1)
 
 
 def rate_of(sinr: Tensor) -> Tensor:
@@ -104,7 +101,10 @@ def eased_rates(received: Tensor, noise: float | Tensor, easing: float | Tensor)
 
     That divisor takes no part in the gradient.
     """
-    signal, interference = signal_and_interference(received)
+    power = power_of(received)
+    others = 1 - torch.eye(power.shape[-1], dtype=power.dtype, device=power.device)
+    signal = power.diagonal(dim1=-2, dim2=-1)
+    interference = (power * others).sum(-1)
     if may_differ(easing, 0):
         interference = interference / (signal.detach() * easing).clamp(min=1)
     return rate_of(signal / (interference + noise))
@@ -120,7 +120,13 @@ def user_rates(received: Tensor, noise: float = 1.0) -> Tensor:
     Returns:
         [D, K].
     """
-    return eased_rates(received, noise, 0.0)
+    if not (isinstance(received, Tensor) and received.is_complex()):
+        received = tensor_of("received", received, torch.complex128)
+    is_square = received.ndim >= 2 and received.shape[-2] == received.shape[-1]
+    require(is_square, f"received must have shape [drops, users, users], not {list(received.shape)}")
+    lengths = zip(tensor_of("noise", noise).shape[::-1], received.shape[-2::-1], strict=False)
+    require(all(own == users or 1 in (own, users) for own, users in lengths), "noise must fit [drops, users]")
+    return eased_rates(received, noise if isinstance(noise, Real | Tensor) else tensor_of("noise", noise), 0.0)
 
 
 def successive_sinrs(columns: Tensor) -> Tensor:

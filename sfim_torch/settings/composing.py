@@ -1,10 +1,11 @@
 """From Hydra overrides to checked settings, with one clear message for each way that can fail."""
 
 import difflib
+import functools
 import importlib
 import re
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar
@@ -25,6 +26,7 @@ CONFIG_MODULE = "sfim_torch.conf"
 importlib.import_module(CONFIG_MODULE)  # for its defaults, also if --config-path names another folder
 _SEARCHED: ContextVar[tuple[str, ...]] = ContextVar("searched", default=())
 Checked = TypeVar("Checked", bound=BaseModel)
+_CHOICES = ("scenario", "solver.name", "objective.name")  # each brings its own defaults
 
 
 @contextmanager
@@ -49,7 +51,8 @@ def _leaves(config_name: str, *overrides: str) -> dict[str, Any]:
 
 
 def _unknown_figure_key(name: str, leaf: str) -> str:
-    if leaf in (keys := list(FigureSettings.model_fields)):
+    keys = list(FigureSettings.model_fields)
+    if leaf in keys:
         return f"figure.{name}.{leaf} needs figure={name}"
     close = difflib.get_close_matches(leaf, keys, 1)
     advice = f"did you mean figure.{name}.{close[0]}?" if close else f"a figure has {', '.join(keys)}"
@@ -70,16 +73,15 @@ def _unknown_key(key: str, config_name: str) -> str:
         return f"{key} cannot be set here: it comes from the design"
     known |= {name: None for option in options for name in _leaves(f"{group}/{option}")}
     leaf = key.rpartition(".")[2]
-    siblings = [name for name in known if name.startswith(f"{group}.")]
+    siblings = [name.partition(".")[2] for name in known if name.startswith(f"{group}.")]
     close = [name for name in known if name.endswith(f".{leaf}")]
+    listing = "--help lists them all"
     if not close and siblings and "." in key:  # their common prefix says nothing
-        close = [
-            f"{group}.{name}" for name in difflib.get_close_matches(leaf, [s.partition(".")[2] for s in siblings], 1)
-        ]
-        listed = ", ".join(name.partition(".")[2] for name in siblings if not name.endswith(".name"))
-        return f"unknown setting {key}; " + (f"did you mean {close[0]}?" if close else f"{group} has {listed}")
-    close = close or difflib.get_close_matches(key, [*known, *GROUPS], 1)
-    return f"unknown setting {key}; " + (f"did you mean {close[0]}?" if close else "--help lists them all")
+        close = [f"{group}.{name}" for name in difflib.get_close_matches(leaf, siblings, 1)]
+        listing = f"{group} has " + ", ".join(name for name in siblings if name.rpartition(".")[2] != "name")
+    elif not close:
+        close = difflib.get_close_matches(key, [*known, *GROUPS], 1)
+    return f"unknown setting {key}; " + (f"did you mean {close[0]}?" if close else listing)
 
 
 @contextmanager
@@ -135,18 +137,13 @@ def validated(schema: type[Checked], config: DictConfig, without: Sequence[str] 
     raise refusal(key, node, fault, TRAIN_SETTINGS[key].about if key in TRAIN_SETTINGS else None)
 
 
-def _hydra() -> Any:
-    if GlobalHydra.instance().is_initialized():
-        loader = GlobalHydra.instance().config_loader()
-        if any(source.path == CONFIG_MODULE for source in loader.get_sources()):
-            return nullcontext()
-    return _own_hydra()
-
-
 @contextmanager
-def _own_hydra() -> Iterator[None]:
+def _hydra() -> Iterator[None]:
     """Our configuration, even inside a user's own Hydra application, whose state is put back afterwards."""
     theirs = GlobalHydra.instance().hydra
+    if theirs and any(source.path == CONFIG_MODULE for source in theirs.config_loader.get_sources()):
+        yield
+        return
     GlobalHydra.instance().clear()
     try:
         with hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3"):
@@ -210,3 +207,30 @@ def sweeper_of(config_name: str, overrides: Sequence[str], swept: Collection[str
 
 def train_settings(overrides: Sequence[str]) -> TrainSettings:
     return validated(TrainSettings, compose("train", overrides))
+
+
+def _decisive(settings: TrainSettings) -> dict[str, Any]:
+    """The settings that bear on the result."""
+    idle: Any = dict.fromkeys(("out", "resume", "overwrite"), True)
+    idle["trainer"] = set(settings.trainer.model_dump()) - {"precision"}
+    return flattened(settings.model_dump(exclude=idle))
+
+
+@functools.cache
+def _defaults(*choices: str) -> dict[str, Any]:
+    try:
+        return _decisive(train_settings(choices))
+    except SfimError:  # a choice of the user's own
+        return _defaults()
+
+
+def changed_settings(settings: TrainSettings) -> dict[str, Any]:
+    """Those that bear on the result and differ from the defaults, less those that a chosen scenario or solver sets."""
+    leaves = _decisive(settings)
+    chosen = {key: leaves[key] for key in _CHOICES if leaves[key] != _defaults()[key]}
+    defaults = _defaults(*as_overrides(chosen))
+    return chosen | {key: value for key, value in leaves.items() if value != defaults.get(key)}
+
+
+def as_overrides(changes: dict[str, Any]) -> list[str]:
+    return [f"{key.removesuffix('.name')}={value}".replace(", ", ",") for key, value in changes.items()]

@@ -23,7 +23,9 @@ def _in_base_10(value: Any, typed: Any) -> Any:
         return [_in_base_10(*pair) for pair in zip(value, typed, strict=True)]
     if type(value) not in (int, float) or not isinstance(typed, str):
         return value
-    return typed if ":" in typed else int(typed) if re.fullmatch(r"[+-]?0\d+", typed) else value
+    if ":" in typed:
+        return typed
+    return int(typed) if re.fullmatch(r"[+-]?0\d+", typed) else value
 
 
 def refuse_octals(path: Path) -> None:
@@ -35,10 +37,8 @@ def refuse_octals(path: Path) -> None:
     except (SfimError, yaml.YAMLError, AttributeError):
         return
     for key, value in leaves.items():
-        misread = repr(_in_base_10(value, typed.get(key))) != repr(value)
-        require(
-            not misread, f"{path}: YAML reads {key}: {typed.get(key)} as {value}; write a plain number, or quote it"
-        )
+        if repr(_in_base_10(value, typed.get(key))) != repr(value):
+            raise SfimError(f"{path}: YAML reads {key}: {typed.get(key)} as {value}; write a plain number, or quote it")
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -64,7 +64,9 @@ def _read(path: Path) -> dict[str, Any]:
         leaves = ADDED_SETTINGS | leaves
     for group in GROUPS:
         choice = leaves.pop(f"{group}.name", leaves.get(group))
-        if choice := "custom" if leaves.get(f"{group}._target_") else choice:
+        if leaves.get(f"{group}._target_"):
+            choice = "custom"
+        if choice:
             leaves[group] = choice
     if isinstance(tree.get("figure"), dict):
         leaves["figure"] = list(tree["figure"])

@@ -3,17 +3,16 @@
 Hydra's defaults, the checks of the commands and of Python, resuming, the design's field and a figure's axis follow.
 """
 
-import dataclasses
 import functools
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError, create_model
 
 from ..exceptions import SfimError
-from ..files import fields
+from ..files.fields import Field as StoredField
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class About:
     label: str | None = None
     hint: str | None = None
     added: bool = False
-    stored: fields.Field | None = None
+    stored: StoredField | None = None
 
 
 class Setting(NamedTuple):
@@ -63,9 +62,7 @@ def section_of(part: type, module: str) -> Any:
 
     It must be kept in `module` under the name of `part`, where the other processes of a run look for it.
     """
-    declared: dict[str, Any] = {}
-    for field in dataclasses.fields(part):
-        declared[field.name] = (field.type, [] if field.default == () else field.default)
+    declared: Any = {each.name: (each.type, [] if each.default == () else each.default) for each in fields(part)}
     return create_model(part.__name__, __base__=Section, __module__=module, **declared)
 
 
@@ -100,13 +97,13 @@ def _plain(value: Any) -> Any:
 @functools.cache
 def _adapters(part: type) -> dict[str, TypeAdapter]:
     config = ConfigDict(allow_inf_nan=False)
-    types: dict[str, Any] = {field.name: field.type for field in dataclasses.fields(part)}
+    types: dict[str, Any] = {field.name: field.type for field in fields(part)}
     return {name: TypeAdapter(kind, config=config) for name, kind in types.items()}
 
 
 def check_attributes(instance: Any, part: type, section: str, *, but: Collection[str] = ()) -> None:
     """Hold the frozen `instance` of the dataclass `part` to its declarations. Arrays and lists become tuples."""
-    for field in dataclasses.fields(part):
+    for field in fields(part):
         if field.name in but:
             continue
         key = f"{section}.{field.name}"

@@ -83,17 +83,14 @@ def _as_typed(item: str, sweep: bool) -> str:
         return _listed_overrides(item)
     if re.match(_FIGURE_KEY, item) and key.endswith(("title", "label")) and value != "null":
         return item if value[:1] in ("'", '"') and value.endswith(value[0]) else f"{key}={_quoted(value)}"
-    if (
-        key.lstrip("+") not in PATHS
-        or value in ("", "null")
-        or value[0] in "'\""
-        or re.search(r"\\[ ,=:()\[\]{}]", value)
-    ):
+    is_escaped = value.startswith(("'", '"')) or re.search(r"\\[ ,=:()\[\]{}]", value)
+    if key.lstrip("+") not in PATHS or value in ("", "null") or is_escaped:
         return item
     if sweep and re.fullmatch(r"(choice|range|glob|sort|shuffle|tag)\(.*\)", value):
         return item
     lists = key.lstrip("+") == "hardware.cell"
-    paths = re.split(r",(?![^{]*})(?![^\[]*\])" if lists else r",(?![^{]*})", value) if sweep else [value]
+    comma_outside_brackets = r",(?![^{]*})(?![^\[]*\])" if lists else r",(?![^{]*})"
+    paths = re.split(comma_outside_brackets, value) if sweep else [value]
     return f"{key}={','.join(_listed_paths(path) if lists else _one_path(path) for path in paths)}"
 
 

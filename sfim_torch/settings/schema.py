@@ -105,7 +105,7 @@ class LinkSettings(Section):
 
 
 class PhysicsSettings(Section):
-    model: Annotated[str, ADDED] = "diffraction"  # `model.propagation` has the names
+    model: Annotated[str, ADDED] = "diffraction"  # `stack.propagation` has the names
     conserve_energy: Annotated[
         bool, About(stored=Field("conserve_energy", kind="flag", source="stack.conserve_energy"))
     ] = False

@@ -15,8 +15,8 @@ from ..exceptions import SfimError, require, require_type, warn
 from ..geometry import Geometry, direction
 from ..operators.channel import UserChannel
 from ..operators.network import Network
+from ..physics.currents import radiated
 from ..physics.dipoles import FIELD_SCALE, loss_resistance, reactance
-from ..physics.radiation import radiated
 from ..physics.rates import energy_of, largest_gain, power_of, scaled
 from ..shortcuts import Derived, Memo, has_global_hooks, has_own_hooks, is_constant, keeps, stock
 from ..transfers import sent

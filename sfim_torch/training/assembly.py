@@ -17,8 +17,8 @@ from ..link.cost import Cost
 from ..link.module import LinkModule
 from ..objectives import NAMED_OBJECTIVES, Objective, WeightedSumRate, as_objective
 from ..optimizing import warm_variables
-from ..settings.changes import changed_settings
 from ..settings.choices import FadingSettings, ObjectiveSettings, SolverSettings
+from ..settings.composing import changed_settings
 from ..settings.schema import DropSource, LinkSettings, TrainSettings
 from ..solvers.adam import Adam
 from ..solvers.job import Job

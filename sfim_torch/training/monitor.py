@@ -12,7 +12,7 @@ from torch import Tensor
 from ..designs.design import Design
 from ..exceptions import one_line, warn
 from ..objectives import SUM_RATE
-from ..settings.changes import as_overrides, changed_settings
+from ..settings.composing import as_overrides, changed_settings
 from ..settings.overrides import GROUPS, flattened
 from ..settings.schema import TrainSettings
 from ..solvers.history import Snapshot

@@ -190,3 +190,20 @@ def test_a_dataset_names_its_transmitters_and_its_frequency(scenario):
     for source in (scenario[1], scenario[1][0], scenario[0]):
         with pytest.raises(sfim.SfimError, match="28 GHz, but link.frequency_ghz is 3.5"):
             sfim.load_drops(source, sfim.Geometry.regular(frequency_hz=3.5e9), transmitter=0)
+
+
+@pytest.mark.parametrize("more", [[], ["rx_pos", "tx_pos"], ["delay"]])
+def test_a_dataset_that_was_loaded_without_its_optional_fields(scenario, more):
+    folder, whole = scenario
+    datasets = deepmimo.load(folder.name, matrices=["power", "phase", "aod_az", "aod_el", *more])
+    expected = sfim.load_drops(whole, GEOMETRY, transmitter=0)
+    for source in (datasets, datasets[0]):
+        assert torch.equal(sfim.load_drops(source, GEOMETRY, transmitter=0).gain, expected.gain)
+        with pytest.raises(sfim.SfimError, match="lacks aoa_az and aoa_el"):
+            between_arrays(source, [(NX, NZ), (3, 2)], transmitter=0)
+
+
+def test_a_dataset_that_was_built_without_positions(scenario):
+    whole = scenario[1][0]
+    dataset = deepmimo.Dataset({name: np.asarray(whole[name]) for name in ("power", "phase", "aod_az", "aod_el")})
+    assert torch.equal(sfim.load_drops(dataset, GEOMETRY).gain, sfim.load_drops(whole, GEOMETRY).gain)

@@ -1,4 +1,4 @@
-"""Numbers as people write them in tables."""
+"""Titles, units and numbers, however people write them in tables."""
 
 import re
 import unicodedata
@@ -6,8 +6,39 @@ from collections.abc import Mapping, Sequence
 
 from ..exceptions import SfimError
 
+HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
+_UNIT = f"(?:in)?({'|'.join(HERTZ)})"
+_FREQUENCY = re.compile(rf"(?:carrier|cent(?:er|re)|operating|data)?freq(?:uency|uencies|s)?(?:{_UNIT})?")
+_SHORT_FREQUENCY = re.compile(rf"(?:fc?|carrier|stimulus)?{_UNIT}")
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf(inity)?|nan)", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def key_of(title: str) -> str:
+    """`title` without its case, spacing and punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", title.replace("°", "deg")).replace("μ", "u")).lower()
+
+
+def frequency_unit(title: str) -> str | None:
+    """One of `HERTZ` for the title of a frequency, or "" if it names no unit; None for any other title."""
+    found = _FREQUENCY.fullmatch(key_of(title)) or _SHORT_FREQUENCY.fullmatch(key_of(title))
+    return found.groups(default="")[0] if found else None
+
+
+def hertz_in(unit: str, largest: float) -> float:
+    """The factor to Hz. Without a `unit`, numbers up to this `largest` are in GHz or MHz if they are small."""
+    if unit:
+        return HERTZ[unit]
+    if largest < 1e3:
+        return HERTZ["ghz"]
+    return HERTZ["mhz" if largest < 1e6 else "hz"]
+
+
+def with_unit(text: str) -> tuple[str, str]:
+    """`28 GHz` as "28" and "ghz". The unit is "" if there is none."""
+    found = re.fullmatch(f"(.*?)\\s*({'|'.join(HERTZ)})?", text, re.IGNORECASE | re.DOTALL)
+    assert found is not None
+    return found[1], (found[2] or "").lower()
 
 
 def plain_number(cell: str) -> str | None:
@@ -18,7 +49,8 @@ def plain_number(cell: str) -> str | None:
 
 def parse_number(cell: str, line: int, column: str) -> float:
     """A number with a decimal point or comma; NaN for an empty cell. Thousands separators are refused."""
-    if (text := plain_number(cell or "nan")) is None:
+    text = plain_number(cell or "nan")
+    if text is None:
         raise SfimError(f"line {line}: {column} is {cell!r}, which is not a number")
     return float(text)
 
