@@ -22,8 +22,8 @@ from ..link.module import LinkModule
 from ..machine import require_memory
 from ..objectives import NAMED_OBJECTIVES, Objective, WeightedSumRate, as_objective
 from ..optimizing import rows_per_drop, warm_variables
-from ..settings.changes import changed_settings
 from ..settings.choices import FadingSettings, ObjectiveSettings, SolverSettings
+from ..settings.composing import changed_settings
 from ..settings.schema import DropSource, LinkSettings, TrainSettings
 from ..solvers.adam import Adam
 from ..solvers.job import Job
