@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[2]
 TINY = ["stack.nx=4", "stack.nz=3", "stack.layers=2", "stack.thickness=4", "link.users=3", "link.power_dbm=40"]
 TINY += ["drops.count=5", "solver.iterations=20", "trainer.logger=false", "trainer.enable_progress_bar=false"]
 TINY += ["trainer.accelerator=cpu"]
-
+ONE_STEP = ["solver=adam", "solver.iterations=1"]  # for runs whose result does not matter
 TRAIN = [sys.executable, "-m", "sfim_torch.commands.train", *TINY]
 LEAST_POWER = ["objective=min_power", "objective.min_rate=0.2", "scenario=broadside", "link.power_dbm=60"]
 SMALL_DESIGN = f"design='{DATA / 'small_design.npz'}'"
