@@ -412,13 +412,34 @@ def is_refused(work, *arguments):
     return False
 
 
+def expected_refusals(mix):
+    """Words of each refusal that the manual announces for this mix."""
+    sets_variables = mix.route in ("variables", "observe", "observer")
+    has_receiving_stack = mix.uplink or mix.at_users == "stack"
+    changed_parts = {part for _, part, _ in mix.changes}
+    reasons = {
+        "runs in float32 or float64": mix.dtype not in TOLERANCE,
+        "hardware.cell has no meaning": mix.coupled and mix.cell,
+        "conserve_energy has no meaning with physics.model=coupled": mix.coupled and mix.cap,
+        "near_field cannot be combined with physics.model=coupled": mix.coupled and mix.near_field,
+        "which physics.model=coupled would never call": mix.coupled and "layer" in changed_parts,
+        "conserve_energy has no meaning on a receiving stack": mix.cap and has_receiving_stack,
+        "near_field needs users with one antenna": mix.near_field and mix.at_users != "point",
+        "no meaning in the uplink": mix.sensing and mix.uplink,
+        "follows from other parameters": mix.parameters == "parametrized" and sets_variables,
+        "share one parameter": mix.parameters == "tied" and len(mix.motions) > 1 and sets_variables,
+    }
+    return [words for words, applies in reasons.items() if applies]
+
+
 def check(seed):
-    """`agrees` or `refused`. Anything else raises, and so does a refusal that `reference` does not share."""
+    """`agrees` or `refused`. Anything else raises, as does a refusal that is not expected or that only `auto` makes."""
     mix = draw(seed)
     inputs = inputs_of(mix)
     try:
         found, found_slopes = tested(mix, inputs, "auto")
     except sfim.SfimError as error:
+        assert any(words in str(error) for words in expected_refusals(mix)), f"an unexpected refusal: {error}"
         assert is_refused(tested, mix, inputs, "reference"), f"only auto refuses: {error}"
         return "refused"
     assert mix.dtype in TOLERANCE, f"{mix.dtype} gave a result"
