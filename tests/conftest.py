@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 import signal
@@ -14,6 +15,18 @@ import sfim_torch as sfim
 
 os.environ["OMP_NUM_THREADS"] = "1"  # the tests run two at a time, and so do the programs that they start
 torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _frozen_imports():
+    """Spare the garbage collector the objects of torch, Lightning and the other imports."""
+    gc.freeze()
+
+
+@pytest.fixture(scope="session")
+def tiny_run(tmp_path_factory):
+    """The run that `train()` would make. Tests must not change its folder."""
+    return sfim.train([*TINY, f"out='{tmp_path_factory.mktemp('tiny')}'"])
 
 
 @pytest.fixture
@@ -44,3 +57,11 @@ def command(tmp_path, monkeypatch, capsys):
         return SimpleNamespace(status=status, out=out, err=err)
 
     return run
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The pictures that `sfim-figures` draws, by name. They are not rendered to files, which takes long."""
+    pictures = {}
+    monkeypatch.setattr("sfim_torch.figures.output.save", lambda figure, stem: pictures.update({stem.name: figure}))
+    return pictures

@@ -1,10 +1,11 @@
+import warnings
 from types import SimpleNamespace
 
 import oracle
 import pytest
 import torch
 from helpers.models import BROADSIDE, drops_for, small_geometry, small_link
-from helpers.runs import TINY
+from helpers.runs import ONE_STEP
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -19,17 +20,18 @@ from sfim_torch.solvers.starts import random_start
 @pytest.mark.parametrize(
     ("devices", "is_noted"), [("-1", True), ("[0]", True), ("[3]", True), ("'0,'", True), ("auto", False), ("1", False)]
 )
-def test_auto_takes_the_cpu_whichever_gpus_are_asked_for(command, monkeypatch, devices, is_noted):
+def test_auto_takes_the_cpu_whichever_gpus_are_asked_for(train, monkeypatch, devices, is_noted):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
-    result = command("train", *TINY, "solver=adam", "trainer.accelerator=auto", f"trainer.devices={devices}", "out=a")
-    assert not result.status
-    assert ("this runs on the CPU, because no GPU is in sight for trainer.devices" in result.err) == is_noted
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        train(*ONE_STEP, "trainer.accelerator=auto", f"trainer.devices={devices}")
+    notes = " ".join(str(warning.message) for warning in caught)
+    assert ("this runs on the CPU, because no GPU is in sight for trainer.devices" in notes) == is_noted
 
 
 @pytest.mark.parametrize("devices", ["0", "-2", "[]", "[-1]", "many"])
-def test_devices_that_mean_nothing_are_refused(command, devices):
-    status = command("train", *TINY, "trainer.accelerator=auto", f"trainer.devices={devices}", "out=a").status
-    assert "give a number of devices" in status
+def test_devices_that_mean_nothing_are_refused(train, devices):
+    with pytest.raises(sfim.SfimError, match="give a number of devices"):
+        train("trainer.accelerator=auto", f"trainer.devices={devices}")
 
 
 def test_a_model_on_mps_is_refused_before_any_work():
@@ -57,15 +59,6 @@ def check_placement(device, architecture):
 @pytest.mark.parametrize("architecture", ["sfim", "hsim", "dsim", "rsim"])
 def test_nothing_is_left_on_the_cpu(architecture):
     check_placement("meta", architecture)
-
-
-@pytest.mark.parametrize("solver", [sfim.Adam(iterations=2), sfim.Search(iterations=1)], ids=repr)
-def test_solvers_stay_on_the_device(solver):
-    geometry = small_geometry(antennas=5, layers=1)
-    model = sfim.Downlink(sfim.Stack(geometry, hardware=sfim.Hardware(phase_bits=2))).to("meta")
-    start, errors = random_start(model, 0, [0, 1]), sfim.Impairments(phase_deg=1, channel_nmse=0.1)
-    problem = sfim.Problem(model, sfim.sample_drops(2, geometry), sfim.SumRate(), start, errors=errors)
-    assert [(block.is_meta, len(block)) for block in solver(problem, start)] == [(True, 2)] * 3
 
 
 def test_no_solver_step_needs_an_operation_that_cuda_lacks_in_deterministic_mode():
@@ -124,26 +117,26 @@ class Uploads(TorchFunctionMode):
 
 
 @pytest.mark.parametrize(
-    "solver", [sfim.Adam(iterations=6), pytest.param(sfim.Search(iterations=30), marks=pytest.mark.slow)], ids=repr
+    "solver", [sfim.Adam(iterations=4), pytest.param(sfim.Search(iterations=10), marks=pytest.mark.slow)], ids=repr
 )
-@pytest.mark.parametrize("kind", [sfim.Stack, sfim.CoupledStack])
-def test_no_step_waits_for_the_host(solver, kind):
+@pytest.mark.parametrize(("kind", "users"), [(sfim.Stack, 5), (sfim.CoupledStack, 2)])
+def test_solvers_stay_on_the_device_and_no_step_waits_for_the_host(solver, kind, users):
     """On the meta device, reading a value raises an error."""
     cell = sfim.Cell(torch.arange(4.0), torch.ones(4) / 2)
     limits = {"cell": cell, "cell_states": True} if kind is sfim.Stack else {"phase_bits": 2}
-    geometry = small_geometry(nx=2, nz=2, layers=1)
+    geometry = small_geometry(nx=2, nz=2, layers=1, antennas=users)
     sensing = sfim.Sensing(azimuth_deg=[80], zenith_deg=[90], min_gain_db=0)
     model = sfim.Downlink(kind(geometry, hardware=sfim.Hardware(max_step=0.3, **limits)), sensing=sensing).to("meta")
-    start, errors = random_start(model, 0, [0, 1]), sfim.Impairments(phase_deg=1, offset=0.01, channel_nmse=0.1)
-    drops, objective = (
-        sfim.sample_drops(2, geometry, users=2, fading=BROADSIDE),
-        sfim.WeightedSumRate([1, 2], min_rate=1),
-    )
+    start = random_start(model, 0, [0, 1])
+    errors = sfim.Impairments(phase_deg=1, offset=0.01, channel_nmse=0.1)
+    drops = sfim.sample_drops(2, geometry, fading=BROADSIDE)
+    objective = sfim.WeightedSumRate(list(range(1, users + 1)), min_rate=1)
     problem = sfim.Problem(model, drops, objective, start, errors=errors, driver=Driver())
-    sfim.Adam(iterations=6)(problem, start)  # constants go to the device once
+    sfim.Adam(iterations=4)(problem, start)  # constants go to the device once
     with Uploads() as uploads:
-        solver(problem, start)
+        result = solver(problem, start)
     assert not uploads.waits
+    assert [(block.is_meta, len(block)) for block in result] == [(True, 2)] * 3
 
 
 def test_the_mailbox_keeps_what_has_not_arrived(monkeypatch):

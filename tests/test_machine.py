@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import oracle
 import pytest
-from helpers.runs import TINY
+from helpers.runs import ONE_STEP, TINY
 
 import sfim_torch as sfim
 from sfim_torch import machine
@@ -153,12 +153,14 @@ def test_a_cpu_quota_limits_the_threads(control_groups, monkeypatch, membership,
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads what GNU OpenMP reports")
 @pytest.mark.parametrize(
-    ("program", "own", "spins"), [("train", None, False), ("evaluate", None, False), ("train", "active", True)]
+    ("program", "own", "spins"), [("train", None, False), ("evaluate", None, False), ("evaluate", "active", True)]
 )
 def test_the_commands_idle_threads_soon_sleep(tmp_path, program, own, spins):
     environment = {name: value for name, value in os.environ.items() if "OMP_" not in name}
     environment |= {"OMP_DISPLAY_ENV": "verbose"} | ({"OMP_WAIT_POLICY": own} if own else {})
-    arguments = TINY if program == "train" else [f"design='{oracle.DATA}/small_design.npz'", "plots=false"]
+    arguments = (
+        [*TINY, *ONE_STEP] if program == "train" else [f"design='{oracle.DATA}/small_design.npz'", "plots=false"]
+    )
     line = [sys.executable, "-m", f"sfim_torch.commands.{program}", *arguments, "out=a"]
     report = subprocess.run(line, env=environment, cwd=tmp_path, capture_output=True, text=True, check=True).stderr
     assert "GOMP_SPINCOUNT" in report

@@ -219,6 +219,7 @@ def test_a_list_of_files_trains_exports_and_is_watched_for_changes(command, tmp_
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("drawn")
 def test_folders_and_lists_can_be_swept(command, tmp_path):
     shutil.copytree(CELLS, tmp_path / "c")
     cells = "null,c/touchstone,[c/cst/magnitude.txt,c/cst/phase.txt]"

@@ -102,10 +102,7 @@ def test_the_picture_shows_each_state_at_the_carrier_and_over_the_band():
 
 
 @pytest.mark.slow
-def test_cells_at_both_ends_train_and_are_drawn(command, tmp_path):
+def test_cells_at_both_ends_train(train):
     ends = ["link.users=2", "user.layers=1", "user.nx=2", "user.nz=3", "user.thickness=2", "drops.count=2"]
     band = ["link.subcarriers=3", "link.bandwidth_mhz=3000", f"hardware.cell={DATA / 'cells/hfss.csv'}"]
-    assert not command("train", *TINY, *ends, *band, "out=a").status
-    oracle_ends.check_design(sfim.load_design("a"))
-    assert not command("evaluate", "design=a", "plots=true", "out=b").status
-    assert (tmp_path / "b/cell.png").exists()
+    oracle_ends.check_design(train(*ends, *band).design)

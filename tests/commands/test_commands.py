@@ -1,10 +1,13 @@
 import re
+import shutil
 
 import pytest
-from helpers.runs import SMALL_DESIGN, TINY, summary_in
+from helpers.runs import ONE_STEP, SMALL_DESIGN, TINY, summary_in
 from oracle import DATA
 
 import sfim_torch as sfim
+
+ONE_CURVE = ["figure=custom", "figure.custom.curves=[sfim]"]
 
 
 @pytest.mark.parametrize("name", ["train", "evaluate", "export", "figures"])
@@ -40,8 +43,8 @@ def test_train_export_eval(command, tmp_path):
         ("export", [SMALL_DESIGN], "to must be given"),
         ("export", [SMALL_DESIGN, "to=d.xlsx"], "must end in"),
         ("figures", ["figure=custom", "figure.custom.x=stack.depth"], "stack.depth"),
-        ("figures", ["figure=custom", "figure.custom.metric=speed"], "mean_sum_rate"),
-        ("figures", ["figure=custom", "figure.custom.x=stack.layers", "figure.custom.values=[2,12]"], "touch"),
+        ("figures", [*ONE_CURVE, "figure.custom.values=[25]", "figure.custom.metric=speed", *TINY], "mean_sum_rate"),
+        ("figures", [*ONE_CURVE, "figure.custom.x=stack.layers", "figure.custom.values=[2,12]"], "touch"),
     ],
 )
 def test_bad_input_to_the_other_commands(command, tmp_path, name, arguments, message):
@@ -58,11 +61,20 @@ def test_commands_tell_their_version(command, name):
     )
 
 
+def test_a_run_is_written_to_a_folder_with_special_characters(command, tmp_path):
+    name = "é, a=b (2) it's [x]"
+    assert not command("train", *TINY, *ONE_STEP, f"out={name}").status
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+    assert summary_in(tmp_path / name)["drops"] == 5
+
+
 @pytest.mark.parametrize("name", ["2026_12_20", "1.10", "007", "true", "1e3", "é, a=b (2)", "it's [x]"])
-def test_paths_stay_as_typed(command, tmp_path, name):
+def test_paths_stay_as_typed(command, tmp_path, tiny_run, name):
+    shutil.copytree(tiny_run.folder, tmp_path / name)
     (tmp_path / "my.yaml").write_text(f"out: {name}\n", encoding="utf-8")
-    assert not command("train", *TINY, "solver.iterations=1", f"out={name}").status
-    assert "already holds a run" in command("train", *TINY, "config=my.yaml").status
+    assert "already holds a run" in command("train", *TINY, f"out={name}").status
+    with pytest.raises(sfim.SfimError, match="already holds a run"):
+        sfim.train([*TINY, "config=my.yaml"])
     assert not command("export", f"design={name}", f"to={name}.npz").status
     assert sorted(path.name for path in tmp_path.iterdir()) == sorted([name, f"{name}.npz", "my.yaml"])
 
@@ -77,5 +89,5 @@ def test_paths_stay_as_typed(command, tmp_path, name):
     ],
 )
 def test_doubtful_physics_gets_each_note_once(command, overrides, notes):
-    errors = command("train", *TINY, *overrides.split()).err
+    errors = command("train", *TINY, *ONE_STEP, *overrides.split()).err
     assert [errors.count(note) for note in notes] == [1] * len(notes)

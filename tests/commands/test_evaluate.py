@@ -1,7 +1,7 @@
 import numpy as np
 import oracle
 import pytest
-from helpers.runs import SMALL_DESIGN, TINY, summary_in
+from helpers.runs import SMALL_DESIGN, summary_in
 from jobs import SHORT_TRAINING
 from oracle import DATA
 
@@ -27,8 +27,8 @@ def test_eval_with_errors_and_plots(command, tmp_path):
     assert {path.stem for path in tmp_path.glob("e/*.png")} == {"stack", "layers", "gains", "pattern", "robustness"}
 
 
-def test_eval_applies_a_shared_design_to_new_drops(command, tmp_path):
-    command("train", *TINY, *SHORT_TRAINING, "shared=[offsets,phases,power]", "out=a")
+def test_eval_applies_a_shared_design_to_new_drops(train, command, tmp_path):
+    train(*SHORT_TRAINING, "shared=[offsets,phases,power]", out="a")
     assert not command("evaluate", "design=a", "drops.count=9", "seed=5", "scenario=broadside", "out=b").status
     assert "the design's own" in command("evaluate", "design=a", "drops.count=2", "out=c").err
     before, after = sfim.load_design(tmp_path / "a"), sfim.load_design(tmp_path / "b")

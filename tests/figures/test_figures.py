@@ -5,7 +5,6 @@ from helpers.files import table
 from oracle import DATA
 
 import sfim_torch as sfim
-from sfim_torch.figures import output
 
 FAST = ["out=f", "drops.count=3", "solver.iterations=3", "stack.nx=3", "stack.nz=2"]
 
@@ -14,12 +13,12 @@ FAST = ["out=f", "drops.count=3", "solver.iterations=3", "stack.nx=3", "stack.nz
 def test_a_users_own_sweep_holds_the_values_of_single_runs_and_keeps_its_points(command, tmp_path):
     sweep = {"x": "hardware.phase_bits", "values": "[1,null]", "curve": "solver", "curves": "[adam,search]"}
     arguments = [*FAST, "figure=custom", *(f"figure.custom.{key}={value}" for key, value in sweep.items())]
-    assert not command("figures", *arguments, "figure.custom.references=true").status
+    assert not command("figures", *arguments, "figure.custom.references=[no_metasurface_zf]").status
     rows = table(tmp_path / "f/custom.csv")
     single = sfim.train([*FAST, "out=one", "solver=search", "hardware.phase_bits=1"]).summary
     row = next(row for row in rows if (row["solver"], row["hardware.phase_bits"]) == ("search", "1"))
     assert (float(row["mean_sum_rate"]), float(row["ci95"])) == (single["mean_sum_rate"], single["ci95"])
-    assert len(rows) == 2 * (2 + 4)
+    assert len(rows) == 2 * (2 + 1)
     assert (tmp_path / "f/custom.pdf").read_bytes().startswith(b"%PDF")
 
     written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("f/points/*/design.pt")}
@@ -30,7 +29,12 @@ def test_a_users_own_sweep_holds_the_values_of_single_runs_and_keeps_its_points(
 @pytest.mark.slow
 def test_the_papers_figures_and_claims(command, tmp_path):
     small = ["figure.morphing.values=[0.5]", "figure.power.values=[25]", "figure.layers.values=[2]"]
+    small += ["figure.power.references=[no_metasurface_zf]", "figure.convergence.curves=[rsim,sfim]"]
+    for name, panel in {"convergence": 2, "morphing": 4, "power": 8, "layers": "true"}.items():
+        small += [f"figure.{name}.panels=[{panel}]"]
+    small += [f"figure.{name}.curves=[sfim]" for name in ("morphing", "power", "layers")]
     result = command("figures", *FAST, *small)
+    assert not result.status
     assert {path.stem for path in tmp_path.glob("f/*.png")} == {"convergence", "morphing", "power", "shapes", "layers"}
     last = {
         r["architecture"]: float(r["mean_sum_rate"])
@@ -40,13 +44,6 @@ def test_the_papers_figures_and_claims(command, tmp_path):
     claim = table(tmp_path / "f/claims.csv")[0]
     assert claim["measured"] == f"{100 * (last['sfim'] / last['rsim'] - 1):.1f}"
     assert claim["claim"] in result.out
-
-
-@pytest.fixture
-def drawn(monkeypatch):
-    pictures = {}
-    monkeypatch.setattr(output, "save", lambda figure, stem: pictures.update({stem.name: figure}))
-    return pictures
 
 
 ONE_POINT = [*FAST, "figure=custom", "figure.custom.values=[25]", "figure.custom.curves=[rsim]"]

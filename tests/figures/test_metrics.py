@@ -36,6 +36,7 @@ def test_the_figure_holds_both_models_the_rerated_designs_and_paired_gains(comma
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("drawn")
 def test_the_trade_between_rate_and_gain_marks_missed_floors(command, tmp_path):
     small = ["drops.count=2", "solver.iterations=40", "stack.nx=3", "stack.nz=2", "figure.sensing.curves=[sfim]"]
     result = command("figures", "out=f", "figure=sensing", "figure.sensing.values=[-30,30]", *small)
@@ -53,35 +54,13 @@ def sweep(command, tmp_path, metric, *more):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("drawn")
 def test_a_saving_in_power_is_a_paired_difference(command, tmp_path):
     rows, folders = sweep(command, tmp_path, "mean_power_dbm", *LEAST_POWER, "figure.custom.baseline=rsim")
     rigid, morphing = (dbm(sfim.load_design(folder)) for folder in folders)
     assert float(rows[1]["ci95"]) == pytest.approx(half_interval(morphing))
     assert float(rows[1]["saving_db"]) == pytest.approx((rigid - morphing).mean())
     assert float(rows[1]["saving_ci95"]) == pytest.approx(half_interval(rigid - morphing))
-
-
-@pytest.mark.slow
-def test_any_number_of_the_summary_is_a_metric(command, tmp_path):
-    own = ["objective._target_=helpers.own_code.minus_power", "objective.min_rate=0.001"]
-    means = {
-        "mean_objective": lambda design: -design["power_w"].sum(1),
-        "mean_user_rates.2": lambda design: design["rate_bps_hz"][:, 2],
-        "hop_gain.1": lambda design: sfim.evaluate(design).hop_gain[:, 1],
-    }
-    for metric, of_drops in means.items():
-        rows, folders = sweep(command, tmp_path, metric, *own)
-        values = of_drops(sfim.load_design(folders[1])).numpy()
-        assert [float(rows[1][metric]), float(rows[1]["ci95"])] == pytest.approx(
-            [values.mean(), half_interval(values)], rel=1e-4
-        )
-    for metric, number in {
-        "stop_reasons.iteration_limit": 5,
-        "stop_reasons.converged": 0,
-        "drops_below_min_rate": 0,
-    }.items():
-        rows, _ = sweep(command, tmp_path, metric, *own)
-        assert (float(rows[1][metric]), rows[1]["ci95"], rows[1]["drops"]) == (number, "", "5")
 
 
 @pytest.mark.parametrize(
@@ -94,15 +73,43 @@ def test_any_number_of_the_summary_is_a_metric(command, tmp_path):
 )
 @pytest.mark.slow
 def test_a_metric_that_cannot_be_drawn_is_refused_before_any_work(command, tmp_path, settings, message):
-    result = command("figures", *TINY, "figure=custom", *settings, "out=f")
+    two_points = ["figure.custom.values=[40]", "figure.custom.curves=[rsim,sfim]"]
+    result = command("figures", *TINY, "figure=custom", *two_points, *settings, "out=f")
     assert message in result.status
     assert not (tmp_path / "f").exists()
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("drawn")
 def test_the_figure_of_a_flexible_array(command, tmp_path):
-    assert command("figures", "figure=fim", "quick=true", "drops.count=4", "out=f").status == 0
+    short = ["quick=true", "drops.count=4", "figure.fim.values=[0,0.5]"]
+    assert command("figures", "figure=fim", *short, "out=f").status == 0
     savings = torch.tensor([float(row["saving_db"]) for row in table(tmp_path / "f/fim.csv") if row["saving_db"]])
-    assert savings.shape == (6,)
-    assert savings[::3].eq(0).all()
-    assert (savings.view(2, 3)[:, 1:] > 1).all()
+    assert savings.shape == (4,)
+    assert savings[::2].eq(0).all()
+    assert (savings[1::2] > 1).all()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("drawn")
+def test_any_number_of_the_summary_is_a_metric(command, tmp_path):
+    own = ["objective._target_=helpers.own_code.minus_power", "objective.min_rate=0.001"]
+    own += ["figure.custom.curves=[sfim]"]
+    means = {
+        "mean_objective": lambda design: -design["power_w"].sum(1),
+        "mean_user_rates.2": lambda design: design["rate_bps_hz"][:, 2],
+        "hop_gain.1": lambda design: sfim.evaluate(design).hop_gain[:, 1],
+    }
+    for metric, of_drops in means.items():
+        rows, folders = sweep(command, tmp_path, metric, *own)
+        values = of_drops(sfim.load_design(folders[0])).numpy()
+        assert [float(rows[0][metric]), float(rows[0]["ci95"])] == pytest.approx(
+            [values.mean(), half_interval(values)], rel=1e-4
+        )
+    for metric, number in {
+        "stop_reasons.iteration_limit": 5,
+        "stop_reasons.converged": 0,
+        "drops_below_min_rate": 0,
+    }.items():
+        rows, _ = sweep(command, tmp_path, metric, *own)
+        assert (float(rows[0][metric]), rows[0]["ci95"], rows[0]["drops"]) == (number, "", "5")

@@ -25,7 +25,7 @@ def on_array(channel, solver):
 def zero_forcing_rate(channel):
     """The closed form for one drop: water-filling by bisection on the diagonal of (H·Hᴴ)⁻¹."""
     costs, low, high = np.linalg.inv(channel @ channel.conj().T).diagonal().real, 0, 1e12
-    for _ in range(200):
+    for _ in range(100):
         level = (low + high) / 2
         low, high = (level, high) if np.maximum(level - costs, 0).sum() < 1 else (low, level)
     return np.log2(np.maximum(level / costs, 1)).sum()
@@ -40,11 +40,12 @@ def test_references_water_fill_orthogonal_users(solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("users", "antennas", "snr_db"), [(4, 4, 20), (4, 4, 60), (4, 64, 50), (3, 5, 0)])
-def test_a_digital_array_is_never_below_zero_forcing_on_any_set_of_users(users, antennas, snr_db):
+@pytest.mark.parametrize(("users", "antennas", "snrs_db"), [(4, 4, [20, 60]), (4, 64, [50]), (3, 5, [0])])
+def test_a_digital_array_is_never_below_zero_forcing_on_any_set_of_users(users, antennas, snrs_db):
     random = torch.Generator().manual_seed(users)
     channel, common = (torch.randn(8, n, antennas, dtype=torch.complex128, generator=random) for n in (users, 1))
-    channel = 10 ** (snr_db / 20) * (0.2 * channel + common)  # users who are hard to tell apart
+    alike = 0.2 * channel + common  # users who are hard to tell apart
+    channel = torch.cat([10 ** (snr_db / 20) * alike for snr_db in snrs_db])
     reached = on_array(channel, partial(digital_precoder, search=sfim.Search())).sum(1)
     for size in range(1, users + 1):
         for chosen in itertools.combinations(range(users), size):
@@ -65,6 +66,7 @@ def test_random_phases_change_only_the_powers(objective):
     assert not torch.allclose(design["power_w"], start["power_w"])
 
 
+@pytest.mark.usefixtures("drawn")
 def test_references_are_chosen_one_by_one_and_labelled_by_their_rf_chains(command, tmp_path):
     assert not command("figures", *SMALL, "figure.custom.references=[digital_array_zf,no_metasurface_zf]").status
     _, full, bare = table(tmp_path / "f/custom.csv")
@@ -77,6 +79,7 @@ def test_references_are_chosen_one_by_one_and_labelled_by_their_rf_chains(comman
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("drawn")
 def test_true_gives_the_four_references_under_their_released_names(command, tmp_path):
     assert not command(
         "figures", *SMALL, "figure.custom.references=true", "fading=rayleigh", "figure.custom.curves=[rsim]"
@@ -98,6 +101,7 @@ def test_true_gives_the_four_references_under_their_released_names(command, tmp_
         ["hardware.offset_levels=3", "hardware.phase_bits=1", "hardware.max_step=0.5", "errors.offset=0.01"],
     ],
 )
+@pytest.mark.usefixtures("drawn")
 def test_references_follow_the_link_and_the_objective(command, tmp_path, link):
     names = ["random_phases", "no_metasurface", "digital_array"]
     result = command(
@@ -105,7 +109,7 @@ def test_references_follow_the_link_and_the_objective(command, tmp_path, link):
         *SMALL,
         *link,
         "solver=search",
-        "solver.iterations=150",
+        "solver.iterations=80",
         f"figure.custom.references=[{','.join(names)}]",
     )
     assert not result.status
@@ -128,6 +132,7 @@ def test_references_follow_the_link_and_the_objective(command, tmp_path, link):
         (["user.antennas=2", "stack.atom_spacing=0.6"], "both ends' antennas have one spacing"),
     ],
 )
+@pytest.mark.usefixtures("drawn")
 def test_a_reference_without_a_meaning_in_the_link_is_left_out_with_a_note(command, tmp_path, link, reason):
     result = command("figures", *SMALL, *link, "figure.custom.references=[digital_array_zf]")
     assert not result.status
@@ -136,6 +141,7 @@ def test_a_reference_without_a_meaning_in_the_link_is_left_out_with_a_note(comma
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("drawn")
 def test_a_reference_that_would_differ_between_the_curves_gets_a_note(command):
     arguments = [*SMALL, "figure.custom.references=[no_metasurface_zf]", "figure.custom.curves=[1,3]"]
     assert "would differ" not in command("figures", *arguments, "figure.custom.curve=stack.layers").err

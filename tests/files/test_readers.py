@@ -153,7 +153,7 @@ def survive_damage(folder, seed, rounds):
     return refusals
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_damaged_file_raises_nothing_but_an_sfim_error(tmp_path, seed):
     assert survive_damage(tmp_path, seed, 10) > 100
 

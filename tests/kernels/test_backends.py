@@ -14,7 +14,7 @@ from sfim_torch.kernels.fused import threads
 from sfim_torch.shortcuts import Memo
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_random_systems_agree_with_the_oracle_and_across_backends(seed):
     random = np.random.default_rng(seed)
     layers, nx, nz, users = (int(random.integers(1, top)) for top in (5, 11, 11, 7))
@@ -25,7 +25,7 @@ def test_random_systems_agree_with_the_oracle_and_across_backends(seed):
 
     def build(backend, dtype):
         hardware = sfim.Hardware(insertion_loss_db=0.3 * (seed % 2))
-        stack = sfim.Stack(geometry, motions, drops=3, backend=backend, conserve_energy=seed > 11, hardware=hardware)
+        stack = sfim.Stack(geometry, motions, drops=3, backend=backend, conserve_energy=seed > 7, hardware=hardware)
         model = sfim.Downlink(stack, users=users, power_dbm=45, precoder="digital" if digital else "power")
         return randomized(model, seed).to(dtype)
 

@@ -18,10 +18,23 @@ def blocks(page, language):
     return re.findall(f"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def shortened(program, arguments):
+    """A command's arguments for a few iterations and drops and at most two values of x, in one process."""
+    kept = [argument for argument in arguments if not argument.startswith(("hydra/launcher", "trainer.devices"))]
+    kept = [re.sub(r"^drops.count=([3-9]|\d\d+)$", "drops.count=2", argument) for argument in kept]
+    kept = [re.sub(r"^(figure.custom.values=\[[^,]+),.*,", r"\1,", argument) for argument in kept]
+    if "figure=custom" in kept and not any(argument.startswith("figure.custom.values") for argument in kept):
+        kept.append("figure.custom.values=[25]")
+    if program in ("sfim-train", "sfim-figures"):
+        training = ["training.rounds=1", "training.steps=4", "training.batch_size=4", "training.validation_drops=2"]
+        return ["solver.iterations=5", *training, "trainer.logger=false", *kept]
+    has_new_drops = any(argument.startswith("drops.count") for argument in kept)
+    return [*kept, "solver.iterations=5"] if has_new_drops else kept
+
+
 @pytest.mark.slow
-def test_examples_run_and_links_resolve(page, command, tmp_path, monkeypatch):
-    """Commands are cut to a few iterations, and kept in one process."""
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, command, tmp_path, monkeypatch):
     shutil.copytree(oracle.DATA, tmp_path / "tests/data")
     monkeypatch.syspath_prepend(tmp_path)
     for text in blocks(page, "yaml"):
@@ -35,12 +48,11 @@ def test_examples_run_and_links_resolve(page, command, tmp_path, monkeypatch):
         exec(code, {})
     for line in "".join(blocks(page, "bash")).replace("\\\n", " ").splitlines():
         program, *arguments = shlex.split(line)
-        arguments = [a for a in arguments if not a.startswith(("hydra/launcher", "trainer.devices"))]
-        if program in ("sfim-train", "sfim-figures"):
-            arguments = ["solver.iterations=5", "training.rounds=1", "trainer.logger=false", *arguments]
-        elif any(argument.startswith("drops.count") for argument in arguments):
-            arguments.append("solver.iterations=5")
-        assert not command(PROGRAMS[program], *arguments).status, line
+        assert not command(PROGRAMS[program], *shortened(program, arguments)).status, line
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
     for target, anchor in re.findall(r'(?:\]\(|src=")([\w./]*)#?([\w-]*)[)"]', page.read_text(encoding="utf-8")):
         path = page.parent / target if target else page
         assert path.exists(), target

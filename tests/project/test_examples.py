@@ -1,6 +1,7 @@
 """The scripts of scripts/examples/, in short form."""
 
 import ast
+import re
 from pathlib import Path
 
 import dft
@@ -16,15 +17,35 @@ from helpers.runs import ROOT
 
 import sfim_torch as sfim
 
+each_example = pytest.mark.parametrize("example", [dft, lbfgs, network, secrecy], ids=lambda module: module.__name__)
 
-@pytest.mark.parametrize("example", [dft, lbfgs, network, secrecy], ids=lambda module: module.__name__)
-def test_examples_import_no_submodule_and_use_only_documented_members(example):
-    manual = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    classes = (sfim.Downlink.__base__, sfim.Stack, sfim.Geometry, sfim.Drops, sfim.Problem)
-    ours = {name for kind in classes for name in vars(kind)} - {*dir(torch.nn.Module), *dir(torch.Tensor)}
-    for node in ast.walk(ast.parse(Path(example.__file__).read_text(encoding="utf-8"))):
-        assert not (isinstance(node, ast.ImportFrom) and "sfim" in node.module)
-        assert not isinstance(node, ast.Attribute) or node.attr not in ours or node.attr in manual, node.attr
+
+def nodes_of(example, kind):
+    tree = ast.parse(Path(example.__file__).read_text(encoding="utf-8"))
+    return [node for node in ast.walk(tree) if isinstance(node, kind)]
+
+
+def documented_names():
+    """The whole names that the API page's text sets as code. A name in its prose or its examples is not one."""
+    text = re.sub(r"```.*?```", "", (ROOT / "docs/api.md").read_text(encoding="utf-8"), flags=re.S)
+    return {name for code in re.findall(r"`([^`]+)`", text) for name in re.findall(r"\w+", code)}
+
+
+@each_example
+def test_an_example_imports_no_submodule(example):
+    imported = [alias.name for node in nodes_of(example, ast.Import) for alias in node.names]
+    imported += [node.module for node in nodes_of(example, ast.ImportFrom)]
+    assert [name for name in imported if name.startswith("sfim")] == ["sfim_torch"]
+
+
+@each_example
+def test_an_example_uses_only_documented_members(example):
+    classes = (sfim.Downlink, sfim.Stack, sfim.Geometry, sfim.Drops, sfim.Problem)
+    of_torch = {*dir(torch.nn.Module), *dir(torch.Tensor), *dir(torch.optim.Optimizer)}
+    ours = {name for kind in classes for name in dir(kind)} - of_torch
+    used = {node.attr for node in nodes_of(example, ast.Attribute)} & {*ours, *sfim.__all__}
+    assert used
+    assert used - documented_names() == set()
 
 
 def test_the_network_learns():
@@ -32,6 +53,7 @@ def test_the_network_learns():
     assert trained > 1.2 * untrained
 
 
+@pytest.mark.usefixtures("drawn")
 def test_lbfgs_is_drawn_beside_a_built_in_solver(command, tmp_path):
     assert lbfgs.main(2, 15) > 2 * lbfgs.main(2, 0)
     arguments = lbfgs.__doc__.partition("sfim-figures")[2].replace("'", "").replace("paper,adam,search", "adam").split()

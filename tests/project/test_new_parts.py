@@ -25,7 +25,7 @@ class Mirrored(sfim.Stack):
 @pytest.mark.parametrize("link", [[], ["link.subcarriers=24", "link.bandwidth_mhz=100"]])
 def test_no_shortcut_skips_a_new_propagation_model(train, monkeypatch, link):
     monkeypatch.setitem(STACKS, "mirrored", Mirrored)
-    job = ("physics.model=mirrored", "solver=adam", "trainer.precision=64", *link)
+    job = ("physics.model=mirrored", "solver=adam", "solver.iterations=4", "trainer.precision=64", *link)
     runs = [train(*job, f"physics.backend={backend}", out=backend) for backend in ("auto", "reference")]
     assert runs[0].design.physics == "mirrored"
     torch.testing.assert_close(*(run.design["rate_bps_hz"] for run in runs))

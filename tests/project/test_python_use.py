@@ -44,14 +44,14 @@ def test_a_field_is_read_whatever_its_strides():
 
 
 @pytest.mark.parametrize("context", [torch.inference_mode, torch.no_grad])
-def test_solving_works_where_autograd_is_off(context, train):
+def test_solving_works_where_autograd_is_off(context, train, tiny_run):
     expected = sfim.optimize(small_link(), drops_for(small_link()), solver=QUICK)
     with context():
         model = small_link()
         found = sfim.optimize(model, drops_for(model), solver=QUICK)
         run = train()
     assert torch.equal(found["phase_rad"], expected["phase_rad"])
-    assert torch.equal(run.design["phase_rad"], train(out="again").design["phase_rad"])
+    assert torch.equal(run.design["phase_rad"], tiny_run.design["phase_rad"])
 
 
 def test_a_model_that_first_ran_in_inference_mode_still_trains():
@@ -71,9 +71,9 @@ def test_a_model_that_first_ran_in_inference_mode_still_trains():
     ],
 )
 def test_optimize_warns_of_all_that_the_command_does(train, overrides, geometry, objective, expected):
-    run = train(*overrides.split(), "drops.count=2", "solver.iterations=150")
+    run = train(*overrides.split(), "drops.count=2", "solver=adam", "solver.iterations=100")
     model = sfim.Downlink(sfim.Stack(sfim.Geometry.regular(antennas=3, **geometry)), power_dbm=40)
-    options = {"solver": sfim.Search(iterations=150), "objective": sfim.SumRate(min_rate=objective or 0)}
+    options = {"solver": sfim.Adam(iterations=100), "objective": sfim.SumRate(min_rate=objective or 0)}
     assert expected in " ".join(run.summary["warnings"])
     for call in (
         lambda: sfim.optimize(model, run.design.drops, **options),

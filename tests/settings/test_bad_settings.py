@@ -1,27 +1,52 @@
+"""A bad setting gets one line that names it, before any work."""
+
 import re
 
 import pytest
 from oracle import DATA
+
+import sfim_torch as sfim
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ("stack.layer=3", "did you mean stack.layers"),
-        ("power_dbm=3", "did you mean link.power_dbm"),
         ("+stack.depth=3", "unknown setting stack.depth"),
-        ("solver=adam solver.effort=2", "solver=search only"),
         ("solver=newton", "choose from adam, custom, paper, search"),
         ("stack.layers=-1", "stack.layers=-1: it should be greater"),
-        ("stack.nx=2.5", "stack.nx=2.5"),
-        ("link.power_dbm=nan", "link.power_dbm"),
-        ("seed=-1", "seed=-1"),
         ("seed", "key=value"),
         ("seed=1,2", "multirun"),
         ("out=${nowhere}", "nowhere"),
+        ("stack.layers=10", "could touch or cross"),
+        ("drops.file=none.npz", "none.npz: no such file"),
+        ("my.yaml", "write config=my.yaml"),
+        ("-m link.power_dbm=interval(10,30)", "hydra/sweeper=optuna"),
+        ("solver._target_=no.such", "cannot be loaded"),
+        ("config=none.yaml", "none.yaml: no such file"),
+        ("trainer.max_epoch=3", "unknown setting trainer.max_epoch"),
+        ("trainer.accelerator=abacus", "abacus"),
+    ],
+)
+def test_the_command_ends_with_the_line_wherever_the_fault_is_found(command, tmp_path, arguments, message):
+    result = command("train", *arguments.split())
+    assert re.match(f"Error: .*{message}", result.status)
+    assert "\n" not in result.status
+    assert result.out == result.err == ""
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("error::sfim_torch.SfimWarning")
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("power_dbm=3", "did you mean link.power_dbm"),
+        ("solver=adam solver.effort=2", "solver=search only"),
+        ("stack.nx=2.5", "stack.nx=2.5"),
+        ("link.power_dbm=nan", "link.power_dbm"),
+        ("seed=-1", "seed=-1"),
         ("architecture=flat", "architecture must be one of"),
         ("architecture=[rigid,morph]", "for 4 layers"),
-        ("stack.layers=10", "could touch or cross"),
         ("stack.nx=1000 stack.nz=1000", "stack.nx × stack.nz .* limit"),
         ("link.users=5000", "link.users=5000"),
         ("drops.count=9000000 stack.nx=200 stack.nz=200", "GB .* lower drops.count"),
@@ -40,7 +65,6 @@ from oracle import DATA
         ("objective=custom", "objective._target_"),
         ("objective._target_=no.such", "cannot be loaded"),
         ("fading.distance_m=[9,1]", "fading.distance_m must be .low, high."),
-        ("drops.file=none.npz", "none.npz: no such file"),
         ("drops.downtilt_deg=5", "only to a drops.file"),
         (f"drops.file='{DATA / 'paper_drops.npz'}' drops.count=33", "holds 32"),
         (f"drops.file='{DATA / 'paper_drops.npz'}' link.users=3", "has 4 users"),
@@ -50,15 +74,11 @@ from oracle import DATA
         ("errors.channel_nmse=-20", "a ratio, not dB"),
         ("stack.thickness=0.107", "wavelengths, not metres"),
         ("trainer.accelerator=mps", "mps lacks float64"),
-        ("my.yaml", "write config=my.yaml"),
-        ("-m link.power_dbm=interval(10,30)", "hydra/sweeper=optuna"),
         ("drops.transmitter=1", "only to a drops.file"),
         ("solver=custom", "solver._target_=module.name"),
-        ("solver._target_=no.such", "cannot be loaded"),
         ("solver._target_=math.sqrt", "does not fit"),
         ("solver._target_=helpers.own_code.climb solver.speed=2", "unexpected keyword argument 'speed'"),
         ("solver=adam solver._target_=helpers.own_code.climb", "solver=custom only"),
-        ("config=none.yaml", "none.yaml: no such file"),
         ("stack.gaps=[2,3]", "2 gaps, but stack.layers=4"),
         ("stack.atom_spacing=[1,2,3]", "stack.atom_spacing=.* at most 2"),
         ("link.antenna_grid=[2,3]", "link.precoder=digital"),
@@ -67,15 +87,14 @@ from oracle import DATA
         ("hardware.cell=none.csv", "none.csv: no such file"),
         ("trainer.callbacks._target_=pathlib.Path", "instance of Callback"),
         ("trainer.logger._target_=lightning.pytorch.loggers.CSVLogger trainer.logger.nam=x", "cannot be built"),
-        ("trainer.max_epoch=3", "unknown setting trainer.max_epoch"),
         ("trainer.max_steps=3", "trainer.max_steps cannot be set"),
-        ("trainer.accelerator=abacus", "abacus"),
         ("trainer.precision=16", "trainer.precision=16"),
     ],
 )
-def test_bad_settings_get_one_line_before_any_work(command, tmp_path, arguments, message):
-    result = command("train", *arguments.split())
-    assert re.match(f"Error: .*{message}", result.status)
-    assert "\n" not in result.status
-    assert result.out == result.err == ""
+def test_each_bad_setting_is_named(tmp_path, monkeypatch, capsys, arguments, message):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(sfim.SfimError, match=message) as raised:
+        sfim.train(arguments.split())
+    assert "\n" not in str(raised.value)
+    assert capsys.readouterr() == ("", "")
     assert not list(tmp_path.iterdir())

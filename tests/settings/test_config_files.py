@@ -2,7 +2,7 @@ import re
 
 import oracle
 import pytest
-from helpers.runs import RELEASE_1_JOB, TINY
+from helpers.runs import ONE_STEP, RELEASE_1_JOB, TINY
 
 import sfim_torch as sfim
 from sfim_torch.settings.composing import train_settings
@@ -74,7 +74,7 @@ def test_bad_files_are_named(tmp_path, text, message):
 
 def test_a_leading_zero_in_a_config_file_is_no_octal_number(command, tmp_path):
     (tmp_path / "my.yaml").write_text("seed: 010\nlink: {antenna_spacing: [01, 010]}\n")
-    assert not command("train", "config=my.yaml", *TINY, "out=a").status
+    assert not command("train", "config=my.yaml", *TINY, *ONE_STEP, "out=a").status
     config = (tmp_path / "a/config.yaml").read_text()
     assert "seed: 10\n" in config
     assert "- 10.0\n" in config

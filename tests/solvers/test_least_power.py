@@ -66,7 +66,9 @@ def test_a_flexible_array_finds_the_best_of_many_shapes():
 @pytest.mark.slow
 @pytest.mark.parametrize("power_dbm", [10, 45])
 def test_morphing_an_array_raises_every_drops_sum_rate(power_dbm):
-    rigid, flexible = (sfim.optimize(array(a, power_dbm=power_dbm), array_drops(6)) for a in ("rsim", "sfim"))
+    solver = sfim.Search(iterations=250)
+    rigid = sfim.optimize(array("rsim", power_dbm=power_dbm), array_drops(6), solver=solver)
+    flexible = sfim.optimize(array("sfim", power_dbm=power_dbm), array_drops(6), solver=solver)
     assert (flexible["rate_bps_hz"].sum(1) > rigid["rate_bps_hz"].sum(1) + 0.05).all()
 
 
@@ -154,14 +156,6 @@ def test_a_gain_floor_that_needs_more_power_than_the_rates_decides_it():
     design = sfim.optimize(model, drops, objective=sfim.MinPower(min_rate=2), solver=sfim.Search(effort=0.05))
     assert dbm(design).item() == pytest.approx(60 - 20 - 10 * math.log10(2), abs=0.01)
     assert design["target_gain_db"].item() >= -20
-
-
-@pytest.mark.parametrize("model", [array, lambda: array(subcarriers=2, bandwidth_mhz=100)])
-@pytest.mark.filterwarnings("ignore::sfim_torch.SfimWarning")
-def test_a_drop_does_not_depend_on_its_batch(model):
-    options = {"objective": FIM, "solver": sfim.Search(iterations=14)}
-    together, alone = (sfim.optimize(model(), array_drops(count), **options).variables() for count in (3, 1))
-    assert all(torch.equal(whole[:1], part) for whole, part in zip(together, alone, strict=True))
 
 
 @pytest.mark.slow

@@ -101,9 +101,10 @@ def test_an_own_solver_beside_built_in_ones_in_a_sweep(command, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("drawn")
 def test_a_figure_is_redone_when_the_users_solver_changes(command, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
-    arguments = ["figure=custom", "figure.custom.curves=[rsim]", "figure.custom.values=[20]", "quick=true"]
+    arguments = ["figure=custom", "figure.custom.curves=[rsim]", "figure.custom.values=[20]", "drops.count=2"]
     for count, comment in enumerate(("first", "second"), 1):
         (tmp_path / "idle.py").write_text(f"def solve(problem, start):\n    return start  # {comment}\n")
         assert not command("figures", *arguments, "solver._target_=idle.solve").status

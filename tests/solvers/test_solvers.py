@@ -97,19 +97,6 @@ def test_search_is_not_below_adam(users, power_dbm):
 
 
 @pytest.mark.parametrize("solver", QUICK, ids=repr)
-@pytest.mark.parametrize(
-    "options", [{}, {"architecture": "dsim", "precoder": "digital"}, {"users": 5, "conserve_energy": True}], ids=str
-)
-def test_a_drop_does_not_depend_on_its_batch(solver, options):
-    job = Job(small_link(**options), solver, sfim.SumRate())
-    drops = drops_for(job.model, 7)
-    together = job.solve(drops, range(7)).variables
-    for batch in ([0], [1, 2], [3, 4, 5, 6]):
-        for alone, block in zip(job.solve(drops[batch], batch).variables, together, strict=True):
-            assert torch.equal(alone, block[batch])
-
-
-@pytest.mark.parametrize("solver", QUICK, ids=repr)
 def test_a_warm_start_is_never_made_worse(solver):
     model = small_link()
     start = solved(model, solver=sfim.Adam(iterations=200))

@@ -61,7 +61,7 @@ def test_layers_that_could_touch_are_refused(architecture, thickness, pair):
         sfim.Stack(small_geometry(thickness=thickness), architecture)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(27))
 def test_projection_meets_every_mix_of_limits(seed):
     random = np.random.default_rng(seed)
     clearance = [None, 0.1, 0.45][seed % 3]

@@ -1,12 +1,13 @@
 """Subcarriers, spherical waves and targets in runs."""
 
 import json
+import re
 
 import numpy as np
 import oracle
 import pytest
 import torch
-from helpers.runs import TINY
+from helpers.runs import ONE_STEP, TINY
 from jobs import SHORT_TRAINING
 
 import sfim_torch as sfim
@@ -39,10 +40,8 @@ def test_they_combine_with_one_another_and_the_other_settings(train, settings):
     assert run.design["format_version"] == 2
     assert "custom_model" not in run.design
     assert not run.summary["failed_drops"]
-    assert (
-        run.summary["mean_objective"]
-        > train(*settings.split(), "solver.iterations=0", out="0").summary["mean_objective"]
-    )
+    unsolved = train(*settings.split(), "solver=adam", "solver.iterations=0", out="unsolved")
+    assert run.summary["mean_objective"] > unsolved.summary["mean_objective"]
     loaded = sfim.SfimModule.load_from_checkpoint(run.folder / "checkpoints/last.ckpt")
     np.testing.assert_allclose(loaded(run.design.drops).detach(), run.design["rate_bps_hz"], atol=2e-3)
 
@@ -67,13 +66,15 @@ def test_they_combine_with_one_another_and_the_other_settings(train, settings):
         (f"{LIT} sensing.zenith_deg=[-10,0]", "90 is the horizon"),
     ],
 )
-def test_what_cannot_work_is_refused_by_name(command, tmp_path, settings, cause):
+def test_what_cannot_work_is_refused_by_name(train, tmp_path, monkeypatch, settings, cause):
     drops = {name: value[:5, :3] for name, value in np.load(oracle.DATA / "broadside_drops.npz").items()}
     drops["delay_s"][-1] *= 1e9
     drops["distance_m"][-1] *= -1
     np.savez(tmp_path / "ns.npz", **drops)
-    assert cause in command("train", *TINY, "out=r", *settings.split()).status
-    assert not (tmp_path / "r").exists()
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(sfim.SfimError, match=re.escape(cause)):
+        train(*settings.split())
+    assert not (tmp_path / "run").exists()
 
 
 @pytest.mark.parametrize(
@@ -99,7 +100,7 @@ def test_floors_are_met_where_they_can_be_and_reported_where_not(train, command)
     assert -1 <= oracle.target_gain_db(met.design).min() < -0.5
     assert met.summary["drops_below_min_gain"] == []
     assert met.summary["mean_sum_rate"] < free.summary["mean_sum_rate"]
-    result = command("train", *TINY, "scenario=sensing", "sensing.min_gain_db=[-30,30]", "out=missed")
+    result = command("train", *TINY, *ONE_STEP, "scenario=sensing", "sensing.min_gain_db=[-30,30]", "out=missed")
     assert "5 of 5 drops miss sensing.min_gain_db" in result.err
     assert "met in 0 of 5" in result.out
     assert "5 of 5 drops miss" in command("evaluate", "design=missed", "out=e").err
@@ -135,7 +136,7 @@ def test_a_warm_start_moves_between_bands(train):
 
 
 def test_eval_changes_only_the_sensing_settings_that_it_is_given(train, command, tmp_path):
-    train("scenario=sensing", "sensing.min_gain_db=40")
+    train("scenario=sensing", "sensing.min_gain_db=40", *ONE_STEP)
 
     def summary(*settings):
         assert not command("evaluate", "design=run", "out=e", "overwrite=true", *settings).status
@@ -151,7 +152,7 @@ def test_eval_changes_only_the_sensing_settings_that_it_is_given(train, command,
 
 
 def test_new_drops_are_solved_in_the_link_that_eval_is_given(train, command, tmp_path):
-    shared = train("scenario=broadside", "shared=[offsets]", *SHORT_TRAINING).design
+    shared = train("scenario=broadside", "shared=[offsets]", *SHORT_TRAINING, *ONE_STEP).design
     new = ["drops.count=2", "seed=1", "solver.iterations=5", "scenario=broadside", "physics.model=coupled"]
     result = command("evaluate", "design=run", "out=e", *new, "link.subcarriers=2", "link.bandwidth_mhz=300")
     design, summary = sfim.load_design(tmp_path / "e"), json.loads((tmp_path / "e/summary.json").read_text())
@@ -163,7 +164,7 @@ def test_new_drops_are_solved_in_the_link_that_eval_is_given(train, command, tmp
 
 
 def test_a_shared_design_keeps_its_own_link_on_new_drops(train, command, tmp_path):
-    train(*f"{BAND} {LIT} shared=[offsets]".split(), *SHORT_TRAINING)
+    train(*f"{BAND} {LIT} shared=[offsets]".split(), *SHORT_TRAINING, *ONE_STEP)
     new = ["drops.count=2", "seed=1", "solver.iterations=5", "scenario=wideband"]
     assert not command("evaluate", "design=run", "out=e", *new).status
     design = sfim.load_design(tmp_path / "e")
@@ -174,21 +175,8 @@ def test_a_shared_design_keeps_its_own_link_on_new_drops(train, command, tmp_pat
 
 
 @pytest.mark.slow
-def test_two_processes_and_a_resumed_run_give_the_design_of_one(train, command, tmp_path):
-    from lightning.pytorch import Callback
-
-    class Interrupt(Callback):
-        def on_train_batch_end(self, trainer, module, outputs, *_):
-            trainer.should_stop = "indices" in outputs
-
-    settings = f"{NEAR} {LIT} link.subcarriers=12 link.bandwidth_mhz=400 shared=[power] drops.batch_size=2"
-    settings = [*settings.split(), *SHORT_TRAINING]
-    with pytest.raises(sfim.SfimError, match="stopped early"):
-        sfim.train([*TINY, *settings, f"out='{tmp_path / 'resumed'}'"], callbacks=Interrupt())
-    assert sfim.SfimModule.load_from_checkpoint(tmp_path / "resumed/checkpoints/last.ckpt").model.stack.near_field
-    one = train(*settings).design
-    for other in (train(*settings, "resume=true", out="resumed"), train(*settings, "trainer.devices=2", out="two")):
-        assert all(torch.equal(one[name], other.design[name]) for name in ("phase_rad", "subcarrier_power_w"))
+def test_a_run_with_all_of_them_is_drawn(train, command, tmp_path):
+    train(*f"{NEAR} {LIT} link.subcarriers=3 link.bandwidth_mhz=400 drops.count=1".split(), *ONE_STEP)
     assert not command("evaluate", "design=run", "out=e", "plots=true").status
     assert {path.stem for path in tmp_path.glob("e/*.png")} == {"stack", "layers", "gains", "pattern", "band", "field"}
 

@@ -7,11 +7,13 @@ import sys
 import threading
 import time
 
+import numpy as np
 import oracle
 import pytest
 import torch
-from helpers.runs import TINY, TRAIN, assert_same_design
-from jobs import SHORT_TRAINING
+from helpers.runs import ONE_STEP, TINY, TRAIN
+from jobs import LINKS, SHORT_TRAINING
+from lightning.pytorch import Callback
 
 import sfim_torch as sfim
 from sfim_torch.training import cluster
@@ -24,7 +26,7 @@ from sfim_torch.training import cluster
 def test_one_process_runs_in_any_slurm_allocation(train, monkeypatch, variables):
     for pair in ["SLURM_JOB_NAME=job", "SLURM_NTASKS=8", *variables.split()]:
         monkeypatch.setenv(*pair.split("="))
-    oracle.check_design(train().design)
+    oracle.check_design(train(*ONE_STEP).design)
     if "STEP" in variables:
         with pytest.raises(sfim.SfimError, match="srun started 8 tasks .* trainer.devices=2"):
             train("trainer.devices=2", out="two")
@@ -83,10 +85,42 @@ def test_two_devices_in_a_notebook_are_refused_with_what_to_do(train, monkeypatc
         train("trainer.devices=2")
 
 
+class StopAfterOneBatch(Callback):
+    def on_train_batch_end(self, trainer, module, outputs, *_):
+        trainer.should_stop = "indices" in outputs
+
+
+def by_the_command(job, out):
+    printed = subprocess.check_output([*TRAIN, *job, f"out='{out}'"], text=True)
+    assert printed.count("Mean sum rate") == 1
+
+
+def from_python(job, out):
+    sfim.train([*TINY, *job, f"out='{out}'"])
+
+
+COUPLED_ENDS = f"scenario=broadside link.users=2 physics.model=coupled {LINKS['uplink of stacks']} shared=[offsets]"
+NEAR_BAND_AND_TARGET = (
+    "scenario=near_field link.power_dbm=-25 link.subcarriers=12 link.bandwidth_mhz=400 shared=[power] "
+    "sensing.azimuth_deg=[50] sensing.zenith_deg=[90] sensing.min_gain_db=-3"
+)
+
+
 @pytest.mark.slow
-def test_two_processes_match_one(train, tmp_path):
+@pytest.mark.parametrize(
+    ("settings", "start"),
+    [(COUPLED_ENDS, by_the_command), (NEAR_BAND_AND_TARGET, from_python)],
+    ids=["coupled ends", "near field, band and target"],
+)
+def test_two_processes_and_a_resumed_run_give_the_design_of_one(train, tmp_path, settings, start):
     """Neither the 7 training drops of a round nor the 3 batches of reported drops divide by two."""
-    job = ["drops.batch_size=2", "shared=[offsets]", *SHORT_TRAINING]
-    command = [*TRAIN, *job, f"out='{tmp_path / 'two'}'", "trainer.devices=2"]
-    assert subprocess.check_output(command, text=True).count("Mean sum rate") == 1
-    assert_same_design(sfim.load_design(tmp_path / "two"), train(*job).design)
+    job = [*settings.split(), "drops.batch_size=2", "solver.iterations=8", *SHORT_TRAINING, "training.steps=4"]
+    one = train(*job).design
+    start([*job, "trainer.devices=2"], tmp_path / "two")
+    with pytest.raises(sfim.SfimError, match="stopped early"):
+        sfim.train([*TINY, *job, f"out='{tmp_path / 'resumed'}'"], callbacks=StopAfterOneBatch())
+    unfinished = sfim.SfimModule.load_from_checkpoint(tmp_path / "resumed/checkpoints/last.ckpt").model
+    assert (unfinished.stack.physics, unfinished.stack.near_field) == (one.physics, one.near_field)
+    train(*job, "resume=true", out="resumed")
+    for name in ("two", "resumed"):
+        np.testing.assert_equal(oracle.fields_of(sfim.load_design(tmp_path / name)), oracle.fields_of(one))

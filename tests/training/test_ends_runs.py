@@ -1,18 +1,13 @@
 """Links with two ends from the commands, together with every other feature."""
 
-import json
-import subprocess
-import sys
-
 import numpy as np
 import oracle
 import oracle_ends
 import pytest
 import torch
 from helpers.files import table
-from helpers.runs import TINY
-from jobs import FEATURES, LINKS, SHORT_TRAINING, USERS, merged
-from lightning.pytorch import Callback
+from helpers.runs import ONE_STEP, TINY, summary_in
+from jobs import FEATURES, LINKS, MORE_FEATURES, SHORT_TRAINING, USERS, merged
 
 import sfim_torch as sfim
 
@@ -24,40 +19,62 @@ def job(*parts):
 
 
 @pytest.mark.parametrize("link", LINKS)
-def test_each_link_trains_and_is_rated_and_exported(command, tmp_path, link):
-    assert not command("train", *TINY, *job(LINKS[link]), "out=a").status
-    design = sfim.load_design(tmp_path / "a")
+def test_each_link_trains_and_is_rated_and_exported(train, command, tmp_path, link):
+    run = train(*job(LINKS[link]))
+    design = run.design
     oracle_ends.check_design(design)
     assert design["format_version"] == 3
     assert design["rate_bps_hz"].sum(1).min() > 1
-    assert not command("evaluate", "design=a", "out=b", "errors.offset=0.01", "errors.samples=3").status
-    rated = json.loads((tmp_path / "b/summary.json").read_text())
+    assert not command("evaluate", "design=run", "out=rated", "errors.offset=0.01", "errors.samples=3").status
+    rated = summary_in(tmp_path / "rated")
     assert rated["max_rate_difference"] < 1e-9
     assert rated["direction"] == design.direction
-    assert not command("export", "design=a", "to=a.csv").status
-    module = sfim.SfimModule.load_from_checkpoint(tmp_path / "a/checkpoints/last.ckpt")
+    design.save(tmp_path / "atoms.csv")
+    assert {row["drop"] for row in table(tmp_path / "atoms.csv")} == {"0", "1", "2"}
+    module = sfim.SfimModule.load_from_checkpoint(run.folder / "checkpoints/last.ckpt")
     np.testing.assert_allclose(module(design.drops).detach(), design["rate_bps_hz"], atol=2e-3)
 
 
+TOGETHER = [
+    ("coupled", "paper"),
+    ("tones", "cell"),
+    ("many tones", "errors"),
+    ("limits", "shared"),
+    ("rayleigh", "fair"),
+]
+ALONE = [(name,) for name in FEATURES if not any(name in pair for pair in TOGETHER)]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("features", TOGETHER + ALONE, ids=" and ".join)
 @pytest.mark.parametrize("link", LINKS)
-def test_each_link_combines_with_each_feature(train, link, feature):
-    design = train(*job(LINKS[link], FEATURES[feature])).design
+def test_each_link_combines_with_each_feature(train, link, features):
+    design = train(*job(LINKS[link], *(FEATURES[name] for name in features))).design
     oracle_ends.check_design(design)
     assert "custom_model" not in design
     assert design["rate_bps_hz"].sum(1).min() > 0.01
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("link", LINKS)
-def test_each_link_is_drawn(command, tmp_path, link):
-    assert not command("train", *TINY, *job(LINKS[link]), "trainer.logger=true", "out=a").err.count("logger failed")
-    assert "failed" not in command("evaluate", "design=a", "out=b", "plots=true").err
-    names = {path.stem for path in (tmp_path / "b").glob("*.png")}
-    assert names - {"stack", "layers", "gains", "pattern"} == (
-        {"user_layers", "user_pattern"} if "user." in LINKS[link] else set()
-    )
+@pytest.mark.parametrize(
+    ("settings", "more"),
+    [
+        ((LINKS["digital uplink"], LINKS["unequal"]), set()),
+        ((LINKS["array"],), set()),
+        ((LINKS["two stacks"], MORE_FEATURES["dispersive cell"]), {"user_layers", "user_pattern", "band", "cell"}),
+        ((LINKS["uplink to an array"],), {"user_layers", "user_pattern"}),
+        ((LINKS["arrays at the users"],), {"user_layers", "user_pattern"}),
+    ],
+    ids=["uplink to unequal layers", "array", "two stacks with cells", "uplink to an array", "arrays at the users"],
+)
+def test_each_kind_of_end_is_drawn(command, tmp_path, settings, more):
+    trained = command("train", *TINY, *job(*settings, "drops.count=1"), *ONE_STEP, "trainer.logger=true", "out=a")
+    assert not trained.status
+    assert "failed" not in trained.err
+    drawn = command("evaluate", "design=a", "out=b", "plots=true")
+    assert not drawn.status
+    assert "failed" not in drawn.err
+    assert {path.stem for path in (tmp_path / "b").glob("*.png")} == {"stack", "layers", "gains", "pattern", *more}
 
 
 @pytest.mark.parametrize(
@@ -80,17 +97,16 @@ def test_features_that_only_some_links_have(train, settings):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("link", ["uplink", "uplink of stacks", "two stacks"])
-def test_a_drop_does_not_depend_on_its_batch_and_a_warm_start_is_kept(train, link):
-    whole, parts = (train(*job(LINKS[link]), f"drops.batch_size={size}", out=str(size)) for size in (3, 1))
-    assert torch.equal(whole.design["precoder"], parts.design["precoder"])
-    warm = train(*job(LINKS[link], "solver.iterations=2"), f"warm_start='{whole.folder}'").design
-    assert (warm["rate_bps_hz"].sum(1) >= whole.design["rate_bps_hz"].sum(1) - 1e-4).all()
+def test_a_warm_start_is_kept_and_refused_for_another_link(train, link):
+    first = train(*job(LINKS[link]), out="first")
+    warm = train(*job(LINKS[link], "solver.iterations=2"), f"warm_start='{first.folder}'").design
+    assert (warm["rate_bps_hz"].sum(1) >= first.design["rate_bps_hz"].sum(1) - 1e-4).all()
     with pytest.raises(sfim.SfimError, match="the warm start has"):
-        train(*job(), f"warm_start='{whole.folder}'", out="other")
+        train(*job(), f"warm_start='{first.folder}'", out="other")
 
 
-def test_a_shared_design_serves_new_drops_and_is_rated_in_the_other_model(command, tmp_path):
-    assert not command("train", *TINY, *job(USERS, "shared=[offsets]"), *SHORT_TRAINING, "out=a").status
+def test_a_shared_design_serves_new_drops_and_is_rated_in_the_other_model(train, command, tmp_path):
+    train(*job(USERS, "shared=[offsets] solver=adam"), *SHORT_TRAINING, out="a")
     arguments = ("drops.count=2", "seed=1", "scenario=broadside", "solver.iterations=5")
     assert not command("evaluate", "design=a", "out=b", *arguments).status
     old, new = (sfim.load_design(tmp_path / name) for name in "ab")
@@ -158,7 +174,7 @@ def test_what_has_no_meaning_is_refused_before_any_work(train, tmp_path, setting
 )
 def test_what_may_mislead_gets_a_note(train, settings, note):
     with pytest.warns(sfim.SfimWarning, match=note):
-        train(*job(settings, "solver=adam solver.iterations=1"))
+        train(*job(settings, *ONE_STEP))
 
 
 @pytest.mark.slow
@@ -171,7 +187,7 @@ def test_what_may_mislead_gets_a_note(train, settings, note):
     ],
 )
 def test_antennas_that_were_a_default_follow_a_change_to_a_runs_config(train, tmp_path, settings, change, antennas):
-    folder = train(*job(settings, "solver=adam solver.iterations=1")).folder
+    folder = train(*job(settings, *ONE_STEP)).folder
     assert sfim.train([f"config='{folder}'", "resume=true"]).folder == folder
     design = sfim.train([f"config='{folder}'", change, f"out='{tmp_path / 'b'}'"]).design
     assert (design.geometry.antennas, design.user_geometry.antennas) == antennas
@@ -185,33 +201,21 @@ def test_the_figure_of_shapes_has_every_surface_and_other_links_get_no_verdicts(
     assert len(table(tmp_path / "f/shapes.csv")) == rows
     assert (tmp_path / "f/shapes_user_2.png").exists() == (link == "two stacks")
     if link == "two stacks":
-        assert not command("figures", *settings, "figure=convergence", "out=g").status
+        assert not command(
+            "figures",
+            *settings,
+            "figure=convergence",
+            "figure.convergence.curves=[sfim]",
+            "figure.convergence.panels=[2]",
+            "out=g",
+        ).status
         assert not (tmp_path / "g/claims.csv").exists()
 
 
-def test_todays_downlink_is_stored_as_it_was(train):
-    design = train().design
+def test_a_plain_downlink_is_stored_in_the_first_format(tiny_run):
+    design = tiny_run.design
     assert design["format_version"] == 1
     assert not {"arrival_azimuth", "receiver", "precoder"} & set(design)
-
-
-@pytest.mark.slow
-def test_two_processes_and_a_resumed_run_give_the_design_of_one(train, tmp_path):
-    settings = [*job(LINKS["uplink of stacks"], "shared=[offsets] drops.batch_size=1"), *SHORT_TRAINING]
-    one = train(*settings).design
-    program = [sys.executable, "-m", "sfim_torch.commands.train", *TINY, *settings]
-    subprocess.run([*program, "trainer.devices=2", "out=two"], cwd=tmp_path, check=True)
-
-    class Interrupt(Callback):
-        def on_train_batch_end(self, trainer, module, outputs, *_):
-            if outputs.get("indices") == [1]:
-                trainer.should_stop = True
-
-    with pytest.raises(sfim.SfimError, match="stopped early"):
-        sfim.train([*TINY, *settings, f"out='{tmp_path / 'resumed'}'"], callbacks=[Interrupt()])
-    train(*settings, "resume=true", out="resumed")
-    for name in ("two", "resumed"):
-        assert torch.equal(sfim.load_design(tmp_path / name)["user_phase_rad"], one["user_phase_rad"])
 
 
 @pytest.mark.slow

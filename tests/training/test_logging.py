@@ -1,7 +1,7 @@
 import oracle
 import pytest
 from helpers.operations import Operations
-from helpers.runs import TINY
+from helpers.runs import ONE_STEP, TINY
 from lightning.pytorch.loggers import CSVLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
@@ -24,17 +24,17 @@ def test_tensorboards_first_chart_rises_to_the_result(train):
 
 def test_hparams_opens_on_what_was_swept_or_changed(command, tmp_path):
     quiet = [item for item in TINY if item.startswith(("trainer.acc", "trainer.enable"))]
-    changed = ["scenario=broadside", "drops.count=1", "solver.iterations=1"]
+    changed = ["scenario=broadside", "drops.count=1", "solver.iterations=1", "stack.layers=1"]
     assert not command("train", "-m", "seed=choice(0)", *changed, *quiet, "out=a").status
     (folder,) = tmp_path.glob("a/*/tensorboard")
     content = EventAccumulator(str(folder)).Reload().PluginTagToContent("hparams")["_hparams_/experiment"]
     shown = {column.name for column in HParamsPluginData.FromString(content).experiment.hparam_infos if column.differs}
-    assert shown == {"(changed)", "seed", "scenario", "drops.count", "solver.iterations"}
+    assert shown == {"(changed)", "seed", "scenario", "drops.count", "solver.iterations", "stack.layers"}
 
 
 def test_logging_reads_no_number_out_of_a_tensor(train):
     counts = []
-    for iterations in (5, 45):
+    for iterations in (5, 15):
         with Operations() as seen:
             shown = ("trainer.logger=true", "trainer.log_every_n_steps=1", "trainer.enable_progress_bar=true")
             train("solver=adam", f"solver.iterations={iterations}", *shown, out=str(iterations))
@@ -58,7 +58,7 @@ def test_a_histogram_of_equal_powers_is_drawn(train):
 def test_a_failing_logger_costs_no_result(tmp_path, monkeypatch, method):
     monkeypatch.setattr(CSVLogger, method, lambda *_, **__: 1 / 0)
     with pytest.warns(sfim.SfimWarning, match="logger.* failed.*ZeroDivisionError"):
-        run = sfim.train([*TINY, f"out='{tmp_path}'"], logger=CSVLogger(tmp_path))
+        run = sfim.train([*TINY, *ONE_STEP, f"out='{tmp_path}'"], logger=CSVLogger(tmp_path))
     oracle.check_design(run.design)
 
 
@@ -70,7 +70,7 @@ def test_a_failing_plot_costs_no_result(command, tmp_path, monkeypatch):
     stored = []
     monkeypatch.setattr(design_plots, "_heat_map", fail)
     for result in (
-        command("train", *TINY, "trainer.logger=true", "out=a"),
+        command("train", *TINY, *ONE_STEP, "trainer.logger=true", "out=a"),
         command("evaluate", "design=a", "plots=true", "out=b"),
     ):
         assert not result.status

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from helpers.files import table
-from helpers.runs import LEAST_POWER, TINY, dbm, half_interval
+from helpers.runs import LEAST_POWER, ONE_STEP, TINY, dbm, half_interval
 from jobs import SHORT_TRAINING
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -44,10 +44,9 @@ def test_another_objective_leads_with_its_own_value(command):
     assert history["objective"][:, -1] == pytest.approx(worst, rel=1e-3)
 
 
-def test_the_sum_rate_is_reported_with_its_power(train):
-    run = train()
-    assert run.summary["mean_power_dbm"] == pytest.approx(40, abs=1e-4)
-    assert np.load(run.folder / "history.npz").files == ["sum_rate"]
+def test_the_sum_rate_is_reported_with_its_power(tiny_run):
+    assert tiny_run.summary["mean_power_dbm"] == pytest.approx(40, abs=1e-4)
+    assert np.load(tiny_run.folder / "history.npz").files == ["sum_rate"]
 
 
 @pytest.mark.parametrize(
@@ -55,7 +54,7 @@ def test_the_sum_rate_is_reported_with_its_power(train):
 )
 @pytest.mark.slow
 def test_a_drop_that_misses_a_floor_is_never_converged(command, tmp_path, settings):
-    result = command("train", *FIM, "link.power_dbm=11", *settings, "out=run")
+    result = command("train", *FIM, "link.power_dbm=11", "trainer.logger=false", *settings, "out=run")
     design, summary = sfim.load_design("run"), json.loads((tmp_path / "run/summary.json").read_text())
     below = design["rate_bps_hz"].amin(1) < design["min_rate_bps_hz"]
     assert below.any()
@@ -89,7 +88,7 @@ def test_the_least_power_needs_a_floor(command):
     ],
 )
 def test_every_link_just_meets_its_floors(train, settings):
-    rates = train(*LEAST_POWER, "drops.count=2", "solver.iterations=100", *settings.split()).design["rate_bps_hz"]
+    rates = train(*LEAST_POWER, "drops.count=2", "solver.iterations=50", *settings.split()).design["rate_bps_hz"]
     assert rates.min() >= 0.2
     assert rates.max() < (0.21 if "errors" in settings else 0.2001)
 
@@ -102,13 +101,14 @@ def test_a_warm_start_is_never_made_worse(train):
 
 
 def test_a_scenarios_floor_under_another_objective_gets_a_note(command):
-    result = command("train", *FIM, "objective=sum_rate", "solver.iterations=0", "out=a")
+    result = command("train", *FIM, "objective=sum_rate", *ONE_STEP, "trainer.logger=false", "out=a")
     assert "scenario=fim sets objective.min_rate=2.05737" in result.err
 
 
 @pytest.mark.slow
 def test_a_scenario_for_new_drops_leaves_a_shared_designs_objective_alone(command):
     job = [*FIM, "objective=sum_rate", "objective.min_rate=0", "shared=[offsets]", *SHORT_TRAINING]
+    job += [*ONE_STEP, "trainer.logger=false"]
     assert not command("train", *job, "out=a").status
     new = ["design=a", "scenario=fim", "drops.count=2", "seed=1", "solver.iterations=5"]
     for out, more in {"b": [], "c": ["objective=max_min"]}.items():

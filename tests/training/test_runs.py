@@ -9,7 +9,7 @@ import oracle
 import pytest
 import torch
 import yaml
-from helpers.runs import TRAIN, assert_same_design
+from helpers.runs import ONE_STEP, TRAIN, assert_same_design
 from jobs import SHORT_TRAINING
 from oracle import DATA
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -89,7 +89,7 @@ def test_the_icc2023_setting_beats_its_authors_program(tmp_path):
 
 @pytest.mark.parametrize("shared", ["offsets", "phases", "power", "offsets,phases,power"])
 def test_shared_blocks_are_the_same_for_all_drops_and_no_others_are(train, shared):
-    run = train(f"shared=[{shared}]", "hardware.phase_bits=3", "drops.batch_size=2", *SHORT_TRAINING)
+    run = train(f"shared=[{shared}]", "hardware.phase_bits=3", "drops.batch_size=3", *SHORT_TRAINING)
     design = run.design
     oracle.check_design(design)
     for block, name in (("offsets", "offset_m"), ("phases", "phase_rad"), ("power", "power_w")):
@@ -123,17 +123,18 @@ def test_a_run_that_serves_nobody_says_so(train):
 
 def test_drops_that_miss_the_floor_are_reported(train):
     with pytest.warns(sfim.SfimWarning, match="5 of 5 drops miss the floor"):
-        assert train("objective.min_rate=30").summary["drops_below_min_rate"] == [0, 1, 2, 3, 4]
+        assert train("objective.min_rate=30", *ONE_STEP).summary["drops_below_min_rate"] == [0, 1, 2, 3, 4]
 
 
-@pytest.mark.parametrize("solver", ["paper", "adam", "search"])
-def test_a_drop_that_goes_non_finite_spoils_no_other(train, tmp_path, solver):
-    clean = train(f"solver={solver}").design
+@pytest.mark.parametrize(("solver", "logger"), [("paper", "false"), ("adam", "false"), ("search", "true")])
+def test_a_drop_that_goes_non_finite_spoils_no_other(train, tmp_path, solver, logger):
+    job = [f"solver={solver}", "solver.iterations=12"]
+    clean = train(*job).design
     arrays = {name: value.clone() for name, value in clean.drops.arrays().items()}
     arrays["gain"][2] *= 1e30
     np.savez(tmp_path / "drops.npz", **arrays)
     with pytest.warns(sfim.SfimWarning, match=r"1 of 5 drops went non-finite \(2\)"):
-        run = train(f"solver={solver}", f"drops.file='{tmp_path / 'drops.npz'}'", "trainer.logger=true", out="spoilt")
+        run = train(*job, f"drops.file='{tmp_path / 'drops.npz'}'", f"trainer.logger={logger}", out="spoilt")
     others = [0, 1, 3, 4]
     assert torch.equal(run.design["phase_rad"][others], clean["phase_rad"][others])
     assert run.summary["mean_sum_rate"] == pytest.approx(clean["rate_bps_hz"][others].sum(1).mean().item())
@@ -161,12 +162,13 @@ def test_a_run_is_never_overwritten_unasked(train, tmp_path):
 
 
 def test_resuming_on_a_changed_input_file_is_refused(train, tmp_path):
-    path, arrays = tmp_path / "drops.npz", train(out="source").design.drops.arrays()
+    path = tmp_path / "drops.npz"
+    arrays = sfim.sample_drops(5, sfim.Geometry.regular(), users=3).arrays()
     np.savez(path, **arrays)
-    train(f"drops.file='{path}'")
+    train(f"drops.file='{path}'", *ONE_STEP)
     np.savez(path, **arrays | {"gain": 2 * arrays["gain"]})
     with pytest.raises(sfim.SfimError, match="drops.file was"):
-        train(f"drops.file='{path}'", "resume=true")
+        train(f"drops.file='{path}'", *ONE_STEP, "resume=true")
 
 
 @pytest.mark.slow
@@ -220,7 +222,7 @@ def _default_interrupt():
 
 def test_pitch_gaps_and_feed_from_the_command_line(train):
     overrides = "stack.atom_spacing=[0.6,0.45] stack.gaps=[1.5,2.5] link.antenna_grid=[3,2] link.precoder=digital"
-    run = train(*overrides.split())
+    run = train(*overrides.split(), *ONE_STEP)
     oracle.check_design(run.design)
     atoms, feed, gaps = (run.design[n].numpy() * 28e9 / 299792458 for n in ("atom_xz_m", "antenna_xz_m", "gap_m"))
     np.testing.assert_allclose(atoms - atoms[0], [(0.6 * x, 0.45 * z) for z in range(3) for x in range(4)], atol=1e-12)
