@@ -17,10 +17,12 @@ def test_weights_and_biases_gets_the_results_and_the_settings(command, tmp_path,
         monkeypatch.setenv(f"WANDB_{name}", str(value))
     result = command("train", *TINY, "out=a", "trainer.logger._target_=lightning.pytorch.loggers.WandbLogger")
     try:
-        assert not result.status and "failed" not in result.err
+        assert not result.status
+        assert "failed" not in result.err
         stored = json.loads((tmp_path / "a/summary.json").read_text())
         assert wandb.run.summary["result/mean_sum_rate"] == stored["mean_sum_rate"]
-        assert wandb.run.config["stack.nx"] == 4 and list(tmp_path.glob("a/wandb/offline-run-*"))
+        assert wandb.run.config["stack.nx"] == 4
+        assert list(tmp_path.glob("a/wandb/offline-run-*"))
     finally:
         wandb.finish()
         wandb.teardown()
@@ -38,5 +40,6 @@ def test_optuna_maximizes_the_objective(command, tmp_path):
     rows = table(tmp_path / "s/results.csv")
     worst = [oracle.rates(sfim.load_design(tmp_path / "s" / row["folder"])).min(1).mean() for row in rows]
     best = yaml.safe_load((tmp_path / "s/optimization_results.yaml").read_text())
-    assert len(rows) == 4 and best["best_value"] == pytest.approx(max(worst), rel=1e-4)
+    assert len(rows) == 4
+    assert best["best_value"] == pytest.approx(max(worst), rel=1e-4)
     assert best["best_params"]["link.power_dbm"] == float(rows[worst.index(max(worst))]["link.power_dbm"])

@@ -40,7 +40,8 @@ def test_the_script_recomputes_an_exported_design(train, command, tmp_path, sett
 @pytest.mark.parametrize("name", ["cell", "coupled", "wideband", "near_field", "uplink", "unequal", "icc2023"])
 def test_the_script_refuses_a_link_that_it_does_not_compute(tmp_path, name):
     sfim.load_design(oracle.DATA / f"{name}_design.npz").save(tmp_path / "design.mat")
-    assert "needs the paper's link" in octave(tmp_path).stderr and not (tmp_path / "rates.csv").exists()
+    assert "needs the paper's link" in octave(tmp_path).stderr
+    assert not (tmp_path / "rates.csv").exists()
 
 
 def test_the_script_refuses_the_energy_cap(train, tmp_path):

@@ -87,7 +87,8 @@ def test_rates_from_silence_to_a_huge_sinr(scale):
 
 def test_a_step_is_few_operations_and_little_traffic():
     operations, moved = bench_triton.step_traffic("triton", 1)
-    assert operations <= 160 and moved <= 0.3e6
+    assert operations <= 160
+    assert moved <= 0.3e6
 
 
 def test_a_run_from_the_command_line(train):
@@ -147,7 +148,8 @@ def test_compiled_for_rocm():
 @pytest.mark.parametrize("architecture", [75, 80, 90])
 def test_compiled_without_spills_atomics_or_lost_precision(architecture):
     for kernel in compiled_for(architecture):
-        assert f".target sm_{architecture}" in kernel["ptx"] and 0 < kernel["reg"] <= 255
+        assert f".target sm_{architecture}" in kernel["ptx"]
+        assert 0 < kernel["reg"] <= 255
         assert kernel["stack"] == kernel["local"] == 0, kernel["name"]
         assert not re.search(r"\b(atom|red)\.", kernel["ptx"])
         assert "ptr<f32>" in kernel["ir"] or not re.search("arith.constant.*f32", kernel["ir"])

@@ -206,7 +206,8 @@ def memory(lab):
         whole = lab.train(job, GPU)
         with _room_for(0.4 * (torch.cuda.max_memory_reserved() - before)):
             run, notes = lab.train_noting(job, GPU)
-        assert notes and "ran out of memory" in notes[-1], "no note says so"
+        assert notes, "no note says so"
+        assert "ran out of memory" in notes[-1], "no note says so"
         difference = largest_difference(run, whole)
         finding = f'"{notes[-1]}", and the rates differ by {difference:.1e}'
         assert difference <= (1e-3 if lab.small else 0), finding
@@ -216,7 +217,8 @@ def memory(lab):
         job = lab.sized(real="stack.nx=48 stack.nz=48", small="") + " drops.count=1 solver.iterations=4"
         with _room_for(100):
             run, notes = lab.train_noting(job)
-        assert notes and re.search("on the CPU.*out of memory", notes[0]), "no note says so"
+        assert notes, "no note says so"
+        assert re.search("on the CPU.*out of memory", notes[0]), "no note says so"
         jobs.check_sound(run)
         return f'"{notes[0][:90]}…"'
 

@@ -57,15 +57,20 @@ def test_the_mock_enforces_cudas_rules():
 def test_auto_finishes_on_the_cpu_with_one_note(fault, command, train, tmp_path, count):
     result = command("train", *TINY, "trainer.accelerator=auto", f"trainer.devices={count}", "out=a")
     (note,) = [line for line in result.err.splitlines() if "GPU" in line]
-    assert not result.status and note.startswith("Note: this runs on the CPU") and fault in note
-    assert "pytorch.org" in note and "LAUNCH_BLOCKING" not in result.err
+    assert not result.status
+    assert note.startswith("Note: this runs on the CPU")
+    assert fault in note
+    assert "pytorch.org" in note
+    assert "LAUNCH_BLOCKING" not in result.err
     assert torch.equal(sfim.load_design(tmp_path / "a")["phase_rad"], train().design["phase_rad"])
     assert not command("evaluate", "design=a", "out=b", "plots=false").status
 
 
 def test_a_gpu_that_was_asked_for_is_refused_before_anything_is_written(fault, command, tmp_path):
     status = command("train", *TINY, "trainer.accelerator=cuda", "out=a").status
-    assert fault in status and "trainer.accelerator=cpu" in status and not (tmp_path / "a").exists()
+    assert fault in status
+    assert "trainer.accelerator=cpu" in status
+    assert not (tmp_path / "a").exists()
     with pytest.raises(sfim.SfimError, match="needs the GPU"):
         sfim.evaluate(sfim.load_design(oracle.DATA / "small_design.npz"), backend="triton")
 
@@ -76,14 +81,16 @@ def test_a_gpu_that_was_asked_for_is_refused_before_anything_is_written(fault, c
 def test_the_cpu_never_starts_cuda(train, job):
     before = mock_cuda.starts
     train(*job.split(), "trainer.logger=true")
-    assert mock_cuda.starts == before and torch.cuda.is_available()
+    assert mock_cuda.starts == before
+    assert torch.cuda.is_available()
 
 
 def test_several_processes_finish_on_the_cpu_too(tmp_path):
     line = [sys.executable, "-m", "sfim_torch.commands.train", *TINY, "trainer.accelerator=auto", "trainer.devices=2"]
     environment = os.environ | {"MOCK_CUDA_FAULT": "old driver"}
     result = subprocess.run([*line, "out=a"], env=environment, cwd=tmp_path, capture_output=True, text=True)
-    assert not result.returncode and result.stderr.count(CAUSES["old driver"]) == 1, result.stderr
+    assert not result.returncode, result.stderr
+    assert result.stderr.count(CAUSES["old driver"]) == 1, result.stderr
     oracle.check_design(sfim.load_design(tmp_path / "a"))
 
 
@@ -92,10 +99,12 @@ def test_auto_takes_the_cpu_for_what_only_the_cpu_can_do(command, monkeypatch):
     result = command(
         "train", *TINY, "trainer.accelerator=auto", "physics.backend=fused", "trainer.devices=[0]", "out=a"
     )
-    assert not result.status and "fused runs on the CPU only" in result.err
+    assert not result.status
+    assert "fused runs on the CPU only" in result.err
     monkeypatch.setattr("sfim_torch.training.run._fit", lambda *_: None)
     result = command("train", *TINY, "trainer.accelerator=auto", "trainer.devices=3", "out=b")
-    assert "trainer.devices=3 is more than the GPUs in sight, 2" in result.err and mock_cuda.starts == before
+    assert "trainer.devices=3 is more than the GPUs in sight, 2" in result.err
+    assert mock_cuda.starts == before
     result = command("train", *TINY, "trainer.accelerator=auto", "trainer.devices=[2]", "out=c")
     assert "on the CPU, because trainer.devices=[2] is more than the GPUs in sight, 2" in result.err
 
@@ -151,7 +160,9 @@ def failing_solver(problem, start, iterations):
 
 def test_a_gpu_that_fails_later_gives_the_cause(command):
     status = command("train", *TINY, *FAILING, "trainer.accelerator=cuda", "out=a").status
-    assert CAUSES["no kernels"] in status and "resume=true" in status and "LAUNCH_BLOCKING" not in status
+    assert CAUSES["no kernels"] in status
+    assert "resume=true" in status
+    assert "LAUNCH_BLOCKING" not in status
 
 
 def test_auto_does_on_the_cpu_what_is_left_when_the_gpu_fails(train):

@@ -39,7 +39,8 @@ def test_a_job_stays_on_its_device_and_no_step_waits(train, waits_in_steps, job,
     run = run_on(train, place, JOBS[job], f"trainer.precision={precision}")
     assert [mock_cuda.operations(device) > before[device] for device in range(2)] == [index == 0, index == 1]
     jobs.check_sound(run)
-    assert waits_in_steps and not any(waits_in_steps)
+    assert waits_in_steps
+    assert not any(waits_in_steps)
     if precision == 64:
         on_cpu = run_on(train, "trainer.accelerator=cpu", JOBS[job], "trainer.precision=64")
         torch.testing.assert_close(
@@ -66,5 +67,6 @@ def test_auto_takes_the_triton_kernels(train, waits_in_steps, monkeypatch, job):
     short = f"{JOBS[job]} solver=adam solver.iterations=2 drops.count=1"
     run = run_on(train, "trainer.accelerator=cuda trainer.devices=[1]", f"{short} physics.backend=auto")
     on_cpu = run_on(train, "trainer.accelerator=cpu", short)
-    assert launches and not any(waits_in_steps)
+    assert launches
+    assert not any(waits_in_steps)
     torch.testing.assert_close(run.design["rate_bps_hz"], on_cpu.design["rate_bps_hz"], rtol=0, atol=1e-3)
