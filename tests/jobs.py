@@ -7,6 +7,7 @@ from unittest.mock import patch
 import oracle
 import torch
 
+from sfim_torch.kernels import trial
 from sfim_torch.solvers import graphed
 
 CONF = Path(__file__).parents[1] / "conf"
@@ -142,3 +143,8 @@ def counted_replays():
 
 def without_graphs():
     return patch.object(graphed, "_LEAST_STEPS", math.inf)
+
+
+def small_trial():
+    """The kernels' trial on few points, as the interpreter needs seconds for each tile. It has every compiled form."""
+    return patch.multiple(trial, _SOURCES=17, _TARGETS=5)

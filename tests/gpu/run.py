@@ -13,7 +13,7 @@ import time
 import tomllib
 import traceback
 import warnings
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib import metadata
 from pathlib import Path
 
@@ -114,6 +114,19 @@ def run_checks(report, checks):
             report.passed(name, check())
 
 
+def run_sections(report, lab, chosen):
+    import checks
+    import timings
+
+    for name in sorted(chosen, key=SECTIONS.index):
+        if name in checks.SECTIONS:
+            report.heading(checks.SECTIONS[name].__doc__)
+            run_checks(report, checks.SECTIONS[name](lab))
+        elif not report.failures:  # the time of a wrong result is of no use
+            with failure_reported(report, name):
+                timings.SECTIONS[name](lab, report)
+
+
 def main():
     options = arguments()
     report = Report(options.report, options.minutes)
@@ -123,21 +136,15 @@ def main():
         if found := obstacles(versions, options.small):
             sys.exit(f"Error: nothing was checked, because {', and '.join(found)}")
         import checks
-        import timings
+        import jobs
 
         import sfim_torch as sfim
 
         warnings.simplefilter("ignore", sfim.SfimWarning)  # the checks that care ask for them
         describe_machine(report, versions)
         lab = checks.Lab(Path(folder), options.small, options.every_job)
-        chosen = options.sections or set(SECTIONS) - {"links"}
-        for name in sorted(chosen, key=SECTIONS.index):
-            if name in checks.SECTIONS:
-                report.heading(checks.SECTIONS[name].__doc__)
-                run_checks(report, checks.SECTIONS[name](lab))
-            elif not report.failures:  # the time of a wrong result is of no use
-                with failure_reported(report, name):
-                    timings.SECTIONS[name](lab, report)
+        with jobs.small_trial() if options.small else nullcontext():
+            run_sections(report, lab, options.sections or set(SECTIONS) - {"links"})
     report.close()
     sys.exit(1 if report.failures else 0)
 

@@ -139,7 +139,7 @@ def _search_cell(lab, size, place, allowed_seconds):
     drops = size.drops
     while drops > least_drops and _SEARCH_STEPS * step * drops / size.drops > allowed_seconds:
         drops //= 2
-    job = lab.sized(real="", small="solver.iterations=1")
+    job = lab.sized(real="", small="solver.iterations=1 solver.effort=0.01")
     run, notes = lab.train_noting(job, size._replace(drops=drops).settings, _PLACES[place])
     summary = run.summary
     remark = f", but {notes[0]}" if notes else ""

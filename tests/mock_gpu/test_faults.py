@@ -12,7 +12,7 @@ import pytest
 import torch
 from helpers.models import drops_for, randomized, small_geometry, small_link
 from helpers.runs import TINY
-from jobs import SHORT_TRAINING
+from jobs import SHORT_TRAINING, small_trial
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import sfim_torch as sfim
@@ -293,6 +293,6 @@ class Tf32(TorchDispatchMode):
 
 def test_the_trial_accepts_the_kernels_where_tf32_is_allowed():
     third = torch.full((2, 2), 1 / 3, device="cuda")
-    with Tf32():
+    with Tf32(), small_trial():
         assert abs(float((third @ third)[0, 0]) - 2 / 9) > 1e-5
         assert trial._fault(torch.device("cuda", 0), torch.float32) is None
