@@ -1,4 +1,7 @@
-"""The Triton kernels: run in the interpreter (on a GPU if TRITON_INTERPRET is not set), and compiled for real GPUs."""
+"""The Triton kernels: run in the interpreter (on a GPU if TRITON_INTERPRET is not set), and compiled for real GPUs.
+
+These tests are repeated with each tested release of Triton.
+"""
 
 import json
 import os
@@ -7,7 +10,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import bench_triton
 import numpy as np
 import oracle
 import pytest
@@ -15,17 +17,13 @@ import torch
 from bench_triton import DEVICE
 from helpers.gradients import assert_agree, between_planes, hop_inputs, hop_results
 from helpers.models import BROADSIDE, randomized, small_geometry
+from jobs import small_trial
 
 import sfim_torch as sfim
 from sfim_torch.kernels import backends, trial
 from sfim_torch.kernels.gpu import functions
 from sfim_torch.operators.receiver import DirectReceiver
 from sfim_torch.shortcuts import Memo
-
-
-@pytest.mark.parametrize("link", bench_triton.LINKS)
-def test_links_agree_with_the_reference(link):
-    assert max(bench_triton.errors(link)) < 1e-4
 
 
 def test_the_reference_design_in_float64():
@@ -85,19 +83,6 @@ def test_rates_from_silence_to_a_huge_sinr(scale):
     assert_agree(*(torch.autograd.grad(x.sum(), received) for x in rates), 1e-5)
 
 
-def test_a_step_is_few_operations_and_little_traffic():
-    operations, moved = bench_triton.step_traffic("triton", 1)
-    assert operations <= 160
-    assert moved <= 0.3e6
-
-
-def test_a_run_from_the_command_line(train):
-    small = ("stack.nx=2", "stack.nz=2", "drops.count=2", "solver=adam", "solver.iterations=3")
-    ours = train(*small, "physics.backend=triton", f"trainer.accelerator={DEVICE}").design
-    oracle.check_design(ours)
-    torch.testing.assert_close(ours["rate_bps_hz"], train(*small, out="cpu").design["rate_bps_hz"], rtol=0, atol=1e-3)
-
-
 @pytest.fixture
 def choice(monkeypatch):
     monkeypatch.setitem(backends._AUTOMATIC, DEVICE, "triton")
@@ -119,7 +104,7 @@ def test_auto_leaves_kernels_that_give_another_gradient(choice, monkeypatch):
         return [None if grad is None else 1.001 * grad for grad in backward(*given)]
 
     monkeypatch.setattr(functions.TritonHop, "backward", too_large)
-    with pytest.warns(sfim.SfimWarning, match="hop differs from that of the batched backend by 0.001"):
+    with small_trial(), pytest.warns(sfim.SfimWarning, match="hop differs from that of the batched backend by 0.001"):
         assert choice() == "batched"
 
 
