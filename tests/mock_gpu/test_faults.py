@@ -247,6 +247,7 @@ def everything(folder):
     return model, [*results, run.design["rate_bps_hz"], sfim.load_drops(oracle.DATA / "paper_drops.npz", geometry).gain]
 
 
+@small_trial()
 def test_a_script_under_a_default_device_gives_the_same(tmp_path):
     with torch.device("cuda:1"):
         model, results = everything(tmp_path / "gpu")

@@ -1,4 +1,4 @@
-"""Whole runs on the mock devices: every scenario, link, solver and objective, in both precisions."""
+"""Whole runs on the mock devices: every scenario, link and objective with each solver, precision and device."""
 
 import jobs
 import mock_cuda
@@ -9,6 +9,8 @@ from jobs import JOBS
 from sfim_torch.kernels import trial
 from sfim_torch.kernels.gpu import functions
 from sfim_torch.solvers import ascent
+
+PLACES = [(32, 1), (64, 0), (32, 0), (64, 1)]  # the precision, and the index of the device
 
 
 @pytest.fixture
@@ -31,24 +33,43 @@ def run_on(train, place, job, *more):
     return train(*overrides, *more, *place.split(), out=place.split()[0].partition("=")[2])
 
 
-@pytest.mark.parametrize(("precision", "index"), [(32, 1), (64, 0)])
-@pytest.mark.parametrize("job", JOBS)
+def placed_jobs():
+    """A Latin square, in which each kind of job and each solver meets every place. A feature has both precisions."""
+    for row, kind in enumerate(jobs.KINDS):
+        for column, solver in enumerate(jobs.SOLVERS):
+            yield f"{kind}, {solver}", *PLACES[(row + column) % len(PLACES)]
+    for feature in jobs.FEATURES | jobs.MORE_FEATURES:
+        yield feature, 32, 1
+        yield feature, 64, 0
+
+
+def shortened(job, precision):
+    if jobs.SOLVERS["paper"] in job.split():  # each of its iterations is a line search for every block
+        job += " solver.iterations=2"
+    if precision == 64:  # it is run twice, so float32 takes the unequal batches
+        job += " drops.batch_size=3"
+    return job
+
+
+@pytest.mark.parametrize(("job", "precision", "index"), list(placed_jobs()))
 def test_a_job_stays_on_its_device_and_no_step_waits(train, waits_in_steps, job, precision, index):
+    settings = shortened(JOBS[job], precision)
     before = [mock_cuda.operations(device) for device in range(2)]
     place = f"trainer.accelerator=cuda trainer.devices=[{index}]"
-    run = run_on(train, place, JOBS[job], f"trainer.precision={precision}")
+    run = run_on(train, place, settings, f"trainer.precision={precision}")
     assert [mock_cuda.operations(device) > before[device] for device in range(2)] == [index == 0, index == 1]
     jobs.check_sound(run)
     assert waits_in_steps
     assert not any(waits_in_steps)
     if precision == 64:
-        on_cpu = run_on(train, "trainer.accelerator=cpu", JOBS[job], "trainer.precision=64")
+        on_cpu = run_on(train, "trainer.accelerator=cpu", settings, "trainer.precision=64")
         torch.testing.assert_close(
             run.design["rate_bps_hz"], on_cpu.design["rate_bps_hz"], rtol=0, atol=jobs.RATE_TOLERANCE
         )
 
 
 @pytest.mark.parametrize("job", ["scenario paper, adam", "uplink of stacks, adam", "array, adam", "dispersive cell"])
+@jobs.small_trial()
 def test_auto_takes_the_triton_kernels(train, waits_in_steps, monkeypatch, job):
     launch, launches, take_waits, earlier = functions.launch, [], mock_cuda.take_waits, []
 
