@@ -3,10 +3,15 @@ BIN := .venv/bin
 READY := .venv/.ready
 EXTRAS := .venv-extras
 LOWEST := .venv-lowest
+PRINT_SITE := -c 'import site; print(site.getsitepackages()[0])'
 # Tested beside the one in constraints.txt, which is the one that the pinned torch asks for.
 NEWEST_TRITON := 3.9.0
+EXTRAS_PYTEST := TRITON_INTERPRET=1 $(EXTRAS)/bin/python -m pytest
+# In the usual place, this release of Numba would overwrite the kernels that the tested one has compiled.
+LOWEST_PYTEST := NUMBA_CACHE_DIR="$(CURDIR)/$(LOWEST)/numba" $(LOWEST)/bin/pytest
 
-.PHONY: run test test-slow test-gpu test-extras test-packages test-mock-gpu test-lowest lint figures bench setup
+.PHONY: run test test-slow test-gpu test-extras test-packages test-tritons test-mock-gpu test-lowest
+.PHONY: lint figures bench setup setup-extras
 
 run: $(READY)
 	$(BIN)/sfim-train $(ARGS)
@@ -21,18 +26,21 @@ test-slow: $(READY)
 test-gpu:
 	@$(if $(filter file,$(origin PYTHON)),$(or $(wildcard $(BIN)/python),$(PYTHON)),$(PYTHON)) tests/gpu/run.py $(ARGS)
 
-test-extras: test-packages test-mock-gpu test-lowest
+test-extras: test-packages test-tritons test-mock-gpu test-lowest
 
 test-packages: $(EXTRAS)/.ready
-	TRITON_INTERPRET=1 $(EXTRAS)/bin/pytest tests/extras $(ARGS)
-	TRITON_INTERPRET=1 PYTHONPATH=$(EXTRAS)/newest $(EXTRAS)/bin/pytest tests/extras/test_triton.py
+	$(EXTRAS_PYTEST) tests/extras $(ARGS)
+
+# The lowest and the newest release. test-packages has the pinned one.
+test-tritons: $(EXTRAS)/.ready $(LOWEST)/.ready
+	TRITON_INTERPRET=1 $(LOWEST_PYTEST) tests/extras/test_triton.py $(ARGS)
+	PYTHONPATH=$(EXTRAS)/newest $(EXTRAS_PYTEST) tests/extras/test_triton.py $(ARGS)
 
 test-mock-gpu: $(EXTRAS)/.ready
-	TRITON_INTERPRET=1 PYTHONPATH="$(CURDIR)/tests/mock_gpu" $(EXTRAS)/bin/pytest tests/mock_gpu $(ARGS)
+	PYTHONPATH="$(CURDIR)/tests/mock_gpu" $(EXTRAS_PYTEST) tests/mock_gpu $(ARGS)
 
 test-lowest: $(LOWEST)/.ready
-	$(LOWEST)/bin/pytest -m 'not slow' $(ARGS)
-	TRITON_INTERPRET=1 $(LOWEST)/bin/pytest tests/extras/test_triton.py
+	$(LOWEST_PYTEST) -p extras.lowest_selection -m 'not slow' $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -48,18 +56,23 @@ bench: $(READY)
 
 setup: $(READY)
 
+# The first import compiles the mock devices.
+setup-extras: $(LOWEST)/.ready $(EXTRAS)/.ready
+	PYTHONPATH=tests/mock_gpu $(EXTRAS)/bin/python -c 'import mock_cuda'
+
 $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(0 if (3, 11) <= sys.version_info < (3, 14) else "Python 3.11 to 3.13 is needed: make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
 	touch $@
 
-# DeepMIMO needs an older NumPy than the tested one, so that pin is left out here.
-$(EXTRAS)/.ready: pyproject.toml constraints.txt tests/extras/requirements.txt
-	$(PYTHON) -m venv $(EXTRAS)
+# It takes from .venv what that has. DeepMIMO needs an older NumPy than the tested one, so that pin is left out here.
+$(EXTRAS)/.ready: $(READY) tests/extras/requirements.txt
+	$(BIN)/python -m venv --clear --without-pip $(EXTRAS)
+	echo "import site; site.addsitedir('$$($(BIN)/python $(PRINT_SITE))')" > "$$($(EXTRAS)/bin/python $(PRINT_SITE))/base.pth"
 	grep -v '^numpy==' constraints.txt > $(EXTRAS)/constraints.txt
-	$(EXTRAS)/bin/pip install --quiet -c $(EXTRAS)/constraints.txt -r tests/extras/requirements.txt -e ".[triton]"
-	$(EXTRAS)/bin/pip install --quiet --no-deps --upgrade --target $(EXTRAS)/newest triton==$(NEWEST_TRITON)
+	$(EXTRAS)/bin/python -m pip install --quiet -c $(EXTRAS)/constraints.txt -r tests/extras/requirements.txt triton
+	$(EXTRAS)/bin/python -m pip install --quiet --no-deps --upgrade --target $(EXTRAS)/newest triton==$(NEWEST_TRITON)
 	touch $@
 
 # The lowest versions that pyproject.toml allows. Some of them need Python 3.11.
