@@ -8,6 +8,7 @@ import oracle
 import torch
 
 from sfim_torch.fast import rules
+from sfim_torch.kernels import trial
 
 CONF = Path(__file__).parents[1] / "conf"
 RATE_TOLERANCE = 1e-6  # between two devices, in float64
@@ -142,3 +143,8 @@ def counted_replays():
 
 def without_graphs():
     return patch.object(rules, "_LEAST_GRAPHED_STEPS", math.inf)
+
+
+def small_trial():
+    """The kernels' trial on few points, as the interpreter needs seconds for each tile. It has every compiled form."""
+    return patch.multiple(trial, _SOURCES=17, _TARGETS=5)

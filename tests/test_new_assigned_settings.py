@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from conftest import drops_for, randomized, small_geometry, small_link
+from helpers.models import drops_for, randomized, small_geometry, small_link
 from lightning.pytorch import Trainer
 
 import sfim_torch as sfim

@@ -1,7 +1,8 @@
 """A user's objective keeps its settings when a run gives it a floor."""
 
 import pytest
-from conftest import TINY, drops_for, small_link
+from helpers.models import drops_for, small_link
+from helpers.runs import TINY
 
 import sfim_torch as sfim
 from sfim_torch.settings.composing import train_settings

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from conftest import TINY
+from helpers.runs import TINY
 
 import sfim_torch as sfim
 
