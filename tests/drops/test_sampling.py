@@ -48,7 +48,8 @@ def test_rayleigh_channels_have_the_stated_covariance():
 
 
 def test_shared_paths_follow_their_law():
-    geometry, law = sfim.Geometry.regular(layers=0, antenna_grid=(2, 2)), sfim.SharedPaths(radius_m=0)
+    geometry = sfim.Geometry.regular(layers=0, antenna_grid=(2, 2))
+    law = sfim.SharedPaths(radius_m=0)
     drops = sfim.sample_drops(2000, geometry, users=3, fading=law)
     assert (drops.azimuth == drops.azimuth[:, :1]).all()
     assert (drops.zenith == drops.zenith[:, :1]).all()

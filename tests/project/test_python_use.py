@@ -71,9 +71,9 @@ def test_a_model_that_first_ran_in_inference_mode_still_trains():
     ],
 )
 def test_optimize_warns_of_all_that_the_command_does(train, overrides, geometry, objective, expected):
-    run = train(*overrides.split(), "drops.count=2", "solver=adam", "solver.iterations=100")
+    run = train(*overrides.split(), "drops.count=2", "solver.iterations=150")
     model = sfim.Downlink(sfim.Stack(sfim.Geometry.regular(antennas=3, **geometry)), power_dbm=40)
-    options = {"solver": sfim.Adam(iterations=100), "objective": sfim.SumRate(min_rate=objective or 0)}
+    options = {"solver": sfim.Search(iterations=150), "objective": sfim.SumRate(min_rate=objective or 0)}
     assert expected in " ".join(run.summary["warnings"])
     for call in (
         lambda: sfim.optimize(model, run.design.drops, **options),

@@ -24,12 +24,12 @@ def test_tensorboards_first_chart_rises_to_the_result(train):
 
 def test_hparams_opens_on_what_was_swept_or_changed(command, tmp_path):
     quiet = [item for item in TINY if item.startswith(("trainer.acc", "trainer.enable"))]
-    changed = ["scenario=broadside", "drops.count=1", "solver.iterations=1", "stack.layers=1"]
+    changed = ["scenario=broadside", "drops.count=1", "solver.iterations=1"]
     assert not command("train", "-m", "seed=choice(0)", *changed, *quiet, "out=a").status
     (folder,) = tmp_path.glob("a/*/tensorboard")
     content = EventAccumulator(str(folder)).Reload().PluginTagToContent("hparams")["_hparams_/experiment"]
     shown = {column.name for column in HParamsPluginData.FromString(content).experiment.hparam_infos if column.differs}
-    assert shown == {"(changed)", "seed", "scenario", "drops.count", "solver.iterations", "stack.layers"}
+    assert shown == {"(changed)", "seed", "scenario", "drops.count", "solver.iterations"}
 
 
 def test_logging_reads_no_number_out_of_a_tensor(train):
