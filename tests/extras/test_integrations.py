@@ -6,7 +6,8 @@ import oracle
 import pytest
 import wandb
 import yaml
-from conftest import TINY, table
+from helpers.files import table
+from helpers.runs import TINY
 
 import sfim_torch as sfim
 

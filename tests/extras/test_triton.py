@@ -13,8 +13,8 @@ import oracle
 import pytest
 import torch
 from bench_triton import DEVICE
-from conftest import BROADSIDE, randomized, small_geometry
-from test_physics import assert_agree, between_planes, hop_inputs, hop_results
+from helpers.gradients import assert_agree, between_planes, hop_inputs, hop_results
+from helpers.models import BROADSIDE, randomized, small_geometry
 
 import sfim_torch as sfim
 from sfim_torch.kernels import backends, trial

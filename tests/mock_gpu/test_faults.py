@@ -10,7 +10,8 @@ import mock_cuda
 import oracle
 import pytest
 import torch
-from conftest import TINY, drops_for, randomized, small_geometry, small_link
+from helpers.models import drops_for, randomized, small_geometry, small_link
+from helpers.runs import TINY
 from jobs import SHORT_TRAINING
 from torch.utils._python_dispatch import TorchDispatchMode
 

@@ -3,7 +3,7 @@
 import jobs
 import pytest
 import torch
-from conftest import drops_for, small_geometry, small_link
+from helpers.models import drops_for, small_geometry, small_link
 from lightning.pytorch import Callback
 from torch.optim.optimizer import register_optimizer_step_post_hook
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import oracle
 import pytest
 import torch
-from conftest import TINY
+from helpers.runs import TINY
 from jobs import SHORT_TRAINING
 
 import sfim_torch as sfim
