@@ -104,7 +104,7 @@ def _solver(given: Solver | None) -> Solver:
     """The default, or else `given`, unless that is a function of something else, such as an objective."""
     if inspect.isfunction(given) or isinstance(given, nn.Module):
         try:
-            inspect.signature(given.forward if isinstance(given, nn.Module) else given).bind(None, None)
+            inspect.signature(getattr(given, "forward", given), follow_wrapped=False).bind(None, None)
         except TypeError as error:
             raise SfimError(f"a solver is called as solve(problem, start), which this one cannot be: {error}") from None
     return Search() if given is None else given

@@ -113,3 +113,13 @@ def test_a_hook_stops_a_checkpoint_from_loading_only_if_it_changes_the_rates(tmp
     model.stack.register_forward_hook(lambda _, __, channel: 0.99 * channel)
     with pytest.raises(sfim.SfimError, match="pass model="):
         sfim.SfimModule.load_from_checkpoint(saved(model, tmp_path))
+
+
+def test_a_note_tells_when_a_given_model_is_not_the_checkpoints(tmp_path, recwarn):
+    path = saved(changed(small_link, first, "insertion_loss_db", 3), tmp_path)
+    sfim.SfimModule.load_from_checkpoint(path, model=changed(small_link, first, "insertion_loss_db", 3))
+    assert not [note for note in recwarn if note.category is sfim.SfimWarning]
+    with pytest.warns(sfim.SfimWarning, match="differs from the checkpoint's in insertion_loss_db$"):
+        module = sfim.SfimModule.load_from_checkpoint(path, model=small_link())
+    with pytest.raises(TypeError, match="instance"):
+        module.load_from_checkpoint(path)

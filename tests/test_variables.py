@@ -196,7 +196,7 @@ def halve_in_single_precision(model):
         halve_by_hook,
         halve_by_subclass,
         halve_in_single_precision,
-        lambda model: setattr(model.stack.layers[2], "insertion_loss_db", 20 * np.log10(2)),
+        lambda model: setattr(model.stack.layers[2], "cell", sfim.Cell([0.0, 3], [0.5, 0.5])),
         lambda model: model.stack.register_forward_hook(lambda _, __, channel: channel / 2),
         lambda model: model.transmitter.register_forward_hook(lambda _, __, excitation: excitation / 2),
     ],

@@ -155,7 +155,6 @@ def command_line(config_name: str) -> CommandLine:
 def launch(config_name: str, task: Callable[[Point], Any]) -> None:
     """Run `task` on the configuration that the command line describes, once for each point of a sweep."""
     line = command_line(config_name)
-    failures = []
     if "--version" in line.flags:
         print(f"sfim-torch {__version__}")
         return
@@ -170,6 +169,7 @@ def launch(config_name: str, task: Callable[[Point], Any]) -> None:
         overrides = line.overrides if line.sweep else expanded(primary, line.overrides)
     sys.argv[1:] = [*overrides, *(flag if value is None else f"{flag}={value}" for flag, value in line.flags.items())]
     fixed = set(map(key_of, overrides)) - set(swept_keys(overrides))  # a sweeper may bring keys of its own
+    failures = []
 
     def attempt(config: DictConfig) -> Any:
         state = HydraConfig.get()

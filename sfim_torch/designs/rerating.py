@@ -21,18 +21,8 @@ from .features import excitation_fields, physics_fields, target_fields
 from .layout import version_for
 
 
-def _physics_changes(design: Design, physics: str | None) -> dict[str, Any]:
-    if physics is None or propagation_of(physics).name == design.physics:
-        return {}
-    if design.get("conserve_energy", False):
-        warn(f"the design's energy cap is left out, since it has no meaning in the {physics} model")
-    return physics_fields(physics) | {"conserve_energy": False}
-
-
 def _band_changes(design: Design, subcarriers: int | None, bandwidth_mhz: float | None) -> dict[str, Any]:
     """What is not given stays the design's own."""
-    if subcarriers is None and bandwidth_mhz is None:
-        return {}
     model = design.described_model()
     old = model.as_link().band
     require(subcarriers is not None or len(old) > 1, "link.bandwidth_mhz needs link.subcarriers")
@@ -46,9 +36,7 @@ def _band_changes(design: Design, subcarriers: int | None, bandwidth_mhz: float 
     return {"subcarrier_hz": new.hz if new.axis else None, **excitation_fields(excitation, model)}
 
 
-def _drop_changes(design: Design, drops: Drops | None) -> dict[str, Any]:
-    if drops is None:
-        return {}
+def _drop_changes(design: Design, drops: Drops) -> dict[str, Any]:
     own = design.drops
     model = design.described_model()
     require(drops.users == own.users, f"the drops have {drops.users} users each; the design has {own.users}")
@@ -72,8 +60,15 @@ def moved(
     drops: Drops | None = None,
 ) -> Design | None:
     """`rerate`, with the old rates still in it; None if nothing would change."""
-    changes = _physics_changes(design, physics) | _band_changes(design, subcarriers, bandwidth_mhz)
-    changes |= _drop_changes(design, drops)
+    changes: dict[str, Any] = {}
+    if physics is not None and propagation_of(physics).name != design.physics:
+        if design.get("conserve_energy", False):
+            warn(f"the design's energy cap is left out, since it has no meaning in the {physics} model")
+        changes |= physics_fields(physics) | {"conserve_energy": False}
+    if subcarriers is not None or bandwidth_mhz is not None:
+        changes |= _band_changes(design, subcarriers, bandwidth_mhz)
+    if drops is not None:
+        changes |= _drop_changes(design, drops)
     if near_field is not None and near_field != design.near_field:
         changes["near_field"] = near_field or None
     if sensing is not None and sensing != design.sensing:

@@ -115,6 +115,18 @@ def model_fields(model: LinkModule, drops: int) -> dict[str, Any]:
     return fields | (layer_fields(link) or {})
 
 
+def differing_fields(first: LinkModule, second: LinkModule) -> list[str]:
+    """The names of the `model_fields` in which two models differ by more than rounding."""
+
+    def is_close(one: np.ndarray, other: np.ndarray) -> bool:
+        are_numbers = one.shape == other.shape and one.dtype.kind in "fc" and other.dtype.kind in "fc"
+        return np.allclose(one, other, rtol=1e-9, atol=0) if are_numbers else np.array_equal(one, other)
+
+    own = model_fields(first, 1)
+    others = model_fields(second, 1)
+    return [name for name in own | others if not is_close(as_array(own.get(name)), as_array(others.get(name)))]
+
+
 def surface_fields(link: Link, variables: Variables) -> dict[str, Tensor]:
     """The fields that hold the phases and offsets of `variables`."""
     fields: dict[str, Tensor] = {}

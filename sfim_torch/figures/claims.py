@@ -50,9 +50,6 @@ class _Results:
     def percent_gain(self, layers: int) -> float:
         return 100 * self.gain(layers, 0.5) / self.morphed(layers, "rsim", 0.5)
 
-    def users_gain(self) -> float:
-        return self.final(6, "sfim") - self.morphed(4, "sfim", 0.5)
-
     def least_lead(self, rival: str) -> float:
         small = self._curves["power", 8, "sfim"]
         large = self._curves["power", 10, rival]
@@ -98,7 +95,7 @@ def _checks(results: _Results) -> Iterator[tuple[str, str, _Stated, Callable[[],
             claim = f"SFIM over {rival.upper()}, K = {users}"
             stated = _percent(f"{low} to {high}", low, high)
             yield claim, "%", stated, partial(results.percent_over, users, rival)
-    yield "SFIM, K = 6 minus K = 4", rate, positive, results.users_gain
+    yield "SFIM, K = 6 minus K = 4", rate, positive, lambda: results.final(6, "sfim") - results.morphed(4, "sfim", 0.5)
     for layers, reach, value in ((4, 0.1, 0.5), (4, 0.5, 2.1), (6, 0.1, 1.1), (6, 0.5, 4.3)):
         claim = f"SFIM minus RSIM, L = {layers}, range {reach} wavelengths"
         if reach == 0.1:

@@ -35,10 +35,8 @@ METRICS = {metric.name: metric for metric in _USUAL}
 
 
 def metric_named(name: str) -> Metric:
-    if name in METRICS:
-        return METRICS[name]
-    metric = Metric(name, name)
-    return metric._replace(gain=_GAIN_DB) if metric.is_in_db else metric
+    unnamed = Metric(name, name)
+    return METRICS.get(name, unnamed._replace(gain=_GAIN_DB) if unnamed.is_in_db else unnamed)
 
 
 def _by_name(entries: Mapping[str, Any]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from ..designs.rerating import moved
 from ..designs.summary import ci95
 from ..exceptions import SfimError, about, require, warn
 from ..files.arrays import read_arrays
-from ..plots.rows import ReferenceCurve, Rerated, Row
+from ..plots.rows import Rerated, Row
 from ..settings.schema import FigureSettings
 from ..solvers.job import Job
 from ..stack.propagation import check_in_model
@@ -119,23 +119,22 @@ def _samples(figure: FigureSettings, point: Point, run: Run) -> Iterator[_Sample
         yield _Sample(row, values)
 
 
-def _reference_sample(
-    figure: FigureSettings, name: str, curve: ReferenceCurve, curves: Sequence[tuple[Point, Design]]
-) -> Iterator[_Sample]:
-    """For the first of the `curves` at one place, unless the reference has no meaning in its link."""
+def _reference_samples(figure: FigureSettings, curves: Sequence[tuple[Point, Design]]) -> Iterator[_Sample]:
+    """For the first of the `curves` at one place, each reference that has a meaning in its link."""
     point, of_point = curves[0]
-    try:
-        design = reference_design(name, point.settings, of_point)
-        keys = {reference_key(name, each.settings, own) for each, own in curves}
-    except SfimError as error:
-        warn(f"the reference {name} is left out: {error}")
-        return
-    if len(keys) > 1:
-        warn(f"the reference {name} would differ between the curves; it is drawn for the first one")
-    job = partial(reference_job, name, point.settings, design.drops.users)
-    row, values = _measured(figure, _place(point)._replace(curve=curve, tuned=()), design, job)
-    assert values is not None
-    yield _Sample(row, values)
+    for name, curve in references_of(figure).items():
+        try:
+            design = reference_design(name, point.settings, of_point)
+            keys = {reference_key(name, each.settings, own) for each, own in curves}
+        except SfimError as error:
+            warn(f"the reference {name} is left out: {error}")
+            continue
+        if len(keys) > 1:
+            warn(f"the reference {name} would differ between the curves; it is drawn for the first one")
+        job = partial(reference_job, name, point.settings, design.drops.users)
+        row, values = _measured(figure, _place(point)._replace(curve=curve, tuned=()), design, job)
+        assert values is not None
+        yield _Sample(row, values)
 
 
 def paired_gain(values: Tensor, baseline: Tensor, sign: int | None = None) -> tuple[float | None, float | None]:
@@ -175,15 +174,12 @@ def _position(point: Point | Row) -> str:
 
 def rows_of(figure: FigureSettings, points: Sequence[Point], runs: Sequence[Run]) -> list[Row]:
     """The table, given each point's run. Re-rated designs come last, in panels of their own."""
-    references = references_of(figure) if _has_references(figure) else {}
     samples: list[_Sample] = []
     for point, run in zip(points, runs, strict=True):
         samples += _samples(figure, point, run)
         here = [index for index, other in enumerate(points) if _position(other) == _position(point)]
-        if references and point is points[here[0]]:
-            designs = [(points[index], runs[index].design) for index in here]  # `Run.design` reads the file every time
-            for name, curve in references.items():
-                samples += _reference_sample(figure, name, curve, designs)
+        if figure.references and _has_references(figure) and point is points[here[0]]:
+            samples += _reference_samples(figure, [(points[index], runs[index].design) for index in here])
     if figure.kind == "cdf":
         return [row for sample in samples for row in _cdf_rows(sample)]
     samples.sort(key=lambda sample: isinstance(sample.row.panel, Rerated))

@@ -15,7 +15,6 @@ from ..physics.cell import Cell
 from ..physics.dispersion import Dispersion, in_ghz
 from .style import COLUMN, PAGE, canvas
 
-_COLOURS = "viridis"
 _LEAST_DB = -60
 _MAX_TICKS = 10
 _LEAST_SPAN = 1.0  # dB or degrees
@@ -61,7 +60,7 @@ def plot_cell(cell: Cell | Design) -> Figure:
     band = own.band
     phase_deg = np.degrees(np.unwrap(own.phase_rad.numpy()))
     shades = Normalize(-0.5, len(own) - 0.5)
-    colours = mpl.colormaps[_COLOURS](shades(states))
+    colours = mpl.colormaps["viridis"](shades(states))
     ticks = states[:: math.ceil(len(own) / _MAX_TICKS)]
     with canvas(0.8 * PAGE if band else COLUMN, 3.6) as figure:
         grid = figure.subplots(2, 2 if band else 1, sharex="col", sharey="row", squeeze=False)

@@ -166,11 +166,10 @@ def plot_curves(rows: Sequence[Row], layout: Layout) -> Figure:
     with canvas(PAGE if columns == 3 else COLUMN, height) as figure:
         entitle(figure, texts.title)
         grid = figure.subplots(lines * tiers, columns, squeeze=False).reshape(lines, tiers, columns)
-        for index, axes in enumerate(grid.transpose(0, 2, 1).reshape(-1, tiers)):
-            if index >= len(panels):
-                for axis in axes:
-                    axis.set_visible(False)
-                continue
+        by_panel = grid.transpose(0, 2, 1).reshape(-1, tiers)
+        for axis in by_panel[len(panels) :].flat:
+            axis.set_visible(False)
+        for index, axes in enumerate(by_panel[: len(panels)]):
             for axis, first in zip(axes, grid[0, :, 0], strict=True):
                 axis.sharey(first)  # before drawing, or the first panel alone sets the limits
             for curve, look in zip(curves, looks, strict=True):

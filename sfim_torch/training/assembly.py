@@ -36,7 +36,6 @@ from ..variables.space import LINK_BLOCKS
 from .building import base_geometry, build_model, user_geometry
 from .targets import find_target, load_target
 
-_DEFAULT_USERS = LinkSettings().users
 _SOLVERS: dict[str, Callable[..., Solver]] = {"search": Search, "adam": Adam, "paper": Paper}
 _FADINGS: dict[str, Callable[..., Fading]] = {
     "multipath": Multipath,
@@ -204,7 +203,7 @@ def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -
     drops = file_drops(settings.drops, base_geometry(settings, users), user_geometry(settings), users, settings.seed)
     if drops is not None:
         require(
-            users in (drops.users, _DEFAULT_USERS),
+            users in (drops.users, LinkSettings().users),
             f"link.users={users}, but {settings.drops.file} has {drops.users} users in each drop; "
             "if its axes are swapped, set drops.axes",
         )

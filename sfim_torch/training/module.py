@@ -1,6 +1,8 @@
 """The public LightningModule: a link, and checkpoints that hold all it takes to rebuild it."""
 
-from typing import Any, Self
+import inspect
+from contextlib import suppress
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
@@ -9,11 +11,15 @@ from torch import Tensor
 from ..designs.capture import is_storable, unrated_design
 from ..designs.checking import checked_argument
 from ..designs.design import Design
+from ..designs.storing import differing_fields
 from ..drops.drops import OPTIONAL_FIELDS, Drops
-from ..exceptions import SfimError, one_line, require
+from ..exceptions import SfimError, one_line, require, warn
 from ..link.module import LinkModule
 from ..solvers.job import random_start
 from ..variables.view import Variables
+
+# It refuses a call on an instance, which would not be changed by it.
+_LightningsClassMethod: Any = type(inspect.getattr_static(LightningModule, "load_from_checkpoint"))
 
 
 class SfimModule(LightningModule):
@@ -40,8 +46,8 @@ class SfimModule(LightningModule):
         require(hasattr(self, "model"), "this SfimModule has no model; write SfimModule(model)")
         return self.model(drops) if variables is None else self.model(drops, variables=variables)
 
-    @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Self:
+    @_LightningsClassMethod
+    def load_from_checkpoint(cls: Any, checkpoint_path: Any, *arguments: Any, **options: Any) -> Any:
         """As Lightning's. A model that the checkpoint cannot describe must be given as `model=`."""
         try:
             return super().load_from_checkpoint(checkpoint_path, *arguments, **options)
@@ -61,14 +67,17 @@ class SfimModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.design = Design(checkpoint["design"]) if "design" in checkpoint else None
+        described = Design(checkpoint["template"]) if "template" in checkpoint else self.design
         if hasattr(self, "model"):
+            with suppress(SfimError):  # a design cannot describe every model
+                if described and (names := differing_fields(self.model, described.described_model())):
+                    warn(f"this module keeps its own model, which differs from the checkpoint's in {', '.join(names)}")
             return
-        require(
-            self.design or "template" in checkpoint,
-            "this checkpoint does not describe its model: release 0.1.0 did so only for a finished run. "
-            "Continue the run with resume=true, or pass model=... to load_from_checkpoint",
-        )
-        described = self.design or Design(checkpoint["template"])
+        if described is None:
+            raise SfimError(
+                "this checkpoint does not describe its model: release 0.1.0 did so only for a finished run. "
+                "Continue the run with resume=true, or pass model=... to load_from_checkpoint"
+            )
         self.model = described.described_model()
         saved = {name for name in checkpoint["state_dict"] if name.startswith("model.")}
         require(

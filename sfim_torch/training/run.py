@@ -81,21 +81,17 @@ class Run:
         return load_design(self.folder)
 
 
-def prepare(settings: TrainSettings, **pieces: Any) -> tuple[Plan, Trainer]:
-    """Make every check that can be made before any work; nothing is written."""
+def prepare(settings: TrainSettings, *, has_begun: bool = False, **pieces: Any) -> tuple[Plan, Trainer]:
+    """Make every check that can be made before any work, but not the folder's if the run `has_begun` in it."""
     folder = RunFolder(settings.out)
     folder.keep_feed(settings)
-    plan, trainer = _planned(settings, folder, pieces)
-    if _leads(trainer):
-        folder.check(settings)
-    return plan, trainer
-
-
-def _planned(settings: TrainSettings, folder: RunFolder, pieces: dict[str, Any]) -> tuple[Plan, Trainer]:
     with quiet_lightning():
         trainer = make_trainer(settings.trainer, settings.physics.backend, folder.path, **pieces)
     device = type(trainer.accelerator).__name__.removesuffix("Accelerator").lower()
-    return assemble(settings, device, trainer.num_devices * trainer.num_nodes), trainer
+    plan = assemble(settings, device, trainer.num_devices * trainer.num_nodes)
+    if _leads(trainer) and not has_begun:
+        folder.check(settings)
+    return plan, trainer
 
 
 def _moved_to_cpu(settings: TrainSettings, trainer: Trainer) -> TrainSettings | None:
@@ -151,7 +147,7 @@ def execute(settings: TrainSettings, *, announce: bool = True, swept: Sequence[s
                 if on_cpu is None:
                     raise
                 warn(f"this continues on the CPU, because the GPU could not do it ({error.cause})")
-                plan, trainer = _planned(on_cpu, folder, pieces)
+                plan, trainer = prepare(on_cpu, has_begun=True, **pieces)
                 _fit(trainer, RunModule(plan, folder, swept), folder)
     if not leads:
         return None

@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import psutil
 import torch
@@ -41,10 +41,6 @@ class _BlockOptimizer(Optimizer):
     def __init__(self, parameters: list[torch.nn.Parameter]) -> None:
         super().__init__(parameters, {"lr": 0.0})
         self.current: Optimizer | None = None
-
-    def take(self, optimizer: Optimizer) -> None:
-        self.current = optimizer
-        self.param_groups = optimizer.param_groups
 
     def step(self, closure: Any = None, **arguments: Any) -> Any:
         assert self.current is not None
@@ -120,7 +116,9 @@ class RunModule(SfimModule):
         steps = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
 
         def step(block: str, optimizer: Optimizer, **arguments: Any) -> Any:
-            cast(_BlockOptimizer, wrapped[block].optimizer).take(optimizer)
+            place = wrapped[block].optimizer
+            place.current = optimizer
+            place.param_groups = optimizer.param_groups
             if heard:
                 return wrapped[block].step(**arguments)
             steps.increment_ready()
