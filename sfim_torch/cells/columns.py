@@ -137,13 +137,14 @@ def _of_plain_table(titles: Sequence[str], found: dict[int, Quantity]) -> dict[i
 
 def response_columns(table: Table) -> dict[int, Quantity]:
     titles = table.titles
-    found = {column: quantity for column, title in enumerate(titles) if (quantity := quantity_of(title))}
+    found = {column: quantity for column, quantity in enumerate(map(quantity_of, titles)) if quantity}
     columns = {column: each for column, each in found.items() if key_of(titles[column]) in _STANDARD_TITLES}
     if not is_whole([each.part for each in columns.values()]):
         plain = _of_plain_table(titles, found)
         transmits = any(each.term and not each.term.reflection for each in found.values())
         is_plain = not transmits and (is_whole([each.part for each in plain.values()]) or len(plain) == len(found))
-        columns = plain if is_plain else _of_terms(titles, found) or plain
+        of_terms = {} if is_plain else _of_terms(titles, found)
+        columns = of_terms or plain
     seen = Counter((key_of(titles[column]), each.term) for column, each in columns.items() if not each.parameters)
     for column, each in columns.items():
         require(seen[key_of(titles[column]), each.term] < 2, f"the column {titles[column]} appears more than once")

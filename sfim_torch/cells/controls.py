@@ -35,7 +35,8 @@ def identity_of(value: str) -> float | str:
 
 def natural_key(value: str) -> list[tuple[str, float]]:
     """Orders 2 before 10, also within text."""
-    if isinstance(number := identity_of(value), float):
+    number = identity_of(value)
+    if isinstance(number, float):
         return [("", number)]
     texts, numbers = _split(value, _NUMBERS[0])
     return [(text.casefold(), float(number)) for text, number in zip(texts, [*numbers, "-inf"], strict=True)]

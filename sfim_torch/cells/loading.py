@@ -86,6 +86,10 @@ def _chosen_term(traces: Sequence[Trace], wanted: str | None, two_ports: bool) -
     return chosen[0]
 
 
+def _is_of(trace: Trace, term: Term | None) -> bool:
+    return term is None or (trace.term is not None and trace.term.is_called(term.name))
+
+
 def _told_apart(files: Mapping[Path, list[Trace]]) -> list[Trace]:
     """All traces, with controls from the files' names where two files give one part under the same parameters."""
     of_files = files.values()
@@ -125,10 +129,8 @@ def _read(given: CellFiles, name: str, carrier_hz: float | None, wanted: str | N
         require(every, "it holds no values")
         two_ports = all(map(is_touchstone, files)) and len({trace.term for trace in every}) == 4
         term = _chosen_term(every, wanted, two_ports)
-        used = {}
-        for path, content in contents.items():
-            if own := [each for each in content.traces if not term or (each.term and each.term.is_called(term.name))]:
-                used[path] = own
+        of_files = {path: [each for each in content.traces if _is_of(each, term)] for path, content in contents.items()}
+        used = {path: traces for path, traces in of_files.items() if traces}
         traces = _told_apart(used)
         cell = cell_of(traces, carrier_hz, conjugate=term is not None, one_table=len(files) == 1)
     taken = {trace.title for trace in traces}
@@ -166,7 +168,8 @@ def load_cell(
             f"{name}: every state's phase falls with frequency, as in a field solver's sign. If it is from one, "
             "name the column S21_phase_deg, so that it is conjugated"
         )
-    if (peak := float(cell.amplitude.max())) > 1:
+    peak = float(cell.amplitude.max())
+    if peak > 1:
         warn(
             f"{name}: the cell amplifies, by up to {20 * math.log10(peak):.3g} dB, and adds no noise in this model. "
             "If it is passive, give amplitude as a ratio up to 1, or amplitude_db as a negative number"

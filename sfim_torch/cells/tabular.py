@@ -21,11 +21,11 @@ from .controls import identity_of
 from .traces import Content, Parameters, Part, Trace, listed_parameters
 
 ARRAY_FILES = (".mat", ".npz")
-EXPECTED = "phase_deg (or phase_rad) and amplitude (or amplitude_db), or parts of an S-parameter such as dB(S21)"
+_EXPECTED = "phase_deg (or phase_rad) and amplitude (or amplitude_db), or parts of an S-parameter such as dB(S21)"
 
 
 def _parts_in(titles: list[str]) -> set[Part]:
-    return {quantity.part for title in titles if (quantity := quantity_of(title))}
+    return {quantity.part for quantity in map(quantity_of, titles) if quantity}
 
 
 def _has_whole_response(titles: list[str]) -> bool:
@@ -96,10 +96,10 @@ def _column(
     return values, hz, used
 
 
-def table_content(table: Table) -> Content:
+def _table_content(table: Table) -> Content:
     quantities = response_columns(table)
     of_frequencies = frequency_columns(table)
-    require(quantities, f"no header line has the columns {EXPECTED}")
+    require(quantities, f"no header line has the columns {_EXPECTED}")
     units: dict[int, str] = {column: quantity.part for column, quantity in quantities.items()}
     units |= {column: frequency_unit(table.titles[column]) or "" for column in of_frequencies}
     rest = [column for column in range(len(table.titles)) if column not in units]
@@ -121,8 +121,8 @@ def table_content(table: Table) -> Content:
         named = above | _stated_hz(quantity.parameters)[0]
         if quantity.run and not named:
             named = {"run": str(quantity.run)}
-        for parameters, serial, rows in states:
-            if rows := [row for row in rows if used[row]]:
+        for parameters, serial, of_state in states:
+            if rows := [row for row in of_state if used[row]]:
                 at = None if hz is None else hz[rows]
                 trace = (table.titles[column], quantity.term, quantity.part, named | parameters, at, values[rows])
                 content.traces.append(Trace(*trace, serial))
@@ -146,8 +146,8 @@ def tabular_content(path: Path) -> Content:
     sheets = read_sheets(path)
     whole = Content()
     tables = find_tables(sheets, _has_whole_response, _has_any_part) or find_tables(sheets, _has_any_part)
-    require(tables, f"no header line has the columns {EXPECTED}")
-    for content in map(table_content, _merged(tables)):
+    require(tables, f"no header line has the columns {_EXPECTED}")
+    for content in map(_table_content, _merged(tables)):
         whole.traces += content.traces
         whole.ignored += content.ignored
         whole.comments += content.comments
@@ -182,7 +182,7 @@ def matrices_content(path: Path) -> Content:
     """From a MATLAB or NumPy file: a vector for each column of a table, or matrices over states and frequencies."""
     arrays = _real_arrays(path)
     shapes = {value.shape for name, value in arrays.items() if quantity_of(name) and value.dtype.kind in "iuf"}
-    require(shapes, f"expected arrays named {EXPECTED}; found {', '.join(arrays) or 'none'}")
+    require(shapes, f"expected arrays named {_EXPECTED}; found {', '.join(arrays) or 'none'}")
     require(len(shapes) == 1, f"its phases and amplitudes have different shapes: {sorted(map(list, shapes))}")
     shape = shapes.pop()
     require(len(shape) <= 2 and all(shape), f"its response has shape {list(shape)}; expected [states, frequencies]")
@@ -198,6 +198,6 @@ def matrices_content(path: Path) -> Content:
             "controls as matrices too",
         )
     cells = zip(*(map(str, column.flatten().tolist()) for column in columns.values()), strict=True)
-    content = table_content(Table(list(columns), [(row, list(own)) for row, own in enumerate(cells, 1)]))
+    content = _table_content(Table(list(columns), [(row, list(own)) for row, own in enumerate(cells, 1)]))
     content.ignored += [name for name in arrays if name not in columns]
     return content

@@ -77,7 +77,7 @@ def _joined(parts: Sequence[Mapping[str, Any]], frequency: Any, arrivals: bool) 
 
 
 def is_dataset(source: Any) -> bool:
-    """By its class, since asking a dataset for an attribute that it lacks raises `KeyError`."""
+    """Whether it is one of DeepMIMO's own, which may hold several transmitters."""
     return any(kind.__module__.startswith("deepmimo.") for kind in type(source).__mro__)
 
 
@@ -100,9 +100,9 @@ def is_scenario(path: Path) -> bool:
 def scenario_files(path: Path, arrivals: bool) -> list[Path]:
     """All that `scenario_arrays` may read."""
     folder = path if path.is_dir() else path.parent
-    fields = {file: _FILE.fullmatch(file.name) for file in sorted(folder.iterdir())}
+    names = {file: _FILE.fullmatch(file.name) for file in sorted(folder.iterdir())}
     wanted = field_names(arrivals)
-    return [file for file, name in fields.items() if file.name == "params.json" or (name and name["field"] in wanted)]
+    return [file for file, name in names.items() if file.name == "params.json" or (name and name["field"] in wanted)]
 
 
 def _parameters(folder: Path) -> tuple[Any, set[int]]:

@@ -47,7 +47,8 @@ class _Paths(NamedTuple):
 
 def _name_of(title: str, names: Sequence[str]) -> str | None:
     """Ours for the column with this `title`."""
-    if (unit := frequency_unit(title)) is not None:
+    unit = frequency_unit(title)
+    if unit is not None:
         return f"{_FREQUENCY}_{unit}"
     return next((name for name in names if key_of(name) == key_of(title)), None)
 

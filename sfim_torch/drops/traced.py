@@ -188,9 +188,10 @@ def _check_implied_frequency(gain: np.ndarray, delay: np.ndarray, carrier_hz: fl
     lowest = float(f"{implied.min():.4g}")
     phase_error = np.angle(gain * np.exp(2j * math.pi * lowest * delay))
     direct = (np.abs(implied / lowest - 1) < 1e-3) & (np.abs(phase_error) < 0.03)
+    excess = 20 * math.log10(carrier_hz / lowest)
     if len(np.unique(delay[direct])) >= 3:
         _check_stated_frequency(lowest, carrier_hz)
-    elif (excess := 20 * math.log10(carrier_hz / lowest)) > _ANTENNA_GAIN_DB:
+    elif excess > _ANTENNA_GAIN_DB:
         warn(
             f"a path is {excess:.0f} dB stronger than free space at {carrier_hz / 1e9:g} GHz, as if traced at "
             f"{lowest / 1e9:.3g} GHz; unless that is antenna gain, check link.frequency_ghz and the unit of the powers "

@@ -26,7 +26,8 @@ TAU = tl.constexpr(math.tau)
 _HAS_SINE_UNIT = tl.constexpr(not torch.version.hip and os.environ.get("TRITON_INTERPRET") != "1")
 _COSINE_32, _COSINE_64 = map(tl.constexpr, COSINE)
 _SINE_32, _SINE_64 = map(tl.constexpr, SINE)
-_TERMS_32, _TERMS_64 = (tl.constexpr(len(terms)) for terms in COSINE)
+_TERMS_32 = tl.constexpr(len(COSINE[0]))
+_TERMS_64 = tl.constexpr(len(COSINE[1]))
 
 
 def kernel(function: Callable[..., None]) -> Any:
