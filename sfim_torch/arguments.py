@@ -24,7 +24,8 @@ def tensor_of(name: str, given: Any, dtype: torch.dtype = torch.float64) -> Tens
             given = torch.from_numpy(np.array(array, dtype=kind, order="C")) if usable else given
         except (TypeError, ValueError, RuntimeError):
             pass
-        require(isinstance(given, Tensor), f"{name} must be an array of numbers, not {given!r:.60}")
+        if not isinstance(given, Tensor):
+            raise SfimError(f"{name} must be an array of numbers, not {given!r:.60}")
     require(given.layout == torch.strided, f"{name} must be a dense tensor")
     require(dtype.is_complex or not given.is_complex(), f"{name} must be real")
     return given.to(dtype)

@@ -10,6 +10,7 @@ from helpers.runs import TINY
 from oracle import DATA
 
 import sfim_torch as sfim
+from sfim_torch.fast.rules import can_interpolate_tones
 
 CELL = sfim.load_cell(DATA / "cells/plain.csv", quiet=True)
 
@@ -57,7 +58,7 @@ def test_a_common_delay_changes_no_rate_and_a_constant_table_nothing_at_all():
     for delay_s in (0, 2e-10):
         model = wideband(sfim.Cell.from_response(hz, at_carrier * np.exp(2j * np.pi * (hz - 28e9) * delay_s)), 32)
         torch.testing.assert_close(model(drops), plain(drops), rtol=0, atol=1e-10)
-        assert model.stack.is_sum_of_rays() == (not delay_s)
+        assert can_interpolate_tones(model.stack) == (not delay_s)
 
 
 def test_a_narrowband_design_keeps_the_table_for_a_later_band():

@@ -34,7 +34,7 @@ def users_of(model, count=2):
 
 def frequencies_computed(model, drops):
     """At how many frequencies one evaluation runs the stack. A hook could not count them: it stops the shortcut."""
-    with mock.patch.object(band, "on_each_tone", wraps=band.on_each_tone) as computed:
+    with mock.patch.object(band, "_on_each_tone", wraps=band._on_each_tone) as computed:
         model(drops)
     return sum(len(call.args[3].ratios) for call in computed.call_args_list) or 1
 
