@@ -1,6 +1,5 @@
 """What the ends of a link must have in common, because the settings and a design state it only once."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -58,4 +57,4 @@ def common_hardware(link: Link) -> Hardware:
     for names, stacks in ((_OF_LAYERS, layered), (_OF_MOTION, moving)):
         for name in names:
             limits[name] = _common(f"hardware.{name}", [getattr(stack.hardware, name) for stack in stacks])
-    return replace(link.base.hardware, **limits)
+    return link.base.hardware.with_limits(**limits)

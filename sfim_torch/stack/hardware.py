@@ -1,10 +1,11 @@
 """What the hardware can do."""
 
+import copy
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from os import PathLike
-from typing import Literal, NamedTuple, Self, get_args
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 from torch import Tensor
 
@@ -88,7 +89,13 @@ class Hardware(HardwareSettings):
 
     def for_carrier(self, carrier_hz: float) -> Self:
         cell = None if self.cell is None else self.cell.for_carrier(carrier_hz)
-        return self if cell is self.cell else replace(self, cell=cell)
+        return self if cell is self.cell else self.with_limits(cell=cell)
+
+    def with_limits(self, **limits: Any) -> Self:
+        """A copy with other, checked values. Unlike `replace`, it keeps what a subclass's constructor was given."""
+        changed = copy.copy(self)
+        vars(changed).update(limits)
+        return changed
 
     @property
     def discrete(self) -> tuple[str, ...]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
@@ -189,7 +189,7 @@ class Stack(VariablePart):
         """The limits on one layer's phases. If they are a cell's states, they are those of its own cell."""
         if not self.hardware.cell_states or layer.cell is None or layer.cell is self.hardware.cell:
             return self.hardware
-        return replace(self.hardware, cell=layer.cell)
+        return self.hardware.with_limits(cell=layer.cell)
 
     def check_layers(self) -> None:
         """Refuse layers, put in by a user, that the stack's limits and variables do not describe."""

@@ -34,6 +34,12 @@ class Variables(NamedTuple):
         shapes = (f"{name}={list(getattr(value, 'shape', ()))}" for name, value in self._asdict().items())
         return f"Variables({', '.join(shapes)})"
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and all(map(Tensor.equal, self, other))
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
     def take(self, rows: Tensor | slice) -> "Variables":
         return type(self)(*(value[rows] for value in self))
 
@@ -54,5 +60,7 @@ def view_of(blocks: tuple[str, ...]) -> type[Variables]:
     """`Variables` for a link's three `blocks`. For any others, a named tuple with the same methods."""
     if blocks == Variables._fields:
         return Variables
-    methods = {name: vars(Variables)[name] for name in ("__repr__", "take", "expand", "replaced", "cpu")}
+    methods = {
+        name: vars(Variables)[name] for name in ("__repr__", "__eq__", "__ne__", "take", "expand", "replaced", "cpu")
+    }
     return type("Variables", (namedtuple("Variables", blocks),), methods)

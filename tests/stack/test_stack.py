@@ -99,3 +99,14 @@ def test_the_energy_cap_binds_only_where_a_hop_amplifies():
     assert free[0] > 1.4
     assert free[1] < 1
     assert capped.tolist() == pytest.approx([1, free[1].item()])
+
+
+def test_a_subclass_of_hardware_keeps_its_settings_when_its_cell_is_tuned_to_the_carrier():
+    class Varactors(sfim.Hardware):
+        def __init__(self, bits=1):
+            cell = sfim.Cell.from_response([27e9, 29e9], [[1, 1j], [-0.5, -0.5j]])
+            super().__init__(phase_bits=bits, cell=cell)
+
+    stack = sfim.Stack(small_geometry(frequency_hz=28.5e9), hardware=Varactors(bits=3))
+    assert stack.hardware.phase_bits == 3
+    assert stack.hardware.cell is stack.layers[0].cell

@@ -273,3 +273,10 @@ def test_a_notebook_shows_plots_and_short_reprs(capsys):
     for thing in [*things, sfim.Wave(torch.zeros(2, 3, 99)), sfim.evaluate(design)]:
         assert len(repr(thing)) < 120, thing
         assert "\n" not in repr(thing), thing
+
+
+def test_variables_compare_by_their_values():
+    variables = randomized(small_link()).variables()
+    assert variables == randomized(small_link()).variables()
+    assert variables != small_link().variables()
+    assert variables not in [None, "variables", variables.expand(2)]
