@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 import sfim_torch as sfim
 from sfim_torch.kernels.gpu import functions
-from sfim_torch.solvers.history import Driver
+from sfim_torch.solvers.driver import Driver
 from sfim_torch.solvers.job import random_start
 
 DEVICE = "cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda"

@@ -3,15 +3,19 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
 from types import NoneType, UnionType
-from typing import Any, Protocol, TypeVar, get_args
+from typing import Any, Protocol, TypeVar, get_args, get_origin
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .exceptions import SfimError, is_out_of_memory, require, require_type
+from .exceptions import SfimError, is_out_of_memory, require, wrong_type
+
+T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def tensor_of(name: str, given: Any, dtype: torch.dtype = torch.float64) -> Tensor:
@@ -62,42 +66,61 @@ def require_precision(dtype: torch.dtype) -> None:
         raise SfimError(f"the model runs in float32 or float64, not in {dtype}")
 
 
-T = TypeVar("T")
-Function = TypeVar("Function", bound=Callable[..., Any])
+def _advice(value: object, wanted: str) -> str:
+    """How to get from `value` to an instance of the class named `wanted`, for the usual mix-ups."""
+    attribute = {"Design": "design", "Mapping": "design", "Drops": "drops", "PathLike": "folder"}.get(wanted, "")
+    if hasattr(value, attribute):
+        return f"; pass its .{attribute}"
+    if attribute == "design" and isinstance(value, str | PathLike):
+        return f"; write load_design({str(value)!r})"
+    if attribute == "design" and isinstance(value, torch.nn.Module):
+        return "; capture(model, drops) gives a model's design"
+    return "; design.model() gives a design's model" if wanted == "LinkModule" and isinstance(value, Mapping) else ""
 
 
-def _check_argument(name: str, value: Any, annotation: Any) -> None:
-    if annotation is float:
+def _is_checked(kind: Any) -> bool:
+    is_ours = getattr(kind, "__module__", "").startswith(__package__) and Protocol not in kind.__bases__
+    return is_ours or kind in (bool, str, PathLike, Mapping, slice, Tensor)
+
+
+def checked_argument(name: str, value: Any, annotation: Any) -> Any:
+    """`value`, if it fits its `annotation`. Counts, functions and most lists are checked where they are used."""
+    members = list(get_args(annotation)) if isinstance(annotation, UnionType) else [annotation]
+    if value is None and NoneType in members:
+        return value
+    members = [member for member in members if member is not NoneType]
+    kinds = [get_origin(member) or member for member in members]
+    if kinds in ([int], [bool]) and getattr(value, "ndim", None) == 0:  # one of torch's or NumPy's numbers
+        value = value.item()
+    if kinds == [float]:
         require(isinstance(value, int | float) or tensor_of(name, value).numel() == 1, f"{name} must be one number")
-    elif annotation == Sequence[float]:
+    elif members == [Sequence[float]]:
         require(isinstance(value, list | tuple | np.ndarray | Tensor), f"{name} must be a list of numbers")
         for item in value:
-            _check_argument(f"each of {name}", item, float)
-    elif isinstance(annotation, UnionType):
-        if get_args(annotation)[1:] == (NoneType,) and value is not None:
-            _check_argument(name, value, get_args(annotation)[0])
-    elif isinstance(annotation, type) and annotation not in (int, bool, Any) and Protocol not in annotation.__bases__:
-        require_type(name, value, annotation)
-        require(annotation is not Tensor or value.is_floating_point(), f"{name} must hold real floating-point numbers")
+            checked_argument(f"each of {name}", item, float)
+    elif kinds == [bool] and isinstance(value, int | NoneType):
+        return value
+    elif all(map(_is_checked, kinds)) and not isinstance(value, tuple(kinds)):
+        raise SfimError(wrong_type(name, value, kinds) + _advice(value, kinds[-1].__name__))
+    require(kinds != [Tensor] or value.is_floating_point(), f"{name} must hold real floating-point numbers")
+    return value
 
 
 def checked(target: Function) -> Function:
-    """A decorator for a public function or dataclass: refuse an argument that does not fit its annotation.
-
-    It knows classes, `float`, `Sequence[float]`, and those with `| None`. Counts are left to `count_of`.
-    """
+    """A decorator for a public function or dataclass, which passes each argument through `checked_argument`."""
     if isinstance(target, type):
         target.__init__ = checked(target.__init__)  # type: ignore[misc]
         return target
-    names = list(inspect.signature(target).parameters)
+    signature = inspect.signature(target)
 
     @functools.wraps(target)
-    def call(*values: Any, **named: Any) -> Any:
-        for name, value in (*zip(names, values, strict=False), *named.items()):
-            _check_argument(name, value, target.__annotations__.get(name))
-        return target(*values, **named)
+    def checking(*arguments: Any, **keywords: Any) -> Any:
+        call = signature.bind(*arguments, **keywords)
+        for name, value in call.arguments.items():
+            call.arguments[name] = checked_argument(name, value, signature.parameters[name].annotation)
+        return target(*call.args, **call.kwargs)
 
-    return call  # type: ignore[return-value]
+    return checking  # type: ignore[return-value]
 
 
 def in_double_precision(work: Callable[[torch.dtype], T], own: torch.dtype) -> T:

@@ -1,7 +1,7 @@
 """The exception and the warning that mean "look at the input", as opposed to a fault of the program."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 RESUME_ADVICE = "Finished batches are kept: run the same command with resume=true and the same out"
@@ -21,10 +21,16 @@ def require(condition: object, message: str) -> None:
         raise SfimError(message)
 
 
+def wrong_type(name: str, value: object, kinds: Sequence[type]) -> str:
+    """The message for a `value` of none of the `kinds`. A base class that users never see has a `KNOWN_AS`."""
+    wanted = getattr(kinds[0], "KNOWN_AS", f"an instance of {' or '.join(kind.__name__ for kind in kinds)}")
+    given = f"the class {value.__name__}" if isinstance(value, type) else f"a {type(value).__name__}"
+    return f"{name} must be {wanted}, not {given}"
+
+
 def require_type(name: str, value: object, *kinds: type) -> None:
     if not isinstance(value, kinds):
-        given = f"the class {value.__name__}" if isinstance(value, type) else f"a {type(value).__name__}"
-        raise SfimError(f"{name} must be an instance of {' or '.join(k.__name__ for k in kinds)}, not {given}")
+        raise SfimError(wrong_type(name, value, kinds))
 
 
 def one_line(error: BaseException) -> str:

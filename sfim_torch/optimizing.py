@@ -10,10 +10,10 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from .arguments import checked
 from .batches import slices
 from .designs.capture import rating_of
 from .designs.cautions import warn_of_result
-from .designs.checking import checked
 from .designs.design import Design
 from .designs.evaluation import Rating
 from .drops.drops import Drops
@@ -23,7 +23,8 @@ from .link.cost import Cost
 from .link.module import LinkModule
 from .objectives import NAMED_OBJECTIVES, Objective, SumRate, as_objective
 from .progress import Progress, is_watched
-from .solvers.history import Driver, Outcome, Snapshot, joined
+from .solvers.driver import Driver
+from .solvers.history import Outcome, Snapshot, joined
 from .solvers.job import Job
 from .solvers.problem import Solver
 from .solvers.search.solver import Search

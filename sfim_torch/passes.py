@@ -104,6 +104,8 @@ class SolverHints(NamedTuple):
 class Model(Part):
     """A module that the solvers can work on. By default its `forward` gives the quantities, as a dict of [D, ...]."""
 
+    KNOWN_AS = "a Downlink or an Uplink"
+
     def variable_parts(self) -> Sequence[VariablePart]:
         """The parts that register variables."""
         return [module for module in self.modules() if isinstance(module, VariablePart)]

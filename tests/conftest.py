@@ -44,7 +44,8 @@ def command(tmp_path, monkeypatch, capsys):
 
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [f"sfim-{name}", *map(str, arguments)])
-        handler, status = signal.getsignal(signal.SIGTERM), 0
+        handler = signal.getsignal(signal.SIGTERM)
+        status = 0
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("default", sfim.SfimWarning)

@@ -40,7 +40,8 @@ ROUTES = ["call", "prepared", "prepared elsewhere", "variables", "stack", "obser
 DROP_INPUTS = ["gain", "azimuth", "delay_s", "distance_m", "arrival_zenith"]
 POSITIONS = ["atom_xz", "antenna_xz", "user_antenna_xz"]
 TOLERANCE = {torch.float64: 1e-8, torch.float32: 5e-3}  # of a tensor's largest entry
-STEP, STEP_TOLERANCE = 1e-6, 1e-5
+STEP = 1e-6
+STEP_TOLERANCE = 1e-5
 
 
 @dataclasses.dataclass
@@ -80,7 +81,8 @@ def draw(seed):
     def pick(options):
         return options[random.integers(len(options))]
 
-    coupled, route = chance(0.2), pick(ROUTES)
+    coupled = chance(0.2)
+    route = pick(ROUTES)
     rarely = 0.1 if coupled else 1  # the coupled model refuses these
     changes = []
     for _ in range(pick([0, 0, 1, 1, 2])):
@@ -137,13 +139,15 @@ def surfaces_of(mix):
 
 def inputs_of(mix):
     """Every number that the mix depends on, by name, in double precision."""
-    generator, antennas = torch.Generator().manual_seed(mix.seed), mix.users * mix.streams + mix.digital
+    generator = torch.Generator().manual_seed(mix.seed)
+    antennas = mix.users * mix.streams + mix.digital
 
     def uniform(low, high, *shape):
         return low + (high - low) * torch.rand(shape, generator=generator, dtype=torch.float64)
 
     grid = sfim.Geometry.regular(layers=1, nx=3, nz=2, antennas=antennas)
-    paths, tones = (DROPS, mix.users, 3), [mix.tones] if mix.tones > 1 else []
+    paths = (DROPS, mix.users, 3)
+    tones = [mix.tones] if mix.tones > 1 else []
     shape = [*tones, mix.users * mix.streams, *([antennas, 2] if mix.digital else [])]
     if mix.uplink:
         senders = [mix.users] if mix.users > 1 else []
@@ -237,7 +241,8 @@ def change(model, how, part, method, undo):
 
 
 def change_parameters(model, how):
-    first, last = model.stack.layers[0], model.stack.layers[-1]
+    first = model.stack.layers[0]
+    last = model.stack.layers[-1]
     if how == "tied":
         last.phase = first.phase
     elif how == "parametrized":
@@ -332,8 +337,11 @@ def through_variables(mix, model, drops, leaves):
     stand_ins = {name: parameter.detach().clone().requires_grad_() for name, parameter in parameters_of(model).items()}
     for parameter in model.parameters():
         parameter.data *= 0.5
-    first, weights = stand_ins["stack.layers.0.phase"], stand_ins["transmitter.weights"]
-    phases, offsets, width = [], [], model.variables().phases.shape[2]
+    first = stand_ins["stack.layers.0.phase"]
+    weights = stand_ins["transmitter.weights"]
+    phases = []
+    offsets = []
+    width = model.variables().phases.shape[2]
     for name, size, _ in surfaces_of(mix):
         phase = stand_ins.get(f"{name}.phase", first[:, :size])  # a tied one is listed once, and an array has none
         offset = stand_ins.get(f"{name}.offset", torch.zeros_like(phase)).expand_as(phase)
@@ -377,7 +385,8 @@ def tested(mix, inputs, backend):
         elif mix.route == "variables":
             results, parameters = through_variables(mix, model, drops, leaves)
         else:
-            results, parameters = called(mix, model, drops, leaves), parameters_of(model)
+            results = called(mix, model, drops, leaves)
+            parameters = parameters_of(model)
         values = [result.detach().clone() for result in results]
         if (total := weighted_sum(results)).requires_grad:
             total.backward()
@@ -385,7 +394,8 @@ def tested(mix, inputs, backend):
 
 
 def assert_near(name, found, expected, tolerance):
-    distance, size = (found - expected).abs().max(), expected.abs().max()
+    distance = (found - expected).abs().max()
+    size = expected.abs().max()
     assert found.shape == expected.shape, f"{name}: shape {list(found.shape)}, not {list(expected.shape)}"
     assert distance <= tolerance * (size + 1e-2), f"{name}: off by {distance:.3g} in {size:.3g}"
 

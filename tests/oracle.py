@@ -17,7 +17,9 @@ def user_channel(gain, azimuth, zenith, xz, offset, wavelength, distance=0):
     """[K, N] for one drop. A path with a `distance` ends at a point, and one without is a plane wave."""
     x, z = (xz - xz[0]).T
     gain, azimuth, zenith, distance = (np.asarray(value)[..., None] for value in (gain, azimuth, zenith, distance))
-    sx, sy, sz = np.cos(azimuth) * np.sin(zenith), np.sin(azimuth) * np.sin(zenith), np.cos(zenith)
+    sx = np.cos(azimuth) * np.sin(zenith)
+    sy = np.sin(azimuth) * np.sin(zenith)
+    sz = np.cos(zenith)
     d = np.sqrt((x + distance * sx) ** 2 + (offset + distance * sy) ** 2 + (z + distance * sz) ** 2)
     path = np.where(distance > 0, d - distance, x * sx + offset * sy + z * sz)
     return (gain * np.where(distance > 0, distance / (d + (d == 0)), 1) * np.exp(2j * np.pi * path / wavelength)).sum(1)
@@ -34,7 +36,9 @@ def cascade(f, drop, response=None):
     """(rates [K], energies [L + 1], last field [N, K]) of one drop of the fields `f`. `response` replaces exp(jφ)."""
     wavelength = 299792458 / f["frequency_hz"]
     field = f["precoder"][drop] if "precoder" in f else np.diag(np.sqrt(f["power_w"][drop]))
-    source, below, area = f["antenna_xz_m"], 0.0, f["antenna_area_m2"]
+    source = f["antenna_xz_m"]
+    below = 0.0
+    area = f["antenna_area_m2"]
     response = np.exp(1j * f["phase_rad"][drop]) if response is None else response
     if "cell_phase_rad" in f and f["format_version"] > 1:
         response = response * np.interp(np.angle(response), f["cell_phase_rad"], f["cell_amplitude"], period=2 * np.pi)
@@ -49,14 +53,17 @@ def cascade(f, drop, response=None):
         loss = f["insertion_loss_db"][layer] if "insertion_loss_db" in f else 0
         field = response[layer][:, None] * out * 10 ** (-loss / 20)
         energies.append(np.linalg.norm(field) ** 2)
-        source, below, area = f["atom_xz_m"], offset, f["atom_area_m2"]
+        source = f["atom_xz_m"]
+        below = offset
+        area = f["atom_area_m2"]
     return rates_of(last_channel(f, drop) @ field, f["noise_w"]), np.array(energies), field
 
 
 def last_channel(f, drop):
     if "channel" in f:
         return f["channel"][drop]
-    paths, distance = (f[name][drop] for name in ("gain", "azimuth", "zenith")), 0
+    paths = (f[name][drop] for name in ("gain", "azimuth", "zenith"))
+    distance = 0
     if f.get("near_field") and f["format_version"] > 1:
         distance = f["distance_m"][drop]
     return user_channel(*paths, f["atom_xz_m"], f["offset_m"][drop, -1], 299792458 / f["frequency_hz"], distance)
@@ -72,7 +79,8 @@ def dipole_impedances(points):
     """[2P, 2P] from the free-space dyadics: the fields of x and −z dipoles, projected onto one another."""
     apart = points[:, None] - points
     kd = 2 * np.pi * (np.linalg.norm(apart, axis=-1) + np.eye(len(points)))
-    n, hankel = 2 * np.pi * apart / kd[..., None], np.exp(1j * kd) / (1j * kd) * (1 - np.eye(len(points)))
+    n = 2 * np.pi * apart / kd[..., None]
+    hankel = np.exp(1j * kd) / (1j * kd) * (1 - np.eye(len(points)))
     first, second = hankel * (1 / kd - 1j), hankel * (3 / kd**2 - 3j / kd - 1)  # the next two spherical ones
 
     def like(moment):
@@ -87,12 +95,15 @@ def dipole_currents(f, drop):
     wavelength = 299792458 / f["frequency_hz"]
     planes = zip([f["antenna_xz_m"], *[f["atom_xz_m"]] * len(f["gap_m"])], [0, *f["gap_m"].cumsum()], strict=True)
     points = np.concatenate([np.insert(xz, 1, y, axis=1) for xz, y in planes])
-    points, antennas = points - points[-len(f["atom_xz_m"])], len(f["antenna_xz_m"])
+    points = points - points[-len(f["atom_xz_m"])]
+    antennas = len(f["antenna_xz_m"])
     points[antennas:, 1] += f["offset_m"][drop].ravel()
-    area, phase = f["atom_area_m2"] * (f.get("carrier_hz", f["frequency_hz"]) / 299792458) ** 2, f["phase_rad"][drop]
+    area = f["atom_area_m2"] * (f.get("carrier_hz", f["frequency_hz"]) / 299792458) ** 2
+    phase = f["phase_rad"][drop]
     kept = 10 ** (-f.get("insertion_loss_db", np.zeros(len(phase)))[:, None] / 20) + 0 * phase
     lattice = 3 / (4 * np.pi * area)
-    loss, sine = lattice * (1 - kept) / (1 + kept), np.sin(phase / 2)
+    loss = lattice * (1 - kept) / (1 + kept)
+    sine = np.sin(phase / 2)
     loads = (loss - 1j * LATTICE_REACTANCE[round(area, 9)]) * sine + 1j * lattice * np.cos(phase / 2)
     loads, sine, loss = (
         np.tile(np.r_[np.full(antennas, a), x.ravel()], 2) for a, x in [(1, loads), (1, sine), (0, loss)]
@@ -106,14 +117,16 @@ def dipole_currents(f, drop):
 def far_field(points, currents, toward):
     """[directions, 3, K]: the electric field toward true unit vectors. Its square is gain times power."""
     electric, magnetic = (np.exp(-2j * np.pi * toward @ points.T) @ part for part in np.split(currents, 2))
-    of_electric, of_magnetic = np.cross(np.cross(toward, ELECTRIC), toward), np.cross(MAGNETIC, toward)
+    of_electric = np.cross(np.cross(toward, ELECTRIC), toward)
+    of_magnetic = np.cross(MAGNETIC, toward)
     return np.sqrt(1.5) * (of_electric[..., None] * electric[:, None] + of_magnetic[..., None] * magnetic[:, None])
 
 
 def coupled_received(f, drop):
     """[K, K], in the polarization of Ludwig's third definition."""
     points, currents, _ = dipole_currents(f, drop)
-    azimuth, zenith = f["azimuth"][drop].ravel(), f["zenith"][drop].ravel()
+    azimuth = f["azimuth"][drop].ravel()
+    zenith = f["zenith"][drop].ravel()
     toward = -np.stack([np.cos(azimuth) * np.sin(zenith), np.sin(azimuth) * np.sin(zenith), np.cos(zenith)], 1)
     copolar = ELECTRIC - toward[:, :1] * np.add(toward, [0, 1, 0]) / (1 + toward[:, 1:2])
     paths = np.einsum("pa,pak->pk", copolar, far_field(points, currents, toward))
@@ -148,7 +161,8 @@ def rates(design):
 def target_gain_db(design):
     """[D, T]."""
     whole = fields_of(design)
-    drops, ones = len(whole["power_w"]), np.ones((len(whole["power_w"]), len(whole["target_zenith"]), 1))
+    drops = len(whole["power_w"])
+    ones = np.ones((len(whole["power_w"]), len(whole["target_zenith"]), 1))
     targets = {"gain": ones, **{name: ones * whole[f"target_{name}"][:, None] for name in ("azimuth", "zenith")}}
 
     def power(f, drop):
@@ -170,7 +184,8 @@ def check_design(design):
     if "subcarrier_hz" in f:
         spent = f["subcarrier_power_w"] if "subcarrier_power_w" in f else (abs(f["subcarrier_precoder"]) ** 2).sum(2)
         np.testing.assert_allclose(f["power_w"], spent.sum(1), atol=1e-15)
-    offset, limit = f["offset_m"], f["max_offset_m"]
+    offset = f["offset_m"]
+    limit = f["max_offset_m"]
     assert (f["power_w"] >= 0).all()
     assert (f["power_w"].sum(1) <= f["max_power_w"]).all()
     assert (np.abs(offset) <= limit).all()

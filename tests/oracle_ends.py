@@ -23,7 +23,8 @@ def end_of(f, drop, user=None):
 
 def cell_factor(f, phase):
     """What the cell multiplies by, beside exp(j·phase), on the tone of `f`."""
-    size, drift = f["cell_amplitude"], 0 * f["cell_amplitude"]
+    size = f["cell_amplitude"]
+    drift = 0 * f["cell_amplitude"]
     if "cell_response" in f:
         tones = f["frequency_hz"], f.get("carrier_hz", f["frequency_hz"])
         size = [np.interp(tones[0], f["cell_frequency_hz"], abs(row)) for row in f["cell_response"]]
@@ -35,8 +36,10 @@ def cell_factor(f, phase):
 
 def outer_field(f, end, sent):
     """[elements, streams] on the outer surface, in the paper's model."""
-    wavelength, field = 299792458 / f["frequency_hz"], sent
-    source, area = np.insert(end.antennas, 1, 0, axis=1), f["antenna_area_m2"]
+    wavelength = 299792458 / f["frequency_hz"]
+    field = sent
+    source = np.insert(end.antennas, 1, 0, axis=1)
+    area = f["antenna_area_m2"]
     plane = 0.0
     for layer in end.layers:
         plane += layer.gap
@@ -46,24 +49,30 @@ def outer_field(f, end, sent):
             out *= min(1, np.linalg.norm(field) / np.linalg.norm(out))
         size = cell_factor(f, layer.phase) if "cell_phase_rad" in f else 1
         field = (layer.kept * size * np.exp(1j * layer.phase))[:, None] * out
-        source, area = target, f["atom_area_m2"]
+        source = target
+        area = f["atom_area_m2"]
     return field
 
 
 def coupled_response(f, end, sent, azimuth, zenith):
     wavelength = 299792458 / f["frequency_hz"]
     area = f["atom_area_m2"] * (f.get("carrier_hz", f["frequency_hz"]) / 299792458) ** 2
-    points, origin = [np.insert(end.antennas, 1, end.moved, axis=1)], np.insert(end.antennas[0], 1, 0)
-    loads, sines, plane = [np.ones(len(end.antennas))], [np.ones(len(end.antennas))], 0.0
+    points = [np.insert(end.antennas, 1, end.moved, axis=1)]
+    origin = np.insert(end.antennas[0], 1, 0)
+    loads = [np.ones(len(end.antennas))]
+    sines = [np.ones(len(end.antennas))]
+    plane = 0.0
     for layer in end.layers:
         plane += layer.gap
         points.append(np.insert(layer.xz, 1, plane + layer.offset, axis=1))
-        origin, lattice = np.insert(layer.xz[0], 1, plane), 3 / (4 * np.pi * area)
+        origin = np.insert(layer.xz[0], 1, plane)
+        lattice = 3 / (4 * np.pi * area)
         loss = lattice * (1 - layer.kept) / (1 + layer.kept) - 1j * oracle.LATTICE_REACTANCE[round(area, 9)]
         sines.append(np.sin(layer.phase / 2))
         loads.append(loss * sines[-1] + 1j * lattice * np.cos(layer.phase / 2))
     points = (np.concatenate(points) - origin) / wavelength
-    loads, sines = np.tile(np.concatenate(loads), 2), np.tile(np.concatenate(sines), 2)
+    loads = np.tile(np.concatenate(loads), 2)
+    sines = np.tile(np.concatenate(sines), 2)
     voltages = np.tile(np.pad(np.sqrt(2) * sent, ((0, len(points) - len(sent)), (0, 0))), (2, 1))
     currents = np.linalg.solve(sines[:, None] * oracle.dipole_impedances(points) + np.diag(loads), voltages)
     toward = -np.stack([np.cos(azimuth) * np.sin(zenith), np.sin(azimuth) * np.sin(zenith), np.cos(zenith)], 1)
@@ -83,7 +92,8 @@ def response(f, end, sent, azimuth, zenith, distance=0):
 
 def between(f, drop, user, from_base, from_user):
     """[the user's excitations, the base station's]."""
-    base, own = end_of(f, drop), end_of(f, drop, user)
+    base = end_of(f, drop)
+    own = end_of(f, drop, user)
     if "channel" in f:
         return (
             outer_field(f, own, from_user).T @ np.atleast_2d(f["channel"][drop, user]) @ outer_field(f, base, from_base)
@@ -99,7 +109,8 @@ def between(f, drop, user, from_base, from_user):
 def user_rate(heard, own, direct, first_antenna):
     """`heard` [antennas, streams] over the noise, and the mask of the user's `own` streams."""
     if direct:
-        power, streams = np.abs(heard[first_antenna:]) ** 2, np.flatnonzero(own)
+        power = np.abs(heard[first_antenna:]) ** 2
+        streams = np.flatnonzero(own)
         signal = power[np.arange(len(streams)), streams]
         return np.log2(1 + signal / (power[: len(streams)].sum(1) - signal + 1)).sum()
     singular = (np.linalg.svd(part, compute_uv=False) for part in (heard, heard * ~own))
@@ -111,7 +122,8 @@ def drop_rates(f, drop):
     users = f["power_w"].shape[1]
     precoder = f["precoder"][drop] if "precoder" in f else np.diag(np.sqrt(f["power_w"][drop]))
     streams = precoder.shape[1] // users
-    owner, direct = np.arange(users * streams) // streams, f.get("receiver") == "direct"
+    owner = np.arange(users * streams) // streams
+    direct = f.get("receiver") == "direct"
     rates = []
     if f.get("direction") == "uplink":
         each_antenna = np.eye(len(f["antenna_xz_m"]))
@@ -135,8 +147,10 @@ def check_design(design):
     spent = f["power_w"] if f.get("direction") == "uplink" else f["power_w"].sum(1)
     assert (spent <= f["max_power_w"]).all()
     for drop, user in ((drop, user) for drop in range(len(spent)) for user in (None, *range(f["power_w"].shape[1]))):
-        end, limit = end_of(f, drop, user), f.get("max_offset_m" if user is None else "user_max_offset_m", 0)
-        surfaces, below = [(layer.xz, layer.offset) for layer in end.layers] or [(end.antennas, end.moved)], 0
+        end = end_of(f, drop, user)
+        limit = f.get("max_offset_m" if user is None else "user_max_offset_m", 0)
+        surfaces = [(layer.xz, layer.offset) for layer in end.layers] or [(end.antennas, end.moved)]
+        below = 0
         for (xz, offset), motion in zip(surfaces, f.get("motion" if user is None else "user_motion", [0]), strict=True):
             assert np.abs(offset).max() <= limit * (1 + 1e-15)
             assert motion == 2 or (offset == (offset[0] if motion else 0)).all()

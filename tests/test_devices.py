@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 import sfim_torch as sfim
 from sfim_torch import transfers
-from sfim_torch.solvers.history import Driver
+from sfim_torch.solvers.driver import Driver
 from sfim_torch.solvers.job import random_start
 
 
@@ -109,7 +109,8 @@ class Uploads(TorchFunctionMode):
         self.waits = []
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        result, name = function(*args, **kwargs or {}), getattr(function, "__name__", "")
+        result = function(*args, **kwargs or {})
+        name = getattr(function, "__name__", "")
         from_host = any(isinstance(x, torch.Tensor) and x.is_cpu and x.ndim for x in tree_leaves(args))
         if getattr(result, "is_meta", False) and (from_host or name in ("tensor", "as_tensor", "new_tensor")):
             self.waits += [] if (kwargs or {}).get("non_blocking") else [name]
@@ -140,7 +141,8 @@ def test_solvers_stay_on_the_device_and_no_step_waits_for_the_host(solver, kind,
 
 
 def test_the_mailbox_keeps_what_has_not_arrived(monkeypatch):
-    device, read = SimpleNamespace(ready=False), []
+    device = SimpleNamespace(ready=False)
+    read = []
     monkeypatch.setattr(torch.cpu.Event, "query", lambda event: device.ready)
     mailbox = transfers.Mailbox()
     for number in range(2):

@@ -9,7 +9,8 @@ import sfim_torch as sfim
 
 def test_an_objective_reads_the_targets_gains():
     geometry = sfim.Geometry.regular(layers=2, nx=4, nz=3, antennas=2, thickness=4)
-    sensing, drops = sfim.Sensing(azimuth_deg=[60, 130], zenith_deg=[90, 90]), sfim.sample_drops(1, geometry)
+    sensing = sfim.Sensing(azimuth_deg=[60, 130], zenith_deg=[90, 90])
+    drops = sfim.sample_drops(1, geometry)
 
     def contrast(rates, target_gain_db):
         return target_gain_db[:, 0] - target_gain_db[:, 1].clamp(min=-20)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import checked
 from ..batches import slices
 from ..devices import require_double_precision
 from ..drops.drops import ARRIVAL_FIELDS, TENSOR_FIELDS, Drops
@@ -21,7 +22,6 @@ from ..solvers.job import Job
 from ..variables.space import LINK_BLOCKS
 from ..variables.view import Variables
 from .cautions import NOTICEABLE_RATE, warn_of_result
-from .checking import checked
 from .design import Design
 from .evaluation import Evaluation, Rating, figures_in, rated
 from .features import excitation_fields

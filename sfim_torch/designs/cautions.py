@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..arguments import checked
 from ..batches import slices
 from ..exceptions import SfimError, warn
 from ..geometry import find_grid
@@ -17,7 +18,6 @@ from ..objectives import NAMED_OBJECTIVES, Objective
 from ..physics.rates import SERVED_RATE
 from ..stack.hardware import MOTIONS
 from ..stack.propagation import STACKS, check_in_model
-from .checking import checked
 from .design import Design
 from .evaluation import Evaluation, Rating, rated
 from .storing import StoredEnd

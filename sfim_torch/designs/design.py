@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..arguments import checked
 from ..drops.drops import Drops
 from ..exceptions import SfimError, about, require, warn
 from ..files.arrays import WRITABLE, Arrays, as_tensors, read_arrays, unnested, write_arrays
@@ -22,7 +23,6 @@ from ..stack.hardware import Hardware
 from ..variables.part import FixedSettings
 from ..variables.space import LINK_BLOCKS
 from ..variables.view import Variables
-from .checking import checked
 from .features import stored_direction, stored_excitation, stored_physics, stored_sensing
 from .layout import canonical, effective
 from .storing import StoredEnd, as_array, have_same_values, stacked, stored_ends, stored_model

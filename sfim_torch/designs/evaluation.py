@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..arguments import count_of, in_double_precision
+from ..arguments import checked, count_of, in_double_precision
 from ..batches import slices
 from ..devices import advice_on_torch, cuda_fault
 from ..drops.drops import Drops
@@ -21,7 +21,6 @@ from ..link.sensing import GAIN
 from ..solvers.history import Stop
 from ..stack.impairments import Impairments
 from ..variables.view import Variables
-from .checking import checked
 from .design import Design
 from .storing import have_same_values
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from ..arguments import checked
 from ..drops.drops import Drops
 from ..exceptions import require, warn
 from ..link.band import regular_band
@@ -14,7 +15,6 @@ from ..settings.schema import EvalSettings
 from ..stack.propagation import propagation_of
 from .capture import drop_fields
 from .cautions import warn_of_result
-from .checking import checked
 from .design import Design
 from .evaluation import rated
 from .features import excitation_fields, physics_fields, target_fields

@@ -336,10 +336,6 @@ class LinkModule(Model):
         return text
 
 
-def require_model(model: object) -> None:
-    require(isinstance(model, LinkModule), f"model must be a Downlink or an Uplink, not a {type(model).__name__}")
-
-
 @stock
 class Downlink(LinkModule):
     """The base station sends, with one budget for all streams. `__init__` explains the arguments."""

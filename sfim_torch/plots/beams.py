@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 from torch import Tensor
 
-from ..designs.checking import checked
+from ..arguments import checked
 from ..designs.design import Design
 from ..drops.drops import Drops
 from ..exceptions import require

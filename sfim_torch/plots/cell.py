@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from ..designs.checking import checked
+from ..arguments import checked
 from ..designs.design import Design
 from ..exceptions import SfimError
 from ..physics.cell import Cell

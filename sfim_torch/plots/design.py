@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from ..designs.checking import checked
+from ..arguments import checked
 from ..designs.design import Design
 from ..designs.evaluation import rates_by_frequency
 from ..exceptions import require

@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from ..designs.checking import checked
+from ..arguments import checked
 from ..designs.design import Design
 from ..geometry import find_grid
 from ..physics.rates import SERVED_RATE

@@ -1,9 +1,8 @@
-"""What a solver reached in each iteration, who hears of it, and what solving a batch of drops leaves."""
+"""What a solver reached in each iteration, and what solving a batch of drops leaves."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -133,17 +132,3 @@ def joined(outcomes: Sequence[Outcome]) -> Outcome:
     return Outcome(
         blocks, torch.cat(stops), torch.cat(iterations), _joined_histories(histories), _joined_histories(filled)
     )
-
-
-@dataclass(frozen=True)
-class Driver:
-    """How a solver differentiates, steps and reports. Lightning's module puts its own hooks here.
-
-    `watch` gets the share of the work that is done, and a `Snapshot`.
-    `calls_user` says that `backward` or `step` runs a user's callback, which could change the model.
-    """
-
-    backward: Callable[[Tensor], Any] = Tensor.backward
-    step: Callable[..., Any] = lambda block, optimizer, **arguments: optimizer.step(**arguments)
-    watch: Callable[[float, Snapshot], Any] = lambda progress, snapshot: None
-    calls_user: bool = False

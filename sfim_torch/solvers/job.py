@@ -19,7 +19,8 @@ from ..objectives import Objective
 from ..stack.impairments import Impairments
 from ..variables.space import LINK_BLOCKS
 from ..variables.view import Variables
-from .history import Driver, Outcome, Stop
+from .driver import Driver
+from .history import Outcome, Stop
 from .objective_trial import check_objective
 from .problem import Problem, Solver
 

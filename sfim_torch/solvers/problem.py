@@ -26,8 +26,9 @@ from ..variables.places import Holding
 from ..variables.space import Space, Values
 from ..variables.view import Variables
 from .candidates import Candidates
+from .driver import Driver
 from .goal import Goal, lenient_share, mean_of, ranked
-from .history import Driver, History
+from .history import History
 from .least_power import ExactPower, controlled_power
 from .objective_trial import refuse_reading_variables
 from .scaled_goals import goal_for
@@ -77,7 +78,7 @@ class Problem(FixedSettings):
 
         `own_rates` has no effect: a model's own formula for the rates is always followed.
         """
-        require(isinstance(model, Model), f"model must be a Downlink or an Uplink, not a {type(model).__name__}")
+        require_type("model", model, Model)
         space = model.as_space()
         space.check_solvable()
         require_type("start", start, space.view)

@@ -17,7 +17,7 @@ from ..variables.space import LINK_BLOCKS
 from ..variables.view import Variables
 from .ascent import LATE_FREEZE, Schedule, ascend, cosine_decay
 from .candidates import Candidates
-from .history import Driver
+from .driver import Driver
 from .job import Job, random_start, warm_start, with_blocks
 from .population import scored
 

@@ -8,8 +8,8 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
+from ..arguments import checked_argument
 from ..designs.capture import is_storable, unrated_design
-from ..designs.checking import checked_argument
 from ..designs.design import Design
 from ..designs.storing import differing_fields
 from ..drops.drops import OPTIONAL_FIELDS, Drops

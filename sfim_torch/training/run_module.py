@@ -22,7 +22,8 @@ from ..files.atomic import write_json
 from ..optimizing import solve_in_parts
 from ..progress import Progress
 from ..solvers.ascent import Schedule, ascend
-from ..solvers.history import Driver, Snapshot
+from ..solvers.driver import Driver
+from ..solvers.history import Snapshot
 from ..variables.space import LINK_BLOCKS
 from .assembly import Plan
 from .folder import RunFolder

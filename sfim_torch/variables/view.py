@@ -60,7 +60,5 @@ def view_of(blocks: tuple[str, ...]) -> type[Variables]:
     """`Variables` for a link's three `blocks`. For any others, a named tuple with the same methods."""
     if blocks == Variables._fields:
         return Variables
-    methods = {
-        name: vars(Variables)[name] for name in ("__repr__", "__eq__", "__ne__", "take", "expand", "replaced", "cpu")
-    }
-    return type("Variables", (namedtuple("Variables", blocks),), methods)
+    names = ("__repr__", "__eq__", "__ne__", "take", "expand", "replaced", "cpu")
+    return type("Variables", (namedtuple("Variables", blocks),), {name: vars(Variables)[name] for name in names})

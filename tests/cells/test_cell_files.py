@@ -14,7 +14,8 @@ from oracle import DATA
 
 import sfim_torch as sfim
 
-CELLS, TABLES = DATA / "cells", DATA / "tables"
+CELLS = DATA / "cells"
+TABLES = DATA / "tables"
 REFERENCE = np.load(DATA / "dispersive_design.npz")
 SMALL = sfim.Geometry.regular(nx=4, nz=4)
 TWO_PORTS = "# GHz S MA R 50\n27 0 0 0.9 -10 0.1 0 0 0\n29 0 0 0.7 -50 0.1 0 0 0\n"
@@ -53,7 +54,9 @@ def test_random_cells_are_read_back(form, tmp_path):
 
 @pytest.mark.parametrize("form", FORMS[:-2], ids=lambda form: form.__name__)
 def test_damaged_files_give_a_cell_or_an_sfim_error(form, tmp_path):
-    source, random, refused = form(tmp_path, random_cell(0, own_grids=False)), np.random.default_rng(0), 0
+    source = form(tmp_path, random_cell(0, own_grids=False))
+    random = np.random.default_rng(0)
+    refused = 0
     path = min(tmp_path.iterdir())
     whole = path.read_bytes()
     for trial in range(30):

@@ -11,15 +11,18 @@ from sfim_torch.designs.cautions import violations
 
 ROWS = [("0,0", 170, -1.0), ("2,5", 20, -3.0), ("5", -10, -6.0), ("10", -140, -0.5), ("=off", 60, -2.0)]
 TABLE = "Bias (V);Phase (deg);Amplitude (dB)\n" + "".join(f"{v};{p};{a}\n" for v, p, a in ROWS)
-PHASES, AMPLITUDES = np.radians([row[1] for row in ROWS]), 10 ** (np.array([row[2] for row in ROWS]) / 20)
+PHASES = np.radians([row[1] for row in ROWS])
+AMPLITUDES = 10 ** (np.array([row[2] for row in ROWS]) / 20)
 CELL = sfim.Cell(PHASES, AMPLITUDES, {"bias": [row[0] for row in ROWS], "code": range(5)})
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_amplitudes_and_nearest_rows_of_random_cells(seed):
     random = np.random.default_rng(seed)
-    phases, amplitudes = random.uniform(-7, 7, seed + 1), random.uniform(0, 2, seed + 1)
-    cell, asked = sfim.Cell(phases, amplitudes), np.r_[random.uniform(-20, 20, 200), phases, 0, -1e-20]
+    phases = random.uniform(-7, 7, seed + 1)
+    amplitudes = random.uniform(0, 2, seed + 1)
+    cell = sfim.Cell(phases, amplitudes)
+    asked = np.r_[random.uniform(-20, 20, 200), phases, 0, -1e-20]
     np.testing.assert_allclose(
         cell.amplitude_at(torch.tensor(asked)), np.interp(asked, phases, amplitudes, period=2 * np.pi)
     )
@@ -49,7 +52,8 @@ def test_a_table_trains_on_its_rows_and_the_export_names_them(command, tmp_path)
 def test_uneven_states_are_optimized_not_rounded():
     cell = sfim.Cell(np.radians([0, 25, 50, 200]), [0.9, 0.5, 1.0, 0.8])
     free, discrete = (small_link(hardware=sfim.Hardware(cell=cell, cell_states=states)) for states in (False, True))
-    drops, solver = drops_for(free), sfim.Adam(iterations=200)
+    drops = drops_for(free)
+    solver = sfim.Adam(iterations=200)
     rounded = sfim.capture(discrete, drops, variables=sfim.optimize(free, drops, solver=solver).variables())
     optimized = sfim.optimize(discrete, drops, solver=solver)
     oracle.check_design(optimized)

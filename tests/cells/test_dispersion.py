@@ -43,7 +43,8 @@ def test_many_tones_and_another_carrier_agree_with_the_oracle(options):
 
 def test_the_gradient_follows_the_drift():
     model = wideband(CELL)
-    drops, start = drops_for(model, 1), model.variables()
+    drops = drops_for(model, 1)
+    start = model.variables()
     assert torch.autograd.gradcheck(
         lambda phases: model(drops, variables=start._replace(phases=phases)),
         start.phases.requires_grad_(),
@@ -52,7 +53,8 @@ def test_the_gradient_follows_the_drift():
 
 
 def test_a_common_delay_changes_no_rate_and_a_constant_table_nothing_at_all():
-    hz, at_carrier = np.linspace(26e9, 30e9, 5), torch.polar(CELL.amplitude, CELL.phase_rad).numpy()[:, None]
+    hz = np.linspace(26e9, 30e9, 5)
+    at_carrier = torch.polar(CELL.amplitude, CELL.phase_rad).numpy()[:, None]
     plain = wideband(sfim.Cell(CELL.phase_rad, CELL.amplitude), 32)
     drops = drops_for(plain)
     for delay_s in (0, 2e-10):

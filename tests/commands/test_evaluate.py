@@ -31,7 +31,8 @@ def test_eval_applies_a_shared_design_to_new_drops(train, command, tmp_path):
     train(*SHORT_TRAINING, "shared=[offsets,phases,power]", out="a")
     assert not command("evaluate", "design=a", "drops.count=9", "seed=5", "scenario=broadside", "out=b").status
     assert "the design's own" in command("evaluate", "design=a", "drops.count=2", "out=c").err
-    before, after = sfim.load_design(tmp_path / "a"), sfim.load_design(tmp_path / "b")
+    before = sfim.load_design(tmp_path / "a")
+    after = sfim.load_design(tmp_path / "b")
     oracle.check_design(after)
     assert len(after.drops) == 9
     assert not np.isin(after["gain"], before["gain"]).any()

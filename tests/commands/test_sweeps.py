@@ -77,7 +77,8 @@ def test_a_sweep_over_a_users_own_choices_is_checked_and_named(command, tmp_path
 
 @pytest.mark.slow
 def test_the_task_returns_the_mean_of_its_objective(command, tmp_path, monkeypatch):
-    returned, launch = [], train_command.launch
+    returned = []
+    launch = train_command.launch
     monkeypatch.setattr(
         train_command, "launch", lambda name, task: launch(name, lambda point: returned.append(task(point)))
     )

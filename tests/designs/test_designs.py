@@ -26,7 +26,8 @@ def rich_design(drops=2, layers=3, users=2, paths=3):
 
 
 def assert_same(got, expected):
-    got, expected = oracle.fields_of(got), oracle.fields_of(expected)
+    got = oracle.fields_of(got)
+    expected = oracle.fields_of(expected)
     assert got.keys() == expected.keys()
     for name, value in expected.items():
         np.testing.assert_array_equal(got[name], value, strict=True, err_msg=name)
@@ -42,7 +43,8 @@ def test_designs_survive_every_format_and_matlab(tmp_path, sizes):
 
 
 def test_a_design_in_single_precision_keeps_its_rates_and_its_limits():
-    design, single = rich_design(), {"f": np.float32, "c": np.complex64}
+    design = rich_design()
+    single = {"f": np.float32, "c": np.complex64}
     rounded = sfim.Design({k: v.astype(single.get(v.dtype.kind, v.dtype)) for k, v in oracle.fields_of(design).items()})
     torch.testing.assert_close(sfim.evaluate(rounded).rates, design["rate_bps_hz"], rtol=1e-3, atol=1e-6)
     assert violations(rounded) == []
@@ -111,6 +113,7 @@ def test_truncated_files_are_refused(tmp_path, name):
 
 
 def test_energy_figures_match_the_oracle():
-    evaluation, energies = sfim.evaluate(sfim.Design(SMALL)), oracle.cascade(SMALL, 1)[1]
+    evaluation = sfim.evaluate(sfim.Design(SMALL))
+    energies = oracle.cascade(SMALL, 1)[1]
     np.testing.assert_allclose(evaluation.hop_gain[1], energies[1:] / energies[:-1])
     np.testing.assert_allclose(evaluation.output_power_ratio[1], energies[-1] / energies[0])

@@ -14,16 +14,20 @@ def test_the_interval_is_students():
 
 @pytest.mark.parametrize("kind", ["phase_deg", "offset", "channel_nmse"])
 def test_rates_under_errors_match_an_independent_simulation(kind):
-    geometry, size = small_geometry(), {"phase_deg": 25.0, "offset": 0.06, "channel_nmse": 0.8}[kind]
+    geometry = small_geometry()
+    size = {"phase_deg": 25.0, "offset": 0.06, "channel_nmse": 0.8}[kind]
     model = randomized(sfim.Downlink(sfim.Stack(geometry), power_dbm=40))
     design = sfim.optimize(model, sfim.sample_drops(1, geometry), solver=sfim.Adam(iterations=40))
     ours = sfim.rates_under_errors(design, sfim.Impairments(**{kind: size}), samples=3000).sum(-1)
 
-    f, random, theirs = oracle.fields_of(design), np.random.default_rng(0), []
+    f = oracle.fields_of(design)
+    random = np.random.default_rng(0)
+    theirs = []
     paths = [f[name][0] for name in ("gain", "azimuth", "zenith")]
     h = oracle.user_channel(*paths, f["atom_xz_m"], f["offset_m"][0, -1], geometry.wavelength_m)
     for _ in range(800):
-        noise, spread = random.normal(size=(1, 3, 20)), np.sqrt(size / 2 * (np.abs(paths[0]) ** 2).sum(1))
+        noise = random.normal(size=(1, 3, 20))
+        spread = np.sqrt(size / 2 * (np.abs(paths[0]) ** 2).sum(1))
         change = {
             "phase_deg": {"phase_rad": f["phase_rad"] + np.radians(size) * noise},
             "offset": {"offset_m": f["offset_m"] + size * geometry.wavelength_m * noise},

@@ -110,7 +110,8 @@ def labelled(count=5):
     ids=repr,
 )
 def test_drops_are_indexed_as_a_tensors_rows(index):
-    drops, rows = labelled(), torch.arange(5)[index].flatten()
+    drops = labelled()
+    rows = torch.arange(5)[index].flatten()
     assert torch.equal(drops[index].gain, drops.gain[rows])
     assert [row[0] for row in drops[index].labels] == [f"a{row}" for row in rows.tolist()]
 

@@ -17,7 +17,8 @@ def test_a_drop_depends_only_on_the_seed_and_its_index():
 
 
 def test_the_sampler_follows_the_papers_law():
-    drops, unit = sfim.sample_drops(3000, GEOMETRY), (GEOMETRY.wavelength_m / (4 * math.pi)) ** 2
+    drops = sfim.sample_drops(3000, GEOMETRY)
+    unit = (GEOMETRY.wavelength_m / (4 * math.pi)) ** 2
     distance = (drops.gain[..., 0].abs() ** 2 / unit) ** (-1 / 3.5)
     assert [distance.min(), distance.mean(), distance.max()] == pytest.approx([95, 100, 105], abs=0.1)
     scatter = 0.1 * unit * (50**-2.5 - 105**-2.5) / 2.5 / 55
@@ -32,7 +33,8 @@ def test_physical_signs_make_a_forward_shift_change_nothing_on_the_boresight():
     """A wave that has come Δ further has Δ less to go, so the phases of the hop and of the path cancel."""
     law = sfim.Multipath(paths=1, azimuth_deg=(90, 90), zenith_deg=(90, 90), physical_signs=True)
     geometry = small_geometry(layers=1, nx=1, nz=1, antennas=1, thickness=500)
-    drops, stack = sfim.sample_drops(1, geometry, fading=law), sfim.Stack(geometry).double()
+    drops = sfim.sample_drops(1, geometry, fading=law)
+    stack = sfim.Stack(geometry).double()
     flat = stack(drops)
     stack.layers[0].offset.data.fill_(0.2)
     assert (stack(drops) / flat).item() == pytest.approx(1, abs=1e-3)

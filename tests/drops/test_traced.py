@@ -46,7 +46,8 @@ def test_deepmimo_arrays():
 
 @pytest.mark.parametrize(("turn", "tilt"), [(70, 0), (0, 12), (-150, 25)])
 def test_a_rotated_scene_with_the_matching_boresight(turn, tilt):
-    azimuth, zenith = AZIMUTH.real.ravel(), ZENITH.real.ravel()
+    azimuth = AZIMUTH.real.ravel()
+    zenith = ZENITH.real.ravel()
     rays = np.stack([np.cos(azimuth) * np.sin(zenith), np.sin(azimuth) * np.sin(zenith), np.cos(zenith)], 1)
     x, y, z = Rotation.from_euler("yz", [tilt, turn], degrees=True).apply(rays).T.reshape(3, 16, 1, 6)
     scene = SIONNA | {"phi_t": np.arctan2(y, x), "theta_t": np.arccos(z.clip(-1, 1))}

@@ -48,7 +48,9 @@ def usage(name, kernel):
 
 
 if __name__ == "__main__":
-    architecture, compiled, launch = sys.argv[1], {}, functions.launch
+    architecture = sys.argv[1]
+    compiled = {}
+    launch = functions.launch
     target = GPUTarget("cuda", int(architecture), 32) if architecture.isdigit() else GPUTarget("hip", architecture, 64)
     torch.version.hip = "any" if target.backend == "hip" else None
     importlib.reload(common)  # it looks at that

@@ -32,7 +32,8 @@ def test_the_script_recomputes_an_exported_design(train, command, tmp_path, sett
     assert not command("export", f"design={run.folder}", "to=design.mat").status
     result = octave(tmp_path)
     assert not result.returncode, result.stderr
-    rates, stored = np.loadtxt(tmp_path / "rates.csv", delimiter=",", ndmin=2), run.design["rate_bps_hz"]
+    rates = np.loadtxt(tmp_path / "rates.csv", delimiter=",", ndmin=2)
+    stored = run.design["rate_bps_hz"]
     assert stored.max() > 0.1
     np.testing.assert_allclose(rates, stored, atol=1e-10)
 

@@ -16,7 +16,8 @@ import sfim_torch as sfim
 
 drjit.set_thread_count(1)  # on several threads, Sionna's own channel differs by 1% from one trace to the next
 
-NX, NZ = 5, 3
+NX = 5
+NZ = 3
 GEOMETRY = sfim.Geometry.regular(nx=NX, nz=NZ, antennas=2)
 TRACING = {"max_depth": 2, "samples_per_src": 20_000, "synthetic_array": True, "seed": 1}
 
@@ -73,7 +74,8 @@ def between_arrays(source, grids, **options):
     drops = sfim.load_drops(source, base, users=4, user_geometry=user, **options)
     stacks = [sfim.Stack(user, "rsim") for _ in range(4)]
     link = {"power_dbm": 0, "noise_dbm": 0, "precoder": "digital", "user_stacks": stacks}
-    model, rows = sfim.Downlink(sfim.Stack(base, "rsim"), **link).double(), []
+    model = sfim.Downlink(sfim.Stack(base, "rsim"), **link).double()
+    rows = []
     for antenna in range(base.antennas):
         power = torch.zeros_like(model.variables().power)
         power[0, 0, antenna] = 1
@@ -84,7 +86,8 @@ def between_arrays(source, grids, **options):
 @pytest.mark.parametrize("facing", [(0, 0), (160, -20)])
 def test_sionnas_own_mimo_channel(tmp_path, facing):
     """Sionna's isotropic pattern is polarized in each device's own frame, so both traces have the users turned."""
-    (scene, whole), single = trace(columns=NX, rows=NZ, at_users=(3, 2), facing=facing), trace(facing=facing)[1]
+    (scene, whole) = trace(columns=NX, rows=NZ, at_users=(3, 2), facing=facing)
+    single = trace(facing=facing)[1]
     a, _ = whole.cir(normalize_delays=False, out_type="numpy")
     sending, receiving = (
         np.lexsort((-xyz[1], xyz[2]))
@@ -123,7 +126,8 @@ def test_sionnas_own_frequency_response(canyon):
 
 
 def test_what_sionna_users_get_wrong_is_refused(canyon):
-    paths, default = canyon[1], trace(3.5e9)[1]
+    paths = canyon[1]
+    default = trace(3.5e9)[1]
     for source, message in (
         (saved(paths, a=paths.a), "paths.a"),
         (saved(paths, a=paths.cir(out_type="numpy")[0]), "default cir"),
@@ -150,7 +154,8 @@ def scenario(canyon, tmp_path_factory):
 @pytest.mark.parametrize("transmitter", [0, 1])
 def test_deepmimos_own_array_channel(scenario, tmp_path, transmitter):
     folder, datasets = scenario
-    dataset, parameters = datasets[transmitter], deepmimo.ChannelParameters(freq_domain=False)
+    dataset = datasets[transmitter]
+    parameters = deepmimo.ChannelParameters(freq_domain=False)
     parameters.bs_antenna.shape = np.array([NX, NZ])
     each_path = dataset.compute_channels(parameters)[:, 0]
     azimuth, zenith = (np.nan_to_num(np.radians(np.asarray(dataset[name]))) for name in ("aod_az", "aod_el"))
@@ -171,8 +176,10 @@ def test_deepmimos_own_array_channel(scenario, tmp_path, transmitter):
 
 def test_deepmimos_own_mimo_channel(scenario):
     folder, datasets = scenario
-    dataset, parameters = datasets[0], deepmimo.ChannelParameters(freq_domain=False)
-    parameters.bs_antenna.shape, parameters.ue_antenna.shape = np.array([NX, NZ]), np.array([3, 2])
+    dataset = datasets[0]
+    parameters = deepmimo.ChannelParameters(freq_domain=False)
+    parameters.bs_antenna.shape = np.array([NX, NZ])
+    parameters.ue_antenna.shape = np.array([3, 2])
     each_path = dataset.compute_channels(parameters)
     for end, (columns, rows) in (("aod", (NX, NZ)), ("aoa", (3, 2))):  # from element 0 to the centre, at both ends
         azimuth, zenith = (np.nan_to_num(np.radians(np.asarray(dataset[f"{end}_{name}"]))) for name in ("az", "el"))

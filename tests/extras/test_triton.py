@@ -55,7 +55,8 @@ def test_a_block_of_antennas_holds_several_drops_and_each_gets_the_same_bits():
 
 @pytest.mark.parametrize("case", ["explicit", "errors on tones", "coupled", "vmap"])
 def test_other_channels_and_callers(case):
-    geometry, results = small_geometry(nx=3, nz=2, layers=1), []
+    geometry = small_geometry(nx=3, nz=2, layers=1)
+    results = []
     drops = sfim.sample_drops(2, geometry, users=2, fading=BROADSIDE)
     drops = sfim.Drops(channel=drops.matrix(geometry)) if case == "explicit" else drops
     band = {"subcarriers": 40, "bandwidth_mhz": 1} if case == "errors on tones" else {}

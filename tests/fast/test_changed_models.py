@@ -29,7 +29,8 @@ def test_a_model_follows_positions_that_an_optimizer_moves(name, kind):
     positions = torch.nn.Parameter(getattr(fixed, name).clone())
     model = link_at(dataclasses.replace(fixed, **{name: positions}), kind)
     drops = sfim.sample_drops(3, fixed, fading=BROADSIDE)
-    prepared, optimizer = model.prepare(drops), torch.optim.Adam([positions], 0.002, maximize=True)
+    prepared = model.prepare(drops)
+    optimizer = torch.optim.Adam([positions], 0.002, maximize=True)
     with torch.no_grad():
         before = model(prepared).sum()
     for _ in range(10):
@@ -66,7 +67,8 @@ def test_positions_that_are_edited_in_place_are_followed():
     ],
 )
 def test_drops_that_one_model_prepared_serve_another(other):
-    first, second = randomized(small_link()), randomized(other())
+    first = randomized(small_link())
+    second = randomized(other())
     drops = drops_for(first)
     prepared = first.prepare(drops)
     for model in (second, first, second):
@@ -74,7 +76,8 @@ def test_drops_that_one_model_prepared_serve_another(other):
 
 
 def test_drops_for_another_carrier_get_a_note():
-    drops, model = drops_for(small_link()), sfim.Downlink(sfim.Stack(small_geometry(antennas=3, frequency_hz=3.5e9)))
+    drops = drops_for(small_link())
+    model = sfim.Downlink(sfim.Stack(small_geometry(antennas=3, frequency_hz=3.5e9)))
     for given in (drops, drops[1:], next(iter(torch.utils.data.DataLoader(drops, batch_size=2)))):
         with pytest.warns(sfim.SfimWarning, match="for 28 GHz.*3.5 GHz"):
             model(given)
@@ -95,7 +98,8 @@ def test_drops_for_another_carrier_get_a_note():
     ],
 )
 def test_an_assigned_setting_gives_the_design_of_a_model_built_with_it(name, value):
-    of_link, drops = name.endswith("dbm"), drops_for(small_link())
+    of_link = name.endswith("dbm")
+    drops = drops_for(small_link())
     assigned = small_link()
     sfim.optimize(assigned, drops, solver=QUICK)
     setattr(assigned if of_link else assigned.stack, name, value)
@@ -133,7 +137,8 @@ def test_the_solver_climbs_a_subclass_own_rates_though_they_start_as_ours():
         def forward(self, drops, error=None, *, variables=None):
             return super().forward(drops, error, variables=variables).clamp(max=3)
 
-    capped, drops = Capped(small_link().stack, power_dbm=48), drops_for(small_link(), 6)
+    capped = Capped(small_link().stack, power_dbm=48)
+    drops = drops_for(small_link(), 6)
     own = sfim.optimize(capped, drops)["rate_bps_hz"]
     stock = sfim.optimize(small_link(power_dbm=48), drops)["rate_bps_hz"]
     assert own.max() <= 3 < stock.max()
@@ -141,7 +146,8 @@ def test_the_solver_climbs_a_subclass_own_rates_though_they_start_as_ours():
 
 
 def test_a_transfer_that_is_replaced_on_the_class_is_called_in_every_step(monkeypatch):
-    original, calls = sfim.Stack.transfer, []
+    original = sfim.Stack.transfer
+    calls = []
     monkeypatch.setattr(sfim.Stack, "transfer", lambda *arguments: calls.append(1) or original(*arguments))
     sfim.optimize(small_link(), drops_for(small_link()), solver=sfim.Adam(iterations=50))
     assert len(calls) > 50
@@ -149,7 +155,8 @@ def test_a_transfer_that_is_replaced_on_the_class_is_called_in_every_step(monkey
 
 def test_each_drop_keeps_its_own_values_in_the_blocks_that_are_held():
     model = randomized(small_link(drops=3)).double()
-    drops, start = drops_for(model, 3), model.variables()
+    drops = drops_for(model, 3)
+    start = model.variables()
     problem = sfim.Problem(model, drops, sfim.SumRate(), start, blocks=("phases",))
     given = start._replace(offsets=0 * start.offsets)
     expected = model(drops).sum(1).detach()
@@ -161,7 +168,8 @@ def test_each_drop_keeps_its_own_values_in_the_blocks_that_are_held():
 def test_tied_layers_stay_tied_or_are_refused():
     model = randomized(small_link(hardware=sfim.Hardware(phase_bits=2)))
     first, second, _ = model.stack
-    second.phase, drops = first.phase, drops_for(model)
+    second.phase = first.phase
+    drops = drops_for(model)
     model.project_(snap=True)
     assert second.phase is first.phase
     oracle.check_design(sfim.capture(model, drops))
@@ -204,7 +212,8 @@ def test_a_hook_may_ignore_a_layers_phase(solver):
 
 @pytest.mark.parametrize("precoder", ["power", "digital"])
 def test_a_state_dict_loads_into_the_same_constructor_call(precoder):
-    solved, new = small_link("hsim", precoder=precoder), small_link("hsim", precoder=precoder)
+    solved = small_link("hsim", precoder=precoder)
+    new = small_link("hsim", precoder=precoder)
     drops = drops_for(solved)
     sfim.optimize(solved, drops, solver=QUICK)
     new.load_state_dict(solved.state_dict())
@@ -216,7 +225,8 @@ def test_a_state_dict_loads_into_the_same_constructor_call(precoder):
 def test_a_copy_of_a_used_model_is_independent(duplicate, kind):
     model = randomized(sfim.Downlink(kind(small_geometry(nz=2)), subcarriers=19, bandwidth_mhz=100))
     drops = drops_for(model)
-    before, twin = model(drops), duplicate(model)
+    before = model(drops)
+    twin = duplicate(model)
     assert torch.equal(twin(drops), before)
     twin.stack.geometry.atom_xz.mul_(1.1)
     assert torch.equal(model(drops), before)
@@ -239,7 +249,8 @@ def test_a_checkpointed_layer_gets_the_true_gradient_or_is_refused(use, reentran
     tones = {"subcarriers": 3, "bandwidth_mhz": 4000} if use == "tones" else {}
     plain, model = (sfim.Downlink(small_link("rsim").stack, power_dbm=40, **tones) for _ in range(2))
     model.stack.layers[1] = Checkpointed(model.stack.geometry, 1, motion="rigid")
-    model.stack.layers[1].reentrant, drops = reentrant, drops_for(plain)
+    model.stack.layers[1].reentrant = reentrant
+    drops = drops_for(plain)
     if use == "plain":
         for each in (plain, model):
             randomized(each)(drops).sum().backward()
@@ -254,7 +265,8 @@ def test_a_checkpointed_layer_gets_the_true_gradient_or_is_refused(use, reentran
 
 def test_a_checkpoint_around_the_whole_model_gives_the_true_gradient():
     model = randomized(sfim.Downlink(small_link().stack, subcarriers=3, bandwidth_mhz=4000))
-    drops, phase = drops_for(model), model.stack.layers[1].phase
+    drops = drops_for(model)
+    phase = model.stack.layers[1].phase
     rates = (model(drops), checkpoint(model, drops, use_reentrant=False))
     torch.testing.assert_close(*(torch.autograd.grad(each.sum(), phase) for each in rates))
 
@@ -270,7 +282,8 @@ def test_a_layer_keeps_its_own_loss_and_snaps_to_its_own_cell():
     hardware = sfim.Hardware(cell=sfim.Cell([0.0, 2, 4], [1, 0.5, 0.7]), cell_states=True)
     model = randomized(small_link(hardware=hardware))
     first, second, _ = model.stack
-    first.cell, first.insertion_loss_db = sfim.Cell([1.0, 3], [1, 0.5]), 2.0
+    first.cell = sfim.Cell([1.0, 3], [1, 0.5])
+    first.insertion_loss_db = 2.0
     model.stack.hardware = dataclasses.replace(hardware, max_step=0.3)
     assert first.insertion_loss_db == 2
     model.project_(snap=True)
@@ -283,9 +296,12 @@ def test_a_layer_keeps_its_own_loss_and_snaps_to_its_own_cell():
 
 def test_a_solver_may_change_its_problem_between_stages():
     model = small_link()
-    drops, start = drops_for(model), randomized(small_link(drops=4)).variables()
+    drops = drops_for(model)
+    start = randomized(small_link(drops=4)).variables()
     problem = sfim.Problem(model, drops, sfim.SumRate(), start)
-    problem.blocks, problem.seed, problem.objective = ("phases",), 3, sfim.MaxMin()
+    problem.blocks = ("phases",)
+    problem.seed = 3
+    problem.objective = sfim.MaxMin()
     result = QUICK(problem, start)
     assert torch.equal(result.offsets, start.offsets)
     assert not torch.equal(result.phases, start.phases)
@@ -297,8 +313,10 @@ def test_a_solver_may_change_its_problem_between_stages():
 
 def test_the_coupled_model_takes_a_layer_from_an_equal_geometry_only():
     model = randomized(sfim.Downlink(sfim.CoupledStack(small_geometry(nz=2))))
-    drops, layers = drops_for(model), model.stack.layers
-    before, layers[1] = model(drops), copy.deepcopy(layers[1])
+    drops = drops_for(model)
+    layers = model.stack.layers
+    before = model(drops)
+    layers[1] = copy.deepcopy(layers[1])
     assert torch.equal(model(drops), before)
     layers[1] = sfim.Layer(small_geometry(nz=2, thickness=7), 1)
     with pytest.raises(sfim.SfimError, match="built for another place"):
@@ -317,7 +335,8 @@ def test_a_pruned_and_parametrized_model_is_captured():
 @pytest.mark.parametrize("precoder", ["power", "digital"])
 def test_a_model_may_be_built_inside_torch_func(precoder):
     geometry = small_geometry()
-    drops, positions = sfim.sample_drops(2, geometry), geometry.atom_xz.clone().requires_grad_()
+    drops = sfim.sample_drops(2, geometry)
+    positions = geometry.atom_xz.clone().requires_grad_()
 
     def total(atom_xz):
         stack = sfim.Stack(dataclasses.replace(geometry, atom_xz=atom_xz))
@@ -340,7 +359,8 @@ def test_own_code_may_read_prepared_drops_and_hand_them_to_the_stack():
 
 
 def test_drops_keep_their_gradient_though_they_are_prepared_without_autograd():
-    model, drops = small_link(), drops_for(small_link())
+    model = small_link()
+    drops = drops_for(small_link())
     drops.gain.requires_grad_()
     with torch.no_grad():
         prepared = model.prepare(drops)

@@ -17,7 +17,8 @@ HOOKS = ["forward_hook", "forward_pre_hook", "full_backward_hook", "full_backwar
 
 @pytest.fixture
 def launches(monkeypatch):
-    names, start = [], threads._start
+    names = []
+    start = threads._start
     monkeypatch.setattr(threads, "_start", lambda kernel, *rest: names.append(kernel.__name__) or start(kernel, *rest))
     return names
 
@@ -25,7 +26,8 @@ def launches(monkeypatch):
 @pytest.mark.parametrize("seed", range(8))
 def test_one_launch_gives_the_bits_of_the_layers(seed, launches):
     random = np.random.default_rng(seed)
-    motions, count = random.choice(["rigid", "shift", "morph"], 3).tolist(), int(random.integers(1, 40))
+    motions = random.choice(["rigid", "shift", "morph"], 3).tolist()
+    count = int(random.integers(1, 40))
     model = randomized(small_link(motions, precoder=["power", "digital"][seed % 2], drops=count), seed)
     drops = drops_for(model, count)
     together = value_and_gradients(model, drops)
@@ -44,7 +46,8 @@ def dispersive_cell(random, states):
 def wide_link(seed, backend="auto", motions=None):
     """Three tones, and layers with a cell that changes with frequency, a plain one, and none."""
     random = np.random.default_rng(seed)
-    motions, geometry = motions or random.choice(["rigid", "shift", "morph"], 3).tolist(), small_geometry()
+    motions = motions or random.choice(["rigid", "shift", "morph"], 3).tolist()
+    geometry = small_geometry()
     stack = sfim.Stack(geometry, motions, drops=3, backend=backend, hardware=sfim.Hardware(insertion_loss_db=0.3))
     cells = [dispersive_cell(random, 2 + 7 * seed), sfim.Cell([0.3, 2, 5], [0.4, 1, 0.7]), None]
     for layer, index in zip(stack, random.permutation(3), strict=True):
@@ -73,7 +76,8 @@ def test_without_a_gradient_the_tones_are_taken_a_few_at_a_time(monkeypatch, lau
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_on_a_cells_rows_the_kernel_takes_the_same_slope(dtype):
-    cell, results = sfim.Cell([0, 2, 2.5, 5], [0.4, 1, 0, 0.6]), []
+    cell = sfim.Cell([0, 2, 2.5, 5], [0.4, 1, 0, 0.6])
+    results = []
     for backend in ("auto", "reference"):
         model = small_link(hardware=sfim.Hardware(cell=cell, cell_states=True), backend=backend)
         randomized(model).to(dtype).project_(snap=True)
@@ -85,7 +89,8 @@ def test_on_a_cells_rows_the_kernel_takes_the_same_slope(dtype):
 def test_a_replay_of_tones_and_cells_gives_autograds_bits(seed):
     problem, candidates = problem_for(wide_link(seed, motions=["morph", "rigid", "morph"]))
     replay = problem.observer(candidates)
-    first, second = replay().received, replay().received
+    first = replay().received
+    second = replay().received
     assert first.data_ptr() == second.data_ptr()
     for _ in range(2):
         results = []
@@ -120,7 +125,8 @@ def test_a_replay_follows_its_tensors_and_gives_autograds_bits(architecture, pre
     model = randomized(small_link(architecture, precoder=precoder, drops=5, hardware=hardware))
     problem, candidates = problem_for(model, sfim.MaxMin())
     replay = problem.observer(candidates)
-    first, second = replay().received, replay().received
+    first = replay().received
+    second = replay().received
     assert first.data_ptr() == second.data_ptr()  # only a replay writes to the same memory
     for _ in range(2):
         results = []
@@ -135,7 +141,8 @@ def test_a_replay_follows_its_tensors_and_gives_autograds_bits(architecture, pre
 
 def test_a_replay_gives_way_when_a_parameter_gets_other_memory():
     problem, candidates = problem_for(randomized(small_link(drops=2)))
-    observe, phase = problem.observer(candidates), candidates.blocks["phases"][1]
+    observe = problem.observer(candidates)
+    phase = candidates.blocks["phases"][1]
     phase.data = phase.data.flip(1)
     assert torch.equal(observe().received, problem.observe(candidates).received)
 
@@ -144,7 +151,8 @@ def test_a_replay_gives_way_when_a_parameter_gets_other_memory():
 @pytest.mark.parametrize("kind", HOOKS)
 @pytest.mark.parametrize("place", ["stack", "transmitter", "stack.layers.1", "every module"])
 def test_no_shortcut_passes_a_hook_by(kind, place):
-    model, calls = small_link(), []
+    model = small_link()
+    calls = []
     owner = torch.nn.modules.module if place == "every module" else model.get_submodule(place)
     register = getattr(owner, f"register_{'module_' * (place == 'every module')}{kind}")
     problem, candidates = problem_for(model)
@@ -157,7 +165,8 @@ def test_no_shortcut_passes_a_hook_by(kind, place):
 
 @pytest.mark.parametrize("where", ["class", "instance"])
 def test_no_shortcut_passes_a_replaced_method_by(monkeypatch, where):
-    model, stock = small_link(), sfim.Layer.forward
+    model = small_link()
+    stock = sfim.Layer.forward
     problem, candidates = problem_for(model)
     before = problem.observer(candidates)().received.clone()
 
@@ -195,7 +204,8 @@ def test_torch_compile_steps_round_the_kernels():
 @pytest.mark.parametrize("kind", ["pre", "post"])
 def test_a_global_hook_on_optimizers_hears_every_step(kind):
     problem, _ = problem_for(small_link())
-    register, heard = getattr(sys.modules["torch.optim.optimizer"], f"register_optimizer_step_{kind}_hook"), []
+    register = getattr(sys.modules["torch.optim.optimizer"], f"register_optimizer_step_{kind}_hook")
+    heard = []
     with register(lambda optimizer, *_: heard.append(optimizer)):
         sfim.Adam(iterations=4)(problem, problem.model.variables())
     assert len(heard) == 3 * 4

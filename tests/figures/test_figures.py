@@ -67,7 +67,8 @@ def test_a_figures_words_can_be_set_as_typed(command, drawn, tmp_path):
     words = {"x_label": r"$P_\mathrm{max}$ (dBm), total", "y_label": "User's rate [bit/s/Hz]", "title": ""}
     words |= {"legend": "[Rigid layers]", "panel_titles": "['K = 4']"}
     assert not command("figures", *ONE_POINT, *(f"figure.custom.{key}={text}" for key, text in words.items())).status
-    (axis,), (legend,) = drawn["custom"].axes, drawn["custom"].legends
+    (axis,) = drawn["custom"].axes
+    (legend,) = drawn["custom"].legends
     assert (axis.get_xlabel(), axis.get_ylabel(), axis.get_title()) == (words["x_label"], words["y_label"], "K = 4")
     assert [text.get_text() for text in legend.texts] == ["Rigid layers"]
     assert not drawn["custom"].get_suptitle()
@@ -112,7 +113,8 @@ def test_another_x_without_its_values_gets_a_note(command):
 def test_a_cdf_holds_every_users_rate_in_the_size_and_limits_given(command, drawn, tmp_path):
     keys = {"curves": "[sfim]", "width": 5, "font_size": 10, "x_limits": "[-1,null]", "y_limits": "[0.5,1]"}
     assert not command("figures", *FAST, "figure=cdf", *(f"figure.cdf.{key}={keys[key]}" for key in keys)).status
-    (point,), rows = tmp_path.glob("f/points/*"), table(tmp_path / "f/cdf.csv")
+    (point,) = tmp_path.glob("f/points/*")
+    rows = table(tmp_path / "f/cdf.csv")
     expected = np.stack([np.sort(oracle.rates(sfim.load_design(point)).flatten()), np.arange(1, 13) / 12], 1)
     np.testing.assert_allclose([[float(row["rate_bps_hz"]), float(row["cdf"])] for row in rows], expected, atol=1e-9)
     (axis,) = drawn["cdf"].axes

@@ -24,7 +24,9 @@ def on_array(channel, solver):
 
 def zero_forcing_rate(channel):
     """The closed form for one drop: water-filling by bisection on the diagonal of (H·Hᴴ)⁻¹."""
-    costs, low, high = np.linalg.inv(channel @ channel.conj().T).diagonal().real, 0, 1e12
+    costs = np.linalg.inv(channel @ channel.conj().T).diagonal().real
+    low = 0
+    high = 1e12
     for _ in range(100):
         level = (low + high) / 2
         low, high = (level, high) if np.maximum(level - costs, 0).sum() < 1 else (low, level)
@@ -34,7 +36,9 @@ def zero_forcing_rate(channel):
 @pytest.mark.parametrize("solver", [zero_forcing, partial(digital_precoder, search=sfim.Search(effort=0.1))])
 def test_references_water_fill_orthogonal_users(solver):
     channel = torch.zeros(1, 3, 5, dtype=torch.complex128)
-    channel[0, 0, 1], channel[0, 1, 4], channel[0, 2, 0] = 4j, 2, 0.5
+    channel[0, 0, 1] = 4j
+    channel[0, 1, 4] = 2
+    channel[0, 2, 0] = 0.5
     level = (1 + 1 / 16 + 1 / 4) / 2
     np.testing.assert_allclose(on_array(channel, solver)[0], np.log2([16 * level, 4 * level, 1]), atol=2e-3)
 
@@ -56,7 +60,8 @@ def test_a_digital_array_is_never_below_zero_forcing_on_any_set_of_users(users, 
 @pytest.mark.parametrize("objective", [sfim.SumRate(), sfim.MinPower(min_rate=1e-3)])
 def test_random_phases_change_only_the_powers(objective):
     geometry = sfim.Geometry.regular(layers=2, nx=3, nz=2, antennas=2)
-    model, drops = sfim.Downlink(sfim.Stack(geometry), power_dbm=60), sfim.sample_drops(3, geometry)
+    model = sfim.Downlink(sfim.Stack(geometry), power_dbm=60)
+    drops = sfim.sample_drops(3, geometry)
     start = sfim.optimize(model, drops, solver=lambda problem, start: start)
     design = sfim.optimize(
         model, drops, solver=partial(random_phases, search=sfim.Search(iterations=30)), objective=objective

@@ -26,7 +26,8 @@ def pick(random, *options):
 
 def table_bytes(random, columns):
     """`columns` by their titles, saved in a random one of the accepted layouts."""
-    delimiter, comma = pick(random, ",", ";", "\t", "|"), random.random() < 0.5
+    delimiter = pick(random, ",", ";", "\t", "|")
+    comma = random.random() < 0.5
     spell = pick(random, str, str.upper, lambda title: title.replace("_", " (").title() + ")" * ("_" in title))
     number = pick(random, repr, "{:.15e}".format, lambda x: repr(x).replace("-", "\u2212"), " {!r} ".format)
     titles = random.permutation(list(columns)).tolist()
@@ -50,8 +51,10 @@ def table_bytes(random, columns):
 def path_table(random):
     """A table's bytes, and the channel [receivers, N] that it holds, from the tracer's own formula."""
     users = np.sort(random.integers(0, 5, 14))
-    power, phase = random.uniform(-130, -80, 14), random.uniform(-np.pi, np.pi, 14)
-    azimuth, elevation = random.uniform(-1.4, 1.4, 14), random.uniform(-0.7, 0.7, 14)
+    power = random.uniform(-130, -80, 14)
+    phase = random.uniform(-np.pi, np.pi, 14)
+    azimuth = random.uniform(-1.4, 1.4, 14)
+    elevation = random.uniform(-0.7, 0.7, 14)
     columns = {"user": [f"Zoë; {user}" for user in users]}
     columns |= pick(random, {"power_db": power}, {"loss_db": -power})
     for options in (
@@ -68,7 +71,8 @@ def path_table(random):
 
 
 def cell_table(random):
-    phase, amplitude = random.permutation(12)[:5] * np.pi / 6 + 0.1, random.uniform(0.1, 1, 5)
+    phase = random.permutation(12)[:5] * np.pi / 6 + 0.1
+    amplitude = random.uniform(0.1, 1, 5)
     columns = pick(random, {"phase_rad": phase}, {"phase_deg": np.degrees(phase)})
     columns |= pick(random, {"amplitude": amplitude}, {"amplitude_db": 20 * np.log10(amplitude)})
     return table_bytes(random, columns | {"bias_v": range(5)}), np.array([phase, amplitude])
@@ -76,7 +80,8 @@ def cell_table(random):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_tables_round_trip_in_any_layout(tmp_path, seed):
-    random, path = np.random.default_rng(seed), tmp_path / "table.csv"
+    random = np.random.default_rng(seed)
+    path = tmp_path / "table.csv"
     for _ in range(25):
         content, channel = path_table(random)
         path.write_bytes(content)
@@ -94,7 +99,8 @@ def matlab_file(random, path):
     re, im, azimuth, zenith = random.uniform(-1, 1, (4, *shape)).astype(precision)
     gain = 2**-20 * (re + 1j * im)
     drops = {"channel": gain} if shape[2] == 6 else {"gain": gain, "azimuth": azimuth, "zenith": zenith}
-    order, labels = random.permutation(3), np.array([f"ü {n}" for n in range(shape[0] * shape[1])]).reshape(shape[:2])
+    order = random.permutation(3)
+    labels = np.array([f"ü {n}" for n in range(shape[0] * shape[1])]).reshape(shape[:2])
     axes = "".join(("DKN" if "channel" in drops else "DKI")[axis] for axis in order if shape[axis] > 1)
     content = {name: value.transpose(order).squeeze() for name, value in drops.items()}
     content["user_label"] = pick(random, labels.flatten(), labels.reshape(-1, 1).astype(object))
@@ -115,7 +121,8 @@ def test_matlab_files_round_trip_in_any_layout(tmp_path, seed):
 
 
 def damaged(random, content):
-    at, length = random.integers(len(content)), pick(random, 1, 1, 2, 4, 30)
+    at = random.integers(len(content))
+    length = pick(random, 1, 1, 2, 4, 30)
     noise = pick(random, random.bytes(length), bytes(length), b"\xff" * length, b'"', b"1e999", b"\n", b",")
     return pick(
         random,
@@ -128,7 +135,8 @@ def damaged(random, content):
 
 def survive_damage(folder, seed, rounds):
     """How many damaged files were refused. Damage to a number itself cannot be told, so some load."""
-    random, refusals = np.random.default_rng(seed), 0
+    random = np.random.default_rng(seed)
+    refusals = 0
     for _ in range(rounds):
         options = matlab_file(random, folder / "a.mat")[2]
         readers = {
@@ -173,7 +181,8 @@ def test_files_written_by_matlab_and_octave_themselves_are_read():
 
 def test_a_reader_that_crashes_or_hangs_costs_only_that_file(tmp_path, monkeypatch):
     good = oracle.DATA / "imports/cell_labels.mat"
-    expected, helper = read_arrays(good)["channel"], isolated._helper(os.getpid())
+    expected = read_arrays(good)["channel"]
+    helper = isolated._helper(os.getpid())
     for number, patience in ((signal.SIGSEGV, 60), (signal.SIGSTOP, 0.1)):
         helper.send_signal(number)
         with monkeypatch.context() as patch, pytest.raises(sfim.SfimError, match="damaged .*crashed or hung"):

@@ -20,7 +20,8 @@ class Trap:
 
 @pytest.mark.parametrize("name", ["d.pt", "d.ckpt", "d.npz", "raw.npz", "raw.pt"])
 def test_loading_never_runs_code(tmp_path, name):
-    path, trap = tmp_path / name, Trap(tmp_path / "ran")
+    path = tmp_path / name
+    trap = Trap(tmp_path / "ran")
     if name.startswith("raw"):
         path.write_bytes(pickle.dumps(trap))
     elif name.endswith("npz"):

@@ -8,7 +8,8 @@ import scipy.io
 import skrf
 
 UNITS = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
-CST_TERM, HFSS_TERM = "SZmax(1),Zmin(1)", "S(FloquetPort2:1,FloquetPort1:1)"
+CST_TERM = "SZmax(1),Zmin(1)"
+HFSS_TERM = "S(FloquetPort2:1,FloquetPort1:1)"
 CST_TITLES = {
     "db": "Magnitude / dB",
     "mag": "Magnitude",
@@ -29,7 +30,8 @@ PLAIN_TITLES = {"db": "Magnitude (dB)", "mag": "amplitude", "deg": "Phase (°)",
 
 def random_cell(seed, own_grids):
     """States in a random order, each with its `bias`, `hz`, `magnitude` and unwrapped `phase` in this model's sign."""
-    random, states = np.random.default_rng(seed), []
+    random = np.random.default_rng(seed)
+    states = []
     for bias in random.permutation([-2, 0, 0.5, 2, 10, 12.5])[: random.integers(3, 6)]:
         if own_grids or not states:
             hz = 1e8 * np.r_[260, np.sort(random.choice(np.arange(261, 300), random.integers(4, 8), False)), 300]

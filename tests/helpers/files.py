@@ -21,17 +21,21 @@ def save_v73(path, arrays):
         if isinstance(given, dict):
             group.create_group(name).attrs["MATLAB_class"] = np.bytes_("struct")
             return [put(group[name], *item) for item in given.items()]
-        value, kind = np.atleast_2d(given), "double"
+        value = np.atleast_2d(given)
+        kind = "double"
         while value.ndim > 2 and value.shape[-1] == 1:
             value = value[..., 0]
         if value.dtype.kind == "O":
-            cells, kind = group.file.require_group("#refs#"), "cell"
+            cells = group.file.require_group("#refs#")
+            kind = "cell"
             links = [put(cells, str(len(cells)), cell) for cell in value.flat]
             value = np.array(links, dtype=h5py.ref_dtype).reshape(value.shape)
         elif value.dtype.kind == "U":
-            words, width = np.asarray(given), max(map(len, value.flat))
+            words = np.asarray(given)
+            width = max(map(len, value.flat))
             codes = [[ord(letter) for letter in word.ljust(width)] for word in value.flat]
-            value, kind = np.array(codes, dtype=np.uint16).reshape(*(words.shape or (1,)), width), "char"
+            value = np.array(codes, dtype=np.uint16).reshape(*(words.shape or (1,)), width)
+            kind = "char"
         elif value.dtype.kind == "c":
             value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
         item = group.create_dataset(name, data=value.T.astype(np.uint8) if value.dtype == bool else value.T)

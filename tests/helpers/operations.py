@@ -8,7 +8,8 @@ from torch.utils._pytree import tree_leaves
 class Operations(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.names, self.largest = [], 0
+        self.names = []
+        self.largest = 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **kwargs or {})

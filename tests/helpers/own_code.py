@@ -26,7 +26,9 @@ def failing(problem, start):
 
 class Recorder(Callback):
     def __init__(self, file=None):
-        self.file, self.steps, self.rates = file, [], []
+        self.file = file
+        self.steps = []
+        self.rates = []
 
     def on_before_optimizer_step(self, trainer, module, optimizer):
         self.steps.append(optimizer.param_groups[0]["params"][0].grad.shape[1])

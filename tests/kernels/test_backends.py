@@ -45,8 +45,10 @@ def test_float32_gradients_agree_with_the_reference_at_the_default_size():
 
 
 def test_results_do_not_depend_on_the_threads(monkeypatch):
-    geometry, before = sfim.Geometry.regular(), torch.get_num_threads()
-    model, drops = randomized(sfim.Downlink(sfim.Stack(geometry, drops=19))), sfim.sample_drops(19, geometry)
+    geometry = sfim.Geometry.regular()
+    before = torch.get_num_threads()
+    model = randomized(sfim.Downlink(sfim.Stack(geometry, drops=19)))
+    drops = sfim.sample_drops(19, geometry)
     try:
         torch.set_num_threads(1)
         expected = value_and_gradients(model, drops)
@@ -60,7 +62,8 @@ def test_results_do_not_depend_on_the_threads(monkeypatch):
 
 @pytest.mark.parametrize(("backend", "stores"), [("auto", False), ("batched", False), ("reference", True)])
 def test_only_the_reference_stores_hop_matrices(backend, stores):
-    geometry, sizes = sfim.Geometry.regular(), []
+    geometry = sfim.Geometry.regular()
+    sizes = []
     model = sfim.Downlink(sfim.Stack(geometry, drops=3, backend=backend))
     with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.numel()) or t, lambda t: t):
         model(sfim.sample_drops(3, geometry))

@@ -16,16 +16,15 @@ BANDS = [{}, {"subcarriers": 2, "bandwidth_mhz": 900}, {"subcarriers": 40, "band
 @pytest.mark.parametrize("band", BANDS, ids=str)
 def test_the_batched_channel_holds_no_steering_vectors(monkeypatch, band):
     monkeypatch.setattr(pieces, "_CPU_ENTRIES", 20_000)
-    geometry, saved = small_geometry(nx=16, nz=15, layers=1), []
+    geometry = small_geometry(nx=16, nz=15, layers=1)
+    saved = []
     drops = sfim.sample_drops(3, geometry, users=2, fading=sfim.Multipath(paths=200))
     ours, theirs = (
         randomized(sfim.Downlink(sfim.Stack(geometry, drops=3, backend=backend), **band)).double()
         for backend in ("batched", "fused")
     )
-    channel, error = (
-        ours.prepare(drops),
-        ours.draw_errors(sfim.Impairments(channel_nmse=0.1), np.random.default_rng(0), 1),
-    )
+    channel = ours.prepare(drops)
+    error = ours.draw_errors(sfim.Impairments(channel_nmse=0.1), np.random.default_rng(0), 1)
     with Operations() as seen, torch.autograd.graph.saved_tensors_hooks(lambda x: saved.append(x) or x, lambda x: x):
         rates = ours(channel, error)
     with seen:
@@ -55,7 +54,8 @@ def test_rigid_layers_keep_all_their_derivatives_on_the_batched_backend(monkeypa
     results = []
     for backend in ("batched", "reference"):
         model = randomized(small_link("rsim", backend=backend)).double()
-        variables, drops = model.variables(), drops_for(model, 2)
+        variables = model.variables()
+        drops = drops_for(model, 2)
 
         def total(phases, model=model, variables=variables, drops=drops):
             return model(drops, variables=variables._replace(phases=phases)).sum()

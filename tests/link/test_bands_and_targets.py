@@ -20,7 +20,8 @@ NEAR = dataclasses.replace(
 
 def link(tones=1, mhz=300, *, kind=sfim.Stack, sensing=None, precoder="digital", architecture="sfim", **options):
     geometry = small_geometry(layers=2, nx=3, nz=2, antennas=3 if precoder == "digital" else 2, thickness=3)
-    stack, tones_in = kind(geometry, architecture, drops=2, **options), {"subcarriers": tones, "bandwidth_mhz": mhz}
+    stack = kind(geometry, architecture, drops=2, **options)
+    tones_in = {"subcarriers": tones, "bandwidth_mhz": mhz}
     power = -50 if options.get("near_field") else 40
     model = sfim.Downlink(stack, users=2, precoder=precoder, power_dbm=power, sensing=sensing, **tones_in)
     randomized(model.double()).transmitter.weights.data /= tones**0.5
@@ -91,7 +92,8 @@ def test_interpolation_under_errors_and_torch_func_is_tone_by_tone(backend, expl
     found = []
     for name in (backend, "reference"):
         model = link(21, 100, sensing=TARGETS, backend=name, architecture=["morph", "rigid" if explicit else "morph"])
-        errors, drops = sfim.Impairments(phase_deg=9, offset=0.03, channel_nmse=0.1), users_of(model)
+        errors = sfim.Impairments(phase_deg=9, offset=0.03, channel_nmse=0.1)
+        drops = users_of(model)
         drops = sfim.Drops(channel=drops.matrix(model.stack.geometry)) if explicit else drops
         error = model.draw_errors(errors, np.random.default_rng(0), 1)
 
@@ -109,7 +111,8 @@ def test_interpolation_under_errors_and_torch_func_is_tone_by_tone(backend, expl
 @pytest.mark.parametrize("seed", range(10))
 def test_interpolation_keeps_its_error_on_random_stacks_and_bands(seed):
     random = np.random.default_rng(seed)
-    layers, (nx, nz) = int(random.integers(1, 7)), random.integers(1, 10, 2).tolist()
+    layers = int(random.integers(1, 7))
+    (nx, nz) = random.integers(1, 10, 2).tolist()
     geometry = small_geometry(layers=layers, nx=nx, nz=nz, gaps=random.uniform(1.05, 6, layers).tolist())
     tones = {"subcarriers": 48, "bandwidth_mhz": 10 ** random.uniform(1, 3.4)}
     single, exact = (randomized(sfim.Downlink(sfim.Stack(geometry, backend=name), **tones)) for name in BACKENDS[::2])
@@ -121,7 +124,8 @@ def test_interpolation_keeps_its_error_on_random_stacks_and_bands(seed):
 
 
 def test_a_users_layer_sees_every_tone():
-    model, ratios = link(40, 100), []
+    model = link(40, 100)
+    ratios = []
     drops = users_of(model)
     before = model.received(drops)
 
@@ -138,7 +142,8 @@ def test_a_users_layer_sees_every_tone():
 
 def test_one_tone_is_the_carrier_and_a_vanishing_band_nears_it():
     narrow = link()
-    drops, variables = users_of(narrow), narrow.variables()
+    drops = users_of(narrow)
+    variables = narrow.variables()
     assert variables.power.shape == (2, 2, 3)
     assert sfim.capture(narrow, drops)["format_version"] == 1
     listed = sfim.Downlink(narrow.stack, users=2, precoder="digital", power_dbm=40, subcarrier_hz=[28e9])

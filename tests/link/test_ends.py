@@ -63,11 +63,9 @@ def test_a_design_survives_every_format_and_its_own_model(name, tmp_path):
 
 def test_padding_is_ignored_and_new_names_have_no_effect_in_an_old_format():
     fields = dict(reference_design("two_ended"))
-    fields["user_phase_rad"][:, :, 0, 6:], fields["user_offset_m"][:, :, 0, 6:], fields["user_atom_xz_m"][0, 6:] = (
-        1,
-        1,
-        1,
-    )
+    fields["user_phase_rad"][:, :, 0, 6:] = 1
+    fields["user_offset_m"][:, :, 0, 6:] = 1
+    fields["user_atom_xz_m"][0, 6:] = 1
     np.testing.assert_allclose(sfim.evaluate(sfim.Design(fields)).rates, fields["rate_bps_hz"], atol=1e-9)
     old = sfim.load_design(oracle.DATA / "small_design.npz")
     junk = {"direction": "uplink", "layer_atoms": [1], "user_antenna_xz_m": np.eye(2), "arrival_zenith": [400.0]}
@@ -148,7 +146,8 @@ def test_the_channels_error_is_independent_between_all_elements(kind, explicit, 
 
 def test_errors_reach_each_surface_of_each_end():
     model = two_ended()
-    drops, variables = paths_for(model), model.variables()
+    drops = paths_for(model)
+    variables = model.variables()
     error = model.draw_errors(sfim.Impairments(phase_deg=20, offset=0.002), np.random.default_rng(0), 2)
     moved = variables._replace(phases=variables.phases + error.phase, offsets=variables.offsets + error.offset)
     assert variables.phases.shape == (1, 6, 9)
@@ -170,7 +169,8 @@ def test_each_user_has_its_own_budget_in_the_uplink():
 
 def test_the_audit_covers_both_ends():
     design = reference_design("two_ended")
-    evaluation, fields = sfim.evaluate(design), oracle.fields_of(design)
+    evaluation = sfim.evaluate(design)
+    fields = oracle.fields_of(design)
     for drop, user in np.ndindex(2, 2):
         response = oracle_ends.outer_field(fields, oracle_ends.end_of(fields, drop, user), np.eye(3))
         assert evaluation.user_output_power_ratio[drop, user] == pytest.approx(np.linalg.norm(response) ** 2 / 3)
@@ -192,7 +192,8 @@ def test_the_csv_export_lists_both_ends(tmp_path):
     design.save(tmp_path / "atoms.csv")
     rows = table(tmp_path / "atoms.csv")
     assert len(rows) == 2 * (6 + 2 * (6 + 8))
-    antenna, atom = rows[34 + 4], rows[34 + 6 + 14 + 6 + 7]
+    antenna = rows[34 + 4]
+    atom = rows[34 + 6 + 14 + 6 + 7]
     assert (antenna["user"], antenna["layer"], antenna["phase_rad"]) == ("", "", "")
     assert float(antenna["offset_m"]) == design["antenna_offset_m"][1, 4]
     assert (atom["drop"], atom["user"], atom["layer"], atom["atom"]) == ("1", "1", "1", "7")

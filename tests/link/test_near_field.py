@@ -8,7 +8,8 @@ import sfim_torch as sfim
 
 
 def test_users_at_positions_get_the_free_space_wave_on_every_tone():
-    geometry, positions = small_geometry(), np.array([[0.02, 0.05, -0.03], [-0.2, 0.4, 0.1]])
+    geometry = small_geometry()
+    positions = np.array([[0.02, 0.05, -0.03], [-0.2, 0.4, 0.1]])
     drops = sfim.drops_at(positions, geometry)
     atoms = (geometry.atom_points() - geometry.atom_points().mean(0)).numpy() * geometry.wavelength_m
     d = np.linalg.norm(positions[:, None] - atoms, axis=-1)
@@ -27,9 +28,11 @@ def test_users_at_positions_get_the_free_space_wave_on_every_tone():
 
 
 def test_plane_waves_to_positions_are_taken_about_the_centre():
-    geometry, positions = small_geometry(), np.array([[0.02, 0.05, -0.03], [-0.2, 0.4, 0.1]])
+    geometry = small_geometry()
+    positions = np.array([[0.02, 0.05, -0.03], [-0.2, 0.4, 0.1]])
     atoms = (geometry.atom_points() - geometry.atom_points().mean(0)).numpy() * geometry.wavelength_m
-    d, wavelength = np.linalg.norm(positions, axis=1, keepdims=True), geometry.wavelength_m
+    d = np.linalg.norm(positions, axis=1, keepdims=True)
+    wavelength = geometry.wavelength_m
     np.testing.assert_allclose(
         sfim.drops_at(positions, geometry, plane_waves=True).matrix(geometry)[0],
         wavelength / (4 * np.pi * d) * np.exp(2j * np.pi * (d - positions / d @ atoms.T) / wavelength),

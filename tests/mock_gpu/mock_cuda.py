@@ -31,7 +31,8 @@ FAULTS = {
 
 
 def _compiled():
-    source, root = Path(__file__).with_name("device.cpp"), Path(find_spec("torch").origin).parent
+    source = Path(__file__).with_name("device.cpp")
+    root = Path(find_spec("torch").origin).parent
     digest = hashlib.sha256(source.read_bytes() + version("torch").encode()).hexdigest()[:12]
     library = Path(sys.prefix, f"mock-cuda-{digest}.so")
     if not library.exists():
@@ -44,7 +45,8 @@ def _compiled():
 
 assert "torch" not in sys.modules, "mock_cuda must be imported before torch"
 _device = ctypes.CDLL(str(_compiled()))
-_device.mock_take_waits.restype, _device.mock_operations.restype = ctypes.c_char_p, ctypes.c_int64
+_device.mock_take_waits.restype = ctypes.c_char_p
+_device.mock_operations.restype = ctypes.c_int64
 _device.mock_peak.restype = ctypes.c_size_t
 _device.mock_limit_tensors.argtypes = [ctypes.c_size_t]
 torch = importlib.import_module("torch")

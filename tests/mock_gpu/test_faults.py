@@ -40,7 +40,8 @@ def fault(request, monkeypatch):
 
 
 def test_the_mock_enforces_cudas_rules():
-    on_device, on_host = torch.ones(2, device="cuda:1"), torch.ones(2)
+    on_device = torch.ones(2, device="cuda:1")
+    on_host = torch.ones(2)
     for other in (on_host, on_host.to("cuda:0")):
         with pytest.raises(RuntimeError, match="same device"):
             on_device + other
@@ -195,7 +196,8 @@ def test_a_run_from_the_gpu_continues_on_the_cpu(train):
 
 
 def test_a_batch_that_does_not_fit_the_gpu_is_halved():
-    model, solver = small_link(backend="batched").cuda(), sfim.Adam(iterations=2)
+    model = small_link(backend="batched").cuda()
+    solver = sfim.Adam(iterations=2)
     drops = drops_for(model, 40)
     whole = sfim.optimize(model, drops, solver=solver)
 
@@ -224,7 +226,8 @@ def test_a_checkpoint_loads_onto_the_gpu(train, job):
 def everything(folder):
     """What a script might do, from building a model to drawing its design."""
     hardware = sfim.Hardware(cell=sfim.load_cell(oracle.DATA / "cells/plain.csv"), max_step=0.3)
-    geometry, results = small_geometry(layers=2, nx=3, nz=2), []
+    geometry = small_geometry(layers=2, nx=3, nz=2)
+    results = []
     targets = sfim.Sensing(azimuth_deg=[50], zenith_deg=[90], min_gain_db=-30)
     for kind, options in (
         (sfim.Downlink, {"subcarriers": 3, "bandwidth_mhz": 400, "sensing": targets}),
@@ -262,7 +265,8 @@ def test_a_pickled_model_moves_between_devices(kind, loaded_on):
     stack = kind(small_geometry(), "hsim", hardware=sfim.Hardware(max_step=0.3, **limits), backend="batched")
     targets = sfim.Sensing(azimuth_deg=[50], zenith_deg=[90], min_gain_db=-30)
     model = randomized(sfim.Downlink(stack, subcarriers=40, bandwidth_mhz=50, sensing=targets)).to("cuda:1")
-    drops, file = drops_for(model, 1), io.BytesIO()
+    drops = drops_for(model, 1)
+    file = io.BytesIO()
     model.project_()
     rates = model(drops)
     torch.save(model, file)

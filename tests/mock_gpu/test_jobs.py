@@ -71,7 +71,10 @@ def test_a_job_stays_on_its_device_and_no_step_waits(train, waits_in_steps, job,
 @pytest.mark.parametrize("job", ["scenario paper, adam", "uplink of stacks, adam", "array, adam", "dispersive cell"])
 @jobs.small_trial()
 def test_auto_takes_the_triton_kernels(train, waits_in_steps, monkeypatch, job):
-    launch, launches, take_waits, earlier = functions.launch, [], mock_cuda.take_waits, []
+    launch = functions.launch
+    launches = []
+    take_waits = mock_cuda.take_waits
+    earlier = []
 
     def interpreted(*arguments):
         earlier.extend(take_waits())
@@ -79,7 +82,8 @@ def test_auto_takes_the_triton_kernels(train, waits_in_steps, monkeypatch, job):
         take_waits()  # the interpreter copies its arguments, which a GPU does not
 
     def waits_but_the_interpreters():
-        waits, earlier[:] = earlier + take_waits(), []
+        waits = earlier + take_waits()
+        earlier[:] = []
         return waits
 
     assert trial.triton_fault(torch.device("cuda", 1), torch.float32) is None

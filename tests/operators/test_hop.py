@@ -18,7 +18,8 @@ def test_gradcheck_of_a_hop(backend):
 
 
 def test_second_derivatives_come_from_the_reference_and_are_refused_elsewhere():
-    between, inputs = between_planes(torch.rand(2, 2).double(), torch.rand(3, 2).double(), 1.3, 0.2), hop_inputs(2, 3)
+    between = between_planes(torch.rand(2, 2).double(), torch.rand(3, 2).double(), 1.3, 0.2)
+    inputs = hop_inputs(2, 3)
     assert torch.autograd.gradgradcheck(lambda *inputs: between(*inputs, backend="reference"), inputs)
     for backend in ("fused", "batched"):
         first = torch.autograd.grad(between(*inputs, backend=backend).real.sum(), inputs, create_graph=True)
@@ -30,8 +31,10 @@ def test_second_derivatives_come_from_the_reference_and_are_refused_elsewhere():
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_hop_joins_any_two_sets_of_points(backend):
     field, _, below, above = hop_inputs(5, 11)
-    source, target = torch.rand(5, 3).double(), torch.rand(11, 3).double() + torch.tensor([3, 2, -1])
-    between, up = sfim.Hop(source, target, 0.2), torch.tensor([0, 1, 0])
+    source = torch.rand(5, 3).double()
+    target = torch.rand(11, 3).double() + torch.tensor([3, 2, -1])
+    between = sfim.Hop(source, target, 0.2)
+    up = torch.tensor([0, 1, 0])
     np.testing.assert_allclose(
         between(field.detach(), backend=backend), field.detach() @ torch.tensor(oracle.hop(source, target, 0.2)).T
     )
@@ -58,7 +61,8 @@ def test_large_layers_split_into_parts_and_chunks(monkeypatch):
 def test_the_fft_equals_the_matrix(monkeypatch, nx, nz):
     monkeypatch.setattr(hop, "_FFT_FROM_ATOMS", 0)
     xz = small_geometry(nx=nx, nz=nz).atom_xz * torch.tensor([1.0, 0.75])
-    between, inputs = between_planes(xz, xz, 1.1, 0.25), hop_inputs(nx * nz, nx * nz)[:2]
+    between = between_planes(xz, xz, 1.1, 0.25)
+    inputs = hop_inputs(nx * nz, nx * nz)[:2]
     convolutions = []
     monkeypatch.setattr(hop, "convolve", lambda *args: convolutions.append(1) or diffraction.convolve(*args))
     got = hop_results(between, inputs, "auto")
@@ -67,7 +71,8 @@ def test_the_fft_equals_the_matrix(monkeypatch, nx, nz):
 
 
 def test_a_stream_that_is_zero_still_gets_its_gradient():
-    between, inputs = between_planes(torch.rand(5, 2).double(), torch.rand(9, 2).double(), 1.3, 0.2), hop_inputs(5, 9)
+    between = between_planes(torch.rand(5, 2).double(), torch.rand(9, 2).double(), 1.3, 0.2)
+    inputs = hop_inputs(5, 9)
     inputs[0].data[0] = inputs[0].data[1, 1] = 0
     got, expected = (
         torch.autograd.grad(between(*inputs, backend=b).real.sum(), inputs) for b in ("fused", "reference")
@@ -90,7 +95,8 @@ def test_the_kernel_is_never_given_a_mismatched_tensor(field, message):
 
 
 def test_a_hop_has_a_gradient_by_its_points():
-    source, target = torch.rand(3, 3, dtype=torch.float64), torch.rand(4, 3, dtype=torch.float64) + 2
+    source = torch.rand(3, 3, dtype=torch.float64)
+    target = torch.rand(4, 3, dtype=torch.float64) + 2
     field = torch.randn(1, 2, 3, dtype=torch.complex128)
     points = (source.requires_grad_(), target.requires_grad_())
     assert torch.autograd.gradcheck(lambda *points: sfim.Hop(*points)(field), points)
@@ -98,7 +104,8 @@ def test_a_hop_has_a_gradient_by_its_points():
 
 def test_a_callers_buffer_is_copied():
     geometry = small_geometry()
-    points, field = geometry.atom_points(2.0), torch.ones(1, 1, 2, dtype=torch.complex64)
+    points = geometry.atom_points(2.0)
+    field = torch.ones(1, 1, 2, dtype=torch.complex64)
     hop = sfim.Hop(geometry.antenna_points(), points)
     before = hop(field)
     points[:, 1] += 1

@@ -19,7 +19,8 @@ def test_reference_designs_give_their_stored_rates(name, backend):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_gradients_match_the_stored_finite_differences(backend):
-    design, expected = sfim.load_design(DATA / "small_design.npz"), np.load(DATA / "small_design_gradient.npz")
+    design = sfim.load_design(DATA / "small_design.npz")
+    expected = np.load(DATA / "small_design_gradient.npz")
     model = design.model(backend=backend)
     model(design.drops).sum().backward()
     weights = model.transmitter.weights

@@ -24,9 +24,12 @@ def solved(h, sinr, digital):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_beams_are_those_of_a_general_optimizer(seed):
-    users, antennas, sinr = 2 + seed % 2, 3 + seed % 3, 0.3 * 2**seed
+    users = 2 + seed % 2
+    antennas = 3 + seed % 3
+    sinr = 0.3 * 2**seed
     h = channel(seed, users, antennas)
-    ours, h = solved(h, sinr, True)[0], h[0].numpy()
+    ours = solved(h, sinr, True)[0]
+    h = h[0].numpy()
 
     def beams(x):
         return x.view(complex).reshape(users, antennas) / 30
@@ -39,7 +42,9 @@ def test_the_beams_are_those_of_a_general_optimizer(seed):
 
 
 def test_direct_powers_solve_the_linear_system_exactly_where_it_has_a_positive_solution():
-    h, sinr, feasible = channel(0, 3, 3, drops=200, scale=2.0), 0.3, 0
+    h = channel(0, 3, 3, drops=200, scale=2.0)
+    sinr = 0.3
+    feasible = 0
     for own, w in zip(h.numpy(), solved(h, sinr, False), strict=True):
         g = abs(own) ** 2
         powers = np.linalg.solve(np.where(np.eye(3), g / sinr, -g), np.ones(3))

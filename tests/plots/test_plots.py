@@ -22,9 +22,11 @@ def test_the_pattern_peaks_at_the_marked_user_in_its_true_direction(azimuth, pan
     geometry = sfim.Geometry.regular(layers=2, antennas=1, thickness=5)
     law = sfim.Multipath(paths=1, azimuth_deg=(azimuth, azimuth), zenith_deg=(70, 70), physical_signs=True)
     sensing = sfim.Sensing(azimuth_deg=[120], zenith_deg=[90])
-    model, drops = sfim.Downlink(sfim.Stack(geometry), sensing=sensing), sfim.sample_drops(1, geometry, fading=law)
+    model = sfim.Downlink(sfim.Stack(geometry), sensing=sensing)
+    drops = sfim.sample_drops(1, geometry, fading=law)
     design = sfim.optimize(model, drops, solver=sfim.Adam(iterations=200))
-    figure, true = sfim.plot_pattern(design), [math.sin(math.radians(70)) / 2, math.cos(math.radians(70))]
+    figure = sfim.plot_pattern(design)
+    true = [math.sin(math.radians(70)) / 2, math.cos(math.radians(70))]
     axis = figure.axes[panel]
     level = np.asarray(axis.images[0].get_array())
     assert axis.lines[0].get_xydata()[0] == pytest.approx(true)
@@ -81,7 +83,8 @@ def test_every_curve_lies_within_its_axes():
     ]
     rows.append(Row(2, ReferenceCurve("far", "Far above", Look("k", "x", "-")), 1, 90, 1, 1))
     for axis in plot_curves(rows, Layout(["x"], ["c"], ["p"], METRICS["mean_sum_rate"], baseline=0)).axes:
-        (low, high), values = axis.get_ylim(), np.concatenate([line.get_ydata() for line in axis.lines])
+        (low, high) = axis.get_ylim()
+        values = np.concatenate([line.get_ydata() for line in axis.lines])
         assert low <= values.min()
         assert values.max() <= high
 
@@ -117,7 +120,9 @@ def test_the_legend_fits_a_figure_of_any_size(size):
     rows = [Row(None, curve, x, x, 0, 4, rf_chains=4 * x) for curve in curves for x in (1, 2)]
     figure = plot_curves(rows, LAYOUT._replace(size=size))
     rasterized(figure)
-    (legend,), (axis,), points = figure.legends, figure.axes, size.font_size or 8
+    (legend,) = figure.legends
+    (axis,) = figure.axes
+    points = size.font_size or 8
     assert legend.get_window_extent().x0 >= 0
     assert legend.texts[-1].get_text() == "Array c, 4 or 8 RF chains"
     assert figure.get_figwidth() == (size.width or 3.5)
@@ -169,7 +174,8 @@ def test_the_focal_spot_is_on_the_marked_user():
     model = sfim.Downlink(sfim.Stack(geometry, "rsim", near_field=True), power_dbm=-60)
     design = sfim.optimize(model, sfim.drops_at([[0.04, 0.12, 0.05]], geometry), solver=sfim.Adam(iterations=60))
     axis = sfim.plot_field(design).axes[0]
-    level, (left, right, near, far) = np.asarray(axis.images[0].get_array()), axis.images[0].get_extent()
+    level = np.asarray(axis.images[0].get_array())
+    (left, right, near, far) = axis.images[0].get_extent()
     row, column = np.divmod(level.argmax(), len(level)) / np.array(len(level) - 1)
     assert axis.lines[0].get_xydata()[0] == pytest.approx([0.04, 0.13])
     assert [left + (right - left) * column, near + (far - near) * row] == pytest.approx([0.04, 0.13], abs=0.008)

@@ -78,10 +78,8 @@ def test_the_dft_error_and_power_are_those_of_an_independent_cascade():
         x, z = np.meshgrid(*[(np.arange(side) - (side - 1) / 2) * pitch] * 2)
         return np.stack([x.ravel(), np.full(side**2, layer * 12 / 9), z.ravel()], 1)
 
-    planes, transfer = (
-        [grid(4, 0.5, 0), *(grid(15, 4 / 9, layer) for layer in range(1, 10)), grid(4, 0.5, 10)],
-        np.eye(16),
-    )
+    planes = [grid(4, 0.5, 0), *(grid(15, 4 / 9, layer) for layer in range(1, 10)), grid(4, 0.5, 10)]
+    transfer = np.eye(16)
     for source, target, phase in zip(planes, planes[1:], [*phases.numpy(), np.zeros(16)], strict=False):
         transfer = np.exp(1j * phase)[:, None] * oracle.hop(source, target, (4 / 9) ** 2) @ transfer
     wanted = np.fft.fft2(np.eye(16).reshape(16, 4, 4)).ravel()

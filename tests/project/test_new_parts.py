@@ -32,7 +32,8 @@ def test_no_shortcut_skips_a_new_propagation_model(train, monkeypatch, link):
 
 
 class PowerFloor(Floor):
-    quantity, summary_key = "power_w", "drops_below_min_power"
+    quantity = "power_w"
+    summary_key = "drops_below_min_power"
 
     def penalty(self, values, sharpness, price_share):
         return barrier(self.margin(values), 0.05, knee=0.01, bend=0.05).sum(-1)

@@ -99,7 +99,10 @@ def test_numpy_arrays_and_whole_floats_serve_as_lists_and_counts_do():
     def reversed_view(values):
         return np.ascontiguousarray(np.asarray(values)[::-1])[::-1]
 
-    drops, phases, amplitudes, losses = drops_for(small_link()), [0.3, 2.0, 5.0], [0.4, 1.0, 0.6], [0.1, 0.7, 0.3]
+    drops = drops_for(small_link())
+    phases = [0.3, 2.0, 5.0]
+    amplitudes = [0.4, 1.0, 0.6]
+    losses = [0.1, 0.7, 0.3]
     plain = small_link(hardware=sfim.Hardware(cell=sfim.Cell(phases, amplitudes), insertion_loss_db=losses))
     cell = sfim.Cell(reversed_view(phases), reversed_view(amplitudes))
     geometry = sfim.Geometry.regular(layers=3.0, nx=np.int64(5), nz=3.0, antennas=3.0, thickness=np.float32(6))

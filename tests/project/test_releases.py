@@ -50,7 +50,8 @@ def assert_repeats(folder, finished):
 
 
 def test_a_finished_run_opens_whole_and_is_rated_as_it_was(command, old):
-    design, summary = sfim.load_design(old / "finished"), json.loads((old / "finished/summary.json").read_text())
+    design = sfim.load_design(old / "finished")
+    summary = json.loads((old / "finished/summary.json").read_text())
     assert design.keys() == torch.load(old / "finished/design.pt", weights_only=True).keys()
     module = sfim.SfimModule.load_from_checkpoint(old / "finished/checkpoints/last.ckpt")
     np.testing.assert_allclose(module(design.drops).detach(), rates_of(design), atol=1e-4)

@@ -20,7 +20,9 @@ def modules():
 
 
 def test_data_flows_one_way_and_no_import_is_circular():
-    trees, order, imports = modules(), FLOW.split(), {}
+    trees = modules()
+    order = FLOW.split()
+    imports = {}
     for name, tree in trees.items():
         imports[name] = set()
         annotations_only = [node.body for node in tree.body if name[0] == "fast" and isinstance(node, ast.If)]

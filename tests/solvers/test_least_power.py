@@ -42,7 +42,8 @@ def test_four_users_on_two_paths_share_an_sinr_of_one():
 
 
 def test_a_user_whom_no_path_reaches_misses_the_floor_and_leaves_other_drops_alone():
-    drops, solver = array_drops(2), sfim.Adam(iterations=5)
+    drops = array_drops(2)
+    solver = sfim.Adam(iterations=5)
     alone = sfim.optimize(array(), drops[:1], objective=FIM, solver=solver)
     drops.gain[1, 2] = 0
     with pytest.warns(sfim.SfimWarning, match=r"1 of 2 drops miss the floor .* \(1\)"):
@@ -92,7 +93,8 @@ def test_the_default_stack_with_the_built_in_objective_and_a_users_own():
 
 
 def test_power_control_on_a_hooked_model_gives_the_exact_powers():
-    model, objective = small_link(power_dbm=60), sfim.MinPower(min_rate=0.3)
+    model = small_link(power_dbm=60)
+    objective = sfim.MinPower(min_rate=0.3)
     drops = sfim.sample_drops(3, model.stack.geometry, fading=BROADSIDE)
     exact = sfim.optimize(model, drops, objective=objective, solver=sfim.Adam(iterations=40))
     model.stack.layers[0].register_forward_hook(lambda *_: None)
@@ -121,7 +123,8 @@ def test_the_exact_solution_is_used_only_where_it_is_known_to_hold():
 
 def test_a_solver_sees_the_least_power_of_its_phases_and_offsets():
     model = randomized(small_link(precoder="digital", power_dbm=90).double())
-    drops, start = drops_for(model, 1), model.variables()
+    drops = drops_for(model, 1)
+    start = model.variables()
     problem = sfim.Problem(model, drops, sfim.MinPower(min_rate=1), start)
     assert problem.blocks == ("offsets", "phases")
     filled = problem.with_least_power(start)
@@ -134,7 +137,8 @@ def test_a_solver_sees_the_least_power_of_its_phases_and_offsets():
 
 def test_silence_is_never_the_best_value():
     model = sfim.Uplink(sfim.Stack(small_geometry(antennas=1)), power_dbm=60).double()
-    drops, start = drops_for(model, 1), model.variables()
+    drops = drops_for(model, 1)
+    start = model.variables()
     problem = sfim.Problem(model, drops, sfim.MinPower(min_rate=0.1), start)
     least = problem.with_least_power(start)
     for factor in (1e-4, 0.9, 1.1):
@@ -183,7 +187,8 @@ def test_a_warm_start_keeps_its_floors_under_another_objective(solver):
 
 @pytest.mark.slow
 def test_users_are_spread_over_equal_tones_and_morphing_still_saves():
-    band, solver = {"subcarriers": 2, "bandwidth_mhz": 0.001}, sfim.Search(effort=0.2)
+    band = {"subcarriers": 2, "bandwidth_mhz": 0.001}
+    solver = sfim.Search(effort=0.2)
     drops = sfim.sample_drops(4, array().stack.geometry, fading=sfim.SharedPaths())
     rigid, flexible = (
         dbm(sfim.optimize(array(a, **band), drops, objective=FIM, solver=solver)) for a in ("rsim", "sfim")

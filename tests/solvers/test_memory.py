@@ -28,7 +28,8 @@ def out_of_memory_on_windows():
     "error", [out_of_gpu_memory, out_of_memory_on_windows, lambda: torch.empty(2**60), lambda: bytearray(2**60)]
 )
 def test_a_batch_that_runs_out_of_memory_is_halved(error):
-    drops, sizes = drops_for(small_link(), 11), []
+    drops = drops_for(small_link(), 11)
+    sizes = []
     with pytest.warns(sfim.SfimWarning, match="ran out of memory"):
         design = sfim.optimize(small_link(), drops, solver=limited_to(3, sizes, error))
     assert sizes == [11, 5, 2, 2, 2, 2, 2, 1]
@@ -48,7 +49,8 @@ def test_another_error_is_not_tried_again():
 
 
 def test_batches_follow_the_free_memory_and_the_paths(monkeypatch):
-    model, sizes = small_link(), {}
+    model = small_link()
+    sizes = {}
     for free, paths in ((0, 6), (10**5, 6), (10**5, 200), (10**9, 200)):
         monkeypatch.setattr(cost, "free_bytes", lambda device, free=free: cost._GPU_WORKSPACE_BYTES + free)
         drops = sfim.sample_drops(12, model.stack.geometry, users=3, fading=sfim.Multipath(paths=paths))

@@ -30,7 +30,8 @@ def test_built_in_solvers_are_such_functions_and_can_be_chained(train):
     assert torch.equal(
         train("solver._target_=sfim_torch.Adam", out="a").design["phase_rad"], train("solver=adam").design["phase_rad"]
     )
-    model, adam = small_link(), sfim.Adam(iterations=15)
+    model = small_link()
+    adam = sfim.Adam(iterations=15)
     alone = sfim.optimize(model, drops_for(model), solver=adam)
     chained = sfim.optimize(
         model, drops_for(model), solver=lambda problem, start: sfim.Paper(iterations=5)(problem, adam(problem, start))
@@ -40,7 +41,8 @@ def test_built_in_solvers_are_such_functions_and_can_be_chained(train):
 
 def test_the_problem_gives_the_objective_and_the_constraints():
     hardware = sfim.Hardware(phase_bits=2, offset_levels=5, max_step=0.3)
-    model, kept = small_link(hardware=hardware).double(), {}
+    model = small_link(hardware=hardware).double()
+    kept = {}
 
     def solver(problem, start):
         generator = torch.Generator().manual_seed(0)
@@ -60,7 +62,8 @@ def test_the_problem_gives_the_objective_and_the_constraints():
 
 
 def test_a_result_that_breaks_the_limits_is_moved_inside_them_with_a_note():
-    free, coarse = small_link(), small_link(hardware=sfim.Hardware(phase_bits=1))
+    free = small_link()
+    coarse = small_link(hardware=sfim.Hardware(phase_bits=1))
     found = sfim.optimize(free, drops_for(free), solver=sfim.Adam(iterations=40)).variables()
     with pytest.warns(sfim.SfimWarning, match="broke the hardware's limits"):
         oracle.check_design(sfim.optimize(coarse, drops_for(free), solver=lambda problem, start: found))

@@ -42,7 +42,9 @@ def test_one_fixed_step_of_algorithm_1_is_the_papers_update():
     start = sfim.capture(model, drops_for(model, 1))
     solver = sfim.Paper(iterations=1, backtracking=False, offset_step=0.3, power_step=0.5, phase_step=0.4)
     result = sfim.optimize(model, start.drops, solver=solver, warm_start=start)
-    f, wavelength, budget = oracle.fields_of(start), start.geometry.wavelength_m, model.max_power_w
+    f = oracle.fields_of(start)
+    wavelength = start.geometry.wavelength_m
+    budget = model.max_power_w
 
     def slope(rates_at, point, along=1):
         steps = 1e-6 * along * np.eye(point.size).reshape(-1, *point.shape)
@@ -115,7 +117,8 @@ def test_all_pieces_combine(solver):
 
 @pytest.mark.slow
 def test_discrete_phases_are_optimized_not_rounded():
-    discrete, drops = sfim.Downlink(sfim.Stack(GEOMETRY, hardware=sfim.Hardware(phase_bits=1))), PAPER_DROPS[:4]
+    discrete = sfim.Downlink(sfim.Stack(GEOMETRY, hardware=sfim.Hardware(phase_bits=1)))
+    drops = PAPER_DROPS[:4]
     continuous = sfim.optimize(sfim.Downlink(sfim.Stack(GEOMETRY)), drops, solver=sfim.Adam(iterations=200))
     rounded = sfim.Design(dict(continuous) | {"phase_rad": (continuous["phase_rad"] / math.pi).round() * math.pi})
     optimized = sfim.optimize(discrete, drops, solver=sfim.Search(effort=0.3))
@@ -162,7 +165,8 @@ def test_a_function_serves_as_the_objective():
 
 @pytest.mark.slow
 def test_training_under_errors_pays_under_those_errors():
-    errors, model = sfim.Impairments(offset=0.08), small_link(power_dbm=50)
+    errors = sfim.Impairments(offset=0.08)
+    model = small_link(power_dbm=50)
     designs = [solved(model, 8, solver=sfim.Adam(), errors=trained) for trained in (None, errors)]
     naive, robust = (sfim.rates_under_errors(design, errors).sum(2).mean() for design in designs)
     assert robust > 1.01 * naive
@@ -170,7 +174,8 @@ def test_training_under_errors_pays_under_those_errors():
 
 @pytest.mark.slow
 def test_a_shared_shape_beats_flat_layers_on_unseen_drops():
-    model, solver = small_link(), sfim.Search(iterations=150)
+    model = small_link()
+    solver = sfim.Search(iterations=150)
     design = solved(model, 12, solver=solver, shared=["offsets"], training_drops=drops_for(model, 200, seed=1))
     assert (design["offset_m"] == design["offset_m"][0]).all()
     assert sum_rates(design).mean() > 1.1 * sum_rates(solved(small_link("rsim"), 12, solver=solver)).mean()

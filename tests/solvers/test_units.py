@@ -76,7 +76,8 @@ def test_an_objective_that_is_tied_to_single_precision_still_runs():
 
 def test_the_value_keeps_the_objectives_own_unit():
     model = small_link(users=2, power_dbm=30).double()
-    drops, start = sfim.sample_drops(2, model.stack.geometry), model.variables().expand(2)
+    drops = sfim.sample_drops(2, model.stack.geometry)
+    start = model.variables().expand(2)
     problem = sfim.Problem(model, drops, sfim.CustomObjective(OBJECTIVES["power"](1000), min_rate=9), start)
     torch.testing.assert_close(problem.value(start), -1000 - 5 * (9 - model(drops)).sum(1))
 

@@ -25,7 +25,8 @@ def users_of(model, count=1, seed=0):
 
 def random_design(seed):
     random = np.random.default_rng(seed)
-    layers, pitch = int(random.integers(1, 4)), random.choice([0.4, 0.5, 0.6])
+    layers = int(random.integers(1, 4))
+    pitch = random.choice([0.4, 0.5, 0.6])
     model = link(
         random.choice(["morph", "morph", "shift", "rigid"], layers).tolist(),
         loss=random.uniform(0, 2, layers).tolist() if seed % 3 else 0.0,
@@ -58,7 +59,8 @@ def test_the_lattice_sum(area, reactance):
 def test_the_power_balances_and_what_is_radiated_is_the_far_field(seed):
     design = random_design(seed)
     oracle.check_design(design)
-    evaluation, f = sfim.evaluate(design), oracle.fields_of(design)
+    evaluation = sfim.evaluate(design)
+    f = oracle.fields_of(design)
     forward, backward, absorbed, _ = budget = evaluation.power_budget[0].numpy()
     assert budget.sum() == pytest.approx(1, abs=1e-10)
     assert budget.min() >= 0
@@ -66,7 +68,8 @@ def test_the_power_balances_and_what_is_radiated_is_the_far_field(seed):
     assert forward == evaluation.output_power_ratio
     assert evaluation.stream_gain <= 1
 
-    model, (points, _, loss) = design.model(), oracle.dipole_currents(f, 0)
+    model = design.model()
+    (points, _, loss) = oracle.dipole_currents(f, 0)
     currents = model.stack.currents(model.transmitter())[0].detach().flatten(1).T.numpy()
     currents = currents / np.sqrt(f["power_w"].sum() / f["max_power_w"])
     assert absorbed == pytest.approx(loss @ (np.abs(currents) ** 2).sum(1), abs=1e-10)
@@ -84,7 +87,8 @@ def test_the_power_balances_and_what_is_radiated_is_the_far_field(seed):
 @pytest.mark.parametrize("architecture", ["sfim", "hsim", "dsim", "rsim", ["morph", "rigid"]], ids=str)
 def test_gradcheck(architecture, backend):
     model = link(architecture, backend=backend, drops=2)
-    drops, variables = users_of(model, 2), model.variables()
+    drops = users_of(model, 2)
+    variables = model.variables()
     variables.phases[:, 0, 0] = 0  # a transparent atom, whose load is infinite
     variables = [value.requires_grad_() for value in variables._replace(power=0.9 * variables.power)]
     assert torch.autograd.gradcheck(lambda *v: model(drops, variables=sfim.Variables(*v)), variables, fast_mode=True)
@@ -96,7 +100,8 @@ def test_gradients_under_errors_and_torch_func_are_those_of_plain_autograd(backe
     found = []
     for model in (link(backend=name, drops=rows, nx=7, nz=3) for name in (backend, "reference")):
         errors = sfim.Impairments(phase_deg=9, offset=0.03, channel_nmse=0.1)
-        drops, error = users_of(model, 3), model.draw_errors(errors, np.random.default_rng(0), 1)
+        drops = users_of(model, 3)
+        error = model.draw_errors(errors, np.random.default_rng(0), 1)
 
         def total(variables, model=model, drops=drops, error=error):
             return model(drops, error, variables=variables).sum()
@@ -164,8 +169,10 @@ def test_what_the_layers_would_never_do_is_refused():
 
 def test_the_pattern_is_the_far_field_of_the_currents():
     design = random_design(1)
-    f, axis = oracle.fields_of(design), sfim.plot_pattern(design).axes[0]
-    level, stream = np.asarray(axis.images[0].get_array()), int(axis.get_title().split()[1].rstrip(":")) - 1
+    f = oracle.fields_of(design)
+    axis = sfim.plot_pattern(design).axes[0]
+    level = np.asarray(axis.images[0].get_array())
+    stream = int(axis.get_title().split()[1].rstrip(":")) - 1
     row, column = np.unravel_index(level.argmax(), level.shape)
     x, z = np.array([column, row]) / 80 - 1
     x, y, z = -np.array([x, np.sqrt(max(0, 1 - x * x - z * z)), z]) / max(1, np.hypot(x, z))  # as drops store it

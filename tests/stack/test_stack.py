@@ -25,14 +25,16 @@ def test_architectures_have_their_offsets(architecture, widths):
 
 
 def test_one_configuration_serves_many_drops_and_sums_their_gradients():
-    drops, model = sfim.sample_drops(4, small_geometry()), randomized(sfim.Downlink(sfim.Stack(small_geometry())))
+    drops = sfim.sample_drops(4, small_geometry())
+    model = randomized(sfim.Downlink(sfim.Stack(small_geometry())))
     offset = model.double().stack.layers[2].offset
     together = torch.autograd.grad(model(drops).sum(), offset)[0]
     torch.testing.assert_close(together, sum(torch.autograd.grad(model(drops[i]).sum(), offset)[0] for i in range(4)))
 
 
 def test_offsets_are_clamped_and_can_leave_their_bound():
-    drops, model = sfim.sample_drops(1, small_geometry()), randomized(sfim.Downlink(sfim.Stack(small_geometry())))
+    drops = sfim.sample_drops(1, small_geometry())
+    model = randomized(sfim.Downlink(sfim.Stack(small_geometry())))
     offset = model.stack.layers[1].offset
     offset.data.fill_(3.0)
     beyond = model(drops)
@@ -43,7 +45,8 @@ def test_offsets_are_clamped_and_can_leave_their_bound():
 
 
 def test_a_model_survives_copying_and_inference_mode():
-    drops, model = sfim.sample_drops(2, small_geometry()), sfim.Downlink(sfim.Stack(small_geometry(), "hsim"))
+    drops = sfim.sample_drops(2, small_geometry())
+    model = sfim.Downlink(sfim.Stack(small_geometry(), "hsim"))
     with torch.inference_mode():
         expected = model(drops)
     for twin in (model, copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
@@ -84,7 +87,8 @@ def test_projection_meets_every_mix_of_limits(seed):
 
 
 def test_insertion_loss_scales_the_channel():
-    drops, lossy = sfim.sample_drops(2, small_geometry()), sfim.Hardware(insertion_loss_db=[1, 2, 17])
+    drops = sfim.sample_drops(2, small_geometry())
+    lossy = sfim.Hardware(insertion_loss_db=[1, 2, 17])
     ideal, real = (sfim.Stack(small_geometry(), hardware=hardware).double()(drops) for hardware in (None, lossy))
     torch.testing.assert_close(real / ideal, torch.full_like(real, 0.1))
 

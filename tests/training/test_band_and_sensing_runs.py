@@ -142,7 +142,8 @@ def test_eval_changes_only_the_sensing_settings_that_it_is_given(train, command,
         assert not command("evaluate", "design=run", "out=e", "overwrite=true", *settings).status
         return json.loads((tmp_path / "e/summary.json").read_text())
 
-    own, turned = summary(), summary("sensing.azimuth_deg=[50,100]")
+    own = summary()
+    turned = summary("sensing.azimuth_deg=[50,100]")
     assert turned["mean_target_gain_db"][0] == pytest.approx(own["mean_target_gain_db"][0])
     assert turned["mean_target_gain_db"][1] != pytest.approx(own["mean_target_gain_db"][1])
     assert summary("sensing.azimuth_deg=[80]", "sensing.zenith_deg=[90]")["drops_below_min_gain"]
@@ -155,7 +156,8 @@ def test_new_drops_are_solved_in_the_link_that_eval_is_given(train, command, tmp
     shared = train("scenario=broadside", "shared=[offsets]", *SHORT_TRAINING, *ONE_STEP).design
     new = ["drops.count=2", "seed=1", "solver.iterations=5", "scenario=broadside", "physics.model=coupled"]
     result = command("evaluate", "design=run", "out=e", *new, "link.subcarriers=2", "link.bandwidth_mhz=300")
-    design, summary = sfim.load_design(tmp_path / "e"), json.loads((tmp_path / "e/summary.json").read_text())
+    design = sfim.load_design(tmp_path / "e")
+    summary = json.loads((tmp_path / "e/summary.json").read_text())
     assert design.physics == "coupled"
     assert summary["bandwidth_mhz"] == 300
     assert "over 300 MHz" in result.out

@@ -39,7 +39,8 @@ def test_a_task_of_srun_reports_the_death_of_another_and_the_run_resumes(train, 
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    job, out = ["drops.count=12", "drops.batch_size=1", "solver=adam", "solver.iterations=60"], tmp_path / "run"
+    job = ["drops.count=12", "drops.batch_size=1", "solver=adam", "solver.iterations=60"]
+    out = tmp_path / "run"
     command = [sys.executable, "-m", "sfim_torch.commands.train", *TINY, *job, f"out={out}", "trainer.devices=2"]
     slurm = os.environ | {"SLURM_NTASKS": "2", "SLURM_STEP_ID": "0", "SLURM_JOB_NAME": "job", "MASTER_PORT": str(port)}
     slurm |= {"MASTER_ADDR": "127.0.0.1"}

@@ -20,7 +20,8 @@ def logged(folder, name):
 
 
 def test_callbacks_and_loggers_from_python(tmp_path):
-    recorder, saver = Recorder(), ModelCheckpoint(tmp_path / "own", every_n_train_steps=1, save_top_k=-1)
+    recorder = Recorder()
+    saver = ModelCheckpoint(tmp_path / "own", every_n_train_steps=1, save_top_k=-1)
     overrides = [*TINY, "solver=adam", "drops.batch_size=3", f"out='{tmp_path / 'a'}'"]
     run = sfim.train(overrides, callbacks=[recorder, saver], logger=CSVLogger(tmp_path / "log"))
     assert recorder.steps == [12, 3, 12] * 40

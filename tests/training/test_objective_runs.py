@@ -16,7 +16,8 @@ FIM = ["scenario=fim", "drops.count=5", "solver.iterations=20", "trainer.acceler
 
 def test_the_least_power_leads_every_report(command, tmp_path):
     result = command("train", *FIM, "out=run", "trainer.log_every_n_steps=1")
-    summary, powers = json.loads((tmp_path / "run/summary.json").read_text()), dbm(sfim.load_design("run"))
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
+    powers = dbm(sfim.load_design("run"))
     assert result.out.startswith(f"Mean power     {powers.mean():.3f} ± {half_interval(powers):.3f} dBm")
     assert " dBm" in result.err
     assert "bit/s/Hz" not in result.err  # the progress bar
@@ -55,7 +56,8 @@ def test_the_sum_rate_is_reported_with_its_power(tiny_run):
 @pytest.mark.slow
 def test_a_drop_that_misses_a_floor_is_never_converged(command, tmp_path, settings):
     result = command("train", *FIM, "link.power_dbm=11", "trainer.logger=false", *settings, "out=run")
-    design, summary = sfim.load_design("run"), json.loads((tmp_path / "run/summary.json").read_text())
+    design = sfim.load_design("run")
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
     below = design["rate_bps_hz"].amin(1) < design["min_rate_bps_hz"]
     assert below.any()
     assert summary["drops_below_min_rate"] == below.nonzero().flatten().tolist()

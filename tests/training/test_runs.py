@@ -20,7 +20,8 @@ from sfim_torch.training.folder import RunFolder, locked
 
 def test_a_run_folder_is_complete(train):
     run = train("trainer.logger=true", "solver=adam", "drops.batch_size=2")
-    design, summary = run.design, run.summary
+    design = run.design
+    summary = run.summary
     oracle.check_design(design)
     sums = oracle.rates(design).sum(1)
     assert (summary["drops"], summary["mean_sum_rate"]) == (5, pytest.approx(sums.mean()))
@@ -106,7 +107,8 @@ def test_energy_that_the_model_creates_is_reported_or_capped(train):
     for drop in range(5):
         energies = oracle.cascade(oracle.fields_of(capped.design), drop)[1]
         assert (energies[1:] <= energies[:-1] * (1 + 1e-12)).all()
-    f, gains = oracle.fields_of(capped.design), []
+    f = oracle.fields_of(capped.design)
+    gains = []
     for drop in range(5):
         served = f["rate_bps_hz"][drop] > 0.01
         field = oracle.cascade(f, drop)[2][:, served] / np.sqrt(f["power_w"][drop, served])
@@ -175,7 +177,8 @@ def test_resuming_on_a_changed_input_file_is_refused(train, tmp_path):
 def test_a_disk_that_fills_at_any_write_loses_no_finished_work(train, tmp_path, monkeypatch):
     job = ["drops.batch_size=3", "solver=adam", "solver.iterations=4", "shared=[offsets]", *SHORT_TRAINING]
     job += ["training.rounds=2", "training.steps=4"]
-    writes, fsync = [], os.fsync
+    writes = []
+    fsync = os.fsync
     monkeypatch.setattr(os, "fsync", writes.append)
     expected = train(*job).design
     for failing in range(len(writes)):
@@ -196,7 +199,8 @@ def test_a_disk_that_fills_at_any_write_loses_no_finished_work(train, tmp_path, 
 @pytest.mark.parametrize(("number", "devices"), [(signal.SIGINT, 1), (signal.SIGKILL, 1), (signal.SIGTERM, 2)])
 @pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_design(train, tmp_path, monkeypatch, number, devices):
-    job, out = ["drops.count=10", "drops.batch_size=1", "solver=adam", "solver.iterations=80"], tmp_path / "run"
+    job = ["drops.count=10", "drops.batch_size=1", "solver=adam", "solver.iterations=80"]
+    out = tmp_path / "run"
     command = [*TRAIN, *job, f"out='{out}'", f"trainer.devices={devices}"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=_default_interrupt) as process:
         while len(list(out.glob("progress/drops-*.pt"))) < 2 and process.poll() is None:
@@ -208,7 +212,9 @@ def test_a_killed_run_resumes_to_the_same_design(train, tmp_path, monkeypatch, n
     assert not (out / "summary.json").exists()
     assert ("resume=true" in errors) == (number != signal.SIGKILL)
 
-    expected, kept, solved = train(*job, out="plain").design, RunFolder(out).finished_drops(), []
+    expected = train(*job, out="plain").design
+    kept = RunFolder(out).finished_drops()
+    solved = []
     save = RunFolder.save_batch
     monkeypatch.setattr(RunFolder, "save_batch", lambda *args: solved.extend(args[1]) or save(*args))
     assert_same_design(train(*job, "resume=true").design, expected)

@@ -24,7 +24,8 @@ def variables_of(seed=0, drops=4, **options):
 @pytest.mark.parametrize("precoder", ["power", "digital"])
 def test_variables_are_rated_like_parameters_which_stay_untouched(precoder):
     holder = randomized(small_link(MIXED, precoder=precoder, drops=4)).double()
-    model, drops = small_link(MIXED, precoder=precoder).double(), drops_for(holder)
+    model = small_link(MIXED, precoder=precoder).double()
+    drops = drops_for(holder)
     for parameter in model.parameters():
         parameter.data.fill_(torch.nan)
     given = sfim.Variables(*(value.requires_grad_() for value in holder.variables()))
@@ -52,11 +53,13 @@ def test_gradcheck_in_the_variables(backend):
 @pytest.mark.parametrize("backend", ["auto", "batched"])
 @pytest.mark.parametrize("architecture", ["sfim", "rsim", MIXED], ids=str)
 def test_torch_func_runs_on_the_analytic_kernels(monkeypatch, backend, architecture):
-    launches, launch = [], functions.launch
+    launches = []
+    launch = functions.launch
     monkeypatch.setattr(functions, "launch", lambda *arguments: launches.append(1) or launch(*arguments))
     options = {"conserve_energy": True, "hardware": sfim.Hardware(cell=CELL)}
     model, reference = (small_link(architecture, backend=b, **options).double() for b in (backend, "reference"))
-    drops, many = drops_for(model), [variables_of(seed) for seed in range(3)]
+    drops = drops_for(model)
+    many = [variables_of(seed) for seed in range(3)]
     stacked = sfim.Variables(*map(torch.stack, zip(*many, strict=True)))
 
     def results(link):
@@ -95,8 +98,10 @@ def test_a_layer_with_one_row_serves_a_stack_with_several():
 
 
 def test_one_row_of_a_block_serves_all_drops():
-    model, given = small_link(), variables_of()
-    drops, common = drops_for(model), given._replace(offsets=given.offsets[:1])
+    model = small_link()
+    given = variables_of()
+    drops = drops_for(model)
+    common = given._replace(offsets=given.offsets[:1])
     repeated = given._replace(offsets=given.offsets[:1].repeat(4, 1, 1))
     assert torch.equal(model(drops, variables=common), model(drops, variables=repeated))
 
@@ -121,8 +126,10 @@ def test_misshapen_variables_are_named(change, message):
 
 @pytest.mark.parametrize("precoder", ["power", "digital"])
 def test_no_rate_is_that_of_more_than_the_budget(precoder):
-    model, given = small_link(precoder=precoder).double(), variables_of(precoder=precoder)
-    drops, full = drops_for(model), given.power / given.power.norm(dim=(1, 2), keepdim=True)
+    model = small_link(precoder=precoder).double()
+    given = variables_of(precoder=precoder)
+    drops = drops_for(model)
+    full = given.power / given.power.norm(dim=(1, 2), keepdim=True)
     torch.testing.assert_close(*(model(drops, variables=given._replace(power=p)) for p in (1e3 * full, full)))
 
 
@@ -164,7 +171,8 @@ def test_capture_notes_what_rounding_costs():
 
 def test_optimize_beside_a_live_graph_and_a_users_optimizer():
     model = small_link()
-    drops, optimizer = drops_for(model), torch.optim.SGD(model.parameters(), 0.01)
+    drops = drops_for(model)
+    optimizer = torch.optim.SGD(model.parameters(), 0.01)
     live = model(drops)
     design = sfim.optimize(model, drops, solver=sfim.Search(iterations=10))
     torch.testing.assert_close(model(drops).double(), design["rate_bps_hz"], atol=1e-4, rtol=0)
@@ -226,8 +234,10 @@ def test_a_subclass_sees_the_variables_in_hand_and_a_watching_hook_changes_nothi
             field, offset = super().forward(wave)
             return sfim.Wave(field * (2 + self.phase.cos())[:, None] / 3, offset)
 
-    model, given = small_link(), variables_of()
-    drops, seen = drops_for(model), []
+    model = small_link()
+    given = variables_of()
+    drops = drops_for(model)
+    seen = []
     model.stack.layers[0].register_forward_hook(lambda *_: seen.append(1))
     assert "custom_model" not in sfim.capture(model, drops)
     assert seen

@@ -20,7 +20,7 @@ def launch_on(
 ) -> None:
     """Run `loop` on the `sizes` and the addresses of the `tensors`, of which the first gives the precision."""
     held = all_dense(*tensors)
-    launch(Job(loop, work, [*sizes, *map(address, held)], scalars), held[0].dtype, items)
+    launch(Job(loop, work, [*sizes, *map(address, held)], scalars), held[0].dtype.to_real(), items)
 
 
 def tiled(matrix: Tensor) -> Tensor:
@@ -68,9 +68,8 @@ class FusedHop:
         self, needs: Sequence[bool], grad: Tensor, out: Tensor, field: Tensor, phase: Tensor, *offsets: Tensor | None
     ) -> tuple[Tensor | None, ...]:
         drops, _, sources = field.shape
-        parts = self._parts
         by_field = field.new_empty(field.shape)
-        by_phase = phase.new_zeros(phase.shape if parts == 1 else (drops, parts, phase.shape[1]))
+        by_phase = phase.new_zeros(phase.shape if self._parts == 1 else (drops, self._parts, phase.shape[1]))
         by_source = by_target = None
         _, _, source_moves, target_moves = needs
         if source_moves or target_moves:
@@ -78,7 +77,7 @@ class FusedHop:
             by_target = torch.zeros_like(by_phase)
         results = (by_field, by_phase, by_source, by_target)
         self._run(hop_kernels.backward, field, phase, *offsets, out, grad, *results)
-        if parts == 1:
+        if self._parts == 1:
             return results
         if by_target is not None:
             first, *others = by_target.unbind(1)

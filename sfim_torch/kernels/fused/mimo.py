@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..autograd import dense
 from .common import inline
+from .functions import launch_on
 from .simd import advance, as_complex, claimed_items, sizes_of, tensors_of
-from .threads import Job, address, launch
 
 
 def _product(job: Any) -> None:
@@ -136,9 +135,7 @@ class FusedProduct:
 
     def _run(self, loop: Any, left: Tensor, right: Tensor, *tensors: Tensor) -> None:
         sizes = (*left.shape[-2:], right.shape[-1])
-        held = list(map(dense, (left, right, *tensors)))
-        job = Job(loop, 4 * math.prod(sizes), (*sizes, *map(address, held)))
-        launch(job, left.dtype.to_real(), math.prod(left.shape[:-2]))
+        launch_on(loop, math.prod(left.shape[:-2]), 4 * math.prod(sizes), sizes, (left, right, *tensors))
 
     def forward(self, left: Tensor, right: Tensor) -> Tensor:
         out = left.new_empty(*left.shape[:-2], left.shape[-1], right.shape[-1])
@@ -164,10 +161,9 @@ class FusedDigitalRates:
 
     def _run(self, loop: Any, arriving: Tensor, *tensors: Tensor) -> None:
         drops, tones, groups, antennas, streams = arriving.shape
-        held = list(map(dense, (arriving, *tensors)))
-        arguments = (tones, groups, antennas, streams, self.users, *map(address, held))
+        sizes = (tones, groups, antennas, streams, self.users)
         work = 4 * tones * self.users * streams**2 * (antennas + streams)
-        launch(Job(loop, work, arguments, (self.noise, self.easing)), arriving.dtype.to_real(), drops)
+        launch_on(loop, drops, work, sizes, (arriving, *tensors), self.noise, self.easing)
 
     def forward(self, arriving: Tensor) -> Tensor:
         rates = arriving.new_empty((len(arriving), self.users), dtype=arriving.dtype.to_real())
