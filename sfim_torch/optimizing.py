@@ -59,10 +59,8 @@ def warm_variables(design: Design, model: LinkModule, count: int) -> Variables:
     rows = len(design.drops)
     require(rows == 1 or rows >= count, f"the warm start has {rows} drops; it needs 1, or at least this job's {count}")
     sender = "link" if model.BASE_SENDS else "user"
-    require(
-        model.transmitter.is_digital or not described.transmitter.is_digital,
-        f"the warm start has a digital precoder; set {sender}.precoder=digital",
-    )
+    can_take_it = model.transmitter.is_digital or not described.transmitter.is_digital
+    require(can_take_it, f"the warm start has a digital precoder; set {sender}.precoder=digital")
     variables = design.variables(slice(count))
     link = model.as_link()
     power = link.band.excitation_from(variables.power, described.subcarrier_hz, link.sender)

@@ -163,10 +163,8 @@ def frequency_columns(table: Table) -> list[int]:
         if key == "f" and recurs:
             return [column]
         doubtful = ("freq" in key and len(counts) > 1) or (recurs and key.startswith(("f0", "wavelength", "lambda")))
-        require(
-            not doubtful or quantity_of(title),
-            f"the column {title} has several values; if they span a band, give them as frequency_ghz",
-        )
+        is_clear = not doubtful or quantity_of(title)
+        require(is_clear, f"the column {title} has several values; if they span a band, give them as frequency_ghz")
     return []
 
 

@@ -58,10 +58,8 @@ def _with_checked_units(traces: Sequence[Trace]) -> list[Trace]:
     if "linear" not in values or values["linear"].min() >= 0:
         return list(traces)
     first = every["linear"][0]
-    require(
-        first.term and values["linear"].max() < 0.1,
-        f"{first.title} is negative, which looks like dB; name the column amplitude_db",
-    )
+    may_be_negative = first.term and values["linear"].max() < 0.1
+    require(may_be_negative, f"{first.title} is negative, which looks like dB; name the column amplitude_db")
     warn(f"{first.title} is negative, so it was read as dB, which CST does not always say in a title")
     return [trace._replace(part="db") if trace.part == "linear" else trace for trace in traces]
 
@@ -118,9 +116,8 @@ def _state(traces: Sequence[Trace]) -> _State:
         values = parts["real"].values + 1j * parts["imaginary"].values
         return _State(traces[0].parameters, _Curve(hz, np.abs(values)), _Curve(hz, np.unwrap(np.angle(values))))
     lacking = "phase_deg (or phase_rad)" if has_magnitude else "amplitude (or amplitude_db)"
-    raise SfimError(
-        f"it has {traces[0].title}, but no {lacking}; if that is in another file, give both in a list, or their folder"
-    )
+    advice = "if that is in another file, give both in a list, or their folder"
+    raise SfimError(f"it has {traces[0].title}, but no {lacking}; {advice}")
 
 
 def _common_grid(curves: Sequence[_Curve]) -> np.ndarray | None:
@@ -132,10 +129,8 @@ def _common_grid(curves: Sequence[_Curve]) -> np.ndarray | None:
     every = np.unique(np.concatenate(grids))
     low = max(grid[0] for grid in grids)
     high = min(grid[-1] for grid in grids)
-    require(
-        low <= high,
-        f"its states have no band in common: one ends at {in_ghz(high)} GHz, and another begins at {in_ghz(low)} GHz",
-    )
+    edges = f"one ends at {in_ghz(high)} GHz, and another begins at {in_ghz(low)} GHz"
+    require(low <= high, f"its states have no band in common: {edges}")
     if low > every[0] * (1 + 1e-6) or high < every[-1] * (1 - 1e-6):
         warn(
             f"the cell's data reach from {in_ghz(every[0])} to {in_ghz(every[-1])} GHz, but only {in_ghz(low)} to "

@@ -70,9 +70,8 @@ def layer_fields(link: Link) -> dict[str, Any] | None:
     if not layers:
         return {}
     cell_states = common_hardware(link).cell_states
-    first, *others = (
-        {"conserve_energy": bool(layer.conserve_energy), **cell_fields(layer.cell, cell_states)} for layer in layers
-    )
+    stored = [{"conserve_energy": bool(own.conserve_energy), **cell_fields(own.cell, cell_states)} for own in layers]
+    first, *others = stored
     controls = {name: first[name] for name in ("cell_control_name", "cell_control")}  # they change no rate
     if not all(have_same_values(first, other | controls) for other in others):
         return None

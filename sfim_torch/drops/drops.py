@@ -54,10 +54,8 @@ class Drops:
 
     def __post_init__(self) -> None:
         names = list(self.arrays())
-        require(
-            names in (["gain", "azimuth", "zenith"], ["channel"]),
-            f"drops need gain, azimuth and zenith, or else channel; got {', '.join(names) or 'none'}",
-        )
+        if names not in (["gain", "azimuth", "zenith"], ["channel"]):
+            raise SfimError(f"drops need gain, azimuth and zenith, or else channel; got {', '.join(names) or 'none'}")
         both = (self.arrival_azimuth is None) == (self.arrival_zenith is None)
         require(both, "arrival_azimuth and arrival_zenith go together")
         for name, given in self.tensors().items():

@@ -105,10 +105,8 @@ def _read(source: Any, reading: Reading, carrier_hz: float, arrivals: bool) -> A
 def _native(arrays: Arrays, geometry: Geometry, user_geometry: Geometry | None, users: int, axes: str | None) -> Drops:
     stated = stated_frequency(arrays)
     if stated and not np.isclose(stated, geometry.frequency_hz):
-        warn(
-            f"the drops' gains are for {stated / 1e9:g} GHz and are not rescaled to "
-            f"link.frequency_ghz={geometry.frequency_hz / 1e9:g}"
-        )
+        carrier = f"link.frequency_ghz={geometry.frequency_hz / 1e9:g}"
+        warn(f"the drops' gains are for {stated / 1e9:g} GHz and are not rescaled to {carrier}")
     elements = len(geometry.outer_xz)
     if is_design(arrays):
         sizes = design_sizes(arrays)

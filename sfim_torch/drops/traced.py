@@ -62,10 +62,8 @@ def masked(present: np.ndarray, fields: Arrays) -> list[np.ndarray]:
 def arrival_names(found: Collection[str], names: Sequence[str], needed: bool) -> Sequence[str]:
     """The `names` under which a format has the directions of arrival; none unless they are `needed`."""
     missing = [name for name in names if name not in found]
-    require(
-        not (needed and missing),
-        f"it lacks {' and '.join(missing)}: users with several antennas or with layers need the directions of arrival",
-    )
+    reason = "users with several antennas or with layers need the directions of arrival"
+    require(not (needed and missing), f"it lacks {' and '.join(missing)}: {reason}")
     return names if needed else ()
 
 

@@ -98,9 +98,8 @@ class CascadeBuilder:
             source_is_rigid = True
             for hop, loss_db, is_rigid in stages:
                 gain = 10 ** (-loss_db / 20)
-                hops.append(
-                    hop.placed().for_cascade(sources, atom_xz, source_is_rigid and is_rigid, gain, tones.ratios)
-                )
+                stays_flat = source_is_rigid and is_rigid
+                hops.append(hop.placed().for_cascade(sources, atom_xz, stays_flat, gain, tones.ratios))
                 sources = len(atom_xz)
                 source_is_rigid = is_rigid
             return None if None in hops else list(zip(*hops, strict=True))

@@ -77,9 +77,8 @@ def can_interpolate_tones(stack: Stack) -> bool:
 
 def can_skip_model_call(model: nn.Module, *methods: str) -> bool:
     """Whether one pass through the link may stand in for calls of the model and of these `methods`."""
-    return (
-        has_our_methods(model, "__call__", "forward", *methods) and not has_own_hooks(model) and not has_global_hooks()
-    )
+    is_hooked = has_own_hooks(model) or has_global_hooks()
+    return not is_hooked and has_our_methods(model, "__call__", "forward", *methods)
 
 
 def receiver_backend(link: Link) -> Backend:

@@ -44,10 +44,8 @@ def check_table(name: str, figure: FigureSettings) -> None:
         figure.baseline is None or (figure.curve and figure.baseline in figure.curves and len(figure.curves) > 1),
         f"figure.{name}.baseline={figure.baseline} must be one of several curves, or null; they are {figure.curves}",
     )
-    require(
-        figure.kind != "cdf" or figure.metric == "mean_sum_rate",
-        f"figure.{name}.kind=cdf draws the users' rates, and takes no metric",
-    )
+    takes_metric = figure.kind != "cdf" or figure.metric == "mean_sum_rate"
+    require(takes_metric, f"figure.{name}.kind=cdf draws the users' rates, and takes no metric")
     if references_of(figure) and not _has_references(figure):
         warn(f"figure {name} has no references: they are for a CDF, or a sweep of {', '.join(_WITH_REFERENCES)}")
 

@@ -148,7 +148,5 @@ def check_format_version(arrays: Arrays) -> None:
     """Refuse a file of ours that a later release wrote."""
     version = numbers(arrays, "format_version")
     require(version.size == 1 and version.item() >= 1, "format_version must be one number, 1 or more")
-    require(
-        version.item() <= FORMAT_VERSION,
-        f"format_version is {version.item():g}, but this release reads up to {FORMAT_VERSION}; upgrade sfim-torch",
-    )
+    advice = f"this release reads up to {FORMAT_VERSION}; upgrade sfim-torch"
+    require(version.item() <= FORMAT_VERSION, f"format_version is {version.item():g}, but {advice}")

@@ -155,10 +155,8 @@ def _check_widths(table: Table) -> None:
         if table.delimiter == SPACES:  # an empty cell leaves no trace
             same = len(cells) == len(table.titles)
             require(same, f"line {line} has {len(cells)} cells between spaces, and the header {len(table.titles)}")
-        require(
-            not any(cells[len(table.titles) :]),
-            f"line {line} has more cells than the header; decimal commas need quotes or ';' between cells",
-        )
+        advice = "decimal commas need quotes or ';' between cells"
+        require(not any(cells[len(table.titles) :]), f"line {line} has more cells than the header; {advice}")
 
 
 def find_tables(sheets: Sequence[Sheet], is_first: IsHeader, is_further: IsHeader | None = None) -> list[Table]:

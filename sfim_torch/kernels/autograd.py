@@ -40,10 +40,6 @@ def all_dense(*tensors: Tensor | None) -> list[Any]:
     return readable
 
 
-def dense(tensor: Tensor | None) -> Any:
-    return all_dense(tensor)[0]
-
-
 def _refuse(ctx: Any, *_: Any) -> NoReturn:
     raise SfimError("second derivatives and forward-mode derivatives need backend='reference'")
 

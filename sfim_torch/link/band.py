@@ -6,7 +6,7 @@ are subcarriers, in `received`, in the excitation and in the variables.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Self
 
 import torch
@@ -21,8 +21,7 @@ from ..fast.cascade import Cascade, Tones
 from ..fast.rules import can_interpolate_tones, can_skip_stack_call
 from ..geometry import Geometry
 from ..limits import MAX_SUBCARRIERS, check_limit
-from ..operators.channel import UserChannel, inserted
-from ..operators.paths import interpolated
+from ..operators.channel import UserChannel, inserted, interpolated
 from ..physics.cell import Cell
 from ..physics.interpolation import chebyshev_nodes, node_weights, ray_lengths
 from ..shortcuts import Constants, Derived, Memo
@@ -40,8 +39,7 @@ _KEPT_ENDS = 16
 _NUMBERS_AT_ONCE = 2**22  # in the fields and the rigid hops' matrices of one launch
 
 
-@dataclass(frozen=True, eq=False)
-class BandChannel:
+class BandChannel(NamedTuple):
     """The users' channel at the carrier, and `gains` [D, K, I, F] of its paths on the subcarriers, if there are any."""
 
     channel: UserChannel
@@ -57,10 +55,10 @@ class BandChannel:
     def with_elements(self, rows: Tensor, paths: int) -> Self:
         """As in `UserChannel`."""
         channel = self.channel.with_elements(rows, paths)
-        gains = self.gains
-        if gains is not None:
-            gains = inserted(gains, rows.shape[1], paths, rows.shape[2]).expand(len(channel), -1, -1, -1)
-        return type(self)(channel, gains)
+        if self.gains is None:
+            return type(self)(channel)
+        gains = inserted(self.gains, rows.shape[1], paths, rows.shape[2])
+        return type(self)(channel, gains.expand(len(channel), -1, -1, -1))
 
 
 class Band:
@@ -156,10 +154,8 @@ class Subcarriers(Band):
     def __init__(self, frequencies_hz: Sequence[float], carrier_hz: float) -> None:
         self.hz = numbers_of("subcarrier_hz", frequencies_hz)
         check_limit("the number of subcarriers", len(self.hz), MAX_SUBCARRIERS)
-        require(
-            self.hz and min(self.hz) > 0 and max(self.hz) < 2 * carrier_hz,
-            f"subcarrier_hz must list frequencies between 0 and twice the carrier's {carrier_hz:g} Hz",
-        )
+        in_range = min(self.hz, default=0) > 0 and max(self.hz) < 2 * carrier_hz
+        require(in_range, f"subcarrier_hz must list frequencies between 0 and twice the carrier's {carrier_hz:g} Hz")
         is_in_hz = min(self.hz) > 1e-6 * carrier_hz
         require(is_in_hz, "subcarrier_hz is far below the carrier, which looks like GHz; use Hz")
         self.axis = (len(self.hz),)
@@ -220,9 +216,8 @@ class Subcarriers(Band):
         return len(nodes.ratios) if nodes else len(self)
 
     def transfer(self, stack: Stack, users: BandChannel, excitation: Tensor, error: Perturbation | None) -> Tensor:
-        assert users.gains is not None
         if nodes := self._nodes(stack, excitation.shape[2], excitation.dtype.to_real()):
-            return self._interpolated(stack, nodes, users.channel, users.gains, excitation, error)
+            return self._interpolated(stack, nodes, users, excitation, error)
         return _on_each_tone(stack, users.channel, excitation, Tones(self._ratios, users.gains), error)
 
     def as_cascade(self, stack: Stack, users: BandChannel, excitation: Tensor) -> Cascade | None:
@@ -231,14 +226,10 @@ class Subcarriers(Band):
         return _cascade_on_tones(stack, users.channel, excitation, Tones(self._ratios, users.gains), None)
 
     def _interpolated(
-        self,
-        stack: Stack,
-        nodes: _Nodes,
-        channel: UserChannel,
-        gains: Tensor,
-        excitation: Tensor,
-        error: Perturbation | None,
+        self, stack: Stack, nodes: _Nodes, users: BandChannel, excitation: Tensor, error: Perturbation | None
     ) -> Tensor:
+        channel, gains = users
+        assert gains is not None
         if error is not None and error.channel is not None:
             channel = channel.with_error(error.channel)
             error = error._replace(channel=None)
@@ -247,9 +238,8 @@ class Subcarriers(Band):
         identity = nodes.constants.get("antennas", excitation, lambda: torch.eye(excitation.shape[3], device="cpu"))
         each_antenna = identity.expand(1, len(nodes.ratios), -1, -1)
         at_nodes = _on_each_tone(stack, channel.by_path(), each_antenna, Tones(nodes.ratios), error)
-        weights = nodes.constants.get(
-            "weights", excitation, lambda: node_weights(nodes.ratios, self._ratios, nodes.lengths)
-        )
+        build_weights = partial(node_weights, nodes.ratios, self._ratios, nodes.lengths)
+        weights = nodes.constants.get("weights", excitation, build_weights)
         responses = at_nodes.movedim(1, -1).unflatten(1, gains.shape[1:3])
         return interpolated(responses, weights, gains, excitation, stack.backend)
 

@@ -23,10 +23,9 @@ def _is_same(first: Any, second: Any) -> bool:
 
 
 def _common(name: str, values: list[Any]) -> Any:
-    require(
-        all(_is_same(value, values[0]) for value in values),
-        f"the ends of this link differ in {name}, of which a design holds only one value; give them all the same",
-    )
+    same = all(_is_same(value, values[0]) for value in values)
+    advice = "give them all the same"
+    require(same, f"the ends of this link differ in {name}, of which a design holds only one value; {advice}")
     return values[0]
 
 

@@ -13,7 +13,7 @@ from ..drops.prepared import PreparedDrops
 from ..exceptions import SfimError, about, require, require_type, warn
 from ..fast.rules import changes_wave, receiver_backend
 from ..floors import Floor, RateFloor
-from ..operators.paths import over_paths
+from ..operators.channel import over_paths
 from ..operators.receiver import DigitalReceiver, Receiver
 from ..physics.cell import Cell
 from ..stack.impairments import Impairments, Perturbation

@@ -24,14 +24,11 @@ def result_of(link: Link, signals: Signals, others: Quantities, backend: Backend
     def eased_rates(noise: Any, easing: Any) -> Tensor:
         return link.receiver.eased(noise, easing).rates(signals.arriving, backend)
 
-    quantities: Quantities = {
-        "rates": partial(link.receiver.rates, signals.arriving, backend),
-        "received": partial(link.as_received, signals.arriving),
-        **others,
-    }
+    quantities: Quantities = {"rates": partial(link.receiver.rates, signals.arriving, backend)}
+    quantities["received"] = partial(link.as_received, signals.arriving)
     for name in signals.quantities:
         quantities[name] = partial(signals.quantities.__getitem__, name)
-    return PassResult(quantities, eased_rates, _LACKING)
+    return PassResult(quantities | others, eased_rates, _LACKING)
 
 
 def result_by_calling(

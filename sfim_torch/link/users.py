@@ -79,7 +79,7 @@ def with_channel_error(channels: Channels, error: Tensor, base: Stack, user_stac
         rows = (error * amplitude_of(mean_power)[..., None, None]).flatten(1, 2)
         fixed = seen.fixed + pad(rows, (0, 0, 0, seen.fixed.shape[1] - rows.shape[1]))
         seen = replace(seen, paths=seen.paths.expand(len(fixed), -1, -1, -1), fixed=fixed)
-        return channels._replace(base=replace(channels.base, channel=seen))
+        return channels._replace(base=channels.base._replace(channel=seen))
     paths = channels.users[0].channel.paths.shape[1]
     total_power = seen.paths[:, : users * paths, 0, :2].square().unflatten(1, (users, paths)).sum((2, 3))
     rows = error * (base.field_scale * amplitude_of(total_power))[..., None, None]

@@ -1,4 +1,4 @@
-"""From the last layer to the users."""
+"""From the last layer to the users: the channel, and the sums over its paths."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -14,7 +14,9 @@ from ..geometry import Geometry, direction
 from ..kernels.autograd import plain, run
 from ..kernels.backends import Backend, choose, conform
 from ..kernels.batched import batched_field_at_users, batched_matrix
-from ..physics.rates import amplitude_of
+from ..kernels.pieces import in_pieces
+from ..physics.interpolation import on_tones
+from ..physics.rates import amplitude_of, contracted
 from ..physics.steering import channel_matrix, field_at_users
 from ..shortcuts import stock
 
@@ -198,3 +200,38 @@ class _ByPath(UserChannel):
         parts.append(UserChannel(self.atom_xz, no_paths, self.fixed, self.explicit))
         heard = [part.receive(field, offset, backend, frequency_ratio).unflatten(1, (users, -1)) for part in parts]
         return torch.cat(heard, 2).flatten(1, 2)
+
+
+def over_paths(left: Tensor, right: Tensor, backend: Backend) -> Tensor:
+    """`contracted`, for `left` [D, F, K, I, P] and `right` [D, F, K, I, Q]. D may be 1 in either."""
+    common = (max(len(left), len(right)), *right.shape[1:4])
+    kind = right.dtype.to_complex()
+    right = conform("the base station's response", right, (*common, right.shape[4]), kind, right)
+    left = conform("the users' response", left, (*common, left.shape[4]), kind, right)
+    if choose(backend, left, right) != "fused":
+        return contracted(left, right)
+    from ..kernels.fused.mimo import FusedProduct
+
+    return run(FusedProduct(), left, right)
+
+
+def interpolated(responses: Tensor, weights: Tensor, gains: Tensor, excitation: Tensor, backend: Backend) -> Tensor:
+    """`on_tones`, for `weights` [Q, F] and an `excitation` [D, F, S, M]. D may be 1 in any of the tensors."""
+    drops = max(len(responses), len(gains), len(excitation))
+
+    def conformed(name: str, values: Tensor) -> Tensor:
+        return conform(name, values, (drops, *values.shape[1:]), weights.dtype, weights)
+
+    responses = conformed("responses", responses)
+    gains = conformed("the drops' paths", gains)
+    _, receivers, paths, antennas, nodes = responses.shape
+    streams = excitation.shape[2]
+    tones = weights.shape[1]
+    excitation = conform("excitation", excitation, (drops, tones, streams, antennas), weights.dtype, weights)
+    if choose(backend, responses, excitation, constants=(gains, weights)) == "fused":
+        from ..kernels.fused.tones import FusedTones
+
+        return run(FusedTones(weights), responses, gains, excitation).permute(0, 3, 1, 2)
+    inputs = (gains, weights.expand(drops, -1, -1), responses, excitation)
+    entries = receivers * (paths * nodes + antennas + streams)
+    return in_pieces(on_tones, inputs, axes=(3, 2, None, 1), out_axis=1, entries=entries)

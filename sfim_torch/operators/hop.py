@@ -247,7 +247,6 @@ class PlacedHop:
         return self._kernels.get((like.dtype, rigid, gain), build)
 
     def _positions(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        return (
-            self._constants.get("source", like, lambda: self._source_xz),
-            self._constants.get("target", like, lambda: self._target_xz),
-        )
+        source_xz = self._constants.get("source", like, lambda: self._source_xz)
+        target_xz = self._constants.get("target", like, lambda: self._target_xz)
+        return source_xz, target_xz

@@ -75,10 +75,8 @@ class Network:
     def channels(self, channel: UserChannel) -> list[UserChannel]:
         """The users' channels from the electric dipoles and from the magnetic ones."""
         gain, directions = channel.paths.split([2, 3], -1)
-        return [
-            replace(channel, atom_xz=self._xz(gain), paths=torch.cat([gain * pattern[..., None], directions], -1))
-            for pattern in copolar(directions)
-        ]
+        paths = [torch.cat([gain * pattern[..., None], directions], -1) for pattern in copolar(directions)]
+        return [replace(channel, atom_xz=self._xz(gain), paths=own) for own in paths]
 
     def receive(
         self, channel: UserChannel, offset: Tensor, loads: Tensor, voltages: Tensor, backend: Backend = "auto"

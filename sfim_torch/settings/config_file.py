@@ -48,10 +48,8 @@ def _read(path: Path) -> dict[str, Any]:
         tree: Any = OmegaConf.to_container(OmegaConf.create(text))
     except (yaml.YAMLError, OmegaConfBaseException) as error:
         raise SfimError(f"this is not valid YAML ({one_line(error)})") from None
-    require(
-        not {"defaults", "hydra"} & set(tree),
-        "it has a defaults or hydra section; write a choice as 'solver: adam', or give its folder to --config-dir",
-    )
+    advice = "write a choice as 'solver: adam', or give its folder to --config-dir"
+    require(not {"defaults", "hydra"} & set(tree), f"it has a defaults or hydra section; {advice}")
     require(not tree.pop("config", None), "it names another config; put the settings in one file")
     for section in _SECTIONS:
         tree[section] = {} if tree.get(section) is None else tree[section]

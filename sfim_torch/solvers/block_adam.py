@@ -177,11 +177,11 @@ def adam_optimizers(
     problem: Problem, candidates: Candidates, steps: Mapping[str, float], *, graphed: bool
 ) -> dict[str, BlockAdam]:
     """An Adam for each free block, with the given `steps` in wavelengths, √(budget) and radians."""
-    space = problem.space
+    blocks = problem.space.blocks
     backend = choose(problem.model.solver_hints().backend, next(iter(candidates.blocks.values()))[0])
     optimizers: dict[str, BlockAdam] = {}
     for name in problem.blocks:
-        block = space.blocks[name]
+        block = blocks[name]
         parameters = candidates.blocks[name]
         step = steps.get(name, _OTHER_STEP)
         if isinstance(block, Power):

@@ -118,9 +118,8 @@ class Outcome(NamedTuple):
 def _joined_histories(histories: Sequence[Tensor]) -> Tensor:
     """One that ended early holds its last value."""
     length = max(history.shape[1] for history in histories)
-    return torch.cat(
-        [history[:, torch.arange(length, device="cpu").clamp(max=history.shape[1] - 1)] for history in histories]
-    )
+    steps = torch.arange(length, device="cpu")
+    return torch.cat([history[:, steps.clamp(max=history.shape[1] - 1)] for history in histories])
 
 
 def joined(outcomes: Sequence[Outcome]) -> Outcome:
@@ -129,6 +128,5 @@ def joined(outcomes: Sequence[Outcome]) -> Outcome:
     blocks = type(variables[0])(*(torch.cat(block) for block in zip(*variables, strict=True)))
     columns = max(each.shape[2] for each in objectives)
     filled = [each if each.shape[2] else each.new_full((*each.shape[:2], columns), torch.nan) for each in objectives]
-    return Outcome(
-        blocks, torch.cat(stops), torch.cat(iterations), _joined_histories(histories), _joined_histories(filled)
-    )
+    history = _joined_histories(histories)
+    return Outcome(blocks, torch.cat(stops), torch.cat(iterations), history, _joined_histories(filled))

@@ -20,8 +20,8 @@ from ..stack.impairments import Impairments
 from ..variables.space import LINK_BLOCKS
 from ..variables.view import Variables
 from .driver import Driver
+from .goal import check_objective
 from .history import Outcome, Stop
-from .objective_trial import check_objective
 from .problem import Problem, Solver
 
 _ROUNDING = 1e-4  # a solver's result counts as feasible if projecting moves no variable further

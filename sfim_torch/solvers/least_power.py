@@ -44,12 +44,6 @@ class ExactPower:
             self._guess = solution.dual_powers
         return matrix, solution
 
-    @torch.no_grad()
-    def settle(self, drops: PreparedDrops, holding: Held) -> None:
-        """Find the solution that the first pass starts from. Only this has to wait for a GPU."""
-        with holding:
-            self._solve(drops)
-
     def run_pass(self, drops: PreparedDrops, holding: Held) -> PassResult:
         """For the variables that `holding` puts in the model."""
         with holding:
@@ -62,6 +56,7 @@ class ExactPower:
         others = {"power_w": lambda: power_w, **self._model.variable_quantities(holding)}
         return result_of(link, signals, others, receiver_backend(link))
 
+    @torch.no_grad()
     def power(self, drops: PreparedDrops, holding: Held) -> Tensor:
         """The block `power` that `run_pass` sends."""
         with holding:

@@ -27,10 +27,9 @@ from ..variables.space import Space, Values
 from ..variables.view import Variables
 from .candidates import Candidates
 from .driver import Driver
-from .goal import Goal, lenient_share, mean_of, ranked
+from .goal import Goal, lenient_share, mean_of, ranked, refuse_reading_variables
 from .history import History
 from .least_power import ExactPower, controlled_power
-from .objective_trial import refuse_reading_variables
 from .scaled_goals import goal_for
 
 _SCORING_DRAWS = 16
@@ -198,7 +197,7 @@ class Problem(FixedSettings):
         drops, holding = self._drops_and_holding(candidates)
         if self.has_exact_power and not self.calls_user:
             exact = ExactPower(self.model, self.objective.min_rate, follows=True)
-            exact.settle(drops, holding)
+            exact.power(drops, holding)  # the first pass starts from this solution, so that none waits for a GPU
             return partial(exact.run_pass, drops, holding)
         if not can_replay(self):
             return observe
@@ -239,9 +238,8 @@ class Problem(FixedSettings):
             of_drops = unit.view(min(len(unit), len(self.drops)), -1).sort(1).values
             unit = of_drops[:, of_drops.shape[1] // 2].repeat_interleave(of_drops.shape[1])
         share = lenient_share(_PROMISE_SHARPNESS, 1)
-        return ranked(
-            mean_of([goal.merit(draw, _PROMISE_SHARPNESS, share, unit, easing_db=easing_db) for draw in draws])
-        )
+        merits = [goal.merit(draw, _PROMISE_SHARPNESS, share, unit, easing_db=easing_db) for draw in draws]
+        return ranked(mean_of(merits))
 
     @torch.no_grad()
     def with_least_power(self, variables: Variables, rounds: int = _CONTROL_ROUNDS) -> Variables:

@@ -120,9 +120,8 @@ class ScaledGoal(Goal):
         if unit is None:
             return super()._smoothed(arguments, sharpness, unit)
         own_precision = next(iter(arguments.values())).dtype.to_real()
-        merit = self._precisely(
-            lambda exact: self._applied(self.objective.smoothed, exact, sharpness) / unit, arguments
-        )
+        smoothed = self.objective.smoothed
+        merit = self._precisely(lambda exact: self._applied(smoothed, exact, sharpness) / unit, arguments)
         return merit.to(own_precision)
 
     def _ranked_by(self, result: PassResult) -> Tensor:

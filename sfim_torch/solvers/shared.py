@@ -56,10 +56,8 @@ class SharedTraining:
     def on_pool(cls, job: Job, pool: Drops, reported: Drops, validation: int = 64, **sizes: int) -> Self:
         """Train on the drops in `pool`, over and over; up to a fifth of them are held back for validation."""
         require(len(pool) >= 2, "training needs at least 2 drops, one of them for validation")
-        require(
-            not pool.overlaps(reported),
-            "the training drops include some of the reported drops; rates are reported only on unseen ones",
-        )
+        reason = "rates are reported only on unseen ones"
+        require(not pool.overlaps(reported), f"the training drops include some of the reported drops; {reason}")
         held = max(1, min(validation, len(pool) // 5))
         order = generator(job.seed, Stream.TRAINING_DROPS).permutation(len(pool)).tolist()
         return cls(job, partial(_cycled, pool[order[held:]]), pool[order[:held]], **sizes)  # type: ignore[arg-type]

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -52,10 +53,8 @@ def _check_size(geometry: Geometry) -> None:
     advice = f"With {geometry.layers} layers, {side}×{side} atoms fit"
     if layers:
         advice += f"; with {geometry.atoms:,} atoms a layer, stack.layers={layers} fits"
-    raise SfimError(
-        f"{_NAME} solves a dense system for at most {_MAX_POINTS:,} atoms and antennas, and this stack has "
-        f"{points:,}. {advice}"
-    )
+    limit = f"{_NAME} solves a dense system for at most {_MAX_POINTS:,} atoms and antennas"
+    raise SfimError(f"{limit}, and this stack has {points:,}. {advice}")
 
 
 def _require_paths(given: bool) -> None:
@@ -128,10 +127,8 @@ class CoupledStack(Stack):
     def __init__(self, geometry: Geometry, architecture: str | Sequence[str] = "sfim", **options: Any) -> None:
         require_type("geometry", geometry, Geometry)
         _check_size(geometry)
-        require(
-            geometry.atom_area < 1,
-            f"{_NAME} needs stack.atom_area below 1, not {geometry.atom_area:g}: a coarser lattice has grating lobes",
-        )
+        area = geometry.atom_area
+        require(area < 1, f"{_NAME} needs stack.atom_area below 1, not {area:g}: a coarser lattice has grating lobes")
         super().__init__(geometry, architecture, **options)
         self._networks: Derived[_Networks] = Derived()
         self._check_settings()
@@ -139,9 +136,8 @@ class CoupledStack(Stack):
 
     def _check_settings(self) -> None:
         """Refuse what the solution would ignore. A user may have assigned it since the last pass."""
-        require(
-            not self.near_field, f"physics.near_field cannot be combined with {_NAME}, whose users see the far field"
-        )
+        if self.near_field:
+            raise SfimError(f"physics.near_field cannot be combined with {_NAME}, whose users see the far field")
         self.check_layers()
         for index, layer in enumerate(self):
             require(
@@ -163,11 +159,9 @@ class CoupledStack(Stack):
                 f"stack.layers[{index}] was built for another place, and {_NAME} takes all places from the stack; "
                 f"build it as Layer(stack.geometry, {index})",
             )
-        require(
-            self.array is None
-            or (has_our_methods(self.array, "__call__", "forward") and not has_own_hooks(self.array)),
-            f"stack.array has a hook or a forward of its own, which {_NAME} would never call",
-        )
+        if self.array is not None:
+            is_unchanged = has_our_methods(self.array, "__call__", "forward") and not has_own_hooks(self.array)
+            require(is_unchanged, f"stack.array has a hook or a forward of its own, which {_NAME} would never call")
         if has_global_hooks():
             warn(f"{_NAME} never calls its layers, so a hook on every module does not see them")
 
@@ -180,10 +174,8 @@ class CoupledStack(Stack):
         return FIELD_SCALE
 
     def _network(self) -> Network:
-        geometry = self.geometry
-        motions = self.motions
-        networks = self._networks.get(lambda: _Networks(geometry, motions), geometry.positions, motions)
-        return networks.at(self.frequency_ratio)
+        build = partial(_Networks, self.geometry, self.motions)
+        return self._networks.get(build, self.geometry.positions, self.motions).at(self.frequency_ratio)
 
     def loads(self, phases: Tensor) -> Tensor:
         """[D, L, N] complex: the load on both dipoles of each atom, over a lone dipole's radiation resistance.

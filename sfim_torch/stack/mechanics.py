@@ -76,11 +76,8 @@ class Mechanics:
         level = self.level_spacing
         step = self._hardware.max_step
         if level and step and "morph" in self.motions:
-            require(
-                step >= level * (1 - 1e-9),
-                f"hardware.max_step={step:g} is less than the {level:g} between hardware.offset_levels, "
-                "so no layer could bend",
-            )
+            too_small = f"hardware.max_step={step:g} is less than the {level:g} between hardware.offset_levels"
+            require(step >= level * (1 - 1e-9), f"{too_small}, so no layer could bend")
 
     def project(self, offsets: Sequence[Tensor], *, snap: bool) -> list[Tensor]:
         """Feasible offsets near those of the layers that move; on the discrete levels if `snap`."""

@@ -32,9 +32,8 @@ def remark_on_units(geometry: Geometry, section: str) -> None:
     _remark_on_length(thickness, sum(geometry.gaps), _LEAST_THICKNESS, geometry)
     for xz in geometry.layer_xz[-1:]:
         _remark_on_length("stack.atom_spacing", min(spacings_of(xz), default=0), _LEAST_SPACING, geometry)
-    _remark_on_length(
-        "link.antenna_spacing", min(spacings_of(geometry.antenna_xz), default=0), _LEAST_SPACING, geometry
-    )
+    antenna_spacing = min(spacings_of(geometry.antenna_xz), default=0)
+    _remark_on_length("link.antenna_spacing", antenna_spacing, _LEAST_SPACING, geometry)
     _remark_on_length(f"{section}.max_offset", geometry.max_offset, _LEAST_OFFSET, geometry)
 
 

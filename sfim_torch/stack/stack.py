@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..drops.drops import Drops
 from ..drops.prepared import PreparedDrops
-from ..exceptions import SfimError, require, require_type
+from ..exceptions import SfimError, require_type
 from ..fast.cascade import Cascade, CascadeBuilder, Tones
 from ..fast.rules import PAPERS_MODEL, can_fuse_layers
 from ..geometry import Geometry
@@ -118,9 +118,8 @@ class Stack(VariablePart):
         self._mechanics: Derived[Mechanics] = Derived()
         self._cascades = CascadeBuilder()
         self.array = None if geometry.layers else Array(geometry, motions[0], drops)
-        self.layers = nn.ModuleList(
-            Layer(geometry, index, motion=motions[index], drops=drops) for index in range(geometry.layers)
-        )
+        layers = [Layer(geometry, index, motion=motions[index], drops=drops) for index in range(geometry.layers)]
+        self.layers = nn.ModuleList(layers)
         self.hardware = Hardware() if hardware is None else hardware
         self.conserve_energy = conserve_energy
         self.near_field = near_field
@@ -194,17 +193,14 @@ class Stack(VariablePart):
     def check_layers(self) -> None:
         """Refuse layers, put in by a user, that the stack's limits and variables do not describe."""
         geometry = self.geometry
-        require(
-            len(self.layers) == geometry.layers,
-            f"the stack has {len(self.layers)} layers, but its geometry has gaps for {geometry.layers}",
-        )
+        if len(self.layers) != geometry.layers:
+            raise SfimError(f"the stack has {len(self.layers)} layers, but its geometry has gaps for {geometry.layers}")
         for index, (layer, xz) in enumerate(zip(self, geometry.layer_xz, strict=True)):
             if layer.size != xz.shape[0]:
                 raise SfimError(f"stack.layers[{index}] has {layer.size} atoms, and the stack's geometry {len(xz)}")
             if layer.motion != "rigid" and layer.max_offset != geometry.max_offset:
-                raise SfimError(
-                    f"stack.layers[{index}] has another max_offset than the stack; build it from the stack's geometry"
-                )
+                advice = "build it from the stack's geometry"
+                raise SfimError(f"stack.layers[{index}] has another max_offset than the stack; {advice}")
 
     def forward(
         self,
@@ -285,10 +281,9 @@ class Stack(VariablePart):
         """The figures of `Evaluation` on where the power goes. `served` [D, S] marks the streams that are in use."""
         waves = [Wave(excitation), *self.waves(excitation)]
         ratio = energy_of(waves[-1].field) / energy_of(excitation)
-        gains = [
-            energy_of(layer.arriving(wave, layer.phase).field) / energy_of(wave.field)
-            for layer, wave in zip(self, waves, strict=False)
-        ]
+        gains = []
+        for layer, wave in zip(self, waves, strict=False):
+            gains.append(energy_of(layer.arriving(wave, layer.phase).field) / energy_of(wave.field))
         return {
             "output_power_ratio": ratio,
             "hop_gain": torch.stack(gains, 1) if gains else ratio.new_zeros(len(ratio), 0),
@@ -313,10 +308,6 @@ class Stack(VariablePart):
         self.hardware.remark()
         if not self.near_field:
             remark_on_near_users(self.geometry, drops)
-
-    def remark_on_fading(self, law: Any) -> None:
-        """Note where one of our laws of fading does not hold for this stack."""
-        law.remark_on(self.geometry, self.near_field)
 
     def guiding_phases(self, strength: float) -> Tensor:
         """[L, N] float64 phases that carry the power through the stack, for a solver to start from.

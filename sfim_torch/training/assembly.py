@@ -12,7 +12,7 @@ from ..designs.cautions import seeks_least_power
 from ..designs.design import load_design
 from ..drops.drops import Drops
 from ..drops.loading import Reading, read_drops
-from ..drops.sampling import CorrelatedRayleigh, Fading, Multipath, SharedPaths, Stream, sampled
+from ..drops.sampling import CorrelatedRayleigh, Multipath, SharedPaths, Stream, sampled
 from ..drops.traced import Placement
 from ..exceptions import about, require, warn
 from ..geometry import Geometry
@@ -37,11 +37,7 @@ from .building import base_geometry, build_model, user_geometry
 from .targets import find_target, load_target
 
 _SOLVERS: dict[str, Callable[..., Solver]] = {"search": Search, "adam": Adam, "paper": Paper}
-_FADINGS: dict[str, Callable[..., Fading]] = {
-    "multipath": Multipath,
-    "rayleigh": CorrelatedRayleigh,
-    "shared_paths": SharedPaths,
-}
+_FADINGS: dict[str, Any] = {"multipath": Multipath, "rayleigh": CorrelatedRayleigh, "shared_paths": SharedPaths}
 
 
 @dataclass(eq=False)
@@ -113,7 +109,7 @@ def build_objective(settings: ObjectiveSettings, users: int) -> Objective:
 def sampler(settings: FadingSettings, model: LinkModule, seed: int) -> Callable[[Stream, Any], Drops]:
     """A function that draws the drops of `model` that have the given indices in a stream of random numbers."""
     law = _FADINGS[settings.name](**settings.model_dump(exclude={"name"}))
-    model.stack.remark_on_fading(law)
+    law.remark_on(model.stack.geometry, model.stack.near_field)
     return functools.partial(sampled, law, model.stack.geometry, model.user_geometry, model.users, seed)
 
 
@@ -170,10 +166,8 @@ def _shared_training(settings: TrainSettings, job: Job, drops: Drops) -> SharedT
             job.check(pool)
             return SharedTraining.on_pool(job, pool, drops, training.validation_drops, **sizes)
     if settings.drops.file:
-        warn(
-            f"the shared blocks train on drops sampled from scenario={settings.scenario}; "
-            f"if {settings.drops.file} follows another law, give training.file"
-        )
+        advice = f"if {settings.drops.file} follows another law, give training.file"
+        warn(f"the shared blocks train on drops sampled from scenario={settings.scenario}; {advice}")
     draw = sampler(settings.fading, job.model, settings.seed)
     validation = draw(Stream.VALIDATION_DROPS, range(training.validation_drops))
     job.check(validation)

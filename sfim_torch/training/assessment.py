@@ -64,10 +64,8 @@ def _check_folder(out: Path, settings: EvalSettings) -> None:
     require(not RunFolder(out).holds_run(), f"{out} holds a training run; choose another out")
     names = [*_OUTPUTS, "design.pt"] if settings.drops.file or settings.drops.count else _OUTPUTS
     taken = [name for name in names if (out / name).exists()]
-    require(
-        settings.overwrite or not taken,
-        f"{out} already holds {', '.join(taken)}; choose another out, or set overwrite=true",
-    )
+    is_free = settings.overwrite or not taken
+    require(is_free, f"{out} already holds {', '.join(taken)}; choose another out, or set overwrite=true")
 
 
 def _save_plots(folder: Path, design: Design, drop: int, samples: Tensor | None, errors: Impairments) -> None:

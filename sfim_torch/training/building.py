@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..cells.loading import load_cell
-from ..exceptions import about, require, warn
+from ..exceptions import SfimError, about, require, warn
 from ..geometry import Geometry
 from ..limits import MAX_ANTENNAS, MAX_ATOMS, MAX_USERS, check_limit
 from ..link.module import MODULES, LinkModule
@@ -50,10 +50,8 @@ def base_geometry(settings: TrainSettings, users: int) -> Geometry:
     link = settings.link
     check_limit("link.users × link.streams", users * link.streams, MAX_USERS)
     antennas = math.prod(link.antenna_grid or [link.antennas or users * link.streams])
-    require(
-        link.antennas in (None, antennas),
-        f"link.antenna_grid has {antennas} antennas, but link.antennas={link.antennas}",
-    )
+    if link.antennas not in (None, antennas):
+        raise SfimError(f"link.antenna_grid has {antennas} antennas, but link.antennas={link.antennas}")
     return _geometry(settings, settings.stack, link.antenna_grid, antennas)
 
 

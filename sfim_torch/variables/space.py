@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..arguments import require_precision
-from ..exceptions import require, require_type
+from ..exceptions import SfimError, require, require_type
 from .block import Block, Tensors
 from .part import Part
 from .places import Holding, replace_values, require_untied
@@ -83,10 +83,9 @@ class Space:
         Unless `dtype` is given, the precision is that of the model or of the last block, whichever is higher.
         """
         views = self._checked(variables)._asdict()
-        like = self.like
-        require_precision(like.dtype)
-        dtype = dtype or torch.promote_types(like.dtype, variables[-1].dtype)
-        return {name: block.split(views[name], like.device, dtype) for name, block in self.blocks.items()}
+        require_precision(self.like.dtype)
+        dtype = dtype or torch.promote_types(self.like.dtype, variables[-1].dtype)
+        return {name: block.split(views[name], self.like.device, dtype) for name, block in self.blocks.items()}
 
     def _checked(self, variables: Variables) -> Variables:
         """`variables` with the same number of rows in each block."""
@@ -97,9 +96,8 @@ class Space:
             require_type(name, view, Tensor)
             conformed = block.conformed(view)
             expected = ", ".join(map(str, block.shape))
-            require(
-                conformed.shape[1:] == block.shape, f"{name} has shape {list(view.shape)}; expected [drops, {expected}]"
-            )
+            if conformed.shape[1:] != block.shape:
+                raise SfimError(f"{name} has shape {list(view.shape)}; expected [drops, {expected}]")
             usable = view.is_floating_point() or (view.is_complex() and block.IS_COMPLEX)
             require(usable, f"{name} cannot be {view.dtype}")
             views.append(conformed)

@@ -125,9 +125,8 @@ class FusedCascade:
     def _to_users(self, loop: Any, index: int, inputs: CascadeInputs, last: _LayerAddresses, *addresses: int) -> Job:
         given = (address(inputs.fixed), last.field_out, last.target_offset, *addresses)
         streams = inputs.excitation.shape[2]
-        return FusedReception(self.tones[index].ratio).job(
-            loop, streams, inputs.atom_xz, inputs.paths.select(0, index), *given
-        )
+        reception = FusedReception(self.tones[index].ratio)
+        return reception.job(loop, streams, inputs.atom_xz, inputs.paths.select(0, index), *given)
 
     def forward_launch(self, inputs: CascadeInputs) -> ForwardLaunch:
         inputs = _readable(inputs)

@@ -18,12 +18,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...arguments import require_precision
-from .chain_kernel import chain
-from .simd import SCALAR_WORDS
+from .common import release
+from .simd import SCALAR_WORDS, advance, call, claimed_items, integers, pointer, sizes_of
 
 _MIN_PARALLEL_WORK = 50_000  # entries of Ω, or their like; less is done before a second thread wakes
 _DROPS_AN_ITEM = 4
@@ -147,3 +148,24 @@ class Chain:
 
     def __call__(self) -> None:
         _start(chain, *self._arguments)
+
+
+def chain(job: Any) -> None:
+    """The arguments are (drops, drops in an item, words that follow), then (function, words, job) for each kernel."""
+    drops, size, words = sizes_of(job, 3)
+    owner = np.empty(words, np.int64)
+    own = pointer(np.intp(owner.ctypes.data), words)
+    for i in range(words):
+        own[i] = integers(job)[3 + i]
+    for item in claimed_items(job):
+        at = 0
+        last = min(drops, (item + 1) * size)
+        while at < words:
+            counter = at + 2 + SCALAR_WORDS
+            own[counter] = item * size
+            own[counter + 1] = last
+            call(own[at], advance(own, at + 2))
+            if own[counter] < last:  # it failed: no more items are handed out, and `launch` sees why
+                integers(job)[-1] = -1
+            at += 2 + own[at + 1]
+    release(owner)

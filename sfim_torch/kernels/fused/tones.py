@@ -8,10 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..autograd import all_dense
 from . import rate_kernels, tone_kernels
 from .functions import launch_on
-from .threads import Job, launch
 
 
 @dataclass(slots=True)
@@ -52,9 +50,8 @@ class FusedRates:
 
     def _run(self, loop: Any, arriving: Tensor, *tensors: Tensor) -> None:
         drops, tones, users, _, _ = arriving.shape
-        held = all_dense(arriving.movedim(1, -1) if tones > 1 else arriving, *tensors)
-        job = Job(loop, 16 * users**2 * tones, (users, tones, *map(Tensor.data_ptr, held)), (self.noise, self.easing))
-        launch(job, arriving.dtype.to_real(), drops)
+        tones_last = arriving.movedim(1, -1) if tones > 1 else arriving
+        launch_on(loop, drops, 16 * users**2 * tones, (users, tones), (tones_last, *tensors), self.noise, self.easing)
 
     def forward(self, arriving: Tensor) -> Tensor:
         drops, _, users, _, _ = arriving.shape

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.autograd.graph import increment_version
 
 from ..adam import require_alike
-from ..autograd import dense
+from ..autograd import all_dense
 from .common import inline
 from .simd import advance, claimed_items, integers, lanes, load_real, pointer, sqrt, store_real, tensors_of
 from .threads import Job, launch
@@ -86,7 +86,7 @@ def adam_update(
     parameters: Tensors, grads: Tensors, means: Tensors, squares: Tensors, step: float, constants: array
 ) -> None:
     arguments = [constants.buffer_info()[0]]
-    held = list(map(dense, grads))
+    held = all_dense(*grads)
     for tensors in zip(parameters, held, means, squares, strict=True):
         require_alike(*tensors)
         arguments += tensors[0].numel(), *map(Tensor.data_ptr, tensors)
@@ -99,7 +99,7 @@ def sphere_update(
 ) -> None:
     """`squares` has one number for each drop."""
     drops = weights.shape[0]
-    held = (weights, dense(grad), means, squares)
+    held = (weights, *all_dense(grad), means, squares)
     require_alike(weights, held[1], means)
     size = weights.numel() // drops
     arguments = (constants.buffer_info()[0], size, *map(Tensor.data_ptr, held), signed)

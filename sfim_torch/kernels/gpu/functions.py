@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.autograd.graph import increment_version
 
 from ..adam import BETAS, EPSILON, require_alike
-from ..autograd import dense
+from ..autograd import all_dense
 from . import channel_kernels, hop_kernels, rate_kernels
 from .common import NVIDIA_OPTIONS, OPTIONS, POINTS, kernel
 
@@ -24,7 +24,7 @@ _EPSILON = tl.constexpr(EPSILON)
 
 def launch(program: Any, programs: int, tensors: Sequence[Tensor], *sizes: int) -> None:
     """Queue `programs` copies of `program` on the device of the `tensors`."""
-    arrays = [triton.reinterpret(x, _PARTS[x.dtype]) if x.is_complex() else x for x in map(dense, tensors)]
+    arrays = [triton.reinterpret(x, _PARTS[x.dtype]) if x.is_complex() else x for x in all_dense(*tensors)]
     with torch.cuda.device_of(tensors[0]):
         program[(programs,)](*arrays, *sizes, **(OPTIONS if torch.version.hip else NVIDIA_OPTIONS))
 
