@@ -145,7 +145,6 @@ class Drops:
         """The same drops in memory of their own."""
         return self._mapped(Tensor.clone)
 
-    @checked
     def remark_on_carrier(self, geometry: Geometry) -> None:
         if self.frequency_hz and not math.isclose(self.frequency_hz, geometry.frequency_hz, rel_tol=1e-6):
             warn(

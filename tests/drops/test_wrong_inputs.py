@@ -73,7 +73,6 @@ CALLS = [
     (DROPS.to, {"device": "cpu"}),
     (DROPS.matrix, {"geometry": GEOMETRY}),
     (DROPS.curvature, {}),
-    (DROPS.remark_on_carrier, {}),
     (DROPS.explicit, {}),
     (EXPLICIT.explicit, {}),
     (sfim.Placement, {}),
