@@ -35,7 +35,7 @@ def all_dense(*tensors: Tensor | None) -> list[Any]:
     readable = []
     for tensor in tensors:
         if tensor is not None and (not tensor.is_contiguous() or tensor.is_conj() or tensor.is_neg()):
-            tensor = tensor.resolve_conj().resolve_neg().contiguous()
+            tensor = tensor.clone(memory_format=torch.contiguous_format)
         readable.append(tensor)
     return readable
 

@@ -127,15 +127,18 @@ class PowerAdam(BlockAdam):
         self._signed = signed
 
     def _update(self, parameters: Tensors, grads: Tensors, size: float | Tensor) -> None:
-        grad = grads[0].flatten(1)
-        if self._backend == "fused" and parameters[0].is_contiguous():
+        weights = parameters[0]
+        if self._backend == "fused" and weights.is_contiguous():
             from ..kernels.fused.updates import sphere_update
 
-            (means,), (squares,) = self._moments("moments", [grad], [grad[:, :1]])
-            sphere_update(parameters[0], grads[0], means, squares, float(size), _CONSTANTS, self._signed)
+            state = self._state("moments")
+            if "mean" not in state:
+                self._moments("moments", [weights.flatten(1)], [weights.flatten(1)[:, :1]])
+            (means,) = state["mean"]
+            (squares,) = state["square"]
+            sphere_update(weights, grads[0], means, squares, float(size), _CONSTANTS, self._signed)
         else:
-            weights = parameters[0].flatten(1)
-            weights.copy_(self._turned(weights, grad, size))
+            weights.flatten(1).copy_(self._turned(weights.flatten(1), grads[0].flatten(1), size))
 
     def _turned(self, weights: Tensor, grad: Tensor, size: float | Tensor) -> Tensor:
         grad = grad - weights * (grad * weights).sum(1, keepdim=True)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..objectives import SUM_RATE, Headline
 from ..passes import PassResult
 from ..variables.view import Variables
-from .goal import Goal
+from .goal import Goal, ranked, rates_in
 
 
 class Snapshot(NamedTuple):
@@ -45,29 +45,27 @@ class History:
 
     def add(self, result: PassResult) -> Snapshot:
         """Of a drop's several rows, the one with the highest score leads; for the sum rate, that with the highest."""
+        rates = rates_in(result)
         if self._headline is SUM_RATE:
-            rates = result.rates().detach()
-            scores = rates.sum(1)
-            rows = self._leaders(scores)
-            rates = rates[rows]
-            objectives = rates[:, :0]
-            self.sum_rates.append(scores[rows])
+            values = result.rates().sum(1)
+            scores = values
         else:
-            scores = self._goal.score([result])
-            rows = self._leaders(scores)
-            objectives = self._with_best(self._goal.bare(result)[rows].detach(), scores[rows])
-            has_rates = "rates" in result.quantities
-            rates = result.rates().detach()[rows] if has_rates else objectives[:, :0]
-            self.sum_rates.append(rates.sum(1) if has_rates else objectives[:, 0])
-        self.objectives.append(objectives)
-        return Snapshot(rates, lambda: result.power_w[rows], objectives, self._headline)
-
-    def _leaders(self, scores: Tensor) -> Tensor | slice:
-        copies = len(scores) // self._drops
-        if copies <= 1:
-            return slice(None)
-        leaders = scores.view(-1, copies).max(1).indices
-        return leaders + torch.arange(0, len(scores), copies, device=leaders.device)
+            values = self._goal.bare(result)
+            scores = self._goal.score([result]) if self._goal.floors else ranked(values)
+        rates = values[:, None][:, :0] if rates is None else rates.detach()
+        rows: Tensor | slice = slice(None)
+        if (copies := len(scores) // self._drops) > 1:
+            scores, leaders = scores.view(-1, copies).max(1)
+            rows = leaders + torch.arange(0, len(values), copies, device=leaders.device)
+            rates = rates[rows]
+            values = values[rows]
+        if self._headline is SUM_RATE:
+            self.objectives.append(self.objectives[-1] if self.objectives else rates[:, :0])
+            self.sum_rates.append(values)
+        else:
+            self.objectives.append(self._with_best(values.detach(), scores))
+            self.sum_rates.append(rates.sum(1) if rates.shape[1] else values.detach())
+        return Snapshot(rates, lambda: result.power_w[rows], self.objectives[-1], self._headline)
 
     def _with_best(self, values: Tensor, scores: Tensor) -> Tensor:
         best = values
