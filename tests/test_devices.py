@@ -38,7 +38,7 @@ def test_a_model_on_mps_is_refused_before_any_work():
     model = small_link()
     with FakeTensorMode():
         on_mps = torch.empty(1, 3, device="mps")
-    model.stack.layers[0]._parameters["offset"] = on_mps
+    model.transmitter._parameters["weights"] = on_mps
     for work in (sfim.optimize, sfim.capture):
         with pytest.raises(sfim.SfimError, match="mps lacks float64"):
             work(model, drops_for(model))

@@ -111,7 +111,7 @@ def capture(model: LinkModule, drops: Drops, *, variables: Variables | None = No
     Its rates are computed by `model` itself, in float64.
     """
     space = model.as_space()
-    require_double_precision(space.like.device)
+    require_double_precision(model.as_link().like.device)
     variables = model.variables() if variables is None else space.join(space.split(variables))
     rows = len(variables.phases)
     drops = drops.detach().to("cpu")

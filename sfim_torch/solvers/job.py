@@ -79,7 +79,7 @@ class Job:
             check(self.model, self.impairments)
         space = self.model.as_space()
         space.check_solvable()
-        require_double_precision(space.like.device)
+        require_double_precision(self.model.as_link().like.device)
         for block in self.shared:
             require(block in LINK_BLOCKS, f"shared takes {', '.join(LINK_BLOCKS)}, not {block!r}")
         if "offsets" not in space.blocks:
