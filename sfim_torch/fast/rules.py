@@ -124,10 +124,9 @@ def can_graph(problem: Problem, steps: int) -> bool:
     link = problem.model.as_link()
     if not link.like.is_cuda or torch.version.hip or has_global_step_hooks() or torch.is_anomaly_enabled():
         return False
-    objective = problem.objective
-    if not objective.DECLARED.is_one_formula or objective.min_rate or link.sensing:
+    if not problem.objective.DECLARED.is_one_formula or problem.objective.min_rate or link.sensing:
         return False
-    return is_stock(objective, link.sender) and all(map(_never_needs_host, link.stacks))
+    return is_stock(problem.objective, link.sender) and all(map(_never_needs_host, link.stacks))
 
 
 def _never_needs_host(stack: Stack) -> bool:

@@ -117,11 +117,10 @@ class Cost:
 
     def design_needs(self, drops: int, channel_numbers: int) -> dict[str, float]:
         """The bytes for the design of `drops` drops, under the advice that would lower them."""
-        streams = self._link.sender.streams
-        antennas = self._link.sender.antennas
+        sender = self._link.sender
         each = 60 * math.prod(self._link.surface_shape) + self._channel_bytes(channel_numbers)
-        each += excitation_bytes(streams, antennas, 1)
-        on_further_tones = excitation_bytes(streams, antennas, self._tones - 1)
+        each += excitation_bytes(sender.streams, sender.antennas, 1)
+        on_further_tones = excitation_bytes(sender.streams, sender.antennas, self._tones - 1)
         return {"lower drops.count": drops * each, "lower drops.count or link.subcarriers": drops * on_further_tones}
 
     def solving_needs(self, drops: int, at_once: int, rows: int, iterations: float, on_host: bool) -> dict[str, float]:

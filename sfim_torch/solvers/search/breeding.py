@@ -144,17 +144,16 @@ class Breeder:
         does the same for them. A flexible array moves some of its antennas to new places.
         Some children also add, drop or swap a user.
         """
-        blocks = self._problem.blocks
         moves = [_Move(add=False, drop=False)] * count
         if self.chooses_users and self.sender.streams > 1:
             moves[1:4] = [_Move(add=False, drop=True), _Move(add=True, drop=False), _Move(add=True, drop=True)]
         children = []
         for move in moves:
             child = parents
-            if "offsets" in blocks and self._phases:
+            if "offsets" in self._problem.blocks and self._phases:
                 child = child._replace(offsets=child.offsets * self.random.uniform(0.4, 0.8))
             child = self.reshaped(child, _REDRAWN_SHARE)
-            if "phases" in blocks:
+            if "phases" in self._problem.blocks:
                 child = child._replace(phases=child.phases + self._noise(shake, child.phases))
             if move.add or move.drop:
                 child = child._replace(power=self._with_other_users(child.power, move, rates, promise))

@@ -58,13 +58,12 @@ class _Run:
 
     def __init__(self, problem: Problem, start: Variables, effort: float) -> None:
         hints = problem.model.solver_hints()
-        goal = problem.goal
         self.problem = problem
         self.start = start
         self.num_drops = len(start[0])
         self.breeder = Breeder(problem, start)
         self.plan = plan_for(problem.space, costly=hints.is_costly)
-        self.lenient = any(floor.lenient for floor in goal.floors)
+        self.lenient = any(floor.lenient for floor in problem.goal.floors)
         self.discrete = bool(discrete_blocks(problem))
         self.trial = replace(self.plan.semifinal, delays={"power": 0.5})
 
@@ -73,7 +72,7 @@ class _Run:
         rounds = self.plan.discrete_rounds if self.discrete else self.plan.rounds
         self.rounds = round(rounds * effort**1.2 / self.width / self.length)
         only_a_shape = problem.blocks == ("offsets",)  # as for a bare array whose powers are solved exactly
-        if self.lenient or (goal.trades_power and not only_a_shape):
+        if self.lenient or (problem.goal.trades_power and not only_a_shape):
             self.length *= _NARROW_LENGTH
         self.length *= max(1, hints.facing_layers / _USUAL_LAYERS)
 
