@@ -156,11 +156,11 @@ class _Gradient:
 class _GraphedGradient(_Gradient):
     """The same as a CUDA graph, where `can_graph` allows it. Each call overwrites the last one's results."""
 
-    _graph: Graph[PassResult] | None = None
+    def __init__(self, problem: Problem, candidates: Candidates, observe: Callable[[], PassResult]) -> None:
+        super().__init__(problem, candidates, observe)
+        self._graph: Graph[PassResult] = Graph(problem.space.like, count=2)
 
     def compute(self, sharpness: float, price_share: float | Tensor, **easing: Any) -> PassResult:
-        if self._graph is None:
-            self._graph = Graph(self._problem.space.like, count=2)
         return self._graph(self._differentiate, easing_factors(**easing))
 
     def _differentiate(self, noise: Tensor, easing: Tensor) -> PassResult:

@@ -95,8 +95,8 @@ class Space:
             name = f"variables.{block.NAME}"
             require_type(name, view, Tensor)
             conformed = block.conformed(view)
-            expected = ", ".join(map(str, block.shape))
             if conformed.shape[1:] != block.shape:
+                expected = ", ".join(map(str, block.shape))
                 raise SfimError(f"{name} has shape {list(view.shape)}; expected [drops, {expected}]")
             usable = view.is_floating_point() or (view.is_complex() and block.IS_COMPLEX)
             require(usable, f"{name} cannot be {view.dtype}")
