@@ -4,6 +4,7 @@ defaults:
 
 design: null
 to: null
+stack: null
 overwrite: false
 
 hydra:
@@ -13,3 +14,4 @@ hydra:
 
         sfim-export design=runs/a/design.pt to=design.mat    also .npz and .pt
         sfim-export design=runs/a/design.pt to=atoms.csv     a row for each drop, layer and atom
+        sfim-export design=runs/b stack=stacks.1 to=b.mat    one stack of a system's solution

@@ -22,4 +22,4 @@ hydra:
         sfim-figures out=mine figure=custom figure.custom.x=link.users 'figure.custom.values=[1,2,4]'
 
       Figures: convergence, morphing, power, shapes, layers, coupling, spacing, best_gaps, cdf, sensing,
-      fim, custom. docs/figures.md explains their keys.
+      fim, matrix_fit, custom. docs/figures.md explains their keys.

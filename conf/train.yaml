@@ -6,6 +6,7 @@ defaults:
   - fading: multipath
   - solver: search
   - objective: sum_rate
+  - system: null
   - scenario: paper
 
 out: runs/${now:%Y-%m-%d_%H-%M-%S}
@@ -27,6 +28,8 @@ hydra:
         sfim-train drops.file=paths.csv                     your own channels
         sfim-train hardware.phase_bits=2 objective=max_min  discrete phases, fair rates
         sfim-train hardware.cell=my_cell/                   your own unit cell: Touchstone, CST, HFSS or a table
+        sfim-train system=cell_free                         another system: several base stations
+        sfim-train system._target_=mine.Relay               your own system
         sfim-train solver._target_=mine.solve               your own solver
         sfim-train config=runs/a/config.yaml seed=1         a file's settings, with a change
         sfim-train 'shared=[offsets]'                       one shape for all drops
@@ -34,10 +37,11 @@ hydra:
         sfim-train -m architecture=rsim,hsim,sfim           a sweep, with results.csv
 
       Choices:
+        system        link, cell_free, rate_splitting, mid_link, multiport, matrix_fit, classifier
         architecture  sfim, hsim, dsim, rsim, or a list such as [rigid,shift,morph,morph]
         scenario      paper, broadside, wideband, near_field, sensing, uplink, fim, icc2023, jsac2023
         solver        search, adam, paper, custom
-        objective     sum_rate, weighted, proportional_fair, max_min, min_power, custom
+        objective     sum_rate, weighted, proportional_fair, max_min, min_power, system, custom
 
       Lengths are in wavelengths unless a name says otherwise. drops.count=null means 512 (fewer with
       subcarriers, users' ends, the near field or the coupled model), or all that drops.file holds.

@@ -15,6 +15,7 @@ from .drops.sampling import sample_drops as sample_drops
 from .drops.traced import Placement as Placement
 from .exceptions import SfimError as SfimError
 from .exceptions import SfimWarning as SfimWarning
+from .files.arrays import load_arrays as load_arrays
 from .geometry import Geometry as Geometry
 from .link.module import Downlink as Downlink
 from .link.module import Uplink as Uplink
@@ -38,6 +39,9 @@ from .plots.design import plot_band as plot_band
 from .plots.design import plot_gains as plot_gains
 from .plots.design import plot_layers as plot_layers
 from .plots.stack import plot_stack as plot_stack
+from .solutions.solution import Solution as Solution
+from .solutions.solution import load_solution as load_solution
+from .solutions.stacks import StoredStack as StoredStack
 from .solvers.adam import Adam as Adam
 from .solvers.paper import Paper as Paper
 from .solvers.problem import Problem as Problem
@@ -48,8 +52,10 @@ from .stack.impairments import Impairments as Impairments
 from .stack.layer import Layer as Layer
 from .stack.layer import Wave as Wave
 from .stack.stack import Stack as Stack
+from .system import System as System
 from .training.module import SfimModule as SfimModule
 from .training.run import train as train
+from .training.setup import Setup as Setup
 from .variables.view import Variables as Variables
 
 __version__: str

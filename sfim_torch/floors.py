@@ -42,8 +42,8 @@ class Floor:
             users whom it could have kept.
     """
 
-    quantity: ClassVar[str]
-    summary_key: ClassVar[str]
+    quantity: str
+    summary_key: str
     grows_with_power: ClassVar[bool] = False
     lenient: ClassVar[bool] = False
 
@@ -124,3 +124,26 @@ class SinrFloor(RateFloor):
     def penalty(self, values: Tensor, sharpness: float, price_share: float | Tensor) -> Tensor:
         weight = _rate_barrier_weight(sharpness)
         return barrier(self.spare_db(values) / DB_A_LOG, weight, knee=weight / MAX_PRICE, bend=0.0).sum(-1)
+
+
+class QuantityFloor(Floor):
+    """One `least` value for all entries of a system's `quantity`, which is scaled like a rate or is in dB."""
+
+    def __init__(self, quantity: str, least: float) -> None:
+        super().__init__([least])
+        self.quantity = quantity
+        self.summary_key = f"drops_below_floor_on_{quantity}"
+
+    def margin(self, values: Tensor) -> Tensor:
+        return super().margin(values.reshape(len(values), -1))
+
+    def penalty(self, values: Tensor, sharpness: float, price_share: float | Tensor) -> Tensor:
+        weight = _rate_barrier_weight(sharpness)
+        return barrier(self.margin(values), weight, knee=weight / MAX_PRICE, bend=0.0).sum(-1)
+
+    def share_reached(self, values: Tensor) -> Tensor:
+        margin = self.margin(values)
+        return 1 + margin / (1 + margin.abs())
+
+    def describe_miss(self, shortfall: float) -> str:
+        return f"the floor of {self.least[0]:g} on {self.quantity}, by up to {shortfall:.2g}"

@@ -60,7 +60,6 @@ def _arguments_of(function: Callable[..., Tensor]) -> tuple[str, ...]:
             asked.append(argument.name)
         elif argument.default is None and argument.name in ASKABLE_BLOCKS:
             warn(f"the objective's argument {argument.name} keeps its default of None; without one, it gets the values")
-    require("rates" not in asked, f"an objective takes the rates first, as in f(rates, {first.name})")
     return first.name, *asked
 
 
@@ -187,6 +186,16 @@ class MinPower(Objective):
 
     def value(self, rates: Tensor, power_w: Tensor) -> Tensor:  # type: ignore[override]
         return -total_dbm(power_w)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SystemValue(Objective):
+    """A system's quantity `value`."""
+
+    DECLARED = Declaration(Headline("value", 1, "value {:.4g}"))
+
+    def value(self, value: Tensor) -> Tensor:  # type: ignore[override]
+        return value
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,16 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .arguments import checked
+from .adapter.data import Data
+from .adapter.model import SystemModel
+from .adapter.tracing import place_of
+from .adapter.trial import seeded, tried
+from .arguments import checked, checked_argument
 from .batches import slices
 from .designs.capture import rating_of
 from .designs.cautions import warn_of_result
@@ -19,10 +24,12 @@ from .designs.evaluation import Rating
 from .drops.drops import Drops
 from .exceptions import SfimError, is_out_of_memory, require, require_type, warn
 from .geometry import Geometry
-from .link.cost import Cost
 from .link.module import LinkModule
-from .objectives import NAMED_OBJECTIVES, Objective, SumRate, as_objective
+from .objectives import NAMED_OBJECTIVES, Objective, SumRate, SystemValue, as_objective
 from .progress import Progress, is_watched
+from .solutions import making
+from .solutions.solution import Solution
+from .solutions.summary import cautions
 from .solvers.driver import Driver
 from .solvers.history import Outcome, Snapshot, joined
 from .solvers.job import Job
@@ -30,6 +37,7 @@ from .solvers.problem import Solver
 from .solvers.search.solver import Search
 from .solvers.shared import SharedTraining
 from .stack.impairments import Impairments
+from .system import System
 from .variables.view import Variables
 
 
@@ -78,7 +86,7 @@ def solve_in_parts(job: Job, drops: Drops, indices: Sequence[int], driver: Drive
 
     No drop's result depends on the parts.
     """
-    size = Cost(job.model.as_link(), drops.paths).fitting_on_gpu(rows_per_drop(job)) or len(drops)
+    size = job.model.cost(drops).fitting_on_gpu(rows_per_drop(job)) or len(drops)
     done = 0
     outcomes: list[Outcome] = []
 
@@ -109,14 +117,11 @@ def _solver(given: Solver | None) -> Solver:
     return Search() if given is None else given
 
 
-def _solved(job: Job, drops: Drops, training: SharedTraining | None, progress: bool | None) -> Rating:
-    job.check(drops)
-    link = job.model.as_link()
-    link.remark_on(drops)
-    if not all(parameter.requires_grad for group in job.model.blocks().values() for parameter in group):
-        warn("the solvers do not honour requires_grad=False: they change every phase, offset and power")
+def _solved(job: Job, drops: Any, training: SharedTraining | None, progress: bool | None) -> Outcome:
+    job.model.check_drops(drops)
+    job.model.remark_on(drops)
     rounds = training.rounds if training else 0
-    at_once = Cost(link, drops.paths).solved_at_once(link.like.device.type, rows_per_drop(job))
+    at_once = job.model.cost(drops).solved_at_once(job.model.as_space().like.device.type, rows_per_drop(job))
     batches = slices(len(drops), at_once)
     with closing(Progress(rounds + len(batches), shown=is_watched() if progress is None else progress)) as bar:
         driver = Driver(watch=lambda progress, snapshot: bar.watch(progress, snapshot.shown, snapshot.headline.layout))
@@ -130,49 +135,84 @@ def _solved(job: Job, drops: Drops, training: SharedTraining | None, progress: b
             indices = range(len(drops))[rows]
             bar.begin_drops(task, indices, len(drops))
             outcomes.append(solve_in_parts(job, drops[rows], indices, driver))
-    outcome = joined(outcomes)
+    return joined(outcomes)
+
+
+def _rated(job: Job, drops: Drops, outcome: Outcome) -> Rating:
     job.model.assign(outcome.variables)
     return rating_of(job, drops, outcome)
+
+
+def own_objective(model: SystemModel, min_rate: float = 0.0) -> Objective:
+    """What a system maximizes if it is given no objective."""
+    require(
+        not {"value", "rates"}.isdisjoint(model.example),
+        f"{place_of(model.system.forward)}: forward gives {', '.join(model.example)}, but nothing to maximize; give "
+        "it a quantity value or rates, or pass an objective that asks for one of these",
+    )
+    return SystemValue(min_rate=min_rate) if "value" in model.example else SumRate(min_rate=min_rate)
+
+
+def _training(job: Job, pool: Any, drops: Any) -> SharedTraining | None:
+    if pool is None:
+        return None
+    job.model.check_drops(pool)
+    return SharedTraining.on_pool(job, pool, drops)
 
 
 @checked
 @torch.inference_mode(False)
 def optimize(
-    model: LinkModule,
-    drops: Drops,
+    model: LinkModule | System,
+    drops: Any,
     *,
     solver: Solver | None = None,
     objective: Objective | Callable[..., Tensor] | None = None,
     errors: Impairments | None = None,
     shared: Sequence[str] = (),
-    training_drops: Drops | None = None,
-    warm_start: Design | None = None,
+    training_drops: Any = None,
+    warm_start: Any = None,
     seed: int = 0,
     progress: bool | None = None,
-) -> Design:
+) -> Any:
     """Optimize `model` for each of `drops`, on its device and in its precision. It is left holding the result.
 
+    A `Downlink` or an `Uplink` takes `Drops`, and gives a `Design`. A `System` takes its data, and gives a `Solution`.
     It gives the same notes and warnings as `sfim-train`.
 
     Args:
         solver: `Search()` by default; or a function `solve(problem, start) -> Variables`.
-        objective: `SumRate()` by default; or a function from rates [D, K] to values [D].
-        errors: optimize the mean objective under these.
-        shared: blocks common to all drops. They are learnt from `training_drops`, which must be other drops.
+        objective: `SumRate()` by default, or a system's `value`; or a function of the quantities, by their names,
+            that gives a value for each drop.
+        errors: optimize a link's mean objective under these.
+        shared: the blocks, or a system's own parameters, that are common to all drops. They are learnt from
+            `training_drops`, which must be other drops.
+        warm_start: an earlier result to start from.
         progress: show a progress bar; by default in a terminal or a notebook.
     """
-    drops = drops.detach().to("cpu")
     require_type("shared", shared, list, tuple)
     require(bool(shared) == (training_drops is not None), "shared and training_drops go together")
+    chosen = None if objective is None else as_objective(objective)
+    job_for = partial(Job, solver=_solver(solver), impairments=errors or Impairments(), seed=seed)
+    if isinstance(model, System):
+        warm_start = checked_argument("warm_start", warm_start, Solution | None)
+        data = Data.of(drops)
+        adapted = tried(model, data, shared)
+        warm = None if warm_start is None else making.warm_variables(warm_start, adapted, len(data))
+        job = job_for(adapted, objective=chosen or own_objective(adapted), shared=adapted.shared_blocks, warm=warm)
+        training = _training(job, None if training_drops is None else Data.of(training_drops), data)
+        with seeded(seed):
+            solution = making.solution_of(job, data, _solved(job, data, training, progress))
+        for message in cautions(solution):
+            warn(message)
+        return solution
+    drops = checked_argument("drops", drops, Drops).detach().to("cpu")
+    pool = checked_argument("training_drops", training_drops, Drops | None)
+    warm_start = checked_argument("warm_start", warm_start, Design | None)
     warm = None if warm_start is None else warm_variables(warm_start, model, len(drops))
-    objective = SumRate() if objective is None else as_objective(objective)
-    job = Job(model, _solver(solver), objective, errors or Impairments(), seed, tuple(shared), warm=warm)
-    training = None
-    if training_drops is not None:
-        pool = training_drops.detach().to("cpu")
-        job.check(pool)
-        training = SharedTraining.on_pool(job, pool, drops)
-    rating = _solved(job, drops, training, progress)
+    job = job_for(model, objective=chosen or SumRate(), shared=tuple(shared), warm=warm)
+    training = _training(job, None if pool is None else pool.detach().to("cpu"), drops)
+    rating = _rated(job, drops, _solved(job, drops, training, progress))
     warn_of_result(rating)
     return rating.design
 
@@ -236,4 +276,4 @@ def solve_with_shared(
     offset = offset_m / design.geometry.wavelength_m
     errors = Impairments(phase_deg=math.degrees(phase_rad), offset=offset, channel_nmse=nmse)
     job = Job(model.float(), solver, chosen, errors, seed, design.shared, common=design.variables(slice(1)))
-    return _solved(job, drops, None, progress)
+    return _rated(job, drops, _solved(job, drops, None, progress))

@@ -1,16 +1,17 @@
 """What the solvers ask of a model: its variables, and the named quantities of one pass through it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .drops.drops import Drops
 from .drops.prepared import PreparedDrops
-from .exceptions import SfimError, require_type
+from .exceptions import SfimError, require, require_type
 from .floors import Floor, RateFloor
 from .variables.part import Part
 from .variables.space import Space, VariablePart
@@ -93,18 +94,25 @@ class SolverHints(NamedTuple):
         is_costly: whether a pass solves a dense system, and so costs far more than one that only hops.
         facing_layers: how many layers a signal passes if both ends have some, and otherwise 0.
         has_small_precoder: whether a few bare antennas send through a digital precoder, to one antenna for each stream.
+        is_unknown: whether it is a user's own, so that nobody knows how long a climb it needs.
     """
 
     backend: Any = "auto"
     is_costly: bool = False
     facing_layers: int = 0
     has_small_precoder: bool = False
+    is_unknown: bool = False
 
 
 class Model(Part):
     """A module that the solvers can work on. By default its `forward` gives the quantities, as a dict of [D, ...]."""
 
     KNOWN_AS = "a Downlink or an Uplink"
+
+    @property
+    def module(self) -> nn.Module:
+        """What its user built, and what a run's callbacks and checkpoints get."""
+        return self
 
     def variable_parts(self) -> Sequence[VariablePart]:
         """The parts that register variables."""
@@ -131,6 +139,27 @@ class Model(Part):
     def made_up_pass(self) -> PassResult | None:
         """Made-up values in the shapes of `run_pass`, to try an objective on before any work; None if unknown."""
         return None
+
+    def check_arguments(self, first: str, others: Sequence[str]) -> None:
+        """Refuse the names of an objective's arguments. By default the first may have any name, and gets the rates."""
+        require("rates" not in others, f"an objective takes the rates first, as in f(rates, {first})")
+
+    def check_errors(self, errors: Any) -> None:
+        """Refuse `Impairments` under which it cannot be optimized, and whatever else a job's result could not hold."""
+
+    def check_drops(self, drops: Drops) -> None:
+        """Refuse, before any work, drops that it cannot serve."""
+
+    def remark_on(self, drops: Drops) -> None:
+        """Note what is allowed, but probably not meant."""
+
+    def cost(self, drops: Drops) -> Any:
+        """It says how many drops are solved at once, with the methods `solved_at_once` and `fitting_on_gpu`."""
+        raise NotImplementedError
+
+    def random_start(self, randoms: Iterable[np.random.Generator], indices: Sequence[int]) -> Variables:
+        """A row from each generator, for the drops that have these `indices` in the run."""
+        return self.as_space().random_start(randoms)
 
     def all_floors(self, min_rate: float) -> list[Floor]:
         """The one on the rates if there is a `min_rate`, and then the model's own."""

@@ -41,7 +41,7 @@ def _task(point: Point) -> None:
     from ..training.assessment import assess
     from .report import print_summary
 
-    summary, folder = assess(settings, for_solving)
+    summary, folder = assess(settings, for_solving, given)
     if point.job is not None:
         add_result(out, point.job, point.swept, summary, folder)
     print_summary(summary, folder)

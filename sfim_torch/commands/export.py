@@ -1,5 +1,8 @@
 """sfim-export."""
 
+from typing import Any
+
+from ..exceptions import about, require
 from ..settings.composing import validated
 from ..settings.schema import ExportSettings
 from .shell import Point, launch, reporting
@@ -7,9 +10,14 @@ from .shell import Point, launch, reporting
 
 def _task(point: Point) -> None:
     settings = validated(ExportSettings, point.config)
-    from ..designs.design import load_design
+    from ..solutions.solution import Solution, load_result
 
-    load_design(settings.design).save(settings.to, overwrite=settings.overwrite)
+    result: Any = load_result(settings.design)
+    if settings.stack is not None:
+        require(isinstance(result, Solution), "stack chooses among a system's stacks, and this is a link's design")
+        with about(settings.design):
+            result = result.stack_named(settings.stack)
+    result.save(settings.to, overwrite=settings.overwrite)
     print(f"Wrote {settings.to}")
 
 

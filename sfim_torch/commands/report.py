@@ -1,5 +1,6 @@
 """The table that ends a command."""
 
+import math
 import sys
 from pathlib import Path
 from typing import Any
@@ -69,8 +70,28 @@ def _power_row(summary: dict[str, Any], prefix: str) -> dict[str, str]:
     return {"Power out/in": f"{summary[f'{prefix}output_power_ratio']:.3f} (hop gains {gains})"} if gains else {}
 
 
-def print_summary(summary: dict[str, Any], folder: Path) -> None:
-    drops = "one drop" if summary["drops"] == 1 else f"95% interval, {summary['drops']} drops"
+def _system_rows(summary: dict[str, Any], drops: str) -> dict[str, str]:
+    """The objective, unless another row shows it, and each quantity that has one number for a drop."""
+    rows = {}
+    for key, mean in summary.items():
+        name = key.removeprefix("mean_")
+        if key == "mean_sum_rate" and mean is not None:
+            rows["Mean sum rate"] = _mean(summary)
+        elif key.startswith("mean_") and isinstance(mean, float) and name in (*summary["quantities"], "objective"):
+            rows[f"Mean {name}"] = _with_interval(mean, summary[f"{name}_ci95"], ".4g")
+    others = [summary.get(key) for key in ("mean_sum_rate", "mean_value") if summary.get(key) is not None]
+    if any(math.isclose(summary["mean_objective"] or 0, other) for other in others):
+        rows.pop("Mean objective", None)
+    rows[next(iter(rows))] += f" ({drops}) for {summary['system']}"
+    if "rates" in summary["quantities"]:
+        rows["Users served"] = f"{summary['mean_users_served']:.2f} of {len(summary['mean_user_rates'])}"
+    for name, figures in summary["stacks"].items():
+        if figures and None not in (figures["output_power_ratio"], *figures["hop_gain"]):
+            rows[f"Stack {name}"] = f"power out/in {_power_row(figures, '')['Power out/in']}"
+    return rows
+
+
+def _link_rows(summary: dict[str, Any], drops: str) -> dict[str, str]:
     own = summary.get("as_designed")
     rows = _headlines(summary)
     rows[next(iter(rows))] += f" ({drops}){_link(summary, own or {})}"
@@ -90,10 +111,17 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
     if errors := summary.get("robustness"):
         rows["Under errors"] = f"{_mean(errors)}, 5th percentile {errors['sum_rate_percentiles']['5']:.3f}"
         rows["Outage"] = f"{errors['outage'] or 0:.1%} of served users below {errors['outage_rate']:g} bit/s/Hz"
+    return rows
+
+
+def print_summary(summary: dict[str, Any], folder: Path) -> None:
+    drops = "one drop" if summary["drops"] == 1 else f"95% interval, {summary['drops']} drops"
+    rows = (_system_rows if "system" in summary else _link_rows)(summary, drops)
     if summary["solve_seconds"]:
         stops = ", ".join(f"{count} {reason.replace('_', ' ')}" for reason, count in summary["stop_reasons"].items())
         rows["Solve time"] = f"{summary['solve_seconds']:.1f} s (drops stopped: {stops})"
     rows["Files"] = str(folder)
-    print("".join(f"{name:<15}{value}\n" for name, value in rows.items()), end="", flush=True)
+    width = max(14, *map(len, rows)) + 1
+    print("".join(f"{name:<{width}}{value}\n" for name, value in rows.items()), end="", flush=True)
     for message in summary["warnings"]:
         print(f"Warning: {message}", file=sys.stderr)

@@ -61,7 +61,7 @@ def main() -> None:
             if point.job is not None:
                 add_result(above or out, point.job, point.swept, run.summary, run.folder)
             print_summary(run.summary, run.folder)
-            return run.summary.get("mean_objective", run.summary["mean_sum_rate"])
+            return run.summary.get("mean_objective", run.summary.get("mean_sum_rate"))
 
         launch("train", task)
 

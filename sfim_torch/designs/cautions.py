@@ -149,7 +149,7 @@ def _passive_advice(rating: Rating) -> str:
     return ""
 
 
-def _listed(drops: list[int]) -> str:
+def listed(drops: list[int]) -> str:
     first = ", ".join(map(str, drops[:8]))
     return f"{first}, …" if len(drops) > 8 else first
 
@@ -160,13 +160,13 @@ def cautions(rating: Rating) -> list[str]:
     messages = [f"The design breaks its own limits: {broken}." for broken in violations(design)]
     if failed := (~rating.finite).nonzero().flatten().tolist():
         messages.append(
-            f"{len(failed)} of {count} drops went non-finite ({_listed(failed)}). They keep their starting "
+            f"{len(failed)} of {count} drops went non-finite ({listed(failed)}). They keep their starting "
             f"values and are left out of the means; {NON_FINITE_ADVICE}."
         )
     for floor, miss in rating.misses.items():
         if miss.drops:
             text = f"{len(miss.drops)} of {count} drops miss {floor.describe_miss(miss.shortfall)} "
-            text += f"({_listed(miss.drops)}). They are included in the means"
+            text += f"({listed(miss.drops)}). They are included in the means"
             at_cap = design["power_w"][miss.drops].sum(1) > 0.99 * design["max_power_w"]
             if seeks_least_power(design.get("objective")) and at_cap.all():
                 text += ", at the cap of link.power_dbm, under which the solver found no way to meet the floor"

@@ -27,6 +27,9 @@ from .features import stored_direction, stored_excitation, stored_physics, store
 from .layout import canonical, effective
 from .storing import StoredEnd, as_array, have_same_values, stacked, stored_ends, stored_model
 
+SOLUTION_FILE = "solution.pt"
+SOLUTION_MARK = "solution_version"  # the field by which a system's solution is told from a design
+
 
 class MissingField(SfimError, KeyError):
     """A name that a design does not have. As a `KeyError`, it lets `in` and `get` work."""
@@ -182,20 +185,27 @@ class Design(FixedSettings, Mapping[str, Any]):
     @checked
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a `.pt`, `.npz` or `.mat` design, or a `.csv` with a row for each drop, layer and atom."""
-        path = Path(path).expanduser()
-        formats = (*WRITABLE, ".csv")
-        require(path.suffix.lower() in formats, f"{path}: the name must end in {', '.join(formats)}")
-        require(overwrite or not path.exists(), f"{path} exists; choose another name, or set overwrite=true")
+        path = path_to_write(path, overwrite)
         if path.suffix.lower() == ".csv":
-            _write_atom_table(path, self)
+            write_table(path, *atom_table(self))
         else:
             write_arrays(path, self._arrays)
 
 
-def design_path(given: str | PathLike[str]) -> Path:
-    """The file that `given` names; for a run folder, its design."""
+def path_to_write(given: str | PathLike[str], overwrite: bool) -> Path:
     path = Path(given).expanduser()
-    return path / "design.pt" if path.is_dir() else path
+    formats = (*WRITABLE, ".csv")
+    require(path.suffix.lower() in formats, f"{path}: the name must end in {', '.join(formats)}")
+    require(overwrite or not path.exists(), f"{path} exists; choose another name, or set overwrite=true")
+    return path
+
+
+def design_path(given: str | PathLike[str]) -> Path:
+    """The file that `given` names; for a run folder, its design, or the solution if it is a system's."""
+    path = Path(given).expanduser()
+    if not path.is_dir():
+        return path
+    return path / SOLUTION_FILE if (path / SOLUTION_FILE).exists() else path / "design.pt"
 
 
 @checked
@@ -204,10 +214,16 @@ def load_design(path: str | PathLike[str]) -> Design:
     path = design_path(path)
     with about(path):
         arrays = read_arrays(path)
-        if path.suffix.lower() == ".mat":
-            arrays = unnested(arrays, holding=["phase_rad", "antenna_xz_m"])
-            arrays = {name: value for name, value in arrays.items() if "." not in name}
-        return Design(arrays)
+        require(SOLUTION_MARK not in arrays, "this is a system's solution, not a link's design; load_solution opens it")
+        return design_in(arrays, path)
+
+
+def design_in(arrays: Arrays, path: Path) -> Design:
+    """The design in the `arrays` that were read from `path`."""
+    if path.suffix.lower() == ".mat":
+        arrays = unnested(arrays, holding=["phase_rad", "antenna_xz_m"])
+        arrays = {name: value for name, value in arrays.items() if "." not in name}
+    return Design(arrays)
 
 
 def _element_rows(end: StoredEnd, hardware: Hardware, drop: int, user: int) -> Iterator[list[Any]]:
@@ -231,8 +247,8 @@ def _element_rows(end: StoredEnd, hardware: Hardware, drop: int, user: int) -> I
             yield row
 
 
-def _write_atom_table(path: Path, design: Design) -> None:
-    """A row for each drop, layer and atom. If the users have ends, the column `user` is empty for the base station."""
+def atom_table(design: Design) -> tuple[list[str], Iterator[list[Any]]]:
+    """A header, and a row for each drop, layer and atom. A column `user` is empty for the base station."""
     header = ["drop", "layer", "atom", "x_m", "y_m", "z_m", "phase_rad", "offset_m"]
     hardware = design.hardware
     base, *users_ends = design.ends()
@@ -251,4 +267,4 @@ def _write_atom_table(path: Path, design: Design) -> None:
         for end, user, user_column in owners
         for row in _element_rows(end, hardware, drop, user)
     )
-    write_table(path, header, rows)
+    return header, rows

@@ -19,8 +19,8 @@ from ..version import __version__
 from .cautions import NON_FINITE_ADVICE, cautions
 from .evaluation import Rating
 
-_MISSED_FLOOR = "missed_floor"
-STOP_NAMES = (*(stop.name.lower() for stop in Stop), _MISSED_FLOOR)
+MISSED_FLOOR = "missed_floor"
+STOP_NAMES = (*(stop.name.lower() for stop in Stop), MISSED_FLOOR)
 _DESTINATIONS = ("radiated_forward", "radiated_backward", "absorbed", "returned")
 
 
@@ -71,7 +71,7 @@ def _stop_names(rating: Rating) -> list[str]:
         return []
     stops = zip(rating.design["stop_reason"].tolist(), rating.below_floor.tolist(), strict=True)
     solved = (Stop.ITERATION_LIMIT, Stop.CONVERGED)
-    return [_MISSED_FLOOR if below and code in solved else Stop(code).name.lower() for code, below in stops]
+    return [MISSED_FLOOR if below and code in solved else Stop(code).name.lower() for code, below in stops]
 
 
 def link_facts(model: LinkModule) -> dict[str, Any]:

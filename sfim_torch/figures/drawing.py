@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from omegaconf import DictConfig
@@ -15,9 +15,10 @@ from ..files.tables import write_table
 from ..settings.composing import compose
 from ..settings.overrides import key_of
 from ..settings.schema import FigureSettings, FiguresSettings, TrainSettings
+from ..solutions.solution import load_result
 from ..stack.propagation import PAPERS_MODEL, STACKS, propagation_of
-from ..training.assembly import Plan
 from ..training.folder import RunFolder, locked
+from ..training.plan import Plan
 from ..training.run import Run, execute, prepare
 from .claims import Claim, fits_claims, measure_claims
 from .output import layout_of, write_curves, write_shapes
@@ -29,12 +30,23 @@ _QUICK_ITERATIONS = 25
 _BAR = "{desc} |{bar}| {n} of {total} runs, {elapsed}"  # they differ too much in length for an estimate
 
 
+def _chooses_system(keys: Iterable[str]) -> bool:
+    return not {"system", "system._target_"}.isdisjoint(keys)
+
+
 def _defaults(figure: FigureSettings, base: DictConfig, quick: bool) -> dict[str, object]:
     """Where a figure's points differ from `sfim-train`, unless the overrides, which gave `base`, say otherwise."""
     own = {key_of(item): item.partition("=")[2] for item in figure.settings}
     models = [base.physics.model, own.get("physics.model"), *figure.values, *figure.curves, *figure.panels]
     defaults: dict[str, object] = {"solver": "paper", "trainer.logger": "false", "trainer.enable_progress_bar": "false"}
     drops = min(kind.PROPAGATION.figure_drops for name, kind in STACKS.items() if name in models)
+    if base.system.name != "link" or _chooses_system(own):  # the paper's algorithm is for the paper's link
+        defaults["solver"] = "search"
+        if quick:
+            defaults["solver.iterations"] = _QUICK_ITERATIONS
+        return defaults | own  # a system has its own number of drops
+    elif _chooses_system(key for axis in (figure.x, figure.curve, figure.panel) for key in keys_of(axis)):
+        defaults["solver"] = "search"
     defaults |= {"drops.count": drops} | own
     if quick:
         defaults |= {"solver.iterations": _QUICK_ITERATIONS, "drops.count": _QUICK_DROPS}
@@ -47,7 +59,8 @@ def _remark_on_overrides(name: str, figure: FigureSettings, overrides: Sequence[
     swept = swept_keys(name, figure)
     if unused := [item for item in overrides if key_of(item) in swept]:
         warn(f"figure {name} has its own values in place of {' '.join(unused)}")
-    if not {*map(key_of, (*overrides, *figure.settings)), *swept} & {"solver", "solver._target_"}:
+    keys = {*map(key_of, (*overrides, *figure.settings)), *swept}
+    if not keys & {"solver", "solver._target_"} and not _chooses_system(keys):
         warn(
             "sfim-figures uses solver=paper, the paper's Algorithm 1, unless you choose one. "
             "solver=search, the default of sfim-train, reaches far higher rates"
@@ -133,6 +146,7 @@ def _best(candidates: Sequence[Point], bar: tqdm) -> Point:
 def _is_papers_link(settings: TrainSettings) -> bool:
     """Whether the paper's claims are about it."""
     downlink = settings.link.direction == "downlink" and settings.stack.layers > 0 and not settings.user.has_end
+    downlink = downlink and settings.system.is_link
     return downlink and settings.physics.model == PAPERS_MODEL and not seeks_least_power(settings.objective.name)
 
 
@@ -180,7 +194,7 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[l
             chosen = [_best(candidates, bar) for candidates in checked[name][0]]
             runs = [_finished(point.settings, bar) for point in chosen]
             if figure.kind == "shapes":
-                write_shapes(out / name, runs[0].design, figure.drop, layout.texts, layout.size)
+                write_shapes(out / name, load_result(runs[0].folder), figure.drop, layout.texts, layout.size)
             else:
                 rows = rows_of(figure, chosen, runs)
                 write_curves(out / name, rows, layout, figure.tune)

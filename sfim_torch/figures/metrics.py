@@ -12,11 +12,12 @@ from ..designs.summary import STOP_NAMES, drop_values, summarize, summarize_obje
 from ..exceptions import require
 from ..plots.rows import Gain, Metric
 from ..solvers.job import Job
-from ..training.assembly import Plan
+from ..training.plan import Plan
 
 OBJECTIVE = "mean_objective"
 CURVES = {"mean_sum_rate": "sum_rate", OBJECTIVE: "objective", "mean_power_dbm": "power_dbm"}  # in history.npz
 _NO_STOPS = {f"stop_reasons.{name}": 0 for name in STOP_NAMES}
+_UNITS = {"db": "dB", "dbm": "dBm", "w": "W"}
 _GAIN_DB = Gain(("gain_db", "gain_ci95"), "Gain over {} (dB)", 1)
 _SAVING_DB = Gain(("saving_db", "saving_ci95"), "Saving over {} (dB)", -1)
 _USUAL = (
@@ -34,19 +35,26 @@ _USUAL = (
 METRICS = {metric.name: metric for metric in _USUAL}
 
 
-def metric_named(name: str) -> Metric:
-    unnamed = Metric(name, name)
+def _in_words(name: str) -> str:
+    """For a system's quantity: mean_error_db is "Mean error (dB)"."""
+    stem, _, unit = name.rpartition("_")
+    words = f"{stem} ({_UNITS[unit]})" if unit in _UNITS else name
+    return words[0].upper() + words[1:].replace("_", " ")
+
+
+def metric_named(name: str, *, of_system: bool = False) -> Metric:
+    unnamed = Metric(name, _in_words(name) if of_system else name)
     return METRICS.get(name, unnamed._replace(gain=_GAIN_DB) if unnamed.is_in_db else unnamed)
 
 
-def _by_name(entries: Mapping[str, Any]) -> dict[str, Any]:
+def by_name(entries: Mapping[str, Any]) -> dict[str, Any]:
     """A summary or its `drop_values`, with a name for each number."""
     named: dict[str, Any] = {}
     for name, value in entries.items():
         if isinstance(value, Tensor) and value.ndim > 1:
             value = list(value.unbind(1))
         if isinstance(value, list | Mapping):
-            parts = _by_name(value if isinstance(value, Mapping) else {str(i): x for i, x in enumerate(value)})
+            parts = by_name(value if isinstance(value, Mapping) else {str(i): x for i, x in enumerate(value)})
             named |= {f"{name}.{key}": part for key, part in parts.items()}
         else:
             named[name] = value
@@ -56,7 +64,7 @@ def _by_name(entries: Mapping[str, Any]) -> dict[str, Any]:
 def numbers_in(summary: Mapping[str, Any]) -> dict[str, float]:
     """A list of drops, such as `failed_drops`, counts as its length."""
     listed = [name for name in summary if name.startswith("drops_below_") or name == "failed_drops"]
-    entries = _NO_STOPS | _by_name({**summary, **{name: len(summary[name]) for name in listed}})
+    entries = _NO_STOPS | by_name({**summary, **{name: len(summary[name]) for name in listed}})
     return {name: value for name, value in entries.items() if type(value) in (int, float)}
 
 
@@ -64,7 +72,7 @@ def values_of(name: str, job: Callable[[], Job], rating: Rating) -> Tensor | Non
     """[D], or None if the drops have no values of their own. `job` builds the one that made the design."""
     if name == OBJECTIVE:  # a user's own is not in the design
         return objective_values(job(), rating)
-    return _by_name(drop_values(rating)).get(name)
+    return by_name(drop_values(rating)).get(name)
 
 
 def check_metric(name: str, plan: Plan) -> bool:
@@ -91,4 +99,4 @@ def check_metric(name: str, plan: Plan) -> bool:
         summary["validation_objective"] = [0.0] * plan.training.rounds
     known = numbers_in(summary)
     require(name in known, f"it should be one of the numbers in this run's summary: {', '.join(known)}")
-    return name in _by_name(drop_values(rating))
+    return name in by_name(drop_values(rating))

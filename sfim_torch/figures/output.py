@@ -1,6 +1,7 @@
 """A figure's files: its words, its table as CSV, and its picture."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -13,8 +14,9 @@ from ..plots.curves import CDF, Layout, plot_curves
 from ..plots.design import plot_layers, shown_end
 from ..plots.rows import Row, Texts, curves_of, distinct, legend_of
 from ..plots.style import Size, entitle, resize, save
-from ..settings.schema import FigureSettings
-from ..stack.propagation import propagation_of
+from ..settings.schema import FigureSettings, TrainSettings
+from ..solutions.solution import Solution
+from ..stack.propagation import PAPERS_MODEL, propagation_of
 from .metrics import metric_named
 from .references import references_of
 from .sweep import Point, keys_of
@@ -22,12 +24,23 @@ from .sweep import Point, keys_of
 _X_OF_KIND = {"convergence": ["iteration"], "cdf": ["rate_bps_hz"]}
 
 
+def _system_name(settings: TrainSettings) -> str:
+    system = settings.system
+    if system.is_link:
+        return ""
+    return system.model_dump()["_target_"] if system.name in ("link", "custom") else f"system={system.name}"
+
+
 def _caption(figure: FigureSettings, points: Sequence[Point]) -> str:
     """The solver, the model, the scenario and the number of drops, where all points have the same."""
     every = [point.settings for point in points]
     parts = (
         {f"solver={s.solver.model_dump().get('_target_') or s.solver.name}" for s in every},
-        {propagation_of(s.physics.model).label for s in every},
+        {_system_name(s) for s in every},
+        {
+            propagation_of(s.physics.model).label if s.system.is_link or s.physics.model != PAPERS_MODEL else ""
+            for s in every
+        },
         {"energy capped" if s.physics.conserve_energy else "" for s in every},
         {"" if s.scenario == "paper" or s.drops.file else f"scenario={s.scenario}" for s in every},
         {f"{s.drops.count} drops" if (s.drops.count or 1) > 1 and figure.kind != "shapes" else "" for s in every},
@@ -68,7 +81,9 @@ def layout_of(name: str, figure: FigureSettings, points: Sequence[Point]) -> Lay
         x=_X_OF_KIND.get(figure.kind) or keys_of(figure.x),
         curve=keys_of(figure.curve),
         panel=keys_of(figure.panel),
-        metric=CDF if figure.kind == "cdf" else metric_named(figure.metric),
+        metric=CDF
+        if figure.kind == "cdf"
+        else metric_named(figure.metric, of_system=not points[0].settings.system.is_link),
         baseline=figure.baseline,
         architecture=architectures[0] if len(architectures) == 1 else None,
         texts=_texts_of(name, figure, points),
@@ -78,7 +93,17 @@ def layout_of(name: str, figure: FigureSettings, points: Sequence[Point]) -> Lay
     )
 
 
-def write_shapes(stem: Path, design: Design, drop: int, texts: Texts, size: Size) -> None:
+def write_shapes(stem: Path, result: Design | Solution, drop: int, texts: Texts, size: Size) -> None:
+    """A link's shapes; or a system's, in which each stack after the first has files of its own."""
+    if isinstance(result, Design):
+        _write_shapes(stem, result, drop, texts, size)
+        return
+    for index, (name, stack) in enumerate(result.stacks.items()):
+        own = stem.with_name(f"{stem.name}_{name.replace('.', '_')}") if index else stem
+        _write_shapes(own, stack.as_design(), drop, replace(texts, title=f"The stack {name}. {texts.title}"), size)
+
+
+def _write_shapes(stem: Path, design: Design, drop: int, texts: Texts, size: Size) -> None:
     """The base station's surfaces, and in files of their own those of each user whose end can move."""
     users = range(design.drops.users) if any(design.get("user_motion", ())) else ()
     for user in (None, *users):

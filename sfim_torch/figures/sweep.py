@@ -38,7 +38,7 @@ def keys_of(axis: str | list[str] | None) -> list[str]:
 def digest_of(settings: TrainSettings) -> str:
     """The same for runs that give the same result."""
     leaves = identity(settings)
-    for key in ("solver", "objective"):
+    for key in ("solver", "objective", "system"):
         if target := leaves.get(f"{key}._target_"):
             leaves[f"{key} source"] = source_digest(key, target)
     return hashlib.sha256(json.dumps(leaves, sort_keys=True).encode()).hexdigest()[:16]

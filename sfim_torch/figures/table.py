@@ -18,10 +18,12 @@ from ..plots.rows import Rerated, Row
 from ..settings.schema import FigureSettings
 from ..solvers.job import Job
 from ..stack.propagation import check_in_model
-from ..training.assembly import Plan, assemble
+from ..training.assembly import assemble
 from ..training.folder import RunFolder
+from ..training.plan import Plan
 from ..training.run import Run
 from .metrics import CURVES, OBJECTIVE, check_metric, metric_named, numbers_in, values_of
+from .of_systems import check_system_point, measured_solution
 from .references import reference_design, reference_job, reference_key, references_of
 from .sweep import Point
 
@@ -56,6 +58,9 @@ def _has_references(figure: FigureSettings) -> bool:
 
 def check_point(name: str, figure: FigureSettings, plan: Plan) -> None:
     """Refuse, before any work, a point whose values the table could not have."""
+    if not plan.settings.system.is_link:
+        check_system_point(name, figure, plan)
+        return
     with about(f"figure.{name}.metric={figure.metric}"):
         of_drops = check_metric(figure.metric, plan)
         if figure.kind == "convergence":
@@ -88,7 +93,8 @@ def _measured(figure: FigureSettings, place: Row, design: Design, job: Callable[
 def _history(metric: str, run: Run) -> Tensor:
     """[T + 1, D]."""
     curves = read_arrays(RunFolder(run.folder).history)
-    name = "sum_rate" if metric == OBJECTIVE and run.design["objective"] == "sum_rate" else CURVES[metric]
+    is_sum_rate = "objective" not in curves and ("system" in run.summary or run.design["objective"] == "sum_rate")
+    name = "sum_rate" if metric == OBJECTIVE and is_sum_rate else CURVES[metric]
     require(name in curves, f"{run.folder} is of an earlier release, and has no history of {metric}; remove it")
     return torch.from_numpy(curves[name]).T
 
@@ -98,10 +104,10 @@ def _place(point: Point) -> Row:
 
 
 def _samples(figure: FigureSettings, point: Point, run: Run) -> Iterator[_Sample]:
-    design = run.design
     place = _place(point)
     measured = partial(_measured, figure, job=lambda: assemble(point.settings).job)
-    row, values = measured(place, design)
+    is_link = point.settings.system.is_link
+    row, values = measured(place, run.design) if is_link else measured_solution(figure, place, run.solution)
     if values is None:
         numbers = numbers_in(run.summary)
         require(figure.metric in numbers, f"{run.folder} has no {figure.metric} in its summary; remove it")
@@ -111,7 +117,7 @@ def _samples(figure: FigureSettings, point: Point, run: Run) -> Iterator[_Sample
             yield _Sample(row._replace(x=iteration, missed=None), reached)
     else:
         yield _Sample(row, values)
-    if rerated := moved(design, figure.rerate):
+    if figure.rerate and (rerated := moved(run.design, figure.rerate)):
         row, values = measured(place._replace(panel=Rerated(point.panel, str(figure.rerate))), rerated)
         assert values is not None
         yield _Sample(row, values)

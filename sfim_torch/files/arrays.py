@@ -5,13 +5,15 @@ import pickle
 import warnings
 import zipfile
 from collections.abc import Collection, Mapping
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..exceptions import SfimError, require
+from ..arguments import checked
+from ..exceptions import SfimError, about, require
 from ..limits import MAX_FILE_BYTES, check_limit, check_unpacked
 from ..version import FORMAT_VERSION
 from .atomic import atomic_file, write_torch
@@ -56,8 +58,8 @@ def _read_torch(path: Path) -> dict[str, Any]:
         raise SfimError("it holds Python objects other than tensors, which are never loaded") from None
     require(isinstance(content, dict), "it does not hold a dictionary of tensors")
     if "pytorch-lightning_version" in content:
-        require("design" in content, "this checkpoint's run is unfinished; continue it with resume=true")
-        content = content["design"]
+        content = content.get("design", content.get("solution"))
+        require(content is not None, "this checkpoint's run is unfinished; continue it with resume=true")
     return {str(k): v.numpy(force=True) if isinstance(v, torch.Tensor) else v for k, v in content.items()}
 
 
@@ -86,6 +88,16 @@ def read_arrays(path: Path) -> Arrays:
         raise SfimError("permission denied") from None
     except Exception as error:  # each library has its own ways to fail on a damaged file
         raise SfimError(f"not a readable {suffix} file; it may be truncated or damaged ({error})") from None
+
+
+@checked
+def load_arrays(path: str | PathLike[str]) -> dict[str, Any]:
+    """The named arrays in a `.npz`, `.mat` or `.pt` file, as tensors, and its texts. No code in the file is run."""
+    with about(path):
+        arrays = read_arrays(Path(path).expanduser())
+        for name, value in arrays.items():
+            require(value.dtype.kind in "biufcU", f"{name} must hold numbers or text")
+        return as_tensors({name: np.array(value, value.dtype.newbyteorder("=")) for name, value in arrays.items()})
 
 
 def unnested(arrays: Arrays, struct: str = "", *, holding: Collection[str] = ()) -> Arrays:

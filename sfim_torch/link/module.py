@@ -25,6 +25,8 @@ from ..stack.stack import Stack
 from ..variables.space import VariablePart
 from ..variables.view import Variables
 from .band import Band, Subcarriers, regular_band
+from .common_hardware import common_hardware
+from .cost import Cost
 from .link import Link, Signals
 from .results import made_up_result, result_by_calling, result_of
 from .sensing import GAIN, Sensing
@@ -304,6 +306,28 @@ class LinkModule(Model):
 
     def made_up_pass(self) -> PassResult:
         return made_up_result(self.as_link())
+
+    def check_errors(self, errors: Impairments) -> None:
+        link = self.as_link()
+        blocks = self.as_space().blocks
+        require(
+            not errors.offset or "offsets" in blocks, "errors.offset needs layers that move, and these are all rigid"
+        )
+        require(not errors.phase_deg or "phases" in blocks, "errors.phase_deg needs layers, and this has none")
+        common_hardware(link)
+        link.remark_on_errors(errors)
+
+    def check_drops(self, drops: Drops) -> None:
+        self.as_link().check_drops(drops)
+        self.prepare(drops[0])
+
+    def remark_on(self, drops: Drops) -> None:
+        self.as_link().remark_on(drops)
+        if not all(parameter.requires_grad for group in self.blocks().values() for parameter in group):
+            warn("the solvers do not honour requires_grad=False: they change every phase, offset and power")
+
+    def cost(self, drops: Drops) -> Cost:
+        return Cost(self.as_link(), drops.paths)
 
     def all_floors(self, min_rate: float) -> list[Floor]:
         return self.as_link().floors(min_rate)

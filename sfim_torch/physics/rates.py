@@ -1,7 +1,11 @@
 """Powers, the energy cap and user rates."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Real
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -110,6 +114,27 @@ def eased_rates(received: Tensor, noise: float | Tensor, easing: float | Tensor)
     return rate_of(signal / (interference + noise))
 
 
+class Easing(NamedTuple):
+    """A factor on the `noise` and an `easing`, as in `eased_rates`. With `only_gradient`, the values stay true."""
+
+    noise: float
+    easing: float
+    only_gradient: bool
+
+
+_EASING: ContextVar[Easing | None] = ContextVar("easing", default=None)
+
+
+@contextmanager
+def easing_user_rates(easing: Easing | None) -> Iterator[None]:
+    """A context in which a solver eases its climb on the `user_rates` of a user's own system."""
+    token = _EASING.set(easing)
+    try:
+        yield
+    finally:
+        _EASING.reset(token)
+
+
 def user_rates(received: Tensor, noise: float = 1.0) -> Tensor:
     """log2(1 + SINR) in bit/s/Hz, with SINR_k = |R_kk|² / (Σ_{i≠k} |R_ki|² + noise).
 
@@ -126,7 +151,18 @@ def user_rates(received: Tensor, noise: float = 1.0) -> Tensor:
     require(is_square, f"received must have shape [drops, users, users], not {list(received.shape)}")
     lengths = zip(tensor_of("noise", noise).shape[::-1], received.shape[-2::-1], strict=False)
     require(all(own == users or 1 in (own, users) for own, users in lengths), "noise must fit [drops, users]")
-    return eased_rates(received, noise if isinstance(noise, Real | Tensor) else tensor_of("noise", noise), 0.0)
+    power = noise if isinstance(noise, Real | Tensor) else tensor_of("noise", noise)
+    easing = None if torch.compiler.is_compiling() else _EASING.get()
+    if easing is None or not may_differ(power, 0):
+        return eased_rates(received, power, 0.0)
+    eased = eased_rates(
+        received, power * easing.noise, easing.easing / (power.detach() if isinstance(power, Tensor) else power)
+    )
+    return (
+        eased_rates(received.detach(), power, 0.0).detach() + (eased - eased.detach())
+        if easing.only_gradient
+        else eased
+    )
 
 
 def successive_sinrs(columns: Tensor) -> Tensor:

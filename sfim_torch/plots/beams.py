@@ -18,7 +18,7 @@ from ..geometry import direction
 from ..link.link import Link
 from ..operators.receiver import DirectReceiver
 from ..physics.rates import SERVED_RATE, power_of
-from ..solvers.search.breeding import stream_worth
+from ..solvers.search.users import stream_worth
 from ..stack.frequency import at_frequency
 from ..stack.stack import Stack
 from .design import row_of

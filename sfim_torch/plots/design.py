@@ -18,6 +18,7 @@ from ..designs.evaluation import rates_by_frequency
 from ..exceptions import require
 from ..geometry import Geometry, find_grid
 from ..physics.rates import SERVED_RATE, power_of
+from ..solutions.stacks import StoredStack
 from ..stack.impairments import Impairments
 from .curves import CURVES
 from .style import COLUMN, PAGE, PHASE_COLOURS, canvas, mark_turn
@@ -50,6 +51,10 @@ def row_of(design: Design, drop: int, user: int | None = None) -> slice:
         require(design.user_geometry, "this design's users have one antenna and no layers, so there is nothing to draw")
         _require_index("user", user, design.drops.users)
     return slice(drop, drop + 1)
+
+
+def drawn_design(given: StoredStack | Design) -> Design:
+    return given.as_design() if isinstance(given, StoredStack) else given
 
 
 def shown_end(design: Design, drop: int, user: int | None = None) -> ShownEnd:
@@ -97,13 +102,17 @@ def _colour_bar(figure: Figure, image: ScalarMappable, axes: Sequence[Axes], qua
 
 @checked
 def plot_layers(
-    design: Design, drop: int = 0, quantities: Sequence[str] = ("offsets", "phases"), *, user: int | None = None
+    design: StoredStack | Design,
+    drop: int = 0,
+    quantities: Sequence[str] = ("offsets", "phases"),
+    *,
+    user: int | None = None,
 ) -> Figure:
     """Heat maps of each layer's `offsets` and `phases`, at the base station or at a `user`'s end, counted from 0.
 
-    A bare array has only offsets.
+    A bare array has only offsets. It also takes a stack of a system's solution.
     """
-    end = shown_end(design, drop, user)
+    end = shown_end(drawn_design(design), drop, user)
     known = isinstance(quantities, Collection) and set(map(str, quantities)) <= set(_QUANTITIES)
     require(known and len(quantities), f"quantities takes {' and '.join(_QUANTITIES)}")
     layers = len(end.offsets)

@@ -21,6 +21,8 @@ _NAMES = {
     "user.architecture": lambda value: f"{_architecture_name(value)} at each user",
     "hardware.cell": lambda path: "Ideal cell" if path is None else file_names(path),
     "solver": str,
+    "system": str,
+    "system._target_": str,
     "solver._target_": str,
     "link.users": "K = {}".format,
     "stack.layers": "L = {}".format,
@@ -102,7 +104,7 @@ class Row(NamedTuple):
     gain_ci95: float | None = None
     missed: int | None = None  # drops below a floor, if there is one
     creating_energy: int = 0  # drops
-    rf_chains: int = 0  # of the base station
+    rf_chains: Any = 0  # of the base station; None for a system
     tuned: tuple[Any, ...] = ()  # the values that were chosen for the figure's `tune`
 
     @property

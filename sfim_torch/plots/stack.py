@@ -14,8 +14,9 @@ from ..arguments import checked
 from ..designs.design import Design
 from ..geometry import find_grid
 from ..physics.rates import SERVED_RATE
+from ..solutions.stacks import StoredStack
 from ..stack.propagation import propagation_of
-from .design import ShownEnd, shown_end
+from .design import ShownEnd, drawn_design, shown_end
 from .style import PAGE, PHASE_COLOURS, canvas, entitle, mark_turn
 
 # From (x, y, z) onto the page: y to the right, z up, and x toward the viewer.
@@ -148,8 +149,13 @@ def _draw_users(axis: Axes, design: Design, drop: int, most: int, roomy: bool) -
 
 
 @checked
-def plot_stack(design: Design, drop: int = 0) -> Figure:
-    """The antennas and the atoms of `drop`, each atom at its offset and coloured by its phase; and the users."""
+def plot_stack(design: StoredStack | Design, drop: int = 0) -> Figure:
+    """The antennas and the atoms of `drop`, each atom at its offset and coloured by its phase; and the users.
+
+    A stack of a system's solution has no users, and its antennas are drawn only if they lit its first layer.
+    """
+    stored = design if isinstance(design, StoredStack) else None
+    design = drawn_design(design)
     base = shown_end(design, drop)
     of_users = design.user_geometry
     layers = design.geometry.layers + (of_users.layers if of_users else 0)
@@ -157,12 +163,15 @@ def plot_stack(design: Design, drop: int = 0) -> Figure:
     roomy = of_users is None or layers <= 6
     with canvas(PAGE, 2.3 if of_users is None else 1.7 + 0.6 * min(design.drops.users, _MAX_ENDS)) as figure:
         axis = figure.subplots()
-        _draw_end(axis, base, _Place(np.zeros(2), 1, roomy))
-        _draw_users(axis, design, drop, most, roomy)
+        is_fed = stored is None or stored.is_fed
+        (_draw_end if is_fed else _draw_layers)(axis, base, _Place(np.zeros(2), 1, roomy))
+        if stored is None:
+            _draw_users(axis, design, drop, most, roomy)
         model = propagation_of(design.physics).label
         marks = "Dashes: rest positions" if layers else "Lines start at the rest positions"
         shown = f" The best {most} users are shown." if design.drops.users > most else ""
-        entitle(figure, f"Drop {drop}, in {model}. {marks}. Gaps and users not to scale.{shown}")
+        of_link = f"Drop {drop}, in {model}. {marks}. Gaps and users not to scale.{shown}"
+        entitle(figure, of_link if stored is None else f"Drop {drop}. {marks}. Gaps not to scale.")
         axis.autoscale_view()
         axis.set_aspect("equal")
         figure.get_layout_engine().set(w_pad=0.12)  # type: ignore[union-attr, call-arg]

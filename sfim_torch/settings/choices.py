@@ -77,7 +77,7 @@ class ObjectiveSettings(Section):
     """Keys beyond these are the arguments of a `_target_`."""
 
     model_config = ConfigDict(extra="allow")
-    name: Literal["sum_rate", "weighted", "proportional_fair", "max_min", "min_power", "custom"]
+    name: Literal["sum_rate", "weighted", "proportional_fair", "max_min", "min_power", "system", "custom"]
     min_rate: NonNegative
     weights: list[NonNegative] | None = None
 

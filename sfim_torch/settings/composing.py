@@ -4,7 +4,7 @@ import difflib
 import functools
 import importlib
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -26,7 +26,7 @@ CONFIG_MODULE = "sfim_torch.conf"
 importlib.import_module(CONFIG_MODULE)  # for its defaults, also if --config-path names another folder
 _SEARCHED: ContextVar[tuple[str, ...]] = ContextVar("searched", default=())
 Checked = TypeVar("Checked", bound=BaseModel)
-_CHOICES = ("scenario", "solver.name", "objective.name")  # each brings its own defaults
+_CHOICES = ("system.name", "scenario", "solver.name", "objective.name")  # each brings its own defaults
 
 
 @contextmanager
@@ -103,7 +103,10 @@ def plain_errors(config_name: str) -> Iterator[None]:
             raise SfimError(_unknown_key(found[1], config_name)) from None
         raise SfimError(" ".join(str(error).split("\n    full_key")[0].split())) from None
     except ValueError as error:
-        require(not str(error).startswith("Config group"), "scenario, solver, objective, fading and figure need a name")
+        require(
+            not str(error).startswith("Config group"),
+            "system, scenario, solver, objective, fading and figure need a name",
+        )
         raise
 
 
@@ -203,6 +206,15 @@ def sweeper_of(config_name: str, overrides: Sequence[str], swept: Collection[str
     given = set(map(key_of, overrides))
     more = [f"{key}={value}" for key, value in params.items() if key_of(str(key)) not in given]
     return sweeper["_target_"].endswith(".BasicSweeper"), more
+
+
+def checked_overrides(given: Any) -> list[str]:
+    """A caller's overrides."""
+    advice = "overrides must be a list of strings, one for each setting"
+    require(isinstance(given, Iterable) and not isinstance(given, str | Mapping), advice)
+    overrides = list(given)
+    require(all(isinstance(item, str) for item in overrides), advice)
+    return overrides
 
 
 def train_settings(overrides: Sequence[str]) -> TrainSettings:

@@ -14,7 +14,7 @@ from ..files.text import read_text
 from .overrides import GROUPS, PATHS, flattened, spelt
 from .schema import ADDED_SETTINGS, TRAIN_SETTINGS
 
-_SECTIONS = dict.fromkeys(key.partition(".")[0] for key in TRAIN_SETTINGS if "." in key)
+_SECTIONS = dict.fromkeys(key.partition(".")[0] for key in TRAIN_SETTINGS if "." in key and key != "system.name")
 
 
 def _in_base_10(value: Any, typed: Any) -> Any:
@@ -62,7 +62,7 @@ def _read(path: Path) -> dict[str, Any]:
         leaves = ADDED_SETTINGS | leaves
     for group in GROUPS:
         choice = leaves.pop(f"{group}.name", leaves.get(group))
-        if leaves.get(f"{group}._target_"):
+        if leaves.get(f"{group}._target_") and not (group == "system" and choice not in (None, "link")):
             choice = "custom"
         if choice:
             leaves[group] = choice

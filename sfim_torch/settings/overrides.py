@@ -9,7 +9,7 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 
-GROUPS = ("solver", "objective", "fading")
+GROUPS = ("solver", "objective", "fading", "system")
 PATHS = ("out", "design", "to", "config", "warm_start", "drops.file", "training.file", "hardware.cell")
 # Their keys depend on a choice, or cannot be listed in advance. The schema, not Hydra, refuses the unknown ones.
 _OPEN = tuple(f"{section}." for section in (*GROUPS, "trainer"))
@@ -95,7 +95,7 @@ def _as_typed(item: str, sweep: bool) -> str:
 
 
 def opened(overrides: Sequence[str], *, sweep: bool = False) -> list[str]:
-    """Spell out the shorthands: no `+` for open keys, `none` for null, and `solver=custom` left unsaid.
+    """Spell out the shorthands: no `+` for open keys, `none` for null, and `custom` left unsaid beside a `_target_`.
 
     Paths stay as typed, except that in a `sweep` a comma separates them.
     """
@@ -103,9 +103,10 @@ def opened(overrides: Sequence[str], *, sweep: bool = False) -> list[str]:
         _as_typed(item if item.startswith(("hydra", "out=")) else re.sub("^([^=]*)=[Nn]one$", r"\1=null", item), sweep)
         for item in overrides
     ]
-    own = [item for item in overrides if key_of(item) == "solver._target_" and not item.endswith("=null")]
-    if own and "solver" not in map(key_of, overrides):
-        overrides.insert(overrides.index(own[0]), "solver=custom")
+    for group in ("solver", "system"):
+        own = [item for item in overrides if key_of(item) == f"{group}._target_" and not item.endswith("=null")]
+        if own and group not in map(key_of, overrides):
+            overrides.insert(overrides.index(own[0]), f"{group}=custom")
     return [f"++{item}" if item.startswith(_OPEN) or re.match(_FIGURE_KEY, item) else item for item in overrides]
 
 

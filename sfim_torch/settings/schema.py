@@ -162,7 +162,19 @@ class TrainerSettings(Section):
     enable_progress_bar: bool = True
 
 
+class SystemSettings(Section):
+    """Keys beyond the name are a `_target_` and its arguments. The built-in link has none."""
+
+    model_config = ConfigDict(extra="allow")
+    name: Annotated[str, ADDED] = "link"
+
+    @property
+    def is_link(self) -> bool:
+        return self.name == "link" and not self.model_extra
+
+
 class TrainSettings(Section):
+    system: SystemSettings = SystemSettings()  # the config.yaml of an earlier release has no such section
     scenario: str
     architecture: str | list[str] = "sfim"
     stack: StackSettings
@@ -176,7 +188,7 @@ class TrainSettings(Section):
     errors: ErrorSettings
     solver: SolverSettings
     objective: ObjectiveSettings
-    shared: list[Literal["offsets", "phases", "power"]] = []
+    shared: list[str] = []
     training: SharedTrainingSettings
     warm_start: Location | None = None
     seed: Index = 0
@@ -241,6 +253,7 @@ RERATING_KEYS = (
 class ExportSettings(Section):
     design: Location
     to: Location
+    stack: Location | None = None
     overwrite: bool
 
 

@@ -95,6 +95,10 @@ def ascend(
     optimizers = adam_optimizers(problem, candidates, schedule.sizes, graphed=graphed)
     freezes = candidates.blocks if schedule.freezes is None else schedule.freezes
     freezer = Freezer(candidates, [block for block in discrete_blocks(problem) if block in freezes])
+    blocks = problem.space.blocks
+    delays = {
+        name: schedule.delays.get(name, schedule.delays.get(blocks[name].waits_with(), 0.0)) for name in optimizers
+    }
     if strict is not None:
         strict_shares = strict[:, None].to(problem.space.like.dtype)  # 1 where the full price is asked from the start
     for step in range(schedule.steps):
@@ -114,7 +118,7 @@ def ascend(
             adjust(candidates, gradient.unit)
         pace = schedule.pace * cosine_decay(progress, schedule.plateau)
         for block, optimizer in optimizers.items():
-            if progress >= schedule.delays.get(block, 0.0):
+            if progress >= delays[block]:
                 optimizer.param_groups[0]["lr"] = optimizer.defaults["lr"] * pace * schedule.block_pace.get(block, 1.0)
                 problem.step(block, optimizer)
         freezer.hold()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from ..adapter.parameters import OwnParameters
 from ..graphs import Graph
 from ..kernels.adam import BETAS, EPSILON, adam_move
 from ..kernels.backends import Backend, choose
@@ -18,6 +19,7 @@ from .candidates import Candidates
 from .problem import Problem
 
 _OTHER_STEP = 0.05  # for a block that a schedule does not name; variables are of order 1
+_OWN_PACE = 4  # the step of a system's own parameters over their size, in steps of a link's powers
 _OFF_AMPLITUDE = 1e-6
 _CONSTANTS = array("d", [*BETAS, EPSILON, _OFF_AMPLITUDE])
 _LEVEL_PACE = 5  # the step of the total amplitude's logarithm, over that of the split
@@ -172,6 +174,28 @@ class LevelAdam(PowerAdam):
         weights.copy_(self._turned(weights / level, grad * level, size) * (level * growth).clamp(max=1))
 
 
+class OwnAdam(BlockAdam):
+    """Adam for a system's own parameters, in steps that are in proportion to each parameter's size.
+
+    Those that have limits climb along them, and share one scale for the same reason as in `PowerAdam`.
+    """
+
+    def __init__(self, values: nn.Parameter, step: float, block: OwnParameters) -> None:
+        super().__init__([values], step, partial(block.project_, [values], snap=False), "batched")
+        self._block = block
+
+    def _update(self, parameters: Tensors, grads: Tensors, size: float | Tensor) -> None:
+        (values,) = parameters
+        sizes = self._block.sizes(values)
+        grad = grads[0].nan_to_num(0, 0, 0)  # the root of a power of 0 has no gradient
+        grad = self._block.along_limits(values, grad, sizes) * sizes
+        square = grad * grad
+        if self._block.is_limited:
+            limited = self._block.limited(values)
+            square = torch.where(limited > 0, (square * limited).sum(1, keepdim=True) / limited.sum(), square)
+        values += sizes * self._move("moments", grad, square, size)
+
+
 def _norm(weights: Tensor) -> Tensor:
     return weights.square().sum(1, keepdim=True).sqrt().clamp(min=1e-12)
 
@@ -189,6 +213,8 @@ def adam_optimizers(
         step = steps.get(name, _OTHER_STEP)
         if isinstance(block, Power):
             optimizers[name] = _power_adam(problem, block.sender, parameters[0], step, backend)
+        elif isinstance(block, OwnParameters):
+            optimizers[name] = OwnAdam(parameters[0], _OWN_PACE * steps["power"], block)
         else:
             optimizers[name] = BlockAdam(parameters, step, partial(block.project_, parameters, snap=False), backend)
         if graphed:

@@ -134,16 +134,19 @@ class Goal:
 
 def check_objective(objective: Objective, model: Model) -> None:
     """Refuse an objective that fails on the model's quantities, or does not give a value for each drop."""
+    model.check_arguments(objective.first_argument, objective.asks_for)
     refuse_reading_variables(objective, model)
     if (example := model.made_up_pass()) is None:
         return
+    first = objective.first_argument
+    described = first if first != "rates" and first in example.quantities else "rates [D, K]"
     try:
         shape = Goal(objective, floors=()).bare(example).shape
     except SfimError:
         raise
     except Exception as error:
-        raise SfimError(f"the objective fails on rates [D, K]: {one_line(error)}") from error
-    rows = len(example.rates())
+        raise SfimError(f"the objective fails on {described}: {one_line(error)}") from error
+    rows = len(example[next(iter(example.quantities))])
     require(shape == (rows,), f"the objective must give a value for each of {rows} drops, not the shape {list(shape)}")
 
 
@@ -166,7 +169,7 @@ def refuse_reading_variables(objective: Objective, model: Model) -> None:
     try:
         value = value_with_all_variables_at(0.1)
         reads_them = bool(value.isfinite() & value_with_all_variables_at(torch.nan).isnan())
-        kept = [tensor for name in own for tensor in own[name] if tensor.requires_grad]  # as a closure may keep one
+        kept = [tensor for tensor in model.parameters() if tensor.requires_grad]  # as a closure may keep one
         if kept and value.requires_grad:
             reads_them |= any(grad is not None for grad in torch.autograd.grad(value, kept, allow_unused=True))
     except Exception:  # it needs real values, which tell its fault if it has one

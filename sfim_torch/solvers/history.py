@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -18,7 +19,7 @@ class Snapshot(NamedTuple):
 
     Attributes:
         rates: [D, K]; [D, 0] for a model without rates.
-        power_w: gives the powers [D, K].
+        power_w: gives the powers [D, K]; [D, 0] for a model without them.
         objectives: [D, 2], its objective and that of the drop's best candidate so far; [D, 0] for the sum rate.
     """
 
@@ -30,6 +31,11 @@ class Snapshot(NamedTuple):
     def shown(self) -> Tensor:
         """[D]: the figure that `headline` describes."""
         return self.rates.sum(1) if self.headline is SUM_RATE else self.headline.sign * self.objectives[:, 0]
+
+
+def _power_w(result: PassResult, rows: Tensor | slice, rates: Tensor) -> Tensor:
+    power = result["power_w"][rows].detach() if "power_w" in result.quantities else None
+    return power if power is not None and power.shape == rates.shape else rates[:, :0]
 
 
 class History:
@@ -65,7 +71,7 @@ class History:
         else:
             self.objectives.append(self._with_best(values.detach(), scores))
             self.sum_rates.append(rates.sum(1) if rates.shape[1] else values.detach())
-        return Snapshot(rates, lambda: result.power_w[rows], self.objectives[-1], self._headline)
+        return Snapshot(rates, partial(_power_w, result, rows, rates), self.objectives[-1], self._headline)
 
     def _with_best(self, values: Tensor, scores: Tensor) -> Tensor:
         best = values

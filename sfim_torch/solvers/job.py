@@ -1,7 +1,8 @@
-"""Everything that decides how a drop of a link is optimized, apart from the drop."""
+"""Everything that decides how a drop is optimized, apart from the drop."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,12 +13,9 @@ from ..devices import require_double_precision
 from ..drops.drops import Drops
 from ..drops.sampling import Stream, generator
 from ..exceptions import about, require, require_type, warn
-from ..link.common_hardware import common_hardware
-from ..link.cost import Cost
-from ..link.module import LinkModule
 from ..objectives import Objective
+from ..passes import Model
 from ..stack.impairments import Impairments
-from ..variables.space import LINK_BLOCKS
 from ..variables.view import Variables
 from .driver import Driver
 from .goal import check_objective
@@ -29,15 +27,15 @@ _NOTICEABLE_LOSS = 0.01
 _LAST_ROUNDS = 100
 
 
-def random_start(model: LinkModule, seed: int, indices: Sequence[int]) -> Variables:
+def random_start(model: Model, seed: int, indices: Sequence[int]) -> Variables:
     """Uniform random phases, flat layers and equal power; a drop's depend only on `seed` and its index."""
-    return model.as_space().random_start(generator(seed, Stream.START, index) for index in indices)
+    return model.random_start((generator(seed, Stream.START, index) for index in indices), indices)
 
 
-def warm_start(model: LinkModule, warm: Variables, indices: Sequence[int]) -> Variables:
+def warm_start(model: Model, warm: Variables, indices: Sequence[int]) -> Variables:
     """The rows `indices` of `warm`, or its only row, in the model's precision and inside its limits."""
     space = model.as_space()
-    rows = torch.tensor(list(indices), device="cpu") % len(warm.phases)
+    rows = torch.tensor(list(indices), device="cpu") % len(warm[0])
     return model.project(space.join(space.split(warm.take(rows), space.like.dtype)), snap=True)
 
 
@@ -54,13 +52,14 @@ class Job:
     """A model, a solver and their settings.
 
     Attributes:
+        model: any `Model`.
         solver: if it has a method `check(model, errors)`, that may refuse the job before any work.
         shared: blocks that are common to all drops, and so are never optimized for one.
         common: one row with the values of those blocks, once they are trained.
         warm: a start in place of the random one: one row for all drops, or a row for each.
     """
 
-    model: LinkModule
+    model: Any
     solver: Solver
     objective: Objective
     impairments: Impairments = field(default_factory=Impairments)
@@ -79,28 +78,24 @@ class Job:
             check(self.model, self.impairments)
         space = self.model.as_space()
         space.check_solvable()
-        require_double_precision(self.model.as_link().like.device)
+        require_double_precision(space.like.device)
         for block in self.shared:
-            require(block in LINK_BLOCKS, f"shared takes {', '.join(LINK_BLOCKS)}, not {block!r}")
+            require(block in self.blocks, f"shared takes {', '.join(self.blocks)}, not {block!r}")
         if "offsets" not in space.blocks:
             require("offsets" not in self.shared, "shared=[offsets] needs layers that move, and these are all rigid")
-            require(not self.impairments.offset, "errors.offset needs layers that move, and these are all rigid")
         if "phases" not in space.blocks:
             require("phases" not in self.shared, "shared=[phases] needs layers, and this has none")
-            require(not self.impairments.phase_deg, "errors.phase_deg needs layers, and this has none")
         space.check_limits()
-        common_hardware(self.model.as_link())
-        self.model.as_link().remark_on_errors(self.impairments)
+        self.model.check_errors(self.impairments)
         check_objective(self.objective, self.model)
 
     @property
-    def per_drop(self) -> tuple[str, ...]:
-        return tuple(block for block in LINK_BLOCKS if block not in self.shared)
+    def blocks(self) -> tuple[str, ...]:
+        return self.model.as_space().view._fields
 
-    def check(self, drops: Drops) -> None:
-        """Refuse drops that the model cannot serve."""
-        self.model.as_link().check_drops(drops)
-        self.model.prepare(drops[0])
+    @property
+    def per_drop(self) -> tuple[str, ...]:
+        return tuple(block for block in self.blocks if block not in self.shared)
 
     def problem(self, drops: Drops, start: Variables, blocks: Collection[str], driver: Driver | None) -> Problem:
         return Problem(
@@ -131,7 +126,7 @@ class Job:
     def values(self, drops: Drops, variables: Variables) -> Tensor:
         """[D]: `Problem.value` of a result."""
         values = []
-        for rows in slices(len(drops), Cost(self.model.as_link(), drops.paths).solved_at_once()):
+        for rows in slices(len(drops), self.model.cost(drops).solved_at_once()):
             values.append(self._as_they_are(drops[rows], variables.take(rows)).value(variables.take(rows)))
         return torch.cat(values).cpu().double()
 
@@ -146,7 +141,7 @@ class Job:
 
         def solved(dtype: torch.dtype) -> Variables:
             with space.holding(space.split(variables, dtype)):  # the model takes on their precision
-                problem = self.problem(drops, variables, LINK_BLOCKS, None)
+                problem = self.problem(drops, variables, self.blocks, None)
                 least = variables._replace(power=problem.with_least_power(variables, _LAST_ROUNDS).power)
                 if problem.seeks_least_power:
                     return least
@@ -199,7 +194,7 @@ def _feasible(problem: Problem, found: Variables) -> Variables:
     """What a solver returned, checked and inside the constraints."""
     with about("the solver's result"):
         result = problem.candidates(found).variables()
-    rows = len(result.phases)
+    rows = len(result[0])
     require(rows == len(problem.drops), f"the solver's result has {rows} rows for {len(problem.drops)} drops")
     projected = problem.project(result)
     distances = [(new - old).abs().flatten(1).amax(1) for new, old in zip(projected, result, strict=True)]

@@ -13,7 +13,6 @@ from ..drops.drops import Drops
 from ..drops.sampling import Stream, generator
 from ..exceptions import require
 from ..stack.blocks import LENS_SCATTER, LENS_STRENGTH, Phases
-from ..variables.space import LINK_BLOCKS
 from ..variables.view import Variables
 from .ascent import LATE_FREEZE, Schedule, ascend, cosine_decay
 from .candidates import Candidates
@@ -89,7 +88,7 @@ class SharedTraining:
         done = len(self.scores)
         indices = range(done * self.batch_size + rank, (done + 1) * self.batch_size, world)
         start = self._start(len(indices), self.latest)
-        problem = job.problem(self.draw(indices), start, LINK_BLOCKS, driver)
+        problem = job.problem(self.draw(indices), start, job.blocks, driver)
         problem.planned = self.steps
 
         def average(candidates: Candidates, unit: Tensor | None) -> None:

@@ -252,8 +252,17 @@ class CoupledStack(Stack):
         _require_paths(drops.channel is None)
 
     def remark_on(self, drops: Drops, section: str = "stack") -> None:
-        geometry = self.geometry
         self._remark_on_directions(drops, section)
+        self.remark_on_itself(section)
+        slowness = (2 * self.radiators / _DEFAULT_UNKNOWNS) ** 3
+        if slowness > 2 and len(drops) * slowness > _LONG_JOB:
+            warn(
+                f"the coupled model's cost grows with the cube of the number of atoms: each of these {len(drops)} "
+                f"drops takes about {slowness:.0f} times as long as one of the default size"
+            )
+
+    def remark_on_itself(self, section: str = "stack") -> None:
+        geometry = self.geometry
         remark_on_units(geometry, section)
         pitch = math.sqrt(geometry.atom_area)
         spacings = spacings_of(geometry.outer_xz) if geometry.layers else []
@@ -265,12 +274,6 @@ class CoupledStack(Stack):
             )
         if not math.isclose(geometry.antenna_area, _DEFAULT_AREA):
             warn("link.antenna_area has no effect in the coupled model, where each antenna is a Huygens element")
-        slowness = (2 * self.radiators / _DEFAULT_UNKNOWNS) ** 3
-        if slowness > 2 and len(drops) * slowness > _LONG_JOB:
-            warn(
-                f"the coupled model's cost grows with the cube of the number of atoms: each of these {len(drops)} "
-                f"drops takes about {slowness:.0f} times as long as one of the default size"
-            )
 
     def _remark_on_directions(self, drops: Drops, section: str) -> None:
         if drops.gain is None or drops.azimuth is None or drops.zenith is None:

@@ -166,6 +166,17 @@ class Layer(Surface):
             field = field * 10 ** (-self.insertion_loss_db / 20)
         return Wave(field, offset)
 
+    def response(self) -> Tensor:
+        """[D, N] complex: what each atom multiplies the field by, with its cell and the insertion loss."""
+        phase = self.phase
+        amplitude = 10 ** (-self.insertion_loss_db / 20) * torch.ones_like(phase)
+        if self.cell is not None:
+            of_cell, phase = self.cell.response_at(phase, self.frequency_ratio)
+            amplitude = amplitude * of_cell
+        if self.held_moduli is not None:
+            amplitude = amplitude * self.held_moduli
+        return torch.complex(amplitude * phase.cos(), amplitude * phase.sin())
+
     def arriving(self, wave: Wave, phase: Tensor, offset_error: Tensor | None = None) -> Wave:
         """The wave after the hop and a shift by `phase`, before the atoms change its amplitude."""
         offset = self.heights(offset_error)

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from ..arguments import count_of
 from ..drops.drops import Drops
 from ..drops.prepared import PreparedDrops
-from ..exceptions import SfimError, require_type
+from ..exceptions import SfimError, require, require_type
 from ..fast.cascade import Cascade, CascadeBuilder, Tones
 from ..fast.rules import PAPERS_MODEL, can_fuse_layers
 from ..geometry import Geometry
@@ -228,6 +229,29 @@ class Stack(VariablePart):
         require_type("excitation", excitation, Tensor)
         return self.transfer(channel, excitation, error)
 
+    def steering(self, drops: Drops, layer: int = -1) -> Tensor:
+        """[D, K, N] complex: the channel between each user of `drops` and each atom of a `layer`, at its offset.
+
+        The paths are referred to that layer's atom 0. By reciprocity, it is also the field with which the users light
+        the layer. For the last layer, it is the H of `forward`.
+        """
+        require_type("drops", drops, Drops)
+        require(self.PROPAGATION.has_hops, f"in {self.PROPAGATION.label} the users see all layers at once, not one")
+        geometry = self.geometry
+        count = len(self.surfaces)
+        require(count_of("layer", layer, least=-count) < count, f"layer must be below {count}, not {layer}")
+        surface = self.surfaces[int(layer)]
+        if geometry.is_uneven:
+            geometry = replace(geometry, atom_xz=geometry.layer_xz[int(layer)])
+        self.check_rows(len(drops))
+        channel = UserChannel.of(
+            drops, geometry, surface.like, 1.0, drops.curvature(geometry) if self.near_field else None
+        )
+        offset = surface.heights()
+        if offset is not None:
+            channel.require_paths()
+        return channel.matrix(offset)
+
     def check_rows(self, drops: int) -> None:
         held = self.surfaces[0].like.shape[0]
         if held != drops and 1 not in (held, drops):
@@ -303,11 +327,15 @@ class Stack(VariablePart):
 
     def remark_on(self, drops: Drops, section: str = "stack") -> None:
         """Note what is allowed, but probably not meant. This end's settings are in `section`."""
+        self.remark_on_itself(section)
+        if not self.near_field:
+            remark_on_near_users(self.geometry, drops)
+
+    def remark_on_itself(self, section: str = "stack") -> None:
+        """The notes that do not depend on the drops."""
         remark_on_units(self.geometry, section)
         remark_on_area(self.geometry)
         self.hardware.remark()
-        if not self.near_field:
-            remark_on_near_users(self.geometry, drops)
 
     def guiding_phases(self, strength: float) -> Tensor:
         """[L, N] float64 phases that carry the power through the stack, for a solver to start from.

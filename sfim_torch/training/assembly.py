@@ -5,7 +5,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from ..designs.cautions import seeks_least_power
@@ -34,40 +34,11 @@ from ..solvers.shared import SharedTraining
 from ..stack.impairments import Impairments
 from ..variables.space import LINK_BLOCKS
 from .building import base_geometry, build_model, user_geometry
+from .plan import Plan
 from .targets import find_target, load_target
 
 _SOLVERS: dict[str, Callable[..., Solver]] = {"search": Search, "adam": Adam, "paper": Paper}
 _FADINGS: dict[str, Any] = {"multipath": Multipath, "rayleigh": CorrelatedRayleigh, "shared_paths": SharedPaths}
-
-
-@dataclass(eq=False)
-class Plan:
-    """A checked run that is ready to start."""
-
-    settings: TrainSettings
-    job: Job
-    drops: Drops
-    batch_size: int
-    training: SharedTraining | None
-
-    def reports(self) -> list[str]:
-        """The lines that say what was read from files."""
-        cell = self.job.model.stack.hardware.cell
-        return list(filter(None, [self.drops.report, cell.report if cell else None]))
-
-    def input_facts(self) -> dict[str, int]:
-        """The summary's entries on drops from a traced file."""
-        return {"paths_behind_surface": self.drops.paths_behind} if self.drops.labels else {}
-
-    def resolved(self) -> TrainSettings:
-        """A copy of the settings with the values that they left open."""
-        settings = self.settings.model_copy(deep=True)
-        settings.link.users = self.drops.users
-        settings.link.antennas = self.job.model.stack.geometry.antennas
-        settings.user.antennas = self.job.model.as_link().user_antennas
-        settings.drops.count = len(self.drops)
-        settings.drops.batch_size = self.batch_size
-        return settings
 
 
 def build_solver(settings: SolverSettings) -> Solver:
@@ -103,12 +74,17 @@ def build_objective(settings: ObjectiveSettings, users: int) -> Objective:
         weights = [1.0] * users if settings.weights is None else settings.weights
         return WeightedSumRate(weights, min_rate=settings.min_rate)
     require(settings.weights is None, "objective.weights is a setting of objective=weighted only")
-    return NAMED_OBJECTIVES[settings.name](min_rate=settings.min_rate)
+    name = "sum_rate" if settings.name == "system" else settings.name  # that of a system which has only rates
+    return NAMED_OBJECTIVES[name](min_rate=settings.min_rate)
+
+
+def fading_law(settings: FadingSettings) -> Any:
+    return _FADINGS[settings.name](**settings.model_dump(exclude={"name"}))
 
 
 def sampler(settings: FadingSettings, model: LinkModule, seed: int) -> Callable[[Stream, Any], Drops]:
     """A function that draws the drops of `model` that have the given indices in a stream of random numbers."""
-    law = _FADINGS[settings.name](**settings.model_dump(exclude={"name"}))
+    law = fading_law(settings)
     law.remark_on(model.stack.geometry, model.stack.near_field)
     return functools.partial(sampled, law, model.stack.geometry, model.user_geometry, model.users, seed)
 
@@ -138,6 +114,8 @@ def file_drops(
 
 
 def _job(settings: TrainSettings, users: int) -> Job:
+    for block in settings.shared:
+        require(block in LINK_BLOCKS, f"shared takes {', '.join(LINK_BLOCKS)}, not {block!r}")
     objective = settings.objective
     is_own = objective.name == "custom" or objective.model_dump().get("_target_")
     has_scenarios_floor = objective.min_rate and "objective.min_rate" not in changed_settings(settings)
@@ -163,14 +141,14 @@ def _shared_training(settings: TrainSettings, job: Job, drops: Drops) -> SharedT
         geometry = job.model.stack.geometry
         pool = _read(training.file, settings.drops, geometry, job.model.user_geometry, drops.users, settings.seed)
         with about(f"training.file={training.file}"):
-            job.check(pool)
+            job.model.check_drops(pool)
             return SharedTraining.on_pool(job, pool, drops, training.validation_drops, **sizes)
     if settings.drops.file:
         advice = f"if {settings.drops.file} follows another law, give training.file"
         warn(f"the shared blocks train on drops sampled from scenario={settings.scenario}; {advice}")
     draw = sampler(settings.fading, job.model, settings.seed)
     validation = draw(Stream.VALIDATION_DROPS, range(training.validation_drops))
-    job.check(validation)
+    job.model.check_drops(validation)
     return SharedTraining(job, functools.partial(draw, Stream.TRAINING_DROPS), validation, **sizes)
 
 
@@ -190,7 +168,7 @@ def _check_memory(settings: TrainSettings, job: Job, cost: Cost, count: int, at_
 
 
 def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -> Plan:
-    """Build and check everything that a run needs, reading its input files; nothing is written."""
+    """Build and check everything that a link's run needs, reading its input files; nothing is written."""
     users = settings.link.users
     check_backend(settings.physics.backend, device)
     require_file(settings.drops, settings.training.file)
@@ -211,7 +189,7 @@ def assemble(settings: TrainSettings, device: str = "cpu", processes: int = 1) -
     _check_memory(settings, job, cost, count, batch_size * processes, on_host=device == "cpu")
     if drops is None:
         drops = sampler(settings.fading, job.model, settings.seed)(Stream.DROPS, range(count))
-    job.check(drops)
+    job.model.check_drops(drops)
     link.remark_on(drops)
     if settings.warm_start:
         design = load_design(settings.warm_start)

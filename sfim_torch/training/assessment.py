@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from ..designs.cautions import on_stored_rates, rate_difference
-from ..designs.design import Design, load_design
+from ..designs.design import Design
 from ..designs.evaluation import rated, rates_under_errors
 from ..designs.rerating import moved_as_set
 from ..designs.summary import link_facts, summarize, summarize_errors, write_rates
@@ -22,6 +22,8 @@ from ..link.cost import Cost, error_sample_bytes
 from ..machine import require_memory
 from ..optimizing import require_shared, solve_with_shared
 from ..settings.schema import EvalSettings
+from ..solutions import summary as solutions
+from ..solutions.solution import Solution, load_result
 from ..stack.impairments import Impairments
 from ..stack.propagation import propagation_of
 from .assembly import build_objective, build_solver, file_drops, require_file, sampler
@@ -60,10 +62,10 @@ def _on_new_drops(design: Design, settings: EvalSettings, drops: Drops | None) -
     return solve_with_shared(design, drops, build_solver(settings.solver), objective, settings.seed).design
 
 
-def _check_folder(out: Path, settings: EvalSettings) -> None:
+def _check_folder(out: Path, settings: EvalSettings, further: Sequence[str] = ()) -> None:
     require(not RunFolder(out).holds_run(), f"{out} holds a training run; choose another out")
     names = [*_OUTPUTS, "design.pt"] if settings.drops.file or settings.drops.count else _OUTPUTS
-    taken = [name for name in names if (out / name).exists()]
+    taken = [name for name in (*names, *further) if (out / name).exists()]
     is_free = settings.overwrite or not taken
     require(is_free, f"{out} already holds {', '.join(taken)}; choose another out, or set overwrite=true")
 
@@ -102,13 +104,50 @@ def _save_plots(folder: Path, design: Design, drop: int, samples: Tensor | None,
         save(figure, folder / name)
 
 
-def assess(settings: EvalSettings, for_solving: Sequence[str] = ()) -> tuple[dict[str, Any], Path]:
+def _show_solution(solution: Solution, settings: EvalSettings, given: Sequence[str], out: Path) -> dict[str, Any]:
+    """Write a solution's stored results and its pictures. Without the system's code, nothing can be recomputed."""
+    from ..plots.design import plot_layers
+    from ..plots.stack import plot_stack
+    from ..plots.style import entitle, save
+
+    for key in given:
+        is_allowed = key in ("design", "out", "overwrite", "plots", "plot_drop", "config") or key.startswith("hydra")
+        require(is_allowed, f"{key} needs a link's design: a system's solution cannot be rated without its code")
+    count = solution.num_drops
+    require(settings.plot_drop < count, f"plot_drop={settings.plot_drop}, but the drops are 0 to {count - 1}")
+    summary = solutions.summarize(solution)
+    warn("these are the solution's stored results: they cannot be recomputed without the system's code")
+    pictures = {
+        f"{name.replace('.', '_')}_{kind}": (name, plot)
+        for name in solution.stacks
+        for kind, plot in (("stack", plot_stack), ("layers", plot_layers))
+    }
+    own = ["quantities.csv", *(f"{stem}.{kind}" for stem in pictures for kind in ("pdf", "png"))]
+    _check_folder(out, settings, own)
+    with locked(out):
+        for name in (*_OUTPUTS, *own):
+            (out / name).unlink(missing_ok=True)
+        solutions.write_tables(out, solution)
+        write_json(out / "summary.json", summary)
+        with optional("drawing the plots"):
+            for stem, (name, plot) in pictures.items() if settings.plots else ():
+                figure = plot(solution.stacks[name], settings.plot_drop)  # type: ignore[operator]
+                entitle(figure, f"The stack {name}. {figure.get_suptitle() or f'Drop {settings.plot_drop}'}")
+                save(figure, out / stem)
+    return summary
+
+
+def assess(
+    settings: EvalSettings, for_solving: Sequence[str] = (), given: Sequence[str] = ()
+) -> tuple[dict[str, Any], Path]:
     """Write the evaluation to `settings.out`, and give its summary and folder.
 
-    `for_solving` are the keys that the user gave, and that matter only if blocks are optimized for new drops.
+    `given` are the keys that the user gave, and `for_solving` those that matter only if blocks are optimized for new drops.
     """
     out = Path(settings.out).expanduser()
-    design = load_design(settings.design)
+    design = load_result(settings.design)
+    if isinstance(design, Solution):
+        return _show_solution(design, settings, given, out), out
     _check_folder(out, settings)
     drops = _given_drops(design, settings)
     began = time.perf_counter()

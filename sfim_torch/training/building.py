@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from ..cells.loading import load_cell
 from ..exceptions import SfimError, about, require, warn
@@ -24,10 +25,10 @@ def _largest(sizes: int | Sequence[int]) -> int:
     return sizes if isinstance(sizes, int) else max(sizes, default=0)
 
 
-def _geometry(
+def _arguments(
     settings: TrainSettings, own: StackSettings | UserSettings, grid: list[int] | None, antennas: int
-) -> Geometry:
-    """Of one end. The spacings, the areas and the carrier are the same at both."""
+) -> dict[str, Any]:
+    """The arguments of `Geometry.regular` for one end. The spacings, the areas and the carrier are the same at both."""
     section = "stack" if own is settings.stack else "user"
     link = settings.link
     check_limit(f"{section}.nx × {section}.nz", _largest(own.nx) * _largest(own.nz), MAX_ATOMS)
@@ -37,7 +38,7 @@ def _geometry(
             counted = f"{section}.{key} lists {len(listed)} {'gaps' if key == 'gaps' else 'sizes'}"
             require(len(listed) == own.layers, f"{counted}, but {section}.layers={own.layers}; each layer needs one")
     check_limit("the number of antennas", antennas, MAX_ANTENNAS)
-    return Geometry.regular(
+    return dict(
         **own.model_dump(include=_LAYER_KEYS),
         **settings.stack.model_dump(exclude=_LAYER_KEYS),
         **link.model_dump(include={"antenna_spacing", "antenna_area"}),
@@ -46,13 +47,14 @@ def _geometry(
     )
 
 
-def base_geometry(settings: TrainSettings, users: int) -> Geometry:
+def base_geometry(settings: TrainSettings, users: int, **changes: Any) -> Geometry:
+    """The `changes` replace arguments of `Geometry.regular`."""
     link = settings.link
     check_limit("link.users × link.streams", users * link.streams, MAX_USERS)
     antennas = math.prod(link.antenna_grid or [link.antennas or users * link.streams])
     if link.antennas not in (None, antennas):
         raise SfimError(f"link.antenna_grid has {antennas} antennas, but link.antennas={link.antennas}")
-    return _geometry(settings, settings.stack, link.antenna_grid, antennas)
+    return Geometry.regular(**_arguments(settings, settings.stack, link.antenna_grid, antennas) | changes)
 
 
 def user_geometry(settings: TrainSettings) -> Geometry:
@@ -64,10 +66,10 @@ def user_geometry(settings: TrainSettings) -> Geometry:
     )
     if user.antennas not in (1, antennas):
         warn(f"user.antenna_grid takes the place of user.antennas={user.antennas}: each user has {antennas} antennas")
-    return _geometry(settings, user, user.antenna_grid, antennas)
+    return Geometry.regular(**_arguments(settings, user, user.antenna_grid, antennas))
 
 
-def _hardware_of_ends(settings: TrainSettings) -> tuple[Hardware, Hardware]:
+def hardware_of_ends(settings: TrainSettings) -> tuple[Hardware, Hardware]:
     """A list of losses is for the base station's layers and then a user's; or for each end, if they have as many."""
     given = settings.hardware.model_dump()
     layers = settings.stack.layers
@@ -114,7 +116,7 @@ def _remark_on_idle_settings(settings: TrainSettings) -> None:
 def build_model(settings: TrainSettings, users: int) -> LinkModule:
     kind = stack_class(settings.physics.model)
     physics = settings.physics.model_dump(exclude={"model"})
-    at_base, at_users = _hardware_of_ends(settings)
+    at_base, at_users = hardware_of_ends(settings)
     _remark_on_idle_settings(settings)
     stack = kind(base_geometry(settings, users), settings.architecture, hardware=at_base, **physics)
     geometry = user_geometry(settings)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ import yaml
 from filelock import FileLock, Timeout
 
 from ..cells.loading import cell_files
-from ..designs.design import design_path
+from ..designs.design import SOLUTION_FILE, design_path
 from ..drops.loading import source_files
 from ..exceptions import SfimError, about, require, warn
 from ..files.arrays import check_readable, read_arrays
@@ -28,6 +29,7 @@ from ..variables.view import Variables
 _OPEN = ("link.users", "link.antennas", "user.antennas", "drops.count", "drops.batch_size")
 # The summary goes first, so that a folder that is half cleared never passes for a finished run.
 _CONTENTS = ("summary.json", "design.pt", "rates.csv", "history.npz", "progress", "checkpoints", "tensorboard")
+_CONTENTS += (SOLUTION_FILE, "quantities.csv")
 
 
 def _input_files(settings: TrainSettings) -> dict[str, list[Path]]:
@@ -38,6 +40,10 @@ def _input_files(settings: TrainSettings) -> dict[str, list[Path]]:
         files["hardware.cell"] = cell_files(settings.hardware.cell)
     if settings.warm_start:
         files["warm_start"] = [design_path(settings.warm_start)]
+    for key, value in flattened(settings.system.model_extra or {}).items():  # any text that names a file counts
+        names = value if isinstance(value, list) else [value]
+        if names and all(isinstance(name, str) and os.path.isfile(os.path.expanduser(name)) for name in names):  # noqa: PTH111, PTH113
+            files[f"system.{key}"] = [Path(name).expanduser() for name in names]
     return files
 
 
@@ -106,6 +112,7 @@ class RunFolder:
         self.path = Path(path).expanduser()
         self.summary = self.path / "summary.json"
         self.design = self.path / "design.pt"
+        self.solution = self.path / SOLUTION_FILE
         self.history = self.path / "history.npz"
         self.checkpoint = self.path / "checkpoints" / "last.ckpt"
         self._identity = self.path / "identity.json"
@@ -170,6 +177,17 @@ class RunFolder:
         if not self.summary.exists():
             write_text(self.path / "config.yaml", yaml.safe_dump(resolved.model_dump(), sort_keys=False))
 
+    def check_data(self, digest: str) -> None:
+        """Note the `digest` of the data that the work in progress is for, and refuse to go on with other data."""
+        noted = self._progress / "data.txt"
+        if noted.exists() and any(self._progress.glob("*.pt")):
+            require(
+                noted.read_bytes() == digest.encode(),
+                f"cannot resume {self.path}: the system's sample now gives other data than when the run began",
+            )
+        elif not self.summary.exists():
+            write_text(noted, digest)
+
     def save_batch(self, indices: Sequence[int], outcome: Outcome, seconds: float) -> None:
         content = outcome._asdict() | outcome.variables._asdict()
         del content["variables"]
@@ -188,15 +206,15 @@ class RunFolder:
     def finished_drops(self) -> set[int]:
         return {index for batch in self._load("drops-*.pt") for index in batch["indices"].tolist()}
 
-    def load_batches(self, count: int) -> tuple[Outcome, float]:
-        """All drops in order, each exactly once, and the seconds that they took."""
+    def load_batches(self, count: int, view: type[Variables] = Variables) -> tuple[Outcome, float]:
+        """All drops in order, each exactly once, and the seconds that they took. `view` is their variables' class."""
         batches = list(self._load("drops-*.pt"))
         found = {index: row for row, index in enumerate(i for b in batches for i in b["indices"].tolist())}
         require(len(found) == count, f"{self.path} has {len(found)} of {count} drops; all nodes must share this folder")
         seconds = sum(float(batch["seconds"]) for batch in batches)
         outcomes = []
         for batch in batches:
-            variables = Variables(batch["offsets"], batch["power"], batch["phases"])
+            variables = view(*(batch[block] for block in view._fields))
             none = batch["history"].new_zeros(*batch["history"].shape, 0)  # an earlier release stored no objectives
             objectives = batch.get("objectives", none)
             outcomes.append(Outcome(variables, batch["stop"], batch["iterations"], batch["history"], objectives))
@@ -212,10 +230,11 @@ class RunFolder:
 
     def load_shared(self, training: SharedTraining) -> float:
         """Bring `training` to where it was, and give the seconds that it had taken."""
+        view = training.job.model.as_space().view
         for content in self._load("shared.pt"):
             training.scores = content["scores"].tolist()
-            training.latest = Variables(*(content[f"latest_{block}"] for block in Variables._fields))
-            training.best = Variables(*(content[f"common_{block}"] for block in Variables._fields))
+            training.latest = view(*(content[f"latest_{block}"] for block in view._fields))
+            training.best = view(*(content[f"common_{block}"] for block in view._fields))
             return float(content["seconds"])
         return 0.0
 

@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from ..designs.design import Design
 from ..exceptions import one_line, warn
 from ..objectives import SUM_RATE
 from ..settings.composing import as_overrides, changed_settings
@@ -19,6 +18,7 @@ from ..settings.overrides import GROUPS, flattened
 from ..settings.schema import TrainSettings
 from ..solvers.history import Snapshot
 from ..transfers import Mailbox
+from .plan import Finished
 
 _MAX_USERS_SHOWN = 16
 _MAX_LAYERS_SHOWN = 8
@@ -48,13 +48,15 @@ def _add_settings(
         writer.file_writer.add_summary(summary)  # type: ignore[attr-defined]
 
 
-def _add_pictures(writer: SummaryWriter, design: Design) -> None:
+def _add_pictures(writer: SummaryWriter, finished: Finished) -> None:
     from ..plots.design import plot_one_layer, shown_end
     from ..plots.style import rasterized
 
-    ends = {"": shown_end(design, 0)}
-    if design.user_geometry:
-        ends["user_1_"] = shown_end(design, 0, user=0)
+    ends = {}
+    for prefix, design in finished.pictured.items():
+        ends[prefix] = shown_end(design, 0)
+        if design.user_geometry:
+            ends[f"{prefix}user_1_"] = shown_end(design, 0, user=0)
     for prefix, end in ends.items():
         for layer, offsets in enumerate(end.offsets[:_MAX_LAYERS_SHOWN]):
             name = end.title(layer).lower().replace(" ", "_")
@@ -62,10 +64,10 @@ def _add_pictures(writer: SummaryWriter, design: Design) -> None:
                 if shown:
                     picture = rasterized(plot_one_layer(end, layer, quantity))
                     writer.add_image(f"drop_0/{prefix}{quantity}_{name}", picture, dataformats="HWC")
-    for name, key in (("rate", "rate_bps_hz"), ("power_w", "power_w")):
+    for name, by_user in finished.by_user.items():
         # Bins from 0 to the largest value: those fitted to values that differ by rounding alone would have no width.
-        edges = torch.linspace(0, 1.001 * float(design[key].max()) or 1.0, _BINS + 1, dtype=torch.float64, device="cpu")
-        for tag, values in zip(_user_tags(f"final_{name}", design.drops.users), design[key].T, strict=False):
+        edges = torch.linspace(0, 1.001 * float(by_user.max()) or 1.0, _BINS + 1, dtype=torch.float64, device="cpu")
+        for tag, values in zip(_user_tags(f"final_{name}", by_user.shape[1]), by_user.T, strict=False):
             writer.add_histogram(tag, values, bins=edges.tolist())
     writer.flush()
 
@@ -107,35 +109,35 @@ class Monitor:
             sums = snapshot.rates.sum(1)
             users = snapshot.rates.shape[1]
             self._best = sums if self._best is None or len(self._best) != len(sums) else self._best.fmax(sums)
-            curves = {"best_sum_rate": self._best, "sum_rate": sums}
+            curves = {"best_sum_rate": self._best, "sum_rate": sums} if users else {}
             headline = snapshot.headline
             if headline is not SUM_RATE:
                 latest, best = (headline.sign * snapshot.objectives.to(sums)).unbind(1)
                 curves = {f"best_{headline.name}": best, headline.name: latest} | curves
             names = [f"live/{name}" for name in curves]
-            names += [*_user_tags("live_user_rate", users), *_user_tags("live_power_w", users)]
-            means = [values.nanmean(0)[:_MAX_USERS_SHOWN] for values in (snapshot.rates, snapshot.power_w())]
+            power_w = snapshot.power_w().to(sums)
+            names += [*_user_tags("live_user_rate", users), *_user_tags("live_power_w", power_w.shape[1])]
+            means = [values.nanmean(0)[:_MAX_USERS_SHOWN] for values in (snapshot.rates, power_w)]
             live = torch.cat([torch.stack(list(curves.values())).nanmean(1), *means])
             step = self._iterations
             self._mailbox.post(live, lambda values: self.log(dict(zip(names, values, strict=True)), step))
         self._iterations += 1
 
-    def finished(self, design: Design, histories: Mapping[str, Tensor], summary: Mapping[str, float]) -> None:
+    def finished(self, finished: Finished, histories: Mapping[str, Tensor]) -> None:
         """Log the mean over all drops against the iteration, the results, the settings and some pictures."""
         self._mailbox.deliver(wait=True)
-        history = histories["sum_rate"]
-        # A candidate that breaks a limit or a floor can have a higher rate than the design that is kept.
-        best = history.cummax(1).values.clamp(max=history[:, -1:])
-        last = history.shape[1] - 1
-        every = {**histories, "best_sum_rate": best}
+        every = dict(histories)
+        if (history := histories.get("sum_rate")) is not None:
+            # A candidate that breaks a limit or a floor can have a higher rate than the design that is kept.
+            every["best_sum_rate"] = history.cummax(1).values.clamp(max=history[:, -1:])
+        last = next(iter(every.values())).shape[1] - 1
         curves = {f"all_drops/{name}": values.nanmean(0).tolist() for name, values in every.items()}
         shown = torch.linspace(0, last, min(last + 1, _MAX_CURVE_POINTS), device="cpu")
         for iteration in shown.round().long().tolist():
             self.log({tag: curve[iteration] for tag, curve in curves.items()}, iteration)
         leaves = flattened(self._resolved.model_dump())
         settings = {key: value if isinstance(value, int | float) else str(value) for key, value in leaves.items()}
-        keys = (f"mean_{next(iter(histories))}", "mean_sum_rate", "output_power_ratio", "solve_seconds")
-        results = {f"result/{key}": summary[key] for key in keys}
+        results = {f"result/{key}": finished.summary[key] for key in finished.headlines}
         for logger in self._loggers:
             with self._guarded(logger):
                 logger.log_metrics(results, last)
@@ -145,4 +147,4 @@ class Monitor:
                 changes = changed_settings(self._settings)
                 overview = {"(changed)": " ".join(as_overrides(changes)) or "nothing"}
                 _add_settings(logger.experiment, overview | settings, [*overview, *self._swept, *changes], results)
-                _add_pictures(logger.experiment, design)
+                _add_pictures(logger.experiment, finished)

@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import dropwhile
@@ -19,13 +19,15 @@ from ..designs.design import Design, load_design
 from ..devices import cause_in, cuda_hidden_unless
 from ..exceptions import RESUME_ADVICE, SfimError, one_line, require, warn
 from ..machine import quota_shared
-from ..settings.composing import train_settings
+from ..settings.composing import checked_overrides, train_settings
 from ..settings.schema import TrainSettings
-from .assembly import Plan, assemble
+from ..solutions.solution import Solution, load_solution
 from .cluster import quiet_lightning
 from .engine import make_trainer
 from .folder import RunFolder, locked
+from .plan import Plan
 from .run_module import RunModule
+from .system_plan import plan_for
 
 _LOST_PEER = re.compile("by peer|Connection (closed|reset)|Broken pipe|remote process exited|ncclRemoteError")
 _GPU_FAILURE = re.compile("(CUDA|HIP) (driver )?(error|out of memory)|NCCL|cu(solver|FFT) error")
@@ -71,6 +73,7 @@ class Run:
 
     def __repr__(self) -> str:
         key = "mean_power_dbm" if seeks_least_power(self.summary.get("objective")) else "mean_sum_rate"
+        key = key if key in self.summary or not self.summary else "mean_objective"
         return f"Run(folder={str(self.folder)!r}, {key}={self.summary.get(key, float('nan')):.3f})"
 
     def __getitem__(self, key: object) -> NoReturn:
@@ -80,6 +83,11 @@ class Run:
     def design(self) -> Design:
         return load_design(self.folder)
 
+    @property
+    def solution(self) -> Solution:
+        """A system's, in place of the design."""
+        return load_solution(self.folder)
+
 
 def prepare(settings: TrainSettings, *, has_begun: bool = False, **pieces: Any) -> tuple[Plan, Trainer]:
     """Make every check that can be made before any work, but not the folder's if the run `has_begun` in it."""
@@ -88,7 +96,7 @@ def prepare(settings: TrainSettings, *, has_begun: bool = False, **pieces: Any) 
     with quiet_lightning():
         trainer = make_trainer(settings.trainer, settings.physics.backend, folder.path, **pieces)
     device = type(trainer.accelerator).__name__.removesuffix("Accelerator").lower()
-    plan = assemble(settings, device, trainer.num_devices * trainer.num_nodes)
+    plan = plan_for(settings, device, trainer.num_devices * trainer.num_nodes)
     if _leads(trainer) and not has_begun:
         folder.check(settings)
     return plan, trainer
@@ -137,6 +145,7 @@ def execute(settings: TrainSettings, *, announce: bool = True, swept: Sequence[s
     with locked(folder.path) if leads else nullcontext():
         if leads:
             folder.prepare(settings, plan.resolved())
+            plan.begin_in(folder)
             for report in plan.reports() if announce else ():
                 print(report, file=sys.stderr)
         if not (settings.resume and folder.summary.exists()):
@@ -172,11 +181,7 @@ def train(
     Lightning `callbacks` and a `logger`, or several, are added to those of the settings;
     `logger=False` turns all logging off.
     """
-    advice = "overrides must be a list of strings, one for each setting"
-    require(isinstance(overrides, Iterable) and not isinstance(overrides, str | Mapping), advice)
-    overrides = list(overrides)
-    require(all(isinstance(item, str) for item in overrides), advice)
-    settings = train_settings(overrides)
+    settings = train_settings(checked_overrides(overrides))
     if isinstance(logger, bool):
         settings.trainer.logger = (settings.trainer.logger or True) if logger else False
         logger = None

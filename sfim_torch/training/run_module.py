@@ -15,20 +15,21 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..batches import slices
-from ..designs.capture import objective_values, rating_of
-from ..designs.summary import summarize, summarize_objective, write_rates
-from ..files.arrays import write_arrays
+from ..designs.design import Design
+from ..files.arrays import as_tensors, write_arrays
 from ..files.atomic import write_json
 from ..optimizing import solve_in_parts
 from ..progress import Progress
+from ..solutions.solution import Solution
 from ..solvers.ascent import Schedule, ascend
 from ..solvers.driver import Driver
 from ..solvers.history import Snapshot
-from ..variables.space import LINK_BLOCKS
-from .assembly import Plan
 from .folder import RunFolder
 from .module import SfimModule
 from .monitor import Monitor
+from .plan import Finished, Plan
+
+_MONITORED = ("mean_sum_rate", "mean_objective", "validation_objective")
 
 
 def _hears_steps(callback: Callback) -> bool:
@@ -57,19 +58,19 @@ class RunModule(SfimModule):
     """
 
     def __init__(self, plan: Plan, folder: RunFolder, swept: Sequence[str]) -> None:
-        super().__init__(plan.job.model)
+        super().__init__(plan.job.model.module)
         self.automatic_optimization = False
         self._plan = plan
         self._folder = folder
         self._swept = swept
-        self._initial = self.model.variables()
+        self._initial = plan.job.model.variables()
         self._owner = os.getpid()
         self._shared_seconds = 0.0
         self._work: list[tuple[Callable[..., dict[str, Any]], Any]] = []
 
     def configure_optimizers(self) -> list[Optimizer]:
         """One optimizer for each block, in the order offsets, power, phases."""
-        return [_BlockOptimizer(parameters) for parameters in self.model.blocks().values()]
+        return [_BlockOptimizer(parameters) for parameters in self._plan.job.model.blocks().values()]
 
     def train_dataloader(self) -> range:
         plan = self._plan
@@ -91,9 +92,10 @@ class RunModule(SfimModule):
         leads = self.trainer.is_global_zero
         self._progress = Progress(len(self._work) - 1, shown=leads and settings.trainer.enable_progress_bar)
         self._monitor = Monitor(settings, self._plan.resolved(), self.loggers if leads else [], self._swept)
-        job = self._plan.job  # one step compiles the kernels outside the timed work
+        job = self._plan.job
+        job.model.to(self.device)  # Lightning has moved only the user's module
         start = job.start([0])
-        ascend(job.problem(self._plan.drops[0], start, LINK_BLOCKS, None), start, Schedule(1))
+        ascend(job.problem(self._plan.drops[0], start, job.blocks, None), start, Schedule(1))  # compiles the kernels
 
     def training_step(self, step: int) -> dict[str, Any]:
         if not psutil.pid_exists(self._owner):  # a spawned process must not outlive a killed run
@@ -103,7 +105,7 @@ class RunModule(SfimModule):
         outputs = method(step, argument)
         if method != self._finish:
             self.trainer.save_checkpoint(self._folder.checkpoint, weights_only=False)
-        for name in {"mean_sum_rate", "validation_objective"} & set(outputs):
+        for name in set(_MONITORED) & set(outputs):
             self.log(name, torch.tensor(outputs[name], device="cpu"), logger=False, batch_size=1)
         return outputs
 
@@ -111,7 +113,7 @@ class RunModule(SfimModule):
         """Lightning's hooks are called only if a callback or a profiler would hear them; its steps always count."""
         optimizers: Any = self.optimizers()  # Lightning gives a single one without a list
         listed = optimizers if isinstance(optimizers, list) else [optimizers]
-        wrapped = dict(zip(self.model.blocks(), listed, strict=True))
+        wrapped = dict(zip(self._plan.job.model.blocks(), listed, strict=True))
         calls_user = any(map(_hears_steps, self.trainer.callbacks))  # type: ignore[attr-defined]
         heard = calls_user or not isinstance(self.trainer.profiler, PassThroughProfiler)  # type: ignore[attr-defined]
         steps = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
@@ -154,43 +156,44 @@ class RunModule(SfimModule):
         job = self._plan.training.trained_job() if self._plan.training else self._plan.job
         outcome = solve_in_parts(job, drops, indices, self._driver())
         self._folder.save_batch(indices, outcome, (time.perf_counter() - began) / self.trainer.world_size)
-        self.model.assign(outcome.variables)
-        return {"indices": indices, "drops": drops, "mean_sum_rate": float(outcome.history[:, -1].nanmean())}
+        self._plan.job.model.assign(outcome.variables)
+        curves = self._plan.curves(outcome)
+        shown = "sum_rate" if "sum_rate" in curves else "objective"
+        return {"indices": indices, "drops": drops, f"mean_{shown}": float(curves[shown][:, -1].nanmean())}
 
     def _finish(self, step: int, _: None) -> dict[str, Any]:
         self._progress.close()
         self.trainer.strategy.barrier()
-        summary, history = self._write_result() if self.trainer.is_global_zero else (None, None)
+        finished, curves = self._write_result() if self.trainer.is_global_zero else (None, {})
         self.trainer.save_checkpoint(self._folder.checkpoint, weights_only=False)
-        if summary and self.design and history is not None:
-            write_json(self._folder.summary, summary)
+        outputs = {}
+        if finished:
+            write_json(self._folder.summary, finished.summary)
             self._folder.discard_progress()
-            self._monitor.finished(self.design, history, summary)
+            self._monitor.finished(finished, curves)
+            shown = "mean_sum_rate" if "sum_rate" in curves else "mean_objective"
+            outputs = {"summary": finished.summary, shown: finished.summary[shown]}
         self.trainer.strategy.barrier()
-        return {"summary": summary, "mean_sum_rate": summary["mean_sum_rate"]} if summary else {}
+        return outputs
 
-    def _write_result(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """Gives the summary, and the histories of the drops that stayed finite."""
+    def _write_result(self) -> tuple[Finished, dict[str, Tensor]]:
+        """Also gives the histories of the drops that stayed finite."""
         plan = self._plan
-        folder = self._folder
-        outcome, seconds = folder.load_batches(len(plan.drops))
-        rating = rating_of(plan.job, plan.drops, outcome)
-        summary = summarize(rating, seconds + self._shared_seconds)
-        summary |= summarize_objective(objective_values(plan.job, rating)[rating.finite])
+        outcome, seconds = self._folder.load_batches(len(plan.drops), type(self._initial))
+        finished = plan.finish(self._folder, outcome, seconds + self._shared_seconds)
         if plan.training:
-            summary["validation_objective"] = plan.training.scores
-        summary |= plan.input_facts()
-        rating.design.save(folder.design, overwrite=True)
-        write_rates(folder.path / "rates.csv", rating)
-        curves = outcome.curves(plan.job.objective.DECLARED.headline)
-        write_arrays(folder.history, {name: curve.numpy() for name, curve in curves.items()})
-        self.model.assign(outcome.variables)
-        self.design = rating.design
-        return summary, {name: curve[rating.finite] for name, curve in curves.items()}
+            finished.summary["validation_objective"] = plan.training.scores
+        curves = plan.curves(outcome)
+        write_arrays(self._folder.history, {name: curve.numpy() for name, curve in curves.items()})
+        self.design = finished.result if isinstance(finished.result, Design) else None
+        self.solution = finished.result if isinstance(finished.result, Solution) else None
+        return finished, {name: curve[finished.finite] for name, curve in curves.items()}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.design:
             checkpoint["design"] = dict(self.design)
+        elif self.solution:
+            checkpoint["solution"] = as_tensors(self.solution.arrays())
         else:
             super().on_save_checkpoint(checkpoint)
 
@@ -199,4 +202,4 @@ class RunModule(SfimModule):
 
     def teardown(self, stage: str) -> None:
         if os.getpid() != self._owner:  # Lightning copies a spawned process's state back to its parent
-            self.model.assign(self._initial)
+            self._plan.job.model.assign(self._initial)

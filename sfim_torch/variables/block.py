@@ -71,5 +71,9 @@ class Block:
         """A view to start from, with one row or with a row from each generator."""
         return self.places[0].value.detach()[:1]
 
+    def waits_with(self) -> str:
+        """The block whose delay at the start of an ascent it shares."""
+        return self.NAME
+
     def check_limits(self) -> None:
         """Refuse limits that would leave a solver nothing to do with them."""

@@ -68,6 +68,13 @@ class Holding:
         self._entries = [(vars(place.module), place.name, value) for place, value in values]
         self._hidden: list[list[Any]] = []
 
+    @classmethod
+    def of_entries(cls, entries: Sequence[tuple[dict[str, Any], str, Any]]) -> "Holding":
+        """For each of the `entries`, a dictionary of a module's, a name in it, and the value to put there."""
+        holding = cls(())
+        holding._entries = list(entries)
+        return holding
+
     def __enter__(self) -> None:
         self._hidden.append([attributes.get(name) for attributes, name, _ in self._entries])
         for attributes, name, value in self._entries:

@@ -61,4 +61,10 @@ def view_of(blocks: tuple[str, ...]) -> type[Variables]:
     if blocks == Variables._fields:
         return Variables
     names = ("__repr__", "__eq__", "__ne__", "take", "expand", "replaced", "cpu")
-    return type("Variables", (namedtuple("Variables", blocks),), {name: vars(Variables)[name] for name in names})
+    methods = {name: vars(Variables)[name] for name in names}
+    methods["__reduce__"] = lambda self: (_rebuilt, (blocks, tuple(self)))  # for the other processes of a run
+    return type("Variables", (namedtuple("Variables", blocks),), methods)
+
+
+def _rebuilt(blocks: tuple[str, ...], values: tuple[Tensor, ...]) -> Variables:
+    return view_of(blocks)(*values)

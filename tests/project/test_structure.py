@@ -7,9 +7,9 @@ import sys
 from helpers.runs import ROOT
 
 FLOW = "version exceptions limits machine arguments batches graphs transfers devices shortcuts progress files settings "
-FLOW += "geometry physics cells drops kernels operators variables fast stack floors passes link "
-FLOW += "objectives solvers designs optimizing "
-FLOW += "plots training figures commands"
+FLOW += "geometry physics cells drops kernels operators variables fast stack floors passes link system adapter "
+FLOW += "objectives solvers designs solutions optimizing "
+FLOW += "plots training figures commands systems"
 
 
 def modules():

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from ...passes import SolverHints
 from ...stack.blocks import LENS_STRENGTH, Offsets
 from ...variables.space import Space
 from ..ascent import Schedule
@@ -89,8 +90,17 @@ FLEXIBLE_ARRAYS = replace(
 )
 
 
-def plan_for(space: Space, *, costly: bool) -> SearchPlan:
+# A user's own system may need a long climb, as a fit or a high SNR does, so the leader gets one at the end.
+UNKNOWN_SYSTEMS = replace(
+    CHEAP_PASSES,
+    polish=replace(CHEAP_PASSES.polish, steps=550, pace=0.6, plateau=0.4),
+)
+
+
+def plan_for(space: Space, hints: SolverHints) -> SearchPlan:
     offsets = space.find(Offsets)
     if offsets and offsets.flexible_arrays and "phases" not in space.blocks:
         return FLEXIBLE_ARRAYS
-    return COSTLY_PASSES if costly else CHEAP_PASSES
+    if hints.is_costly:
+        return COSTLY_PASSES
+    return UNKNOWN_SYSTEMS if hints.is_unknown else CHEAP_PASSES

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...arguments import number_of
 from ...exceptions import require
+from ...passes import SolverHints
 from ...stack.blocks import LENS_STRENGTH
 from ...transfers import sent
 from ...variables.space import Space
@@ -17,8 +18,9 @@ from ..ascent import Schedule, ascend, discrete_blocks
 from ..beams import with_mmse_beams
 from ..population import Scored, best_of, fittest, interleave, scored, without_last
 from ..problem import Problem, check_steps
-from .breeding import Breeder, every_set, ranked_sets, stream_worth
+from .breeding import Breeder
 from .plans import SETS, plan_for
+from .users import every_set, ranked_sets
 
 _SHAKES = (1.4, 0.6, 1.9, 1.0, 0.3)  # radians, round by round
 _NO_EASING_DB = 300
@@ -43,7 +45,7 @@ class Search:
         check_steps(self)
 
     def rows_per_drop(self, space: Space) -> int:
-        return plan_for(space, costly=False).starts * _width(self.effort) + 3
+        return plan_for(space, SolverHints()).starts * _width(self.effort) + 3
 
     def __call__(self, problem: Problem, start: Variables) -> Variables:
         return _Run(problem, start, self.effort).solve(self.iterations)
@@ -62,7 +64,7 @@ class _Run:
         self.start = start
         self.num_drops = len(start[0])
         self.breeder = Breeder(problem, start)
-        self.plan = plan_for(problem.space, costly=hints.is_costly)
+        self.plan = plan_for(problem.space, hints)
         self.lenient = any(floor.lenient for floor in problem.goal.floors)
         self.discrete = bool(discrete_blocks(problem))
         self.trial = replace(self.plan.semifinal, delays={"power": 0.5})
@@ -76,7 +78,7 @@ class _Run:
             self.length *= _NARROW_LENGTH
         self.length *= max(1, hints.facing_layers / _USUAL_LAYERS)
 
-        self.streams = self.breeder.sender.streams if self.breeder.sender else 0
+        self.streams = self.breeder.users.streams if self.breeder.users else 0
         self.scouts = self.breeder.chooses_users and 2**self.streams - 1 > SETS
         self.promise = problem.space.like.new_ones(self.num_drops, self.streams)
         # Until the polish, all candidates but the stayer may hold dual powers in place of a precoder; see beams.py.
@@ -158,7 +160,8 @@ class _Run:
         """Of each stream, if the model has any."""
         if not self.streams:
             return self.promise
-        return stream_worth(self.problem.observe(population).rates(), population.power)
+        users = self.breeder.users
+        return users.worth(self.problem.observe(population).rates(), getattr(population, users.block))
 
     def _starts(self) -> Variables:
         sets: list[Tensor | None] = [None]

@@ -1,0 +1,10 @@
+# @package figure.matrix_fit
+kind: sweep
+x: system.least_passed_db
+values: [-20, -15, -10, -7, -4]
+metric: mean_error_db
+curve: architecture
+curves: [rsim, sfim]
+settings: [system=matrix_fit]
+x_label: Least power passed (dB)
+y_label: Error (dB)

@@ -1,0 +1,2 @@
+# The built-in downlink or uplink.
+name: link
