@@ -194,7 +194,7 @@ class SystemValue(Objective):
 
     DECLARED = Declaration(Headline("value", 1, "value {:.4g}"))
 
-    def value(self, value: Tensor) -> Tensor:  # type: ignore[override]
+    def value(self, value: Tensor) -> Tensor:
         return value
 
 

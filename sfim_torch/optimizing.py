@@ -200,7 +200,8 @@ def optimize(
         adapted = tried(model, data, shared)
         warm = None if warm_start is None else making.warm_variables(warm_start, adapted, len(data))
         job = job_for(adapted, objective=chosen or own_objective(adapted), shared=adapted.shared_blocks, warm=warm)
-        training = _training(job, None if training_drops is None else Data.of(training_drops), data)
+        pool = None if training_drops is None else Data.of(training_drops)
+        training = _training(job, pool, data)
         with seeded(seed):
             solution = making.solution_of(job, data, _solved(job, data, training, progress))
         for message in cautions(solution):

@@ -24,7 +24,7 @@ from .finding import note_solve, own_parameters_of, stacks_of, start_of
 from .parameters import OwnPart, PerDropPart, SharedParameters, SharedPart, holding_own, promoted
 from .tracing import place_of
 
-_BATCH_BYTES = 2**28
+_BATCH_BYTES = 2**30
 _MOST_DROPS = 256
 _ACCELERATOR_SCALE = 16
 
@@ -161,7 +161,7 @@ class SystemModel(Model):
             return called(Easing(noise, easing, only_gradient=False))["rates"]
 
         own = {name: partial(quantity, name) for name in self.example}
-        return PassResult((self.variable_quantities(held) if self.stacks else {}) | own, eased_rates)  # type: ignore[operator]
+        return PassResult((self.variable_quantities(held) if self.stacks else {}) | own, eased_rates)
 
     @property
     def example_dtype(self) -> torch.dtype:

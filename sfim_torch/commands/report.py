@@ -79,7 +79,7 @@ def _system_rows(summary: dict[str, Any], drops: str) -> dict[str, str]:
             rows["Mean sum rate"] = _mean(summary)
         elif key.startswith("mean_") and isinstance(mean, float) and name in (*summary["quantities"], "objective"):
             rows[f"Mean {name}"] = _with_interval(mean, summary[f"{name}_ci95"], ".4g")
-    others = [summary.get(key) for key in ("mean_sum_rate", "mean_value") if summary.get(key) is not None]
+    others = [summary[key] for key in ("mean_sum_rate", "mean_value") if summary.get(key) is not None]
     if any(math.isclose(summary["mean_objective"] or 0, other) for other in others):
         rows.pop("Mean objective", None)
     rows[next(iter(rows))] += f" ({drops}) for {summary['system']}"

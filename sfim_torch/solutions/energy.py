@@ -15,9 +15,9 @@ from ..stack.stack import Stack
 
 
 class _Call(NamedTuple):
-    """The layer `index` took the `field_in` and gave the `field_out`. Its hop alone had the `gain` [D]."""
+    """The `layer` of that index took the `field_in` and gave the `field_out`. Its hop alone had the `gain` [D]."""
 
-    index: int
+    layer: int
     field_in: Tensor
     field_out: Tensor
     gain: Tensor
@@ -51,15 +51,15 @@ class EnergyMeter:
         """Those of a `StoredStack`, each the largest of all passes through it; none if it carried no wave."""
         passes: list[list[_Call]] = []
         for call in self._calls[name]:
-            goes_on = passes and call.index == passes[-1][-1].index + 1
+            goes_on = passes and call.layer == passes[-1][-1].layer + 1
             if not goes_on or call.field_in.shape[1] != passes[-1][0].field_in.shape[1]:
                 passes.append([])
             passes[-1].append(call)
         if not passes:
             return {}
         ends = [(calls[-1].field_out, calls[0].field_in) for calls in passes]
-        indices = sorted({call.index for call in self._calls[name]})
-        by_hop = [torch.stack([call.gain for call in self._calls[name] if call.index == index]) for index in indices]
+        indices = sorted({call.layer for call in self._calls[name]})
+        by_hop = [torch.stack([call.gain for call in self._calls[name] if call.layer == index]) for index in indices]
         figures = {
             "output_power_ratio": torch.stack([_ratio(*pair) for pair in ends]).amax(0),
             "stream_gain": torch.stack([largest_gain(*pair) for pair in ends]).amax(0),

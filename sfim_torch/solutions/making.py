@@ -68,11 +68,11 @@ def solution_of(job: Job, data: Data, outcome: Outcome) -> Solution:
     variables = space.buildable(outcome.variables).cpu()
     quantities, flows = in_double_precision(partial(_measured, model, data, variables), space.like.dtype)
     values = variables._asdict() | quantities
-    parameters = {}
+    parameters: dict[str, Tensor] = {}
     for part in model.own_parts:
         parameters |= {member.name: value for member, value in part.tensors(getattr(variables, part.block_name))}
     names = {id(parameter): name for name, parameter in model.system.named_parameters()}
-    state = {}
+    state: dict[str, Tensor] = {}
     for block, tensors in space.split(variables, torch.float64).items():
         pairs = zip(space.parameters()[block], tensors, strict=True)
         state |= {names[id(parameter)]: tensor for parameter, tensor in pairs if id(parameter) in names}

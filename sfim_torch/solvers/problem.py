@@ -266,6 +266,12 @@ class Problem(FixedSettings):
         power = controlled_power(self.model.transmitter, variables.power, goal.floors, measure, rounds)
         return variables._replace(power=power)
 
+    def replace_drops(self, drops: Drops) -> None:
+        """Go on with as many other drops. It is for a system whose variables are all shared."""
+        self._fix(drops=drops)
+        self._prepared = self.model.prepare(drops)
+        self._population = self._prepared
+
     def backward(self, value: Tensor) -> None:
         """`value.sum().backward()`, through Lightning's hooks if Lightning is in charge."""
         self._driver.backward(value.sum())

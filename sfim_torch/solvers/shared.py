@@ -21,6 +21,7 @@ from .job import Job, random_start, warm_start, with_blocks
 from .population import scored
 
 _WARM_UP = 0.35  # share of a round in which only the per-drop blocks move
+_BATCHES = 16  # in a round, where they can change from step to step
 _FREEZE_SPAN = (-1.0, 1.2)  # share of a shared block's discrete variables that is frozen, over all rounds
 
 
@@ -77,6 +78,12 @@ class SharedTraining:
         start = with_blocks(start, common, job.shared)
         return start.expand(count)
 
+    def _batches_in_round(self) -> int:
+        """A system in which a drop has nothing of its own can take other drops in each step, and learns more so."""
+        model = self.job.model
+        is_all_shared = set(model.blocks()) <= set(self.job.shared)
+        return min(_BATCHES, self.steps) if is_all_shared and model.solver_hints().is_unknown else 1
+
     def _schedule(self) -> Schedule:
         return Schedule(self.steps, easing_db=(8, 28), delays={"power": 0.15}, sharpness=(0.2, 0.8))
 
@@ -86,9 +93,11 @@ class SharedTraining:
         """Run the next round on this process's share of its drops. `total` sums a tensor over the processes."""
         job = self.job
         done = len(self.scores)
-        indices = range(done * self.batch_size + rank, (done + 1) * self.batch_size, world)
-        start = self._start(len(indices), self.latest)
-        problem = job.problem(self.draw(indices), start, job.blocks, driver)
+        count = self._batches_in_round()
+        firsts = [batch * self.batch_size for batch in range(done * count, (done + 1) * count)]
+        batches = [self.draw(range(first + rank, first + self.batch_size, world)) for first in firsts]
+        start = self._start(len(batches[0]), self.latest)
+        problem = job.problem(batches[0], start, job.blocks, driver)
         problem.planned = self.steps
 
         def average(candidates: Candidates, unit: Tensor | None) -> None:
@@ -102,6 +111,8 @@ class SharedTraining:
             means = (sums[:-1] / sums[-1]).split([grad.shape[1] for grad in grads])
             for grad, mean in zip(grads, means, strict=True):
                 grad.copy_(mean)
+            if count > 1:
+                problem.replace_drops(batches[len(problem.history) % count])
 
         schedule = self._schedule()
         delays = dict(schedule.delays)

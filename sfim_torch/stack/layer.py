@@ -168,7 +168,7 @@ class Layer(Surface):
 
     def response(self) -> Tensor:
         """[D, N] complex: what each atom multiplies the field by, with its cell and the insertion loss."""
-        phase = self.phase
+        phase: Tensor = self.phase
         amplitude = 10 ** (-self.insertion_loss_db / 20) * torch.ones_like(phase)
         if self.cell is not None:
             of_cell, phase = self.cell.response_at(phase, self.frequency_ratio)

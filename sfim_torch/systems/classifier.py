@@ -104,7 +104,7 @@ class Classifier(sfim.System):
         return dict(zip(names, map(torch.stack, zip(*drops, strict=True)), strict=True))
 
     def forward(self, data: dict[str, Tensor]) -> dict[str, Tensor]:
-        phase = self.stack.layers[0].phase
+        phase = next(iter(self.stack)).phase
         sizes = (data["fields"].shape[2], self.stack.geometry.antennas)
         last = self.stack.waves(torch.eye(*sizes, dtype=phase.dtype.to_complex(), device=phase.device)[None])[-1]
         transfer = self.to_probes(last.field, last.offset)  # [D, inputs, classes]

@@ -58,7 +58,7 @@ class MatrixFit(sfim.System):
         return self.matrix.expand(count, -1, -1)
 
     def forward(self, wanted: Tensor) -> dict[str, Tensor]:
-        phase = self.stack.layers[0].phase
+        phase = next(iter(self.stack)).phase
         inputs = wanted.shape[2]
         each_input = torch.eye(inputs, dtype=phase.dtype.to_complex(), device=phase.device)[None]
         last = self.stack.waves(each_input)[-1]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -50,9 +51,9 @@ class MidLink(sfim.System):
         own_antennas = torch.eye(geometry.antennas, dtype=torch.complex64, device="cpu").repeat(self.users, 1)
         self.precoder = nn.Parameter(own_antennas[None, : self.users] / math.sqrt(self.users))  # [1, K, M]
 
-    def _leg(self, count: int, seed: int, length_m: float, users: int) -> sfim.Drops:
-        """Paths that leave the front of a surface."""
-        ranges = _AHEAD | {"distance_m": (length_m, length_m)}
+    def _leg(self, count: int, seed: int, length_m: float, users: int) -> Any:
+        """`Drops` of paths that leave the front of a surface."""
+        ranges: dict[str, Any] = _AHEAD | {"distance_m": (length_m, length_m)}
         ranges |= {f"scatter_{name}": span for name, span in ranges.items()}
         law = sfim.Multipath(paths=self.paths, path_loss_exponent=2.0, physical_signs=True, **ranges)
         return sfim.sample_drops(count, self.base.geometry, users=users, seed=seed, fading=law)
@@ -72,7 +73,7 @@ class MidLink(sfim.System):
         }
 
     def forward(self, data: dict[str, sfim.Drops]) -> dict[str, Tensor]:
-        first, *later = self.surface.layers
+        first, *later = self.surface
         along_paths = self.base(data["departures"], self.precoder)  # [D, P, K]: each stream on each path
         lit = along_paths.mT @ self.surface.steering(data["arrivals"], layer=0)  # [D, K, N]
         wave = sfim.Wave(lit * first.response()[:, None], first.heights())
@@ -84,4 +85,4 @@ class MidLink(sfim.System):
 
     @torch.no_grad()
     def project_(self) -> None:
-        self.precoder /= self.precoder.norm(dim=(1, 2), keepdim=True).clamp(min=1)
+        self.precoder.div_(self.precoder.norm(dim=(1, 2), keepdim=True).clamp(min=1))

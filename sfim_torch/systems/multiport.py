@@ -23,7 +23,7 @@ def dipole_gap(geometry: sfim.Geometry) -> np.ndarray:
     along, *across = np.moveaxis(points[:, None] - points, 2, 0)
     radius_squared = across[0] ** 2 + across[1] ** 2 + _RADIUS**2
     k = 2 * math.pi
-    integral = 0j
+    integral = np.zeros(along.shape, complex)
     for shift, weight in ((-_HALF, 1), (_HALF, 1), (0, -2 * math.cos(k * _HALF))):  # the field's three sources
         for side, sign in ((1, 1), (1, -1), (-1, 1), (-1, -1)):  # each half of the dipole, and each wave in its sine
             centre = side * (along + shift)
@@ -104,7 +104,7 @@ class Multiport(sfim.System):
 
     def transmitted(self, waves: Tensor) -> Tensor:
         """What leaves the last layer if `waves` [D, N, S] reach the first."""
-        first, *later = (layer.response()[..., None] for layer in self.stack.layers)
+        first, *later = (layer.response()[..., None] for layer in self.stack)
         size = first.shape[1]
         crossings = []  # from the last gap back: what passes each for a wave that enters it
         echo = None  # what all that lies beyond a layer sends back

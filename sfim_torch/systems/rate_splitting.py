@@ -60,10 +60,10 @@ class RateSplitting(sfim.System):
         self.private.clamp_(min=0)
         self.common.clamp_(min=0)
         norm = torch.cat([self.private, self.common], 1).norm(dim=1, keepdim=True).clamp(min=1)
-        self.private /= norm
-        self.common /= norm
+        self.private.div_(norm)
+        self.common.div_(norm)
         self.shares.clamp_(min=1e-9)
-        self.shares /= self.shares.sum(1, keepdim=True)
+        self.shares.div_(self.shares.sum(1, keepdim=True))
 
     @torch.no_grad()
     def switch_off_(self, users: Tensor) -> None:

@@ -131,7 +131,7 @@ def _show_solution(solution: Solution, settings: EvalSettings, given: Sequence[s
         write_json(out / "summary.json", summary)
         with optional("drawing the plots"):
             for stem, (name, plot) in pictures.items() if settings.plots else ():
-                figure = plot(solution.stacks[name], settings.plot_drop)  # type: ignore[operator]
+                figure = plot(solution.stacks[name], settings.plot_drop)
                 entitle(figure, f"The stack {name}. {figure.get_suptitle() or f'Drop {settings.plot_drop}'}")
                 save(figure, out / stem)
     return summary
@@ -142,7 +142,7 @@ def assess(
 ) -> tuple[dict[str, Any], Path]:
     """Write the evaluation to `settings.out`, and give its summary and folder.
 
-    `given` are the keys that the user gave, and `for_solving` those that matter only if blocks are optimized for new drops.
+    `given` are the keys that the user gave, and `for_solving` those that matter only for new drops.
     """
     out = Path(settings.out).expanduser()
     design = load_result(settings.design)

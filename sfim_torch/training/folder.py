@@ -28,8 +28,8 @@ from ..variables.view import Variables
 # The settings that may be left open. config.yaml has what they came to.
 _OPEN = ("link.users", "link.antennas", "user.antennas", "drops.count", "drops.batch_size")
 # The summary goes first, so that a folder that is half cleared never passes for a finished run.
-_CONTENTS = ("summary.json", "design.pt", "rates.csv", "history.npz", "progress", "checkpoints", "tensorboard")
-_CONTENTS += (SOLUTION_FILE, "quantities.csv")
+_RESULTS = ("summary.json", "design.pt", SOLUTION_FILE, "rates.csv", "quantities.csv", "history.npz")
+_CONTENTS = (*_RESULTS, "progress", "checkpoints", "tensorboard")
 
 
 def _input_files(settings: TrainSettings) -> dict[str, list[Path]]:

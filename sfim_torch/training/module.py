@@ -24,10 +24,10 @@ _LightningsClassMethod: Any = type(inspect.getattr_static(LightningModule, "load
 
 
 class SfimModule(LightningModule):
-    """A `Downlink`, an `Uplink` or a `System` as a LightningModule. It is the `pl_module` that callbacks see in `sfim-train`.
+    """A link or a `System` as a LightningModule. It is the `pl_module` that callbacks see in `sfim-train`.
 
-    `SfimModule.load_from_checkpoint(path)` needs no arguments for a link, and `model=` for a system. To train one with a `Trainer` of your own,
-    subclass it and define `training_step` and `configure_optimizers`.
+    `SfimModule.load_from_checkpoint(path)` needs no arguments for a link, and `model=` for a system. To train one
+    with a `Trainer` of your own, subclass it and define `training_step` and `configure_optimizers`.
 
     Attributes:
         model: the link or the system. In a run it holds the batch that was finished last, and at the end all drops.

@@ -37,8 +37,8 @@ from .setup import Setup
 from .targets import find_target
 
 _DEFAULT_DROPS = 64
-_LEFT_OUT = ("user.", "sensing.", "errors.", "training.file")
-_LEFT_OUT += ("link.direction", "link.streams", "link.subcarriers", "link.bandwidth_mhz")
+_OF_THE_LINK = ("link.direction", "link.streams", "link.subcarriers", "link.bandwidth_mhz")
+_LEFT_OUT = (*_OF_THE_LINK, "user.", "sensing.", "errors.", "training.file")
 _ON_REQUEST = ("architecture", "scenario", "stack", "link", "hardware", "physics", "fading", "drops")
 _OF_THE_RUN = ("drops.count", "drops.batch_size")
 _STORED_COPIES = 6  # of each drop's data and variables, while a solution is made and written

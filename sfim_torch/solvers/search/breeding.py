@@ -47,7 +47,7 @@ class Breeder:
         self.random = generator(problem.seed, Stream.SEARCH)
         self._own = space.find(OwnParameters) if OwnParameters.NAME in problem.blocks else None
         self.users: Any = users_of(space, start)
-        self._sets_powers = bool(self.users) and self.users.block in problem.blocks
+        self._sets_powers = self.users is not None and self.users.block in problem.blocks
         self.chooses_users = self._sets_powers and not problem.objective.serves_all
         self.tries_shapes = bool("offsets" in problem.blocks and self._offsets and self._offsets.flexible_arrays)
 

@@ -20,8 +20,10 @@ class SearchPlan:
         refreeze: follows `grow` on discrete hardware.
         rounds, discrete_rounds: of regrowth, on continuous and on discrete hardware.
         lengthening: the stages grow as this power of an effort above 1.
-        starts: the most in the first heat.
+        starts: the most in the first heat that begin as lenses.
+        least_starts: random ones make the first heat up to this many.
         variants: the children in a round of regrowth, if they need not differ in their users.
+        polishes_alone: whether the start with all users ends before the polish, unless it leads then.
     """
 
     lens: float
@@ -38,7 +40,9 @@ class SearchPlan:
     settle: Schedule
     lengthening: float
     starts: int = SETS
+    least_starts: int = 6
     variants: int = 2
+    polishes_alone: bool = False
 
 
 CHEAP_PASSES = SearchPlan(
@@ -93,7 +97,10 @@ FLEXIBLE_ARRAYS = replace(
 # A user's own system may need a long climb, as a fit or a high SNR does, so the leader gets one at the end.
 UNKNOWN_SYSTEMS = replace(
     CHEAP_PASSES,
-    polish=replace(CHEAP_PASSES.polish, steps=550, pace=0.6, plateau=0.4),
+    polish=replace(CHEAP_PASSES.polish, steps=800, pace=0.6, plateau=0.4),
+    polishes_alone=True,
+    least_starts=16,
+    variants=4,
 )
 
 

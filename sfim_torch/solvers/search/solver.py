@@ -85,6 +85,7 @@ class _Run:
         self.holds_dual = "power" in problem.blocks and hints.has_small_precoder
         # Serving more users can pay only after a long climb, so one start with all users is never pruned.
         self.stayer = self.breeder.fresh(LENS_STRENGTH)
+        self.stayer_runs = True
         # A lenient floor asks a low price at first, except for the stayer and for drops whose leader misses one.
         self.strict = self.promise.new_zeros(self.num_drops, dtype=torch.bool)
 
@@ -115,6 +116,9 @@ class _Run:
 
         self.holds_dual = False  # the last stages refine the beams too
         leader = best_of([elite], self.num_drops)
+        if plan.polishes_alone:
+            leader = best_of([leader, self._scored(self.stayer)], self.num_drops)
+            self.stayer_runs = False
         polished = best_of([leader, self._finish(leader.population, plan.polish)], self.num_drops)
         settled = self._finish(polished.population, plan.settle)
         best = best_of([polished, settled, self._scored(self.stayer)], self.num_drops)
@@ -123,12 +127,14 @@ class _Run:
 
     def _ascend(self, population: Variables, schedule: Schedule) -> Variables:
         """`population` after `schedule`. The stayer runs along."""
+        schedule = replace(schedule, steps=self._steps(schedule), lenient_until=1.0)
+        if not self.stayer_runs:
+            return ascend(self.problem, population, schedule)
         everyone = interleave([population, self.stayer], self.num_drops)
         copies = len(population[0]) // self.num_drops
         every_drop = torch.ones_like(self.strict)
         strict = torch.stack([self.strict] * copies + [every_drop], 1).flatten() if self.lenient else None
         dual = torch.stack([every_drop] * copies + [~every_drop], 1).flatten() if self.holds_dual else None
-        schedule = replace(schedule, steps=self._steps(schedule), lenient_until=1.0)
         if self.holds_dual:  # the beams bring their own nulls
             schedule = replace(schedule, easing_db=None)
         everyone = ascend(self.problem, everyone, schedule, strict=strict, dual=dual)
@@ -178,6 +184,7 @@ class _Run:
         count = (self.plan.starts if self.breeder.tries_shapes else min(max(len(sets), 5), SETS)) * self.width
         lenses = [self.plan.lens if i < len(sets) else self.breeder.random.uniform(0.6, 1.6) for i in range(count)]
         starts = [self.breeder.fresh(lens, sets[i % len(sets)]) for i, lens in enumerate(lenses)]
+        extras += [self.breeder.fresh(0.0, spread=3.0) for _ in range(self.plan.least_starts - count - len(extras))]
         return interleave([self.breeder.reshaped(start, 1.0) for start in starts] + extras, self.num_drops)
 
     def _regrow(self, parents: Variables, shake: float) -> Scored:
