@@ -67,6 +67,14 @@ MORE_FEATURES = {
     "reference": "physics.backend=reference",
     "logging": "trainer.logger=true trainer.log_every_n_steps=1 trainer.enable_progress_bar=true",
 }
+SYSTEMS = {
+    "cell_free": "system=cell_free system.stations=2 link.precoder=digital hardware.phase_bits=2",
+    "rate_splitting": "system=rate_splitting shared=[offsets,shares] " + " ".join(SHORT_TRAINING),
+    "mid_link": "system=mid_link",
+    "multiport": "system=multiport stack.layers=3",
+    "matrix_fit": "system=matrix_fit system.side=2 system.least_passed_db=-30",
+    "classifier": "system=classifier drops.count=1",
+}
 
 
 def efficiency(rates, power_w):

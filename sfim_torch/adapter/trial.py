@@ -109,10 +109,9 @@ def _check_rows_apart(model: SystemModel, data: Data, first: _Pass, fewer: _Pass
     """Refuse a `forward` in which a drop depends on the data, the variables or the number of the others."""
     advice = "reduce over the other axes only, as in sum(1), and keep the first"
     others = _scattered(model, 1)
-    for row in (0, _ROWS - 1):
+    for row in (0, 1, _ROWS - 1):
         is_kept = torch.arange(_ROWS, device=others[0].device) == row
-        drops = [index if index == row else index + _ROWS + 1 for index in range(_ROWS)]
-        second = _Pass(model, _cycled(data, drops), others.replaced(is_kept, first.variables))
+        second = _Pass(model, _cycled(data, [row] * _ROWS), others.replaced(is_kept, first.variables))
         if names := _changed(first.row(row), second.row(row)):
             place = first_mixing(first.trace.steps, second.trace.steps, _ROWS, row) or place_of(model.system.forward)
             raise SfimError(f"{place}: forward mixes the drops, so one drop's {names[0]} depends on others; {advice}")

@@ -45,7 +45,7 @@ def _defaults(figure: FigureSettings, base: DictConfig, quick: bool) -> dict[str
         if quick:
             defaults["solver.iterations"] = _QUICK_ITERATIONS
         return defaults | own  # a system has its own number of drops
-    elif _chooses_system(key for axis in (figure.x, figure.curve, figure.panel) for key in keys_of(axis)):
+    if _chooses_system(key for axis in (figure.x, figure.curve, figure.panel) for key in keys_of(axis)):
         defaults["solver"] = "search"
     defaults |= {"drops.count": drops} | own
     if quick:

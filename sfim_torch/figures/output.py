@@ -31,16 +31,19 @@ def _system_name(settings: TrainSettings) -> str:
     return system.model_dump()["_target_"] if system.name in ("link", "custom") else f"system={system.name}"
 
 
+def _model_name(settings: TrainSettings) -> str:
+    """A system may not use the paper's hops at all."""
+    is_known = settings.system.is_link or settings.physics.model != PAPERS_MODEL
+    return propagation_of(settings.physics.model).label if is_known else ""
+
+
 def _caption(figure: FigureSettings, points: Sequence[Point]) -> str:
     """The solver, the model, the scenario and the number of drops, where all points have the same."""
     every = [point.settings for point in points]
     parts = (
         {f"solver={s.solver.model_dump().get('_target_') or s.solver.name}" for s in every},
         {_system_name(s) for s in every},
-        {
-            propagation_of(s.physics.model).label if s.system.is_link or s.physics.model != PAPERS_MODEL else ""
-            for s in every
-        },
+        {_model_name(s) for s in every},
         {"energy capped" if s.physics.conserve_energy else "" for s in every},
         {"" if s.scenario == "paper" or s.drops.file else f"scenario={s.scenario}" for s in every},
         {f"{s.drops.count} drops" if (s.drops.count or 1) > 1 and figure.kind != "shapes" else "" for s in every},
@@ -77,13 +80,12 @@ def layout_of(name: str, figure: FigureSettings, points: Sequence[Point]) -> Lay
             require(figure.kind != "shapes", f"figure.{name}.{key} is for curves, not for kind=shapes")
             require(None in limits or limits[0] < limits[1], f"figure.{name}.{key} must be [low,high], not {limits}")
     architectures = distinct(point.settings.architecture for point in points)
+    of_system = not points[0].settings.system.is_link
     return Layout(
         x=_X_OF_KIND.get(figure.kind) or keys_of(figure.x),
         curve=keys_of(figure.curve),
         panel=keys_of(figure.panel),
-        metric=CDF
-        if figure.kind == "cdf"
-        else metric_named(figure.metric, of_system=not points[0].settings.system.is_link),
+        metric=CDF if figure.kind == "cdf" else metric_named(figure.metric, of_system=of_system),
         baseline=figure.baseline,
         architecture=architectures[0] if len(architectures) == 1 else None,
         texts=_texts_of(name, figure, points),

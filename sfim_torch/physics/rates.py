@@ -155,14 +155,11 @@ def user_rates(received: Tensor, noise: float = 1.0) -> Tensor:
     easing = None if torch.compiler.is_compiling() else _EASING.get()
     if easing is None or not may_differ(power, 0):
         return eased_rates(received, power, 0.0)
-    eased = eased_rates(
-        received, power * easing.noise, easing.easing / (power.detach() if isinstance(power, Tensor) else power)
-    )
-    return (
-        eased_rates(received.detach(), power, 0.0).detach() + (eased - eased.detach())
-        if easing.only_gradient
-        else eased
-    )
+    fixed_power = power.detach() if isinstance(power, Tensor) else power
+    eased = eased_rates(received, power * easing.noise, easing.easing / fixed_power)
+    if not easing.only_gradient:
+        return eased
+    return eased_rates(received.detach(), fixed_power, 0.0) + (eased - eased.detach())
 
 
 def successive_sinrs(columns: Tensor) -> Tensor:

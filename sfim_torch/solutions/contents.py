@@ -69,9 +69,8 @@ def _restored(entry: Any, arrays: Arrays) -> Any:
         lengths = [length for length in entry["shape"] if length != 1]
         fits = [length for length in value.shape if length != 1] == lengths or not (value.size or math.prod(lengths))
         require(fits, f"{name} has shape {list(value.shape)}; expected {entry['shape']}")
-        return torch.from_numpy(
-            np.array(value if kind.kind == "c" else value.real, kind, order="C").reshape(entry["shape"])
-        )
+        value = np.array(value if kind.kind == "c" else value.real, kind, order="C")
+        return torch.from_numpy(value.reshape(entry["shape"]))
     if "drops" in entry:
         tensors = {name: _restored(part, arrays) for name, part in entry["drops"].items()}
         return Drops(**tensors, frequency_hz=entry["frequency_hz"])

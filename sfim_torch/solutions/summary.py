@@ -31,11 +31,8 @@ def means_of(quantities: dict[str, Tensor]) -> dict[str, Tensor]:
         values["mean_user_rates"] = rates
     for name, quantity in quantities.items():
         count = quantity[0].numel()
-        if (
-            name != "rates"
-            and not quantity.is_complex()
-            and (count == 1 or (quantity.ndim == 2 and count <= _LONGEST_LIST))
-        ):
+        is_short = count == 1 or (quantity.ndim == 2 and count <= _LONGEST_LIST)
+        if name != "rates" and is_short and not quantity.is_complex():
             values[f"mean_{name}"] = quantity.flatten() if count == 1 else quantity
     return values
 
@@ -112,9 +109,8 @@ def summarize(solution: Solution, solve_seconds: float = 0.0) -> dict[str, Any]:
     for name, values in drop_values(solution).items():
         summary[name] = _for_json(values[finite].mean(0).tolist())
         if values.ndim == 1:
-            summary["ci95" if name == "mean_sum_rate" else f"{name.removeprefix('mean_')}_ci95"] = _for_json(
-                ci95(values[finite])
-            )
+            interval = "ci95" if name == "mean_sum_rate" else f"{name.removeprefix('mean_')}_ci95"
+            summary[interval] = _for_json(ci95(values[finite]))
     stops = Counter(_stop_names(solution))
     summary |= {
         "version": __version__,

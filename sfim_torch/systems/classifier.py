@@ -21,8 +21,8 @@ def made_up_task(random: np.random.Generator, count: int = 600) -> tuple[Tensor,
     return torch.from_numpy(shapes[labels] + random.normal(0, 0.5, (count, 16))), torch.from_numpy(labels)
 
 
-def linear_accuracy(fields: Tensor, labels: Tensor, train: slice, test: slice) -> Tensor:
-    """That of a logistic regression on the same inputs, without noise."""
+def linear_accuracy(fields: Tensor, labels: Tensor, tests: int) -> Tensor:
+    """That of a logistic regression without noise, on the first `tests` samples. It is trained on the others."""
     features = torch.view_as_real(fields).flatten(1) * math.sqrt(fields.shape[1])
     features = torch.cat([features, features.new_ones(len(features), 1)], 1)
     weights = features.new_zeros(features.shape[1], int(labels.max()) + 1, requires_grad=True)
@@ -30,12 +30,12 @@ def linear_accuracy(fields: Tensor, labels: Tensor, train: slice, test: slice) -
 
     def loss() -> Tensor:
         optimizer.zero_grad()
-        value = cross_entropy(features[train] @ weights, labels[train], reduction="sum") + weights.square().sum() / 2
+        value = cross_entropy(features[tests:] @ weights, labels[tests:], reduction="sum") + weights.square().sum() / 2
         value.backward()
         return value
 
     optimizer.step(loss)
-    return ((features[test] @ weights).argmax(1) == labels[test]).double().mean()
+    return ((features[:tests] @ weights).argmax(1) == labels[:tests]).double().mean()
 
 
 class Classifier(sfim.System):
@@ -60,7 +60,11 @@ class Classifier(sfim.System):
         super().__init__()
         setup = setup or sfim.Setup(["system=classifier"])
         if file is not None:
-            inputs, labels = map(sfim.load_arrays(file).get, ("inputs", "labels"))
+            arrays = sfim.load_arrays(file)
+            if not {"inputs", "labels"} <= set(arrays):
+                raise sfim.SfimError(f"{file} needs the arrays inputs and labels, and has {', '.join(arrays)}")
+            inputs = arrays["inputs"]
+            labels = arrays["labels"]
         elif inputs is None and labels is None:
             inputs, labels = made_up_task(np.random.default_rng(0))
         inputs = np.asarray(inputs)
@@ -69,9 +73,7 @@ class Classifier(sfim.System):
             raise sfim.SfimError(f"inputs must be numbers [samples, ...] with a label each, not {list(inputs.shape)}")
         self.tests = round(test_share * len(classes))
         if not (np.isfinite(inputs).all() and 2 <= len(names) <= len(classes) / 2 and 0 < self.tests < len(classes)):
-            raise sfim.SfimError(
-                "it needs finite inputs, two or more classes that recur, and samples to train and test"
-            )
+            raise sfim.SfimError("it needs finite inputs, two or more classes that recur, and samples to test")
         fields = torch.from_numpy(inputs.reshape(len(inputs), -1).astype(complex))
         self.fields = fields / fields.norm(dim=1, keepdim=True).clamp(min=1e-300)
         self.labels = torch.from_numpy(classes)
@@ -81,27 +83,25 @@ class Classifier(sfim.System):
         if not geometry.layers or geometry.gaps[-1] <= geometry.max_offset:
             raise sfim.SfimError("it needs layers, and a last gap beyond stack.max_offset")
         self.stack = setup.stack(geometry)
-        probes = setup.geometry(antenna_grid=_grid_for(self.classes), antenna_spacing=1.0).antenna_points(
-            geometry.gaps[-1]
-        )
+        of_probes = setup.geometry(antenna_grid=_grid_for(self.classes), antenna_spacing=1.0)
+        probes = of_probes.antenna_points(geometry.gaps[-1])
         probes[:, ::2] += geometry.antenna_xz.mean(0) - probes[:, ::2].mean(0)  # on the stack's axis
         self.to_probes = sfim.Hop(geometry.atom_points(), probes[: self.classes], area=geometry.atom_area)
 
     def sample(self, count: int, seed: int) -> dict[str, Tensor]:
         """Each drop has the samples in an order of its own, with the test samples first, and its noise."""
-        drops = []
-        for drop in range(count):
-            random = np.random.default_rng([seed, drop])
-            order = torch.from_numpy(random.permutation(len(self.labels)))
-            noise = torch.view_as_complex(
-                torch.from_numpy(random.normal(0, math.sqrt(0.5), (len(order), self.classes, 2)))
-            )
-            linear = linear_accuracy(self.fields[order], self.labels[order], slice(self.tests, None), slice(self.tests))
-            drops.append(
-                (self.fields[order].to(torch.complex64), self.labels[order], noise.to(torch.complex64), linear)
-            )
-        names = ("fields", "labels", "noise", "linear_accuracy")
-        return dict(zip(names, map(torch.stack, zip(*drops, strict=True)), strict=True))
+        drops = [self._split(np.random.default_rng([seed, drop])) for drop in range(count)]
+        return {name: torch.stack([drop[name] for drop in drops]) for name in drops[0]}
+
+    def _split(self, random: np.random.Generator) -> dict[str, Tensor]:
+        order = torch.from_numpy(random.permutation(len(self.labels)))
+        noise = torch.from_numpy(random.normal(0, math.sqrt(0.5), (len(order), self.classes, 2)))
+        return {
+            "fields": self.fields[order].to(torch.complex64),
+            "labels": self.labels[order],
+            "noise": torch.view_as_complex(noise.float()),
+            "linear_accuracy": linear_accuracy(self.fields[order], self.labels[order], self.tests),
+        }
 
     def forward(self, data: dict[str, Tensor]) -> dict[str, Tensor]:
         phase = next(iter(self.stack)).phase

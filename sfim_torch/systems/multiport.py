@@ -45,9 +45,7 @@ def read_gap(path: str, frequency_hz: float) -> np.ndarray:
         raise sfim.SfimError(f"{path} is not a readable Touchstone file ({error})") from None
     found = np.isclose(network.f, frequency_hz, rtol=1e-6)
     if found.sum() != 1:
-        raise sfim.SfimError(
-            f"{path} needs one point at link.frequency_ghz={frequency_hz / 1e9:g}, and has {found.sum()}"
-        )
+        raise sfim.SfimError(f"{path} has {found.sum()} points at link.frequency_ghz={frequency_hz / 1e9:g}, not one")
     return network.s[found][0]
 
 
@@ -77,28 +75,21 @@ class Multiport(sfim.System):
         if set(self.stack.motions) != {"rigid"} or self.stack.physics != "diffraction" or self.stack.conserve_energy:
             raise sfim.SfimError("the gaps are fixed S-parameters, so it needs architecture=rsim and no physics.*")
         if gaps is not None and self.stack.hardware.cell:
-            raise sfim.SfimError(
-                "hardware.cell cannot be combined with gaps of your own, whose sign of time is unknown"
-            )
+            raise sfim.SfimError("hardware.cell cannot go with gaps of your own, whose sign of time is unknown")
         gaps = dipole_gap(self.stack.geometry) if gaps is None else gaps
         listed = list(gaps) if isinstance(gaps, list | tuple) or getattr(gaps, "ndim", 0) == 3 else [gaps] * count
-        matrices = [
-            np.asarray(gap) if hasattr(gap, "ndim") else read_gap(str(gap), given.frequency_hz) for gap in listed
-        ]
+        matrices = [np.asarray(x) if hasattr(x, "ndim") else read_gap(str(x), given.frequency_hz) for x in listed]
         ports = 2 * given.atoms
         if [matrix.shape for matrix in matrices] != [(ports, ports)] * count or not np.isfinite(matrices).all():
             found = ", ".join(str(list(matrix.shape)) for matrix in matrices)
             raise sfim.SfimError(f"stack.* needs {count} finite gaps of {ports} ports each, and gaps has {found}")
         if (gain := np.linalg.norm(matrices, 2, axis=(1, 2)).max() ** 2) > 1.001:
-            warnings.warn(
-                f"a gap creates energy: it gives out up to {gain:.3g} times what goes in", sfim.SfimWarning, 2
-            )
+            warnings.warn(f"a gap creates energy: it gives out up to {gain:.3g} times its input", sfim.SfimWarning, 2)
         self.register_buffer("gaps", torch.from_numpy(np.array(matrices, complex)), persistent=False)
 
     def sample(self, count: int, seed: int) -> dict[str, Tensor]:
-        parts = np.random.default_rng(seed).normal(
-            0, math.sqrt(0.5), (count, 2, self.users, self.gaps.shape[1] // 2, 2)
-        )
+        shape = (count, 2, self.users, self.stack.geometry.atoms, 2)
+        parts = np.random.default_rng(seed).normal(0, math.sqrt(0.5), shape)
         inputs, outputs = torch.view_as_complex(torch.from_numpy(parts)).unbind(1)
         return {"inputs": inputs.mT, "outputs": outputs}
 
@@ -109,12 +100,8 @@ class Multiport(sfim.System):
         crossings = []  # from the last gap back: what passes each for a wave that enters it
         echo = None  # what all that lies beyond a layer sends back
         for gap, atoms in reversed(list(zip(self.gaps.to(first.dtype), later, strict=True))):
-            back, returned, through, rebound = (
-                gap[:size, :size],
-                gap[:size, size:],
-                gap[size:, :size],
-                gap[size:, size:],
-            )
+            back, returned = gap[:size].chunk(2, 1)  # S11 and S12
+            through, rebound = gap[size:].chunk(2, 1)  # S21 and S22
             if echo is not None:
                 echo = atoms * echo * atoms.mT
                 through = _solved(torch.eye(size, device=gap.device) - rebound @ echo, through)

@@ -72,6 +72,8 @@ class Setup:
             self.asked |= set(_OF_ANTENNAS)
         if "layers" in changes:
             changes = {"gaps": None} | changes
+        if changes.get("layers") == 0:  # sizes that are listed by layer would not fit
+            changes = {"nx": 1, "nz": 1, "feed_gap": None} | changes
         return base_geometry(self._settings, self._settings.link.users, **changes)
 
     def stack(self, geometry: Geometry | None = None, architecture: str | Sequence[str] | None = None) -> Stack:

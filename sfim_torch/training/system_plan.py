@@ -14,7 +14,7 @@ from ..adapter.model import SystemModel
 from ..adapter.tracing import blamed, place_of
 from ..adapter.trial import seeded, tried
 from ..drops.sampling import Stream, generator
-from ..exceptions import SfimError, about, one_line, require, warn
+from ..exceptions import SfimError, about, require, warn
 from ..kernels.backends import check_backend
 from ..machine import require_memory
 from ..objectives import Objective
@@ -70,9 +70,7 @@ class SystemPlan(Plan):
         summary = summarize(solution, seconds)
         solution.save(folder.solution, overwrite=True)
         write_tables(folder.path, solution)
-        means = [
-            name for name, values in drop_values(solution).items() if values.ndim == 1 and summary[name] is not None
-        ]
+        means = [name for name, x in drop_values(solution).items() if x.ndim == 1 and summary[name] is not None]
         pictured = {f"{name}_": stack.as_design() for name, stack in solution.stacks.items()}
         by_user = {"rate": solution["rates"][solution.finite]} if "rates" in solution else {}
         return Finished(solution, summary, solution.finite, [*means, "solve_seconds"], pictured, by_user)
@@ -84,9 +82,8 @@ def _built(settings: TrainSettings, setup: Setup) -> System:
     if settings.system.name == "link" and not target:
         raise SfimError(f"unknown setting system.{next(iter(arguments), '_target_')}; the built-in link has none")
     system = find_target("system", target)
-    subject = (
-        f"system._target_={target}" if settings.system.name in ("link", "custom") else f"system={settings.system.name}"
-    )
+    name = settings.system.name
+    subject = f"system._target_={target}" if name in ("link", "custom") else f"system={name}"
     if callable(system) and not isinstance(system, System):
         signature = inspect.signature(system)
         if "setup" in signature.parameters:
@@ -94,8 +91,8 @@ def _built(settings: TrainSettings, setup: Setup) -> System:
         try:
             signature.bind(**arguments)
         except TypeError as error:
-            keys = ", ".join(f"system.{name}" for name in signature.parameters if name != "setup") or "none"
-            raise SfimError(f"{subject} does not fit its settings ({one_line(error)}); it takes {keys}") from None
+            keys = ", ".join(f"system.{key}" for key in signature.parameters if key != "setup") or "none"
+            raise SfimError(f"{subject} does not fit its settings ({error}); it takes {keys}") from None
         with seeded(settings.seed), about(subject), blamed(refusals=False):
             system = system(**arguments)
         arguments = {}
@@ -159,9 +156,8 @@ def _remark_on_idle_settings(settings: TrainSettings, setup: Setup, name: str) -
         if section in _ON_REQUEST and key not in _OF_THE_RUN and setup.asked.isdisjoint((key, section)):
             idle.append(key)
     if idle:
-        warn(
-            f"{', '.join(idle)} {'has' if len(idle) == 1 else 'have'} no effect: {name} does not ask its setup for that"
-        )
+        verb = "has" if len(idle) == 1 else "have"
+        warn(f"{', '.join(idle)} {verb} no effect: {name} does not ask its setup for that")
 
 
 def _assemble_system(settings: TrainSettings, device: str, processes: int) -> SystemPlan:

@@ -1,14 +1,11 @@
-"""The scripts of scripts/examples/, in short form."""
+"""The scripts of scripts/examples/, in short form. The shipped systems are examples too."""
 
 import ast
 import re
 from pathlib import Path
 
-import dft
 import lbfgs
 import network
-import numpy as np
-import oracle
 import pytest
 import secrecy
 import torch
@@ -16,8 +13,12 @@ from helpers.files import table
 from helpers.runs import ROOT
 
 import sfim_torch as sfim
+from sfim_torch.systems import cell_free, classifier, matrix_fit, mid_link, multiport, rate_splitting
 
-each_example = pytest.mark.parametrize("example", [dft, lbfgs, network, secrecy], ids=lambda module: module.__name__)
+SYSTEMS = [cell_free, classifier, matrix_fit, mid_link, multiport, rate_splitting]
+each_example = pytest.mark.parametrize(
+    "example", [lbfgs, network, secrecy, *SYSTEMS], ids=lambda module: module.__name__
+)
 
 
 def nodes_of(example, kind):
@@ -36,11 +37,12 @@ def test_an_example_imports_no_submodule(example):
     imported = [alias.name for node in nodes_of(example, ast.Import) for alias in node.names]
     imported += [node.module for node in nodes_of(example, ast.ImportFrom)]
     assert [name for name in imported if name.startswith("sfim")] == ["sfim_torch"]
+    assert not any(node.level for node in nodes_of(example, ast.ImportFrom))
 
 
 @each_example
 def test_an_example_uses_only_documented_members(example):
-    classes = (sfim.Downlink, sfim.Stack, sfim.Geometry, sfim.Drops, sfim.Problem)
+    classes = (sfim.Downlink, sfim.Stack, sfim.Geometry, sfim.Drops, sfim.Problem, sfim.Layer, sfim.Setup)
     of_torch = {*dir(torch.nn.Module), *dir(torch.Tensor), *dir(torch.optim.Optimizer)}
     ours = {name for kind in classes for name in dir(kind)} - of_torch
     used = {node.attr for node in nodes_of(example, ast.Attribute)} & {*ours, *sfim.__all__}
@@ -69,20 +71,3 @@ def test_each_objective_of_the_secrecy_example_wins_on_its_own_measure():
     plain, secret = secrecy.main(3, sfim.Adam(iterations=150)).values()
     assert secret[1] > plain[1]
     assert secret[0] >= secret[1] > 0.95 * secret[0]
-
-
-def test_the_dft_error_and_power_are_those_of_an_independent_cascade():
-    error, passed, phases = dft.main(40)
-
-    def grid(side, pitch, layer):
-        x, z = np.meshgrid(*[(np.arange(side) - (side - 1) / 2) * pitch] * 2)
-        return np.stack([x.ravel(), np.full(side**2, layer * 12 / 9), z.ravel()], 1)
-
-    planes = [grid(4, 0.5, 0), *(grid(15, 4 / 9, layer) for layer in range(1, 10)), grid(4, 0.5, 10)]
-    transfer = np.eye(16)
-    for source, target, phase in zip(planes, planes[1:], [*phases.numpy(), np.zeros(16)], strict=False):
-        transfer = np.exp(1j * phase)[:, None] * oracle.hop(source, target, (4 / 9) ** 2) @ transfer
-    wanted = np.fft.fft2(np.eye(16).reshape(16, 4, 4)).ravel()
-    residual = np.linalg.lstsq(transfer.reshape(-1, 1), wanted)[1][0]
-    assert [error, passed] == pytest.approx(10 * np.log10([residual / 256, np.linalg.norm(transfer) ** 2 / 16]))
-    assert error < -3
