@@ -23,7 +23,9 @@ def require(condition: object, message: str) -> None:
 
 def wrong_type(name: str, value: object, kinds: Sequence[type]) -> str:
     """The message for a `value` of none of the `kinds`. A base class that users never see has a `KNOWN_AS`."""
-    wanted = getattr(kinds[0], "KNOWN_AS", f"an instance of {' or '.join(kind.__name__ for kind in kinds)}")
+    wanted = f"an instance of {' or '.join(kind.__name__ for kind in kinds)}"
+    if any(hasattr(kind, "KNOWN_AS") for kind in kinds):
+        wanted = " or ".join(getattr(kind, "KNOWN_AS", f"a {kind.__name__}") for kind in kinds)
     given = f"the class {value.__name__}" if isinstance(value, type) else f"a {type(value).__name__}"
     return f"{name} must be {wanted}, not {given}"
 

@@ -163,7 +163,7 @@ def _training(job: Job, pool: Any, drops: Any) -> SharedTraining | None:
 @checked
 @torch.inference_mode(False)
 def optimize(
-    model: LinkModule | System,
+    model: System | LinkModule,
     drops: Any,
     *,
     solver: Solver | None = None,
@@ -192,14 +192,14 @@ def optimize(
     """
     require_type("shared", shared, list, tuple)
     require(bool(shared) == (training_drops is not None), "shared and training_drops go together")
-    chosen = None if objective is None else as_objective(objective)
     job_for = partial(Job, solver=_solver(solver), impairments=errors or Impairments(), seed=seed)
     if isinstance(model, System):
         warm_start = checked_argument("warm_start", warm_start, Solution | None)
         data = Data.of(drops)
         adapted = tried(model, data, shared)
         warm = None if warm_start is None else making.warm_variables(warm_start, adapted, len(data))
-        job = job_for(adapted, objective=chosen or own_objective(adapted), shared=adapted.shared_blocks, warm=warm)
+        chosen = own_objective(adapted) if objective is None else as_objective(objective)
+        job = job_for(adapted, objective=chosen, shared=adapted.shared_blocks, warm=warm)
         pool = None if training_drops is None else Data.of(training_drops)
         training = _training(job, pool, data)
         with seeded(seed):
@@ -211,7 +211,8 @@ def optimize(
     pool = checked_argument("training_drops", training_drops, Drops | None)
     warm_start = checked_argument("warm_start", warm_start, Design | None)
     warm = None if warm_start is None else warm_variables(warm_start, model, len(drops))
-    job = job_for(model, objective=chosen or SumRate(), shared=tuple(shared), warm=warm)
+    chosen = SumRate() if objective is None else as_objective(objective)
+    job = job_for(model, objective=chosen, shared=tuple(shared), warm=warm)
     training = _training(job, None if pool is None else pool.detach().to("cpu"), drops)
     rating = _rated(job, drops, _solved(job, drops, training, progress))
     warn_of_result(rating)

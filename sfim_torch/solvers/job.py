@@ -78,7 +78,8 @@ class Job:
             check(self.model, self.impairments)
         space = self.model.as_space()
         space.check_solvable()
-        require_double_precision(space.like.device)
+        for device in {space.like.device, *(parameter.device for parameter in self.model.parameters())}:
+            require_double_precision(device)
         for block in self.shared:
             require(block in self.blocks, f"shared takes {', '.join(self.blocks)}, not {block!r}")
         if "offsets" not in space.blocks:

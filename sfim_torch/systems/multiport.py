@@ -68,7 +68,7 @@ class Multiport(sfim.System):
         self.users = setup.users
         given = setup.geometry(antennas=1)
         count = given.layers - 1
-        if count < 1 or given.is_uneven:
+        if count < 1 or isinstance(given.atom_xz, tuple):
             raise sfim.SfimError("it needs two or more layers of one size")
         widths = [1.0] + [sum(given.gaps) / count] * count  # a stack's first gap is before its first layer
         self.stack = setup.stack(setup.geometry(antennas=1, layers=None, gaps=widths, thickness=sum(widths)))

@@ -42,7 +42,7 @@ class SfimModule(LightningModule):
         self.design: Design | None = None
         self.solution: Solution | None = None
         if model is not None:
-            self.model = checked_argument("model", model, LinkModule | System)
+            self.model = checked_argument("model", model, System | LinkModule)
 
     def forward(self, drops: Any, *, variables: Variables | None = None) -> Any:
         """A link's rates [D, K] in bit/s/Hz, or a system's quantities."""

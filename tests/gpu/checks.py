@@ -135,8 +135,18 @@ def whole_jobs(lab):
         assert difference <= jobs.RATE_TOLERANCE, finding
         return finding
 
+    def system_compared(settings):
+        job = f"{jobs.BASE} {backend} {settings} trainer.precision=64"
+        on_gpu, on_cpu = (lab.train(job, place).solution.objective for place in (GPU, CPU))
+        difference = float((on_gpu - on_cpu).abs().max())
+        finding = f"the objectives differ by {difference:.1e}"
+        assert difference <= jobs.RATE_TOLERANCE, finding
+        return finding
+
     for name in jobs.JOBS if lab.every_job else jobs.SELECTION[: 2 if lab.small else None]:
         yield name, partial(compared, name)
+    for name, settings in list(jobs.SYSTEMS.items())[: 1 if lab.small else None]:
+        yield f"system {name}", partial(system_compared, settings)
 
 
 def graphs(lab):

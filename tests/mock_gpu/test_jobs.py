@@ -68,6 +68,16 @@ def test_a_job_stays_on_its_device_and_no_step_waits(train, waits_in_steps, job,
         )
 
 
+@pytest.mark.parametrize("name", list(jobs.SYSTEMS))
+def test_a_system_runs_on_a_device_and_gives_the_cpus_result(train, name):
+    settings = jobs.SYSTEMS[name]
+    before = mock_cuda.operations(1)
+    run = run_on(train, "trainer.accelerator=cuda trainer.devices=[1]", settings, "trainer.precision=64")
+    assert mock_cuda.operations(1) > before
+    on_cpu = run_on(train, "trainer.accelerator=cpu", settings, "trainer.precision=64")
+    torch.testing.assert_close(run.solution.objective, on_cpu.solution.objective, rtol=0, atol=jobs.RATE_TOLERANCE)
+
+
 @pytest.mark.parametrize("job", ["scenario paper, adam", "uplink of stacks, adam", "array, adam", "dispersive cell"])
 @jobs.small_trial()
 def test_auto_takes_the_triton_kernels(train, waits_in_steps, monkeypatch, job):

@@ -56,7 +56,7 @@ def test_the_command_ends_with_the_line_wherever_the_fault_is_found(command, tmp
         ("solver=paper hardware.phase_bits=2", "solver=paper .* hardware.phase_bits"),
         ("solver=paper errors.phase_deg=2", "solver=paper .* errors"),
         ("architecture=rsim shared=[offsets]", "shared=.offsets. needs layers that move"),
-        ("shared=[shape]", "shared=.*'offsets', 'phases' or 'power'"),
+        ("shared=[shape]", "shared takes offsets, power, phases, not 'shape'"),
         ("hardware.min_clearance=3", "hardware.min_clearance=3 exceeds"),
         ("hardware.offset_levels=3 hardware.max_step=0.2", "no layer could bend"),
         ("hardware.phase_bits=none shared=offsets", "shared=offsets: it should be a list"),

@@ -55,7 +55,7 @@ def test_a_file_and_overrides_say_what_overrides_alone_would(tmp_path, text, ove
         ("stack: {layer: 3}", "my.yaml: unknown setting stack.layer; did you mean stack.layers"),
         ("stack:\n\tlayers: 3", "my.yaml: this is not valid YAML"),
         ("seed: 1\nseed: 2", "my.yaml: .*duplicate key"),
-        ("scenario:", "my.yaml: scenario, .* need a name"),
+        ("scenario:", "my.yaml: system, scenario, .* need a name"),
         ("seed: '3'", "seed='3' is text"),
         ("config: other.yaml", "my.yaml: it names another config"),
         ("stack: 3", "my.yaml: stack must hold settings"),
