@@ -17,6 +17,7 @@ from torch.overrides import TorchFunctionMode
 from ..exceptions import SfimError, is_out_of_memory, one_line
 
 _PACKAGE = Path(__file__).parents[1]
+_STANDARD = (sysconfig.get_path("stdlib"), "<frozen")
 _LIBRARIES = (str(Path(torch.__file__).parent), str(Path(np.__file__).parent))
 
 
@@ -26,7 +27,7 @@ def _is_ours(file: str) -> bool:
 
 
 def _is_library(file: str) -> bool:
-    is_standard = file.startswith((sysconfig.get_path("stdlib"), "<frozen")) and "site-packages" not in file
+    is_standard = file.startswith(_STANDARD) and "site-packages" not in file
     return is_standard or file.startswith(_LIBRARIES)
 
 

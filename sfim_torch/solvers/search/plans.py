@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from ...adapter.parameters import OwnParameters
 from ...passes import SolverHints
 from ...stack.blocks import LENS_STRENGTH, Offsets
 from ...variables.space import Space
@@ -103,6 +104,9 @@ UNKNOWN_SYSTEMS = replace(
     variants=4,
 )
 
+# If its users can be switched off, most of the gain comes from the race of their sets.
+UNKNOWN_LINKS = replace(UNKNOWN_SYSTEMS, polish=replace(UNKNOWN_SYSTEMS.polish, steps=450))
+
 
 def plan_for(space: Space, hints: SolverHints) -> SearchPlan:
     offsets = space.find(Offsets)
@@ -110,4 +114,7 @@ def plan_for(space: Space, hints: SolverHints) -> SearchPlan:
         return FLEXIBLE_ARRAYS
     if hints.is_costly:
         return COSTLY_PASSES
-    return UNKNOWN_SYSTEMS if hints.is_unknown else CHEAP_PASSES
+    if not hints.is_unknown:
+        return CHEAP_PASSES
+    own = space.find(OwnParameters)
+    return UNKNOWN_LINKS if own and own.part.switches else UNKNOWN_SYSTEMS
