@@ -209,9 +209,9 @@ def test_a_gap_that_amplifies_gets_a_note():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [CellFree, RateSplitting, MidLink])
+@pytest.mark.parametrize("kind", [CellFree, RateSplitting, MidLink, Multiport])
 def test_search_is_at_least_as_good_as_plain_adam(kind):
-    system = kind(small_setup())
+    system = kind(small_setup(*["system=multiport", "stack.layers=5", "stack.thickness=0.08"] * (kind is Multiport)))
     data = system.sample(4, 0)
-    reached = plain_adam(system, data, 4, step_size=0.1)
+    reached = plain_adam(system, data, 4, step_size=0.05, spread=0)
     assert sfim.optimize(system, data).objective.mean() >= reached

@@ -25,6 +25,7 @@ class SearchPlan:
         least_starts: random ones make the first heat up to this many.
         variants: the children in a round of regrowth, if they need not differ in their users.
         polishes_alone: whether the start with all users ends before the polish, unless it leads then.
+        gentle: a climb in small steps from transparent layers, whose result competes with the finalists.
     """
 
     lens: float
@@ -44,6 +45,7 @@ class SearchPlan:
     least_starts: int = 6
     variants: int = 2
     polishes_alone: bool = False
+    gentle: Schedule | None = None
 
 
 CHEAP_PASSES = SearchPlan(
@@ -96,16 +98,18 @@ FLEXIBLE_ARRAYS = replace(
 
 
 # A user's own system may need a long climb, as a fit or a high SNR does, so the leader gets one at the end.
+# Lenses and large steps may not suit it either: gaps that reflect have narrow resonances, which those would miss.
 UNKNOWN_SYSTEMS = replace(
     CHEAP_PASSES,
     polish=replace(CHEAP_PASSES.polish, steps=800, pace=0.6, plateau=0.4),
     polishes_alone=True,
     least_starts=16,
+    gentle=Schedule(120, pace=0.3, plateau=0.7, easing_db=(10, 28), sharpness=(0.2, 1.0), frozen=(-0.5, 1.25)),
     variants=4,
 )
 
 # If its users can be switched off, most of the gain comes from the race of their sets.
-UNKNOWN_LINKS = replace(UNKNOWN_SYSTEMS, polish=replace(UNKNOWN_SYSTEMS.polish, steps=450))
+UNKNOWN_LINKS = replace(UNKNOWN_SYSTEMS, polish=replace(UNKNOWN_SYSTEMS.polish, steps=360))
 
 
 def plan_for(space: Space, hints: SolverHints) -> SearchPlan:

@@ -98,6 +98,7 @@ class _Run:
         each_round = [plan.refreeze] if self.discrete else [self.trial, plan.grow]
         scouting = [plan.heat, plan.scout] if self.scouts else []
         stages = [*scouting, plan.heat, plan.semifinal, *growth, *each_round * self.rounds, plan.polish, plan.settle]
+        stages += [plan.gentle] if plan.gentle else []
         if iterations is not None:
             self.length = iterations / sum(schedule.steps for schedule in stages)
         self.problem.planned = sum(map(self._steps, stages))
@@ -107,6 +108,9 @@ class _Run:
         for schedule in growth:
             population = self._ascend(population, schedule)
         pool = [self._scored(population)]
+        if plan.gentle:
+            gentle = replace(plan.gentle, steps=self._steps(plan.gentle))
+            pool.append(scored(self.problem, ascend(self.problem, self.breeder.fresh(0.0, spread=0.01), gentle)))
         if self.problem.warm:
             pool.append(scored(self.problem, self.start))
         elite = best_of(pool, self.num_drops, self.width)
@@ -184,6 +188,8 @@ class _Run:
         count = (self.plan.starts if self.breeder.tries_shapes else min(max(len(sets), 5), SETS)) * self.width
         lenses = [self.plan.lens if i < len(sets) else self.breeder.random.uniform(0.6, 1.6) for i in range(count)]
         starts = [self.breeder.fresh(lens, sets[i % len(sets)]) for i, lens in enumerate(lenses)]
+        if self.plan.gentle:  # transparent layers join the race too
+            extras.append(self.breeder.fresh(0.0))
         extras += [self.breeder.fresh(0.0, spread=3.0) for _ in range(self.plan.least_starts - count - len(extras))]
         return interleave([self.breeder.reshaped(start, 1.0) for start in starts] + extras, self.num_drops)
 
