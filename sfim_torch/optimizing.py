@@ -160,6 +160,22 @@ def _training(job: Job, pool: Any, drops: Any) -> SharedTraining | None:
     return SharedTraining.on_pool(job, pool, drops)
 
 
+@torch.inference_mode(False)
+def _system_job(job_for: Callable[..., Job], system: System, data: Data, objective: Any, shared: Sequence[str]) -> Job:
+    model = tried(system, data, shared)
+    chosen = own_objective(model) if objective is None else as_objective(objective)
+    return job_for(model, objective=chosen, shared=model.shared_blocks)
+
+
+@torch.inference_mode(False)
+def _solution(job: Job, data: Data, training: SharedTraining | None, progress: bool | None) -> Solution:
+    with seeded(job.seed):
+        solution = making.solution_of(job, data, _solved(job, data, training, progress))
+    for message in cautions(solution):
+        warn(message)
+    return solution
+
+
 @checked
 @torch.inference_mode(False)
 def optimize(
@@ -196,17 +212,11 @@ def optimize(
     if isinstance(model, System):
         warm_start = checked_argument("warm_start", warm_start, Solution | None)
         data = Data.of(drops)
-        adapted = tried(model, data, shared)
-        warm = None if warm_start is None else making.warm_variables(warm_start, adapted, len(data))
-        chosen = own_objective(adapted) if objective is None else as_objective(objective)
-        job = job_for(adapted, objective=chosen, shared=adapted.shared_blocks, warm=warm)
+        job = _system_job(job_for, model, data, objective, shared)
+        if warm_start is not None:
+            job = replace(job, warm=making.warm_variables(warm_start, job.model, len(data)))
         pool = None if training_drops is None else Data.of(training_drops)
-        training = _training(job, pool, data)
-        with seeded(seed):
-            solution = making.solution_of(job, data, _solved(job, data, training, progress))
-        for message in cautions(solution):
-            warn(message)
-        return solution
+        return _solution(job, data, _training(job, pool, data), progress)
     drops = checked_argument("drops", drops, Drops).detach().to("cpu")
     pool = checked_argument("training_drops", training_drops, Drops | None)
     warm_start = checked_argument("warm_start", warm_start, Design | None)
@@ -236,18 +246,28 @@ def require_shared(design: Design) -> None:
 
 @checked
 def apply_shared(
-    design: Design,
-    drops: Drops,
+    design: Design | Solution,
+    drops: Any,
     *,
+    system: System | None = None,
     solver: Solver | None = None,
     objective: Objective | Callable[..., Tensor] | None = None,
     seed: int = 0,
     progress: bool | None = None,
-) -> Design:
+) -> Any:
     """`design`'s shared blocks on new `drops`; its other blocks are optimized for each of them.
 
     The training errors are the design's own, and so is the objective unless `objective` is given.
+    A `Solution` needs its `system` and that system's data, and gives a `Solution`. It stores no objective.
     """
+    require(isinstance(design, Solution) == (system is not None), "a Solution and its system go together")
+    if isinstance(design, Solution):
+        assert system is not None
+        require(design.shared, "this solution has nothing shared, so it serves only its own drops; train with shared")
+        data = Data.of(drops)
+        job = _system_job(partial(Job, solver=_solver(solver), seed=seed), system, data, objective, design.shared)
+        return _solution(replace(job, common=making.warm_variables(design, job.model, 1)), data, None, progress)
+    drops = checked_argument("drops", drops, Drops)
     rating = solve_with_shared(design, drops, _solver(solver), objective, seed, progress)
     warn_of_result(rating)
     return rating.design

@@ -6,5 +6,3 @@ defaults:
 system:
   name: cell_free
   _target_: sfim_torch.systems.CellFree
-drops:
-  count: 32

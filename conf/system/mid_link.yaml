@@ -11,3 +11,4 @@ stack:
 link:
   users: 2
   antennas: 4
+  precoder: digital

@@ -141,6 +141,8 @@ def _leaves_of(tensors: Collection[Tensor]) -> Iterator[Tensor]:
 def _check_gradients(model: SystemModel, done: _Pass) -> None:
     at_forward = place_of(model.system.forward)
     registered = {id(parameter): name for name, parameter in model.system.named_parameters()}
+    attributes = [vars(module) | dict(module.named_buffers(recurse=False)) for module in model.system.modules()]
+    plain = {id(value): name for own in attributes for name, value in own.items() if isinstance(value, Tensor)}
     for leaf in _leaves_of(done.returned.values()):
         require(
             id(leaf) not in registered,
@@ -151,8 +153,36 @@ def _check_gradients(model: SystemModel, done: _Pass) -> None:
             not isinstance(leaf, nn.Parameter),
             f"{at_forward}: forward uses a parameter of shape {list(leaf.shape)} that is no part of the system, and so "
             "would never be optimized; keep stacks in an nn.ModuleList and parameters in an nn.ParameterList, not in "
-            "a plain list, or fix it with requires_grad_(False)",
+            "a plain list, and write nn.Parameter(x / 2), not nn.Parameter(x) / 2; or fix it with "
+            "requires_grad_(False)",
         )
+        require(
+            id(leaf) not in plain,
+            f"{at_forward}: {plain.get(id(leaf))} has requires_grad, but is no nn.Parameter, and so would never be "
+            "optimized; make it one, or detach it",
+        )
+
+
+def _remark_on_idle_parts(model: SystemModel, done: _Pass) -> None:
+    """Note the stacks and own parameters on which no quantity depends."""
+    outputs = [value for value in done.returned.values() if value.requires_grad]
+    if not outputs:
+        return
+    with seeded(0), blamed():  # random weights, so that no two parts of a quantity cancel
+        weights = [torch.randn(value.shape, dtype=value.dtype, device="cpu").to(value.device) for value in outputs]
+        grads = torch.autograd.grad(outputs, done.variables, weights, materialize_grads=True)
+    by_block = dict(zip(done.variables._fields, grads, strict=True))
+    idle = []
+    first = 0
+    for name, stack in model.stacks.items():
+        own = slice(first, first + len(stack.surfaces))
+        if list(stack.parameters()) and not (by_block["phases"][:, own].any() or by_block["offsets"][:, own].any()):
+            idle.append(name)
+        first = own.stop
+    for part in model.own_parts:
+        idle += [member.name for member, grad in part.tensors(by_block[part.block_name]) if not grad.any()]
+    if idle:
+        warn(f"{place_of(model.system.forward)}: no gradient reached {' or '.join(idle)} in a trial; is it used?")
 
 
 def _check_floors(model: SystemModel) -> None:
@@ -215,6 +245,20 @@ def _check_stacks_left_alone(model: SystemModel) -> None:
     require(not is_changed, f"{place_of(model.system.project_)}: project_ may not limit a stack's values; {advice}")
 
 
+def _remark_on_idle_limits(model: SystemModel) -> None:
+    """Limits that do not work in place, or have another name, would leave the solvers without any."""
+    system = model.system
+    if not model.own_parts or any(part.limited.any() for part in model.own_parts):
+        return
+    if type(system).project_ is not System.project_:
+        warn(
+            f"{place_of(system.project_)}: project_ changed no parameter in a trial, so they have no limits; it must "
+            "work in place, as in self.weights.clamp_(min=0)"
+        )
+    elif callable(method := getattr(system, "project", None)):
+        warn(f"{place_of(method)}: the solvers call project_, not project, so the parameters have no limits")
+
+
 def _as_angles(values: Tensor) -> Tensor:
     """The same for phases that are whole turns apart."""
     return torch.stack([values.cos(), values.sin()])
@@ -234,6 +278,7 @@ def tried(system: System, data: Data, shared: Collection[str] = ()) -> SystemMod
     for part in model.own_parts:
         _check_limits_apart(part)
         probe_limits(part)
+    _remark_on_idle_limits(model)
     variables = _scattered(model, 0)
     first = _Pass(model, _cycled(data, range(_ROWS)), variables, advice=_ADVICE)
     _check_shapes(model, first, _ROWS, first)
@@ -244,6 +289,7 @@ def tried(system: System, data: Data, shared: Collection[str] = ()) -> SystemMod
     model.example = {name: x.detach() for name, x in as_numbers(first.returned, variables[0].dtype).items()}
     model.differentiable = {name for name, value in first.returned.items() if value.requires_grad}
     _check_floors(model)
+    _remark_on_idle_parts(model, first)
     held = itertools.chain(data[0].tensors(), (_STACK_NUMBERS * [value[0] for value in variables]))
     model.row_bytes = 3 * first.saved_bytes // _ROWS + sum(tensor.nbytes for tensor in held)
     if "rates" in model.example:

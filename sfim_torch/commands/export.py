@@ -16,7 +16,7 @@ def _task(point: Point) -> None:
     if settings.stack is not None:
         require(isinstance(result, Solution), "stack chooses among a system's stacks, and this is a link's design")
         with about(settings.design):
-            result = result.stack_named(settings.stack)
+            result = result.stacks[settings.stack]
     result.save(settings.to, overwrite=settings.overwrite)
     print(f"Wrote {settings.to}")
 

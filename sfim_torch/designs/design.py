@@ -223,6 +223,8 @@ def design_in(arrays: Arrays, path: Path) -> Design:
     if path.suffix.lower() == ".mat":
         arrays = unnested(arrays, holding=["phase_rad", "antenna_xz_m"])
         arrays = {name: value for name, value in arrays.items() if "." not in name}
+    is_stack = {"phase_rad", "motion"} <= set(arrays) and {"format_version", "power_w"}.isdisjoint(arrays)
+    require(not is_stack, "this is one stack of a system, without users; load_arrays opens it")
     return Design(arrays)
 
 

@@ -115,8 +115,11 @@ def _checked(name: str, figure: FigureSettings, points: Sequence[Point]) -> tupl
     The candidates for one place differ only in their tuned values. Without `tune`, each point stands alone.
     """
     check_table(name, figure)
+    if figure.kind == "shapes" and len(points) > 1 and not figure.tune:
+        warn(f"figure {name} has {len(points)} points, but kind=shapes draws only the first")
     places = []
     reports = []
+    idle = swept_keys(name, figure)
     with about(f"figure {name}"):
         for rows in slices(len(points), math.prod(map(len, figure.tune_values)) if figure.tune else 1):
             planned = _usable(name, figure, points[rows])
@@ -125,6 +128,12 @@ def _checked(name: str, figure: FigureSettings, points: Sequence[Point]) -> tupl
                 check_point(name, figure, plan)
                 require(figure.drop < len(plan.drops), f"drop={figure.drop}, but there are {len(plan.drops)} drops")
                 reports += plan.reports()
+                idle = [key for key in idle if plan.ignores(key)]
+        require(
+            not idle,
+            f"it varies {' and '.join(idle)}, for which the system never asks its argument setup, so nothing would "
+            f"change; set figure.{name}.x or figure.{name}.curve to another key, or to null",
+        )
     return places, reports
 
 

@@ -18,6 +18,7 @@ OBJECTIVE = "mean_objective"
 CURVES = {"mean_sum_rate": "sum_rate", OBJECTIVE: "objective", "mean_power_dbm": "power_dbm"}  # in history.npz
 _NO_STOPS = {f"stop_reasons.{name}": 0 for name in STOP_NAMES}
 _UNITS = {"db": "dB", "dbm": "dBm", "w": "W"}
+_DIFFERENCE = Gain(("gain", "gain_ci95"), "Gain over {}", 1)
 _GAIN_DB = Gain(("gain_db", "gain_ci95"), "Gain over {} (dB)", 1)
 _SAVING_DB = Gain(("saving_db", "saving_ci95"), "Saving over {} (dB)", -1)
 _USUAL = (
@@ -25,7 +26,7 @@ _USUAL = (
     Metric("mean_min_rate", "Worst user's rate (bit/s/Hz)"),
     Metric("mean_users_served", "Users served"),
     Metric("mean_power_dbm", "Mean transmit power (dBm)", _SAVING_DB),
-    Metric(OBJECTIVE, "Mean objective", Gain(("gain", "gain_ci95"), "Gain over {}", 1)),
+    Metric(OBJECTIVE, "Mean objective", _DIFFERENCE),
     Metric("solve_seconds", "Solve time (s)", is_mean=False),
     Metric("output_power_ratio", "Power out / power in"),
     Metric("user_output_power_ratio", "Power out / power in, at the users"),
@@ -43,7 +44,8 @@ def _in_words(name: str) -> str:
 
 
 def metric_named(name: str, *, of_system: bool = False) -> Metric:
-    unnamed = Metric(name, _in_words(name) if of_system else name)
+    """A system's quantity may have either sign, so its gain is a difference."""
+    unnamed = Metric(name, _in_words(name), _DIFFERENCE) if of_system else Metric(name, name)
     return METRICS.get(name, unnamed._replace(gain=_GAIN_DB) if unnamed.is_in_db else unnamed)
 
 

@@ -189,5 +189,5 @@ def rows_of(figure: FigureSettings, points: Sequence[Point], runs: Sequence[Run]
     samples.sort(key=lambda sample: isinstance(sample.row.panel, Rerated))
     of_baseline = [sample for sample in samples if figure.baseline is not None and sample.row.curve == figure.baseline]
     baselines = {_position(sample.row): sample for sample in of_baseline}
-    sign = metric_named(figure.metric).gain.sign
+    sign = metric_named(figure.metric, of_system=not points[0].settings.system.is_link).gain.sign
     return [_mean_row(sample, baselines.get(_position(sample.row)), sign) for sample in samples]

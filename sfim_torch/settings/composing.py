@@ -92,6 +92,8 @@ def plain_errors(config_name: str) -> Iterator[None]:
     except MissingConfigException as error:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         advice = f"; choose from {', '.join(error.options)}" if error.options else ""
+        if group in ("system", "solver", "objective") and "." in name:
+            advice += f", or name your own with {group}._target_={name}"
         raise SfimError(f"unknown {group or 'config'} '{name}'{advice}") from None
     except OverrideParseException as error:
         given = str(error.override).removeprefix("++")

@@ -49,6 +49,13 @@ def _objective_values(job: Job, values: Mapping[str, Tensor], dtype: torch.dtype
     return Goal(job.objective, job.model.all_floors(job.objective.min_rate)).value(result).to("cpu", torch.float64)
 
 
+def _stalled(job: Job, outcome: Outcome) -> Tensor:
+    """[D] mask of the drops whose objective stayed exactly the same through several iterations."""
+    curves = outcome.curves(job.objective.DECLARED.headline)
+    curve = curves.get("objective", outcome.history)
+    return (outcome.iterations > 1) & (curve == curve[:, :1]).all(1)
+
+
 def _stacks(model: SystemModel, variables: Variables, flows: Mapping[str, Mapping[str, Tensor]]) -> dict[str, Any]:
     stored = {}
     first = 0
@@ -91,6 +98,7 @@ def solution_of(job: Job, data: Data, outcome: Outcome) -> Solution:
         "objective": in_double_precision(partial(_objective_values, job, values), space.like.dtype),
         "stop_reason": outcome.stop,
         "iterations": outcome.iterations,
+        "stalled": _stalled(job, outcome),
     }
     model.assign(variables)
     return Solution(packed(tree))

@@ -19,8 +19,13 @@ from ..solvers.history import Stop
 from .contents import packed, unpacked
 from .stacks import StoredStack
 
-_OF_EACH_DROP = ("objective", "stop_reason", "iterations")
+_OF_EACH_DROP = ("objective", "stop_reason", "iterations", "stalled")
 _GROUPS = ("quantity", "parameter", "stack", "state", "floor")
+
+
+class _Stacks(dict[str, StoredStack]):
+    def __missing__(self, name: object) -> StoredStack:
+        raise MissingField(f"it has no stack {name!r}; its stacks are {', '.join(self) or 'none'}")
 
 
 class Solution(Mapping[str, Tensor]):
@@ -48,7 +53,7 @@ class Solution(Mapping[str, Tensor]):
         self.shared: tuple[str, ...] = tree["shared"]
         by_drop = {name: tree[name] for name in (*_OF_EACH_DROP, "quantity", "parameter", "data")}
         self.num_drops = len(Data.of(by_drop))
-        self.stacks: dict[str, StoredStack] = {}
+        self.stacks: dict[str, StoredStack] = _Stacks()
         for name, fields in tree["stack"].items():
             with about(f"the stack {name}"):
                 self.stacks[name] = StoredStack({key: as_array(x) for key, x in fields.items()}, self.num_drops)
@@ -87,6 +92,11 @@ class Solution(Mapping[str, Tensor]):
         return self._tree["stop_reason"]
 
     @property
+    def stalled(self) -> Tensor:
+        """[D] mask of the drops whose objective never changed."""
+        return self._tree["stalled"].bool()
+
+    @property
     def finite(self) -> Tensor:
         """[D] mask of the drops that did not go non-finite."""
         return self.objective.isfinite() & (self.stops != Stop.NON_FINITE)
@@ -105,10 +115,6 @@ class Solution(Mapping[str, Tensor]):
         for miss in self.misses().values():
             below[miss.drops] = True
         return below
-
-    def stack_named(self, name: str) -> StoredStack:
-        require(name in self.stacks, f"it has no stack {name!r}; its stacks are {', '.join(self.stacks) or 'none'}")
-        return self.stacks[name]
 
     @checked
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:

@@ -67,6 +67,11 @@ def cautions(solution: Solution) -> list[str]:
             f"{len(failed)} of {count} drops went non-finite ({listed(failed)}). They keep their starting values and "
             f"are left out of the means; {_NON_FINITE_ADVICE}."
         )
+    if stalled := solution.stalled.nonzero().flatten().tolist():
+        messages.append(
+            f"The objective never changed in {len(stalled)} of {count} drops ({listed(stalled)}). If a clamp or a relu "
+            "takes its gradient away, maximize the quantity before that."
+        )
     for floor, miss in solution.misses().items():
         if miss.drops:
             missed = f"{len(miss.drops)} of {count} drops miss {floor.describe_miss(miss.shortfall)}"

@@ -37,6 +37,8 @@ class CellFree(sfim.System):
         if boresight_azimuth_deg is not None and np.shape(boresight_azimuth_deg) != (stations,):
             raise sfim.SfimError(f"boresight_azimuth_deg must list an angle for each of the {stations} stations")
         self.setup = setup = setup or sfim.Setup(["system=cell_free"])
+        if setup.file and (side_m, height_m, path_loss_exponent) != (100, 10, 3.5):
+            raise sfim.SfimError("side_m, height_m and path_loss_exponent cannot go with drops.file")
         self.side_m = side_m
         self.height_m = height_m
         self.path_loss_exponent = path_loss_exponent
@@ -69,9 +71,16 @@ class CellFree(sfim.System):
         for station in range(len(self.stacks)):
             angles = self.boresight_azimuth_deg
             facing = {} if angles is None else {"boresight_azimuth_deg": angles[station]}
-            seen.append(self.setup.drops(count, seed, self.geometry, transmitter=station, **facing))
+            try:
+                seen.append(self.setup.drops(count, seed, self.geometry, transmitter=station, **facing))
+            except sfim.SfimError as error:
+                keys = "system.stations and system.boresight_azimuth_deg place the stations"
+                raise sfim.SfimError(f"station {station}: {error}. Here {keys}") from None
         if any(drops.labels != seen[0].labels for drops in seen):
-            raise sfim.SfimError("the stations must see the same receivers; leave drops.skip_unreached off")
+            raise sfim.SfimError(
+                "each transmitter must list the same receivers in the same order, also those that it does not reach, "
+                "and drops.skip_unreached must be off"
+            )
         return tuple(seen)
 
     def forward(self, data: sfim.Drops | Sequence[sfim.Drops]) -> dict[str, Tensor]:

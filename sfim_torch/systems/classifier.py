@@ -68,6 +68,8 @@ class Classifier(sfim.System):
         elif inputs is None and labels is None:
             inputs, labels = made_up_task(np.random.default_rng(0))
         inputs = np.asarray(inputs)
+        if np.squeeze(labels).ndim != 1:
+            raise sfim.SfimError(f"labels must have one class for each sample, not the shape {list(np.shape(labels))}")
         names, classes = np.unique(np.asarray(labels).reshape(-1), return_inverse=True)
         if inputs.ndim < 2 or len(inputs) != len(classes) or inputs.dtype.kind not in "biufc":
             raise sfim.SfimError(f"inputs must be numbers [samples, ...] with a label each, not {list(inputs.shape)}")
@@ -83,6 +85,8 @@ class Classifier(sfim.System):
         if not geometry.layers or geometry.gaps[-1] <= geometry.max_offset:
             raise sfim.SfimError("it needs layers, and a last gap beyond stack.max_offset")
         self.stack = setup.stack(geometry)
+        if self.stack.physics != "diffraction":
+            raise sfim.SfimError("it needs physics.model=diffraction")
         of_probes = setup.geometry(antenna_grid=_grid_for(self.classes), antenna_spacing=1.0)
         probes = of_probes.antenna_points(geometry.gaps[-1])
         probes[:, ::2] += geometry.antenna_xz.mean(0) - probes[:, ::2].mean(0)  # on the stack's axis

@@ -39,7 +39,10 @@ class MatrixFit(sfim.System):
         super().__init__()
         setup = setup or sfim.Setup(["system=matrix_fit"])
         if isinstance(matrix, str):
-            matrix = sfim.load_arrays(matrix).get("matrix", [])
+            arrays = sfim.load_arrays(matrix)
+            if "matrix" not in arrays:
+                raise sfim.SfimError(f"{matrix} needs an array matrix, and has {', '.join(arrays)}")
+            matrix = arrays["matrix"]
         self.matrix = dft(side) if matrix is None else torch.as_tensor(matrix, device="cpu").to(torch.complex128)
         if self.matrix.ndim != 2 or not self.matrix.isfinite().all() or not self.matrix.any():
             raise sfim.SfimError("matrix must be a finite array [probes, inputs] that is not all 0")
@@ -49,6 +52,8 @@ class MatrixFit(sfim.System):
         if not geometry.layers or geometry.gaps[-1] <= geometry.max_offset:
             raise sfim.SfimError("it needs layers, and a last gap beyond stack.max_offset")
         self.stack = setup.stack(geometry)
+        if self.stack.physics != "diffraction":
+            raise sfim.SfimError("it needs physics.model=diffraction")
         points = setup.geometry(antenna_grid=grid_of(probes)).antenna_points(geometry.gaps[-1])
         points[:, ::2] += geometry.antenna_xz.mean(0) - points[:, ::2].mean(0)  # on the stack's axis
         self.to_probes = sfim.Hop(geometry.atom_points(), points, area=geometry.atom_area)

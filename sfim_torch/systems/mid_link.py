@@ -44,8 +44,10 @@ class MidLink(sfim.System):
         self.direct_loss_db = direct_loss_db
         self.amplitude = 10 ** ((setup.power_dbm - setup.noise_dbm) / 20)  # of the whole budget, over the noise's
         self.surface = setup.stack(setup.geometry(antennas=1))  # its antenna and its first gap take no part
-        if not self.surface.geometry.layers or self.surface.near_field:
-            raise sfim.SfimError("the surface needs stack.layers of 1 or more, and plane waves")
+        if not self.surface.geometry.layers or self.surface.near_field or self.surface.physics != "diffraction":
+            raise sfim.SfimError("the surface needs stack.layers of 1 or more, plane waves and the paper's model")
+        if paths < 1:
+            raise sfim.SfimError(f"paths must be 1 or more, not {paths}")
         geometry = setup.geometry(layers=base_layers)
         self.base = setup.stack(geometry) if base_layers else sfim.Stack(geometry, "rsim")
         own_antennas = torch.eye(geometry.antennas, dtype=torch.complex64, device="cpu").repeat(self.users, 1)

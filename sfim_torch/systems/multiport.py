@@ -1,5 +1,6 @@
 """Multiport: rigid layers whose gaps are S-parameters from a field solver, with every reflection between them."""
 
+import dataclasses
 import math
 import warnings
 from typing import Any
@@ -66,12 +67,12 @@ class Multiport(sfim.System):
         super().__init__()
         setup = setup or sfim.Setup(["system=multiport"])
         self.users = setup.users
-        given = setup.geometry(antennas=1)
+        given = setup.geometry(antennas=1, gaps=None, feed_gap=None)
         count = given.layers - 1
         if count < 1 or isinstance(given.atom_xz, tuple):
             raise sfim.SfimError("it needs two or more layers of one size")
         widths = [1.0] + [sum(given.gaps) / count] * count  # a stack's first gap is before its first layer
-        self.stack = setup.stack(setup.geometry(antennas=1, layers=None, gaps=widths, thickness=sum(widths)))
+        self.stack = setup.stack(dataclasses.replace(given, gaps=widths))
         if set(self.stack.motions) != {"rigid"} or self.stack.physics != "diffraction" or self.stack.conserve_energy:
             raise sfim.SfimError("the gaps are fixed S-parameters, so it needs architecture=rsim and no physics.*")
         if gaps is not None and self.stack.hardware.cell:

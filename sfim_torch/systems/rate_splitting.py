@@ -28,7 +28,7 @@ class RateSplitting(sfim.System):
         users = setup.users
         geometry = setup.geometry()
         if geometry.antennas != users or not geometry.layers:
-            raise sfim.SfimError(f"it needs layers, and an antenna for each of {users} users; it adds the common one")
+            raise sfim.SfimError(f"it needs layers, and just one antenna for each of {users} users; it adds one more")
         # The downlink's antennas stay where they are, and the new one continues their line.
         feed = geometry.antenna_xz
         step = feed[-1] - feed[-2] if users > 1 else feed.new_tensor([0, 0.5])

@@ -49,6 +49,10 @@ class Plan:
         cell = self.job.model.stack.hardware.cell
         return list(filter(None, [self.drops.report, cell.report if cell else None]))
 
+    def ignores(self, key: str) -> bool:
+        """Whether the setting `key` is known to have no effect."""
+        return False
+
     def input_facts(self) -> dict[str, int]:
         """The summary's entries on drops from a traced file."""
         return {"paths_behind_surface": self.drops.paths_behind} if self.drops.labels else {}

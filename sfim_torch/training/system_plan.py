@@ -51,6 +51,9 @@ class SystemPlan(Plan):
     def reports(self) -> list[str]:
         return list(dict.fromkeys(self.setup.reports))
 
+    def ignores(self, key: str) -> bool:
+        return _is_idle(key, self.setup)
+
     def resolved(self) -> TrainSettings:
         settings = self.settings.model_copy(deep=True)
         settings.drops.count = len(self.drops)
@@ -131,7 +134,8 @@ def _shared_training(settings: TrainSettings, job: Job, data: Data, processes: i
     require(
         not validation.overlaps(data),
         f"{place_of(system.sample)}: sample gives some of the reported drops for another seed too, so shared would "
-        "train on them; results are reported only on unseen drops",
+        "train on them; results are reported only on unseen drops. If equal drops are meant to recur, put a random "
+        "number for each into the data",
     )
     draw: Any = partial(_training_drops, system, settings.seed, training.batch_size)
     return SharedTraining(job, draw, validation, **training.model_dump(include={"rounds", "steps", "batch_size"}))  # type: ignore[arg-type]
@@ -149,15 +153,15 @@ def _refuse_left_out(settings: TrainSettings) -> None:
         require(not is_set, f"{key} is a setting of the built-in link, and cannot be combined with another system")
 
 
+def _is_idle(key: str, setup: Setup) -> bool:
+    section = key.partition(".")[0]
+    return section in _ON_REQUEST and key not in _OF_THE_RUN and setup.asked.isdisjoint((key, section))
+
+
 def _remark_on_idle_settings(settings: TrainSettings, setup: Setup, name: str) -> None:
-    idle = []
-    for key in changed_settings(settings):
-        section = key.partition(".")[0]
-        if section in _ON_REQUEST and key not in _OF_THE_RUN and setup.asked.isdisjoint((key, section)):
-            idle.append(key)
-    if idle:
+    if idle := [key for key in changed_settings(settings) if _is_idle(key, setup)]:
         verb = "has" if len(idle) == 1 else "have"
-        warn(f"{', '.join(idle)} {verb} no effect: {name} does not ask its setup for that")
+        warn(f"{', '.join(idle)} {verb} no effect: {name} does not ask its argument setup for that")
 
 
 def _assemble_system(settings: TrainSettings, device: str, processes: int) -> SystemPlan:

@@ -53,6 +53,20 @@ def test_a_shared_parameter_is_the_mean_of_the_training_data():
     assert solution.shared == ("point",)
 
 
+def test_shared_parts_serve_new_drops_and_the_rest_is_solved_again():
+    system = Restated(small_setup())
+    quick = sfim.Adam(iterations=20)
+    trained = sfim.optimize(
+        system, system.sample(2, 0), solver=quick, shared=["offsets"], training_drops=system.sample(8, 1)
+    )
+    applied = sfim.apply_shared(trained, system.sample(3, 2), system=Restated(small_setup()), solver=quick)
+    stack = applied.stacks["stack"]
+    torch.testing.assert_close(stack["offset_m"], trained.stacks["stack"]["offset_m"][:1].expand(3, -1, -1))
+    assert (stack["phase_rad"][0] - stack["phase_rad"][1]).abs().max() > 0.1
+    with pytest.raises(sfim.SfimError, match="a Solution and its system go together"):
+        sfim.apply_shared(trained, system.sample(3, 2))
+
+
 def test_a_second_solve_starts_where_the_first_did():
     system = Restated(small_setup())
     first = sfim.optimize(system, system.sample(2, 0), solver=SHORT)

@@ -76,6 +76,15 @@ class InAPlainList(Nearest):
         return super().forward(wanted * self.more[0])
 
 
+class PlainTensor(Nearest):
+    def __init__(self):
+        super().__init__()
+        self.more = torch.ones(1, 3, requires_grad=True)
+
+    def forward(self, wanted):  # here
+        return super().forward(wanted * self.more)
+
+
 class KeptEarlier(Nearest):
     def __init__(self):
         super().__init__()
@@ -99,6 +108,7 @@ class KeptEarlier(Nearest):
         (Detached, "no gradient reaches"),
         (ChangesItsData, "changes its data"),
         (InAPlainList, "no part of the system"),
+        (PlainTensor, "more has requires_grad, but is no nn.Parameter"),
         (KeptEarlier, "uses point as it was kept"),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
@@ -164,3 +174,39 @@ def test_random_numbers_in_forward_get_a_note():
 
     with pytest.warns(sfim.SfimWarning, match="forward draws random numbers"):
         sfim.optimize(Noisy(), torch.ones(2, 3), solver=sfim.Adam(iterations=1))
+
+
+class LimitsACopy(Nearest):
+    def project_(self):
+        self.point.clamp(-1, 1)
+
+
+class MisnamedLimit(Nearest):
+    project = Nearest.project_
+    project_ = sfim.System.project_
+
+
+class UnusedStack(Nearest):
+    def __init__(self):
+        super().__init__()
+        self.spare = small_setup().stack()
+
+
+class ClampedFlat(Nearest):
+    def forward(self, wanted):
+        value = super().forward(wanted)["value"]
+        return {"value": torch.where(self.point.norm(dim=1) < 1.01, 0 * value, value), "unclamped": value}
+
+
+@pytest.mark.parametrize(
+    ("kind", "message"),
+    [
+        (LimitsACopy, "project_ changed no parameter"),
+        (MisnamedLimit, "the solvers call project_, not project"),
+        (UnusedStack, "no gradient reached spare"),
+        (ClampedFlat, "never changed in 2 of 2 drops"),
+    ],
+)
+def test_a_likely_slip_gets_a_note(kind, message):
+    with pytest.warns(sfim.SfimWarning, match=message):
+        sfim.optimize(kind(), torch.ones(2, 3), solver=sfim.Adam(iterations=3))

@@ -188,7 +188,7 @@ def test_the_classifier_learns_a_users_task_and_never_sees_its_test_labels(tmp_p
     ("build", "message"),
     [
         (lambda: CellFree(stations=0), "stations and side_m must be positive"),
-        (lambda: RateSplitting(small_setup("link.antennas=5")), "an antenna for each of 3 users"),
+        (lambda: RateSplitting(small_setup("link.antennas=5")), "one antenna for each of 3 users"),
         (lambda: MidLink(small_setup("stack.layers=0")), "stack.layers of 1 or more"),
         (lambda: Multiport(gaps=np.eye(8)), r"needs 2 finite gaps of 72 ports each, and gaps has \[8, 8\]"),
         (lambda: Multiport(gaps=__file__), "not a readable Touchstone file"),

@@ -110,6 +110,11 @@ def test_a_figure_sweeps_a_systems_own_key_and_draws_its_quantity(command, drawn
     assert "should be one of mean_objective, mean_sum_rate" in refused.status
 
 
+def test_a_figure_over_a_setting_that_the_system_never_asks_for_is_refused(command):
+    refused = command("figures", NEAREST, "figure=custom", "figure.custom.metric=mean_first", "out=f")
+    assert "it varies architecture and link.power_dbm, for which the system never asks" in refused.status
+
+
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
@@ -120,6 +125,7 @@ def test_a_figure_sweeps_a_systems_own_key_and_draws_its_quantity(command, drawn
         ([RESTATED, "link.subcarriers=4", "link.bandwidth_mhz=100"], "is a setting of the built-in link"),
         ([RESTATED, "objective=min_power", "objective.min_rate=1"], "asks for power_w"),
         (["system=cellfree"], "cell_free"),
+        (["system=mine.Mine"], "system._target_=mine.Mine"),
     ],
 )
 def test_wrong_settings_end_the_command_with_the_cause(command, tmp_path, overrides, message):
