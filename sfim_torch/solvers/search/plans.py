@@ -99,17 +99,24 @@ FLEXIBLE_ARRAYS = replace(
 
 # A user's own system may need a long climb, as a fit or a high SNR does, so the leader gets one at the end.
 # Lenses and large steps may not suit it either: gaps that reflect have narrow resonances, which those would miss.
+_GENTLE = Schedule(900, pace=0.2, plateau=0.2, easing_db=(10, 28), sharpness=(0.2, 1.0), frozen=(-0.5, 1.25))
 UNKNOWN_SYSTEMS = replace(
     CHEAP_PASSES,
     polish=replace(CHEAP_PASSES.polish, steps=800, pace=0.6, plateau=0.4),
+    settle=replace(CHEAP_PASSES.settle, steps=200, pace=0.1),
     polishes_alone=True,
     least_starts=16,
-    gentle=Schedule(120, pace=0.3, plateau=0.7, easing_db=(10, 28), sharpness=(0.2, 1.0), frozen=(-0.5, 1.25)),
+    gentle=_GENTLE,
     variants=4,
 )
 
 # If its users can be switched off, most of the gain comes from the race of their sets.
-UNKNOWN_LINKS = replace(UNKNOWN_SYSTEMS, polish=replace(UNKNOWN_SYSTEMS.polish, steps=360))
+UNKNOWN_LINKS = replace(
+    UNKNOWN_SYSTEMS,
+    polish=replace(UNKNOWN_SYSTEMS.polish, steps=360),
+    settle=CHEAP_PASSES.settle,
+    gentle=replace(_GENTLE, steps=120, pace=0.3, plateau=0.7),
+)
 
 
 def plan_for(space: Space, hints: SolverHints) -> SearchPlan:
