@@ -52,9 +52,9 @@ def compare(system: sfim.System, data: object, drops: int) -> None:
     reached = {case: plain_adam(system, data, drops, *case) for case in itertools.product(STEP_SIZES, SPREADS)}
     began = time.perf_counter()
     found = float(sfim.optimize(system, data, progress=False).objective.mean())
-    print(f"{type(system).__name__}: search {found:.4g} in {time.perf_counter() - began:.1f} s")
+    print(f"{type(system).__name__}: search {found:.5g} in {time.perf_counter() - began:.1f} s")
     for (size, spread), value in sorted(reached.items(), key=lambda item: -item[1]):
-        print(f"  plain Adam {value:.4g}, with steps of {size:g} from phases within ±{spread:.2g}")
+        print(f"  plain Adam {value:.5g}, with steps of {size:g} from phases within ±{spread:.2g}")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 # @package figure.matrix_fit
 kind: sweep
 x: system.least_passed_db
-values: [-20, -15, -10, -7, -4]
+values: [-27, -25, -20, -15, -10, -5, -2, 0]
 metric: mean_error_db
 curve: architecture
 curves: [rsim, sfim]
