@@ -19,7 +19,8 @@ hydra:
         sfim-figures out=best solver=search     any setting of sfim-train applies to every point
         sfim-figures out=both figure=coupling   the gain from morphing in both models
         sfim-figures out=fair figure=best_gaps  the same, with each architecture at its own best gaps
+        sfim-figures config=figures             the figures of that folder again, from what it stored
         sfim-figures out=mine figure=custom figure.custom.x=link.users 'figure.custom.values=[1,2,4]'
 
       Figures: convergence, morphing, power, shapes, layers, coupling, spacing, best_gaps, cdf, sensing,
-      fim, matrix_fit, custom. docs/figures.md explains their keys.
+      fim, baselines, energy, matrix_fit, custom. docs/figures.md explains their keys.

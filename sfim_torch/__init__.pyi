@@ -21,6 +21,7 @@ from .link.module import Downlink as Downlink
 from .link.module import Uplink as Uplink
 from .link.sensing import Sensing as Sensing
 from .objectives import CustomObjective as CustomObjective
+from .objectives import EnergyEfficiency as EnergyEfficiency
 from .objectives import MaxMin as MaxMin
 from .objectives import MinPower as MinPower
 from .objectives import Objective as Objective
@@ -39,6 +40,7 @@ from .plots.design import plot_band as plot_band
 from .plots.design import plot_gains as plot_gains
 from .plots.design import plot_layers as plot_layers
 from .plots.stack import plot_stack as plot_stack
+from .plots.sweep import plot_sweep as plot_sweep
 from .solutions.solution import Solution as Solution
 from .solutions.solution import load_solution as load_solution
 from .solutions.stacks import StoredStack as StoredStack

@@ -51,12 +51,12 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def optional(work: str) -> Iterator[None]:
-    """Turn a failure of `work`, which comes after the results are stored, into a note."""
+def after_storing(work: str) -> Iterator[None]:
+    """Any failure of `work`, which comes after the results are stored, becomes an `SfimError` that says so."""
     try:
         yield
     except Exception as error:
-        warn(f"{work} failed ({one_line(error)}); the results are stored")
+        raise SfimError(f"{work} failed ({one_line(error)}); the results are stored") from error
 
 
 @contextmanager

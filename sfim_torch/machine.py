@@ -4,6 +4,7 @@ import math
 import os
 import subprocess
 import sys
+import sysconfig
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -94,8 +95,8 @@ def share_processors(*, within_quota: bool) -> None:
 def quota_shared(processes: int) -> Iterator[None]:
     """A context for starting that many `processes`, which then share the CPU quota. A user's own setting stays."""
     before = os.environ.get("OMP_NUM_THREADS")
-    is_users_own = before not in (None, os.environ.get(_OUR_THREADS))
-    threads = None if processes == 1 or is_users_own else _quota_threads()
+    is_set_by_user = before not in (None, os.environ.get(_OUR_THREADS))
+    threads = None if processes == 1 or is_set_by_user else _quota_threads()
     if not threads:
         yield
         return
@@ -106,6 +107,12 @@ def quota_shared(processes: int) -> Iterator[None]:
         del os.environ["OMP_NUM_THREADS"]
         if before is not None:
             os.environ["OMP_NUM_THREADS"] = before
+
+
+def is_users_own(file: Path) -> bool:
+    """Whether it is no part of Python, of an installed package or of ours."""
+    installed = [*(Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")), Path(__file__).parent]
+    return file.is_file() and "site-packages" not in file.parts and not any(map(file.is_relative_to, installed))
 
 
 def start_module(name: str, *arguments: str, **options: Any) -> subprocess.Popen[Any]:

@@ -73,6 +73,7 @@ class Objective:
         power_w: [D, K], the transmit power of each user's stream.
         target_gain_db: [D, T], the gain toward each target.
         offsets, phases: [D, L, N], as in `Variables`.
+        rf_chains, atoms, actuators: one number each, which counts those parts of the link.
 
     Attributes:
         min_rate: a floor for every user. A design that meets it ranks above every design that does not.
@@ -189,6 +190,40 @@ class MinPower(Objective):
 
 
 @dataclass(frozen=True, kw_only=True)
+class EnergyEfficiency(Objective):
+    """The sum rate over all the power that the link takes, in bit/s/Hz/W. The defaults are assumptions.
+
+    That power is P_transmit/`amplifier_efficiency` + `fixed_w` + RF chains · `chain_w` + atoms · `atom_w`
+    + actuators · `actuator_w`.
+    """
+
+    DECLARED = Declaration(Headline("objective", 1, "{:.4g} bit/s/Hz/W"))
+    amplifier_efficiency: float = 0.5
+    fixed_w: float = 1.0
+    chain_w: float = 0.25
+    atom_w: float = 0.001
+    actuator_w: float = 0.001
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("amplifier_efficiency", "fixed_w", "chain_w", "atom_w", "actuator_w"):
+            object.__setattr__(self, name, number_of(f"objective.{name}", getattr(self, name)))
+            require(getattr(self, name) >= 0, f"objective.{name} must be 0 or more, not {getattr(self, name):g}")
+        share = self.amplifier_efficiency
+        require(0 < share <= 1, f"objective.amplifier_efficiency must be above 0 and at most 1, not {share:g}")
+        require(
+            self.fixed_w or self.chain_w or self.min_rate,
+            "objective.fixed_w, chain_w or min_rate must be above 0, or sending nothing may be the most efficient",
+        )
+
+    def value(  # type: ignore[override]
+        self, rates: Tensor, power_w: Tensor, rf_chains: Tensor, atoms: Tensor, actuators: Tensor
+    ) -> Tensor:
+        parts_w = self.fixed_w + rf_chains * self.chain_w + atoms * self.atom_w + actuators * self.actuator_w
+        return rates.sum(-1) / (power_w.sum(-1) / self.amplifier_efficiency + parts_w)
+
+
+@dataclass(frozen=True, kw_only=True)
 class SystemValue(Objective):
     """A system's quantity `value`."""
 
@@ -234,4 +269,5 @@ NAMED_OBJECTIVES: dict[str, type[Objective]] = {
     "proportional_fair": ProportionalFair,
     "max_min": MaxMin,
     "min_power": MinPower,
+    "energy_efficiency": EnergyEfficiency,
 }

@@ -25,7 +25,7 @@ from .drops.drops import Drops
 from .exceptions import SfimError, is_out_of_memory, require, require_type, warn
 from .geometry import Geometry
 from .link.module import LinkModule
-from .objectives import NAMED_OBJECTIVES, Objective, SumRate, SystemValue, as_objective
+from .objectives import NAMED_OBJECTIVES, EnergyEfficiency, Objective, SumRate, SystemValue, as_objective
 from .progress import Progress, is_watched
 from .solutions import making
 from .solutions.solution import Solution
@@ -230,8 +230,10 @@ def optimize(
 
 
 def _stored_objective(design: Design) -> Objective | None:
-    """The objective that `design` was optimized for; None if it was the user's own, which is not stored."""
+    """The objective that `design` was optimized for; None if it has code or constants, which are not stored."""
     kind = NAMED_OBJECTIVES.get(design.get("objective", "sum_rate"))
+    if kind is EnergyEfficiency:
+        return None
     weights = [design["objective_weights"].tolist()] if design.get("objective") == "weighted" else []
     return kind(*weights, min_rate=float(design.get("min_rate_bps_hz", 0))) if kind else None
 
@@ -292,7 +294,7 @@ def solve_with_shared(
     model.max_power_w = float(design["max_power_w"])
     if chosen is None:
         is_all_shared = set(design.shared) >= set(model.blocks())
-        require(is_all_shared, "this design has a custom objective, which must be given again")
+        require(is_all_shared, f"this design's objective is {design['objective']}, which must be given again")
         chosen = SumRate()
     phase_rad, offset_m, nmse = design["training_errors"].tolist() if "training_errors" in design else (0, 0, 0)
     offset = offset_m / design.geometry.wavelength_m

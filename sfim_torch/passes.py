@@ -21,6 +21,7 @@ Held = AbstractContextManager[None]  # a context in which some variables stand i
 Quantities = dict[str, Callable[[], Tensor]]  # by name; each is computed only if it is read
 
 ASKABLE_BLOCKS = ("offsets", "phases")  # an objective may ask for these variables as for any quantity
+COUNTS = ("rf_chains", "atoms", "actuators")  # of a link's parts: quantities that no variable changes
 
 
 class PassResult:

@@ -32,7 +32,7 @@ def _headlines(summary: dict[str, Any]) -> dict[str, str]:
         rows["Mean objective"] = _with_interval(summary["mean_objective"], summary["objective_ci95"], ".4g")
         if any(drops for key, drops in summary.items() if key.startswith("drops_below_")):
             rows["Mean objective"] += ", with the penalty for the floors that are missed"
-    if seeks_least_power(objective) or (objective == "custom" and rows):
+    if seeks_least_power(objective) or (objective in ("custom", "energy_efficiency") and rows):
         rows["Mean power"] = f"{_with_interval(summary['mean_power_dbm'], summary['power_ci95_db'])} dBm"
     return rows | {"Mean sum rate": _mean(summary)}
 

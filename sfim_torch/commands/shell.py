@@ -6,7 +6,6 @@ import itertools
 import os
 import signal
 import sys
-import sysconfig
 import threading
 import traceback
 import warnings
@@ -22,7 +21,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from ..exceptions import SfimError, SfimWarning, is_out_of_memory, one_line, require
-from ..machine import share_processors
+from ..machine import is_users_own, share_processors
 from ..settings.composing import CONFIG_MODULE, compose, expanded, for_point, plain_errors, searching
 from ..settings.overrides import GROUPS, key_of, opened, value_of
 from ..version import __version__
@@ -49,11 +48,9 @@ def _thread_failed(failure: threading.ExceptHookArgs) -> None:
 
 def _place_in_users_code(error: Exception) -> str | None:
     """The last line of a user's own solver, objective or callback that `error` came through."""
-    installed = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")] + [Path(__file__).parents[1]]
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        path = Path(frame.filename)
-        if path.is_file() and "site-packages" not in path.parts and not any(map(path.is_relative_to, installed)):
-            return f"{path}, line {frame.lineno}"
+        if is_users_own(Path(frame.filename)):
+            return f"{frame.filename}, line {frame.lineno}"
     return None
 
 

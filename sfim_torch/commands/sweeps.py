@@ -52,10 +52,12 @@ def stored_rows(out: Path) -> list[dict[str, str]]:
 
 def add_result(out: Path, job: int, swept: Sequence[str], summary: Mapping[str, Any], folder: Path) -> None:
     """Each point adds its own row, so that the table is up to date under any launcher and after any interruption."""
-    from ..files.tables import write_table
+    from ..files.tables import as_value, write_table
 
     values = {key_of(item): value_of(item) for item in swept}
-    row: dict[str, Any] = {key: value if isinstance(value, str) else spelt(value) for key, value in values.items()}
+    row: dict[str, Any] = {
+        key: as_value(value) if isinstance(value, str) else spelt(value) for key, value in values.items()
+    }
     numbers = {key: value for key, value in flattened(summary).items() if isinstance(value, int | float | None)}
     name = folder.resolve().relative_to(out.resolve()).as_posix()
     row |= numbers | {"warnings": len(summary["warnings"]), "job": job, "folder": name}

@@ -102,31 +102,41 @@ def _created_energy(rating: Rating, end: StoredEnd) -> _CreatedEnergy:
         return _CreatedEnergy(drops, words.format(drops=count, gain=f"{gains.max():.3g}"))
 
     stream_gain = figures[f"{end.prefix}stream_gain"]
+    hop_gain = figures[f"{end.prefix}hop_gain"]
     cell_gain = max(1.0, hardware.cell.peak(design.subcarrier_hz)) ** (2 * layers) if hardware.cell else 1.0
-    if end.receives:  # it may use its best mix alone
-        return above(
-            stream_gain,
-            cell_gain,
-            stack + " amplifies some of the waves that it receives, in {drops} (up to {gain} times). A passive "
-            "surface cannot: this model creates energy, so these rates may be too high.",
-        )
-    despite_cap = above(
-        stream_gain,
-        cell_gain,
-        "The cap bounds only the streams' total power. In {drops} " + stack.lower() + " still amplifies a mix of the "
-        "served streams, by up to {gain} times. A passive surface cannot, so these rates are still too high.",
-    )
-    if design.get("conserve_energy", False) and despite_cap.drops.any():
-        return despite_cap
-    gain_without_cell = figures[f"{end.prefix}hop_gain"].prod(-1) * 10 ** (-sum(hardware.losses_db(layers)) / 10)
-    can_cap = sum(other.has_layers for other in design.ends()) == 1
+    gain_without_cell = hop_gain.prod(-1) * 10 ** (-sum(hardware.losses_db(layers)) / 10)
+    cannot = " A passive surface cannot: this model creates energy, so these rates "
+    can_cap = not end.receives and sum(other.has_layers for other in design.ends()) == 1
     advice = " Set physics.conserve_energy=true to cap it." if can_cap else ""
-    return above(
+    in_total = above(
         torch.minimum(figures[f"{end.prefix}output_power_ratio"], gain_without_cell),
         1,
-        stack + " gives out more power than went in, in {drops} (up to {gain} times). A passive surface cannot: this "
-        "model creates energy, so these rates are too high." + advice,
+        stack
+        + " gives out more power than went in, in {drops} (up to {gain} times)."
+        + f"{cannot}are too high.{advice}",
     )
+    in_a_hop = above(
+        torch.nn.functional.pad(hop_gain, (0, 1)),  # a model may have no hops
+        1,
+        stack + " has a hop that gives out more power than it takes in, in {drops} (up to {gain} times)."
+        f"{cannot}are too high.{advice}",
+    )
+    of_a_mix = (
+        stack + " amplifies a mix of the served streams, in {drops} (up to {gain} times)." + f"{cannot}may be too high."
+    )
+    if end.receives:  # it may use its best mix alone
+        of_a_mix = of_a_mix.replace("a mix of the served streams", "some of the waves that it receives")
+    elif design.get("conserve_energy", False):
+        of_a_mix = (
+            "The cap bounds only the streams' total power. In {drops} " + stack.lower() + " still amplifies a mix of "
+            "the served streams, by up to {gain} times. A passive surface cannot, so these rates are still too high."
+        )
+    in_a_mix = above(stream_gain, cell_gain, of_a_mix)
+    signs = [in_a_mix, in_a_hop] if end.receives else [in_total, in_a_hop, in_a_mix]
+    told = next((sign for sign in signs if sign.drops.any()), in_total)
+    drops = torch.stack([sign.drops for sign in signs]).any(0)
+    more = f" In all, it creates energy in {int(drops.sum())} drops." if drops.sum() > told.drops.sum() else ""
+    return _CreatedEnergy(drops, told.warning + more)
 
 
 def _ends_creating_energy(rating: Rating) -> list[_CreatedEnergy]:

@@ -14,7 +14,7 @@ from ..arguments import checked
 from ..drops.drops import Drops
 from ..exceptions import SfimError, about, require, warn
 from ..files.arrays import WRITABLE, Arrays, as_tensors, read_arrays, unnested, write_arrays
-from ..files.tables import as_cell, as_text, write_table
+from ..files.tables import as_column, as_text, write_table
 from ..geometry import Geometry
 from ..kernels.backends import Backend
 from ..link.module import LinkModule
@@ -238,6 +238,7 @@ def _element_rows(end: StoredEnd, hardware: Hardware, drop: int, user: int) -> I
         for antenna, (x, z) in enumerate(end.field("antenna_xz_m").tolist()):
             yield ["", antenna, x, 0.0, z, "", offsets[0][antenna], *blanks]
         return
+    controls = [as_column(list(map(str, column))) for column in cell.controls.values()] if cell else []
     planes = end.field("gap_m").cumsum().tolist()
     for layer, (xz, values) in enumerate(zip(end.atom_xz_m(), end.phases(rows), strict=True)):
         phases = values[0, user].tolist()
@@ -245,7 +246,7 @@ def _element_rows(end: StoredEnd, hardware: Hardware, drop: int, user: int) -> I
         for atom, (x, z) in enumerate(xz.tolist()):
             row = [layer, atom, x, planes[layer], z, phases[atom], offsets[layer][atom]]
             if cell:
-                row += [states[atom], *(as_cell(str(column[states[atom]])) for column in cell.controls.values())]
+                row += [states[atom], *(column[states[atom]] for column in controls)]
             yield row
 
 

@@ -32,22 +32,28 @@ def ci95(values: Tensor) -> float | None:
     return float(stdtrit(count - 1, 0.975) * float(values.double().std()) / math.sqrt(count)) if count > 1 else None
 
 
+def rate_values(rates: Tensor) -> dict[str, Tensor]:
+    """Those of `drop_values` that follow from the `rates` [..., K]."""
+    return {
+        "mean_sum_rate": rates.sum(-1),
+        "mean_min_rate": rates.amin(-1),
+        "mean_users_served": (rates > SERVED_RATE).sum(-1).double(),
+        "mean_user_rates": rates,
+    }
+
+
 def drop_values(rating: Rating) -> dict[str, Any]:
     """Each drop's values of the summary's means, under their names there.
 
     They are [D] for a number, [D, n] for a list, and a mapping of such for a mapping.
     """
-    rates = rating.evaluation.rates
     figures = {name: own.mean(1) if name.startswith(USER_PREFIX) else own for name, own in rating.figures.items()}
     values: dict[str, Any] = {
-        "mean_sum_rate": rates.sum(1),
-        "mean_min_rate": rates.amin(1),
-        "mean_users_served": (rates > SERVED_RATE).sum(1).double(),
+        **rate_values(rating.evaluation.rates),
         "mean_power_dbm": total_dbm(figures["power_w"]),
         "user_output_power_ratio": figures.get("user_output_power_ratio"),
         "output_power_ratio": figures["output_power_ratio"],
         "mean_min_target_gain_db": figures[GAIN].amin(1) if GAIN in figures else None,
-        "mean_user_rates": rates,
     }
     for prefix in (USER_PREFIX, ""):
         values[f"{prefix}hop_gain"] = figures.get(f"{prefix}hop_gain")

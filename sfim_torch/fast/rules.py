@@ -16,6 +16,7 @@ from ..shortcuts import has_global_hooks, has_global_step_hooks, has_our_methods
 
 if TYPE_CHECKING:
     from ..link.link import Link
+    from ..link.module import LinkModule
     from ..solvers.problem import Problem
     from ..stack.stack import Stack
 
@@ -94,6 +95,12 @@ def _reaches_points(link: Link) -> bool:
 def is_matrix(link: Link) -> bool:
     """Whether it is known to be one matrix from the base station's antennas to users who are points."""
     return _reaches_points(link) and len(link.band) == 1 and _is_linear(link.base)
+
+
+def is_linear_link(model: LinkModule) -> bool:
+    """Whether what is received is known to be linear in what is sent."""
+    link = model.as_link()
+    return is_stock(model, link.sender) and all(map(_is_linear, link.stacks))
 
 
 def can_solve_power_exactly(problem: Problem) -> bool:

@@ -1,140 +1,43 @@
 """The work of sfim-figures: run every point, then write each figure and its data."""
 
-import math
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
-from omegaconf import DictConfig
 from tqdm import tqdm
 
-from ..batches import slices
 from ..designs.cautions import seeks_least_power
-from ..exceptions import SfimError, about, require, warn
+from ..exceptions import require
 from ..files.tables import write_table
-from ..settings.composing import compose
-from ..settings.overrides import key_of
+from ..plots.curves import Layout
+from ..plots.rows import assigned, break_evens, distinct, name_of
+from ..settings.composing import searched
 from ..settings.schema import FigureSettings, FiguresSettings, TrainSettings
 from ..solutions.solution import load_result
-from ..stack.propagation import PAPERS_MODEL, STACKS, propagation_of
+from ..stack.propagation import PAPERS_MODEL
 from ..training.folder import RunFolder, locked
-from ..training.plan import Plan
-from ..training.run import Run, execute, prepare
+from ..training.run import Run, execute
 from .claims import Claim, fits_claims, measure_claims
-from .output import layout_of, write_curves, write_shapes
-from .sweep import Point, keys_of, points_of, swept_keys
-from .table import check_point, check_table, rows_of
+from .output import write_curves, write_shapes
+from .planning import Planned, planned, remark_on_overrides
+from .recipes import SUFFIX, Drawn, Recipe, versions, write_recipe
+from .sweep import Point, keys_of
+from .table import rows_of
 
-_QUICK_DROPS = 12
-_QUICK_ITERATIONS = 25
 _BAR = "{desc} |{bar}| {n} of {total} runs, {elapsed}"  # they differ too much in length for an estimate
 
 
-def _chooses_system(keys: Iterable[str]) -> bool:
-    return not {"system", "system._target_"}.isdisjoint(keys)
+class Report(NamedTuple):
+    """What the command says at its end, of the figures of these `names` in `out`. It `is_rough` with `quick=true`."""
 
-
-def _defaults(figure: FigureSettings, base: DictConfig, quick: bool) -> dict[str, object]:
-    """Where a figure's points differ from `sfim-train`, unless the overrides, which gave `base`, say otherwise."""
-    own = {key_of(item): item.partition("=")[2] for item in figure.settings}
-    models = [base.physics.model, own.get("physics.model"), *figure.values, *figure.curves, *figure.panels]
-    defaults: dict[str, object] = {"solver": "paper", "trainer.logger": "false", "trainer.enable_progress_bar": "false"}
-    drops = min(kind.PROPAGATION.figure_drops for name, kind in STACKS.items() if name in models)
-    if base.system.name != "link" or _chooses_system(own):  # the paper's algorithm is for the paper's link
-        defaults["solver"] = "search"
-        if quick:
-            defaults["solver.iterations"] = _QUICK_ITERATIONS
-        return defaults | own  # a system has its own number of drops
-    if _chooses_system(key for axis in (figure.x, figure.curve, figure.panel) for key in keys_of(axis)):
-        defaults["solver"] = "search"
-    defaults |= {"drops.count": drops} | own
-    if quick:
-        defaults |= {"solver.iterations": _QUICK_ITERATIONS, "drops.count": _QUICK_DROPS}
-    if base.drops.file or own.get("drops.file"):
-        del defaults["drops.count"]
-    return defaults
-
-
-def _remark_on_overrides(name: str, figure: FigureSettings, overrides: Sequence[str]) -> None:
-    swept = swept_keys(name, figure)
-    if unused := [item for item in overrides if key_of(item) in swept]:
-        warn(f"figure {name} has its own values in place of {' '.join(unused)}")
-    keys = {*map(key_of, (*overrides, *figure.settings)), *swept}
-    if not keys & {"solver", "solver._target_"} and not _chooses_system(keys):
-        warn(
-            "sfim-figures uses solver=paper, the paper's Algorithm 1, unless you choose one. "
-            "solver=search, the default of sfim-train, reaches far higher rates"
-        )
-
-
-def _without_x(name: str, figure: FigureSettings) -> FigureSettings:
-    """Only a sweep has a setting along its x axis. In another kind, one value of x is one more override."""
-    if figure.kind == "sweep" or not figure.x or len(figure.values) < 2:
-        return figure
-    warn(f"figure {name} does not sweep {'+'.join(keys_of(figure.x))} with kind={figure.kind}; use curve or panel")
-    return figure.model_copy(update={"x": None, "values": []})
-
-
-def _thinned(figure: FigureSettings) -> FigureSettings:
-    """The first, middle and last values of x, and the first and last of each setting that is tuned."""
-    count = len(figure.values)
-    values = [value for index, value in enumerate(figure.values) if index in (0, count // 2, count - 1)]
-    ends = [each[:: max(1, len(each) - 1)] for each in figure.tune_values]
-    return figure.model_copy(update={"values": values, "tune_values": ends})
-
-
-def _usable(name: str, figure: FigureSettings, candidates: Sequence[Point]) -> list[tuple[Point, Plan]]:
-    """The `candidates` that can be run. Some may be refused, as when their layers could touch, but not all."""
-    kept = []
-    refusals = []
-    for point in candidates:
-        try:
-            plan, _ = prepare(point.settings)
-        except SfimError as error:
-            refusals.append((point, error))
-            continue
-        kept.append((point, plan))
-        if point.trial:
-            require(
-                not prepare(point.trial)[0].drops.overlaps(plan.drops),
-                f"it would choose {' and '.join(figure.tune)} on drops that it also reports; "
-                f"give figure.{name}.tune_settings another seed or drops.file",
-            )
-    if not kept:
-        raise refusals[0][1]
-    if refusals:
-        point, refusal = refusals[0]
-        values = ", ".join(f"{key}={value}" for key, value in zip(figure.tune, point.tuned, strict=True))
-        warn(f"figure {name} leaves out {len(refusals)} of a point's candidates, such as {values}: {refusal}")
-    return kept
-
-
-def _checked(name: str, figure: FigureSettings, points: Sequence[Point]) -> tuple[list[list[Point]], list[str]]:
-    """The candidates for each place in the figure, and the lines that say what they read from files.
-
-    The candidates for one place differ only in their tuned values. Without `tune`, each point stands alone.
-    """
-    check_table(name, figure)
-    if figure.kind == "shapes" and len(points) > 1 and not figure.tune:
-        warn(f"figure {name} has {len(points)} points, but kind=shapes draws only the first")
-    places = []
-    reports = []
-    idle = swept_keys(name, figure)
-    with about(f"figure {name}"):
-        for rows in slices(len(points), math.prod(map(len, figure.tune_values)) if figure.tune else 1):
-            planned = _usable(name, figure, points[rows])
-            places.append([point for point, _ in planned])
-            for _, plan in planned:
-                check_point(name, figure, plan)
-                require(figure.drop < len(plan.drops), f"drop={figure.drop}, but there are {len(plan.drops)} drops")
-                reports += plan.reports()
-                idle = [key for key in idle if plan.ignores(key)]
-        require(
-            not idle,
-            f"it varies {' and '.join(idle)}, for which the system never asks its argument setup, so nothing would "
-            f"change; set figure.{name}.x or figure.{name}.curve to another key, or to null",
-        )
-    return places, reports
+    out: Path
+    names: list[str]
+    claims: list[Claim]
+    findings: list[str]
+    warnings: list[str]
+    is_rough: bool = False
 
 
 def _finished(settings: TrainSettings, bar: tqdm) -> Run:
@@ -166,53 +69,96 @@ def _warnings(name: str, figure: FigureSettings, points: Sequence[Point], runs: 
         return []
     point, run = warned[-1]
     axes = ((figure.panel, point.panel), (figure.curve, point.curve), (figure.x, point.x))
-    place = " ".join(f"{key}={value}" for axis, value in axes for key in keys_of(axis)) or "its point"
+    place = (
+        " ".join(f"{key}={value}" for axis, at in axes for key, value in assigned(keys_of(axis), at).items())
+        or "its point"
+    )
     text = " ".join(run.summary["warnings"])
     return [f"{len(warned)} of {len(runs)} points of {name} have warnings in their summary.json. At {place}: {text}"]
 
 
-def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> tuple[list[Claim], list[str]]:
-    """Write the figures to `settings.out`. Gives the paper's claims, if any was measured, and warnings."""
-    out = Path(settings.out).expanduser()
-    base = compose("train", overrides)
-    figures = {name: _without_x(name, _thinned(f) if settings.quick else f) for name, f in settings.figure.items()}
-    require(figures, "figure=[] leaves nothing to draw")
-    points = {}
-    for name, figure in figures.items():
-        if figure.panel == "physics.conserve_energy" and not propagation_of(base.physics.model).has_hops:
-            figures[name] = figure.model_copy(update={"panel": None, "panels": []})  # such a model has no energy cap
-        points[name] = points_of(name, figures[name], overrides, _defaults(figure, base, settings.quick), out)
-    layouts = {name: layout_of(name, figure, points[name]) for name, figure in figures.items()}
-    checked = {name: _checked(name, figure, points[name]) for name, figure in figures.items()}
-    own = [out / f"{name}.{kind}" for name in (*figures, "claims") for kind in ("pdf", "png", "csv")]
-    foreign = [] if (out / "points").is_dir() else [path.name for path in own if path.exists()]
+def check_folder(out: Path, names: Sequence[str]) -> None:
+    """Refuse to replace files that are not ours."""
+    own = [out / f"{name}.{kind}" for name in (*names, "claims") for kind in ("pdf", "png", "csv")]
+    is_ours = (out / "points").is_dir() or any(out.glob(f"*{SUFFIX}"))
+    foreign = [] if is_ours else [path.name for path in own if path.exists()]
     require(not foreign, f"{out} holds {', '.join(foreign)}, but not from sfim-figures; choose another out")
 
-    for report in dict.fromkeys(report for _, reports in checked.values() for report in reports):
-        print(report, file=sys.stderr)
-    for name, figure in figures.items():
-        _remark_on_overrides(name, figure, overrides)
+
+def write_figure(stem: Path, drawn: Drawn, layout: Layout, points: Path) -> list[str]:
+    """Write its picture and its table. With `break_even`, it gives a line for each place where a curve does."""
+    if drawn.point:
+        write_shapes(stem, load_result(points / drawn.point), drawn.figure.drop, layout.texts, layout.size)
+        return []
+    write_curves(stem, drawn.rows, layout, drawn.figure.tune)
+    if not layout.break_even:
+        return []
+    baseline = name_of(layout.curve, next(row.curve for row in drawn.rows if row.curve == layout.baseline))
+    lines = []
+    for row in break_evens(drawn.rows, logarithmic=layout.x_scale == "log"):
+        curve = ", ".join(filter(None, [name_of(layout.curve, row.curve), name_of(layout.panel, row.panel)]))
+        lines.append(f"{curve} breaks even with {baseline} at about {'+'.join(layout.x)}={row.x:.2g}")
+    return lines or [
+        f"No curve of {stem.name} breaks even with {baseline} between these values of {'+'.join(layout.x)}"
+    ]
+
+
+def _drawn(plan: Planned, chosen: Sequence[Point], runs: Sequence[Run]) -> Drawn:
+    drawn = Drawn(figure=plan.figure, facts=plan.facts)
+    if plan.figure.kind == "shapes":
+        return drawn.model_copy(update={"point": runs[0].folder.name})
+    rows = rows_of(plan.figure, chosen, runs)
+    rows += [row._replace(panel=panel) for panel in distinct(row.panel for row in rows) for row in plan.own]
+    return drawn.model_copy(update={"rows": rows})
+
+
+def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> Report:
+    """Write the figures to `settings.out`."""
+    out = Path(settings.out).expanduser()
+    require(settings.figure, "figure=[] leaves nothing to draw")
+    plans = {
+        name: planned(name, figure, overrides, out, quick=settings.quick) for name, figure in settings.figure.items()
+    }
+    check_folder(out, list(plans))
+    for name, plan in plans.items():
+        replaced = [
+            file
+            for file in plan.figure.files
+            if Path(file).expanduser().resolve() in [(out / f"{each}.csv").resolve() for each in plans]
+        ]
+        require(
+            not replaced, f"figure.{name}.files names a table that this command writes; copy it, or choose another out"
+        )
+    for line in dict.fromkeys(line for plan in plans.values() for line in plan.reports):
+        print(line, file=sys.stderr)
+    for name, plan in plans.items():
+        remark_on_overrides(name, plan.figure, overrides)
+
+    report = Report(out, list(plans), [], [], [], settings.quick)
+    common = partial(Recipe, versions=versions(), overrides=list(overrides), searched=searched(), quick=settings.quick)
     tables = {}
-    notes = []
-    counts = [len(candidates) for places, _ in checked.values() for candidates in places]
+    counts = [len(candidates) for plan in plans.values() for candidates in plan.places]
     total = len(counts) + sum(count for count in counts if count > 1)  # a run for each place, and the trials
     with locked(out), tqdm(total=total, bar_format=_BAR, leave=False) as bar:
-        for name, figure in figures.items():
+        for (
+            name
+        ) in plans:  # so that config= can go on after an interruption. A finished figure keeps its own until then
+            if not (out / f"{name}{SUFFIX}").exists():
+                write_recipe(out, name, common(figure=settings.figure[name]))
+        for name, plan in plans.items():
             bar.set_description_str(name)
-            layout = layouts[name]
-            chosen = [_best(candidates, bar) for candidates in checked[name][0]]
+            figure = plan.figure
+            chosen = [_best(candidates, bar) for candidates in plan.places]
             runs = [_finished(point.settings, bar) for point in chosen]
-            if figure.kind == "shapes":
-                write_shapes(out / name, load_result(runs[0].folder), figure.drop, layout.texts, layout.size)
-            else:
-                rows = rows_of(figure, chosen, runs)
-                write_curves(out / name, rows, layout, figure.tune)
-                axes = tuple(map(keys_of, (figure.panel, figure.curve, figure.x)))
-                papers = all(_is_papers_link(point.settings) for point in chosen)
-                if papers and figure.kind != "cdf" and fits_claims(name, axes, figure.metric):
-                    tables[name] = rows
-            notes += _warnings(name, figure, chosen, runs)
-        claims = measure_claims(tables) if tables else []
-        if claims:
-            write_table(out / "claims.csv", Claim._fields, claims)
-    return claims, notes
+            drawn = _drawn(plan, chosen, runs)
+            write_recipe(out, name, common(figure=settings.figure[name]).model_copy(update={"drawn": drawn}))
+            report.findings.extend(write_figure(out / name, drawn, plan.layout, out / "points"))
+            report.warnings.extend(_warnings(name, figure, chosen, runs))
+            axes = tuple(map(keys_of, (figure.panel, figure.curve, figure.x)))
+            papers = all(_is_papers_link(point.settings) for point in chosen)
+            if papers and figure.kind in ("sweep", "convergence") and fits_claims(name, axes, figure.metric):
+                tables[name] = [row for row in drawn.rows if row.drops is not None]
+        report.claims.extend(measure_claims(tables) if tables else [])
+        if report.claims:
+            write_table(out / "claims.csv", Claim._fields, report.claims)
+    return report

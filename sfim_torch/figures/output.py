@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
-from matplotlib.mathtext import MathTextParser
 
 from ..designs.design import Design
-from ..exceptions import SfimError, optional, require
-from ..files.tables import write_table
-from ..plots.curves import CDF, Layout, plot_curves
+from ..exceptions import SfimError, about, after_storing, require
+from ..files.tables import as_value, write_table
+from ..plots.curves import CDF, Layout, plot_curves, style_of
 from ..plots.design import plot_layers, shown_end
-from ..plots.rows import Row, Texts, curves_of, distinct, legend_of
-from ..plots.style import Size, entitle, resize, save
+from ..plots.rows import Each, ReferenceCurve, Rerated, Row, Texts, curves_of, distinct, legend_of
+from ..plots.style import Size, check_formulas, entitle, resize, save
 from ..settings.schema import FigureSettings, TrainSettings
 from ..solutions.solution import Solution
 from ..stack.propagation import PAPERS_MODEL, propagation_of
@@ -21,6 +21,9 @@ from .metrics import metric_named
 from .references import references_of
 from .sweep import Point, keys_of
 
+# The keys of a figure that change only how its table is drawn.
+LOOKS = {"title", "x_label", "y_label", "legend", "panel_titles", "width", "height", "font_size", "legend_place"}
+LOOKS |= {"x_limits", "y_limits", "x_scale", "y_scale", "bands", "break_even"}
 _X_OF_KIND = {"convergence": ["iteration"], "cdf": ["rate_bps_hz"]}
 
 
@@ -45,6 +48,7 @@ def _caption(figure: FigureSettings, points: Sequence[Point]) -> str:
         {_system_name(s) for s in every},
         {_model_name(s) for s in every},
         {"energy capped" if s.physics.conserve_energy else "" for s in every},
+        {"under errors" if any(s.errors.model_dump().values()) and figure.kind != "shapes" else "" for s in every},
         {"" if s.scenario == "paper" or s.drops.file else f"scenario={s.scenario}" for s in every},
         {f"{s.drops.count} drops" if (s.drops.count or 1) > 1 and figure.kind != "shapes" else "" for s in every},
     )
@@ -52,9 +56,30 @@ def _caption(figure: FigureSettings, points: Sequence[Point]) -> str:
     return ", ".join(filter(None, common))
 
 
-def _texts_of(name: str, figure: FigureSettings, points: Sequence[Point]) -> Texts:
+class Facts(NamedTuple):
+    """What a figure's layout takes from its points and files.
+
+    Attributes:
+        architecture: that of all points, if they have the same.
+        own_curves: how many come from the user's files.
+    """
+
+    caption: str
+    architecture: Any
+    of_system: bool
+    own_curves: int
+
+
+def facts_of(figure: FigureSettings, points: Sequence[Point], own: Sequence[Row]) -> Facts:
+    architectures = distinct(point.settings.architecture for point in points)
+    architecture = architectures[0] if len(architectures) == 1 else None
+    return Facts(_caption(figure, points), architecture, not points[0].settings.system.is_link, len(curves_of(own)))
+
+
+def _texts_of(name: str, figure: FigureSettings, facts: Facts) -> Texts:
     """Refuses, before any work, words that do not fit the figure or cannot be drawn."""
-    further = {"curve": len(references_of(figure)), "panel": max(1, len(figure.panels)) if figure.rerate else 0}
+    further = {"curve": len(references_of(figure)) + facts.own_curves}
+    further["panel"] = max(1, len(figure.panels)) if figure.rerate else 0
     for key, axis, values in (("legend", "curve", figure.curves), ("panel_titles", "panel", figure.panels)):
         given = len(getattr(figure, key))
         count = len(values) if keys_of(getattr(figure, axis)) else 1
@@ -63,35 +88,37 @@ def _texts_of(name: str, figure: FigureSettings, points: Sequence[Point]) -> Tex
     labels = [None if text is None else str(text) for text in (figure.title, figure.x_label, figure.y_label)]
     legend = list(map(str, figure.legend))
     titles = list(map(str, figure.panel_titles))
-    for text in filter(None, (*labels, *legend, *titles)):
-        try:
-            for line in (line for line in text.splitlines() if line.count("$") > 1):
-                MathTextParser("path").parse(line)
-        except ValueError:
-            raise SfimError(f"figure.{name}: Matplotlib cannot read the formula in {text!r}") from None
+    with about(f"figure.{name}"):
+        check_formulas([*labels, *legend, *titles])
     title, x_label, y_label = labels
-    return Texts(_caption(figure, points) if title is None else title, x_label, y_label, legend, titles)
+    return Texts(facts.caption if title is None else title, x_label, y_label, legend, titles)
 
 
-def layout_of(name: str, figure: FigureSettings, points: Sequence[Point]) -> Layout:
+def layout_of(name: str, figure: FigureSettings, facts: Facts) -> Layout:
     """Refuses, before any work, one that cannot be drawn."""
-    for key in ("x_limits", "y_limits"):
-        if limits := getattr(figure, key):
-            require(figure.kind != "shapes", f"figure.{name}.{key} is for curves, not for kind=shapes")
-            require(None in limits or limits[0] < limits[1], f"figure.{name}.{key} must be [low,high], not {limits}")
-    architectures = distinct(point.settings.architecture for point in points)
-    of_system = not points[0].settings.system.is_link
+    places = figure.values if figure.kind == "sweep" else []
+    try:
+        style = style_of(figure, places)
+    except SfimError as error:
+        raise SfimError(f"figure.{name}.{error}") from None
+    for key in style.keys() - {"size"} if figure.kind == "shapes" else ():
+        is_default = getattr(figure, key) == FigureSettings.model_fields[key].default
+        require(is_default, f"figure.{name}.{key} is for curves, not for kind=shapes")
+    if figure.break_even:
+        is_numeric = all(type(place) in (int, float) for place in places)
+        require(
+            figure.baseline is not None and is_numeric,
+            f"figure.{name}.break_even needs a baseline, and numbers along x",
+        )
     return Layout(
         x=_X_OF_KIND.get(figure.kind) or keys_of(figure.x),
         curve=keys_of(figure.curve),
         panel=keys_of(figure.panel),
-        metric=CDF if figure.kind == "cdf" else metric_named(figure.metric, of_system=of_system),
+        metric=CDF if figure.kind == "cdf" else metric_named(figure.metric, of_system=facts.of_system),
         baseline=figure.baseline,
-        architecture=architectures[0] if len(architectures) == 1 else None,
-        texts=_texts_of(name, figure, points),
-        size=Size(figure.width, figure.height, figure.font_size),
-        x_limits=figure.x_limits,
-        y_limits=figure.y_limits,
+        architecture=facts.architecture,
+        texts=_texts_of(name, figure, facts),
+        **style,
     )
 
 
@@ -116,7 +143,7 @@ def _write_shapes(stem: Path, design: Design, drop: int, texts: Texts, size: Siz
         for layer, (xz, offsets) in enumerate(zip(end.geometry.surface_xz, end.offsets, strict=True), 1):
             rows += [(layer, x, z, y) for (x, z), y in zip((xz - corner).tolist(), offsets.tolist(), strict=True)]
         write_table(own.with_suffix(".csv"), ["layer", "x_wavelengths", "z_wavelengths", "offset_wavelengths"], rows)
-        with optional(f"drawing {own}"):
+        with after_storing(f"drawing {own}"):
             picture = plot_layers(design, drop, ["offsets"], user=user)
             entitle(picture, texts.title if user is None else f"User {user + 1}. {texts.title}")
             resize(picture, size)
@@ -138,7 +165,10 @@ def write_curves(stem: Path, rows: Sequence[Row], layout: Layout, tuned: Sequenc
     lines = []
     for row in rows:
         chosen = row.tuned if row.tuned else [None] * len(tuned)
-        lines.append([*(getattr(row, field) for field in titles), *chosen, legend[repr(row.curve)]])
+        cells = [*(getattr(row, field) for field in titles), *chosen, legend[repr(row.curve)]]
+        lines.append(
+            [as_value(str(cell) if isinstance(cell, Each | ReferenceCurve | Rerated) else cell) for cell in cells]
+        )
     write_table(stem.with_suffix(".csv"), [*titles.values(), *tuned, "legend"], lines)
-    with optional(f"drawing {stem}"):
+    with after_storing(f"drawing {stem}"):
         save(plot_curves(rows, layout), stem)

@@ -2,27 +2,32 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..batches import slices
 from ..designs.design import Design, load_design
 from ..drops.drops import Drops
-from ..exceptions import SfimWarning, require
+from ..exceptions import SfimWarning, require, warn
 from ..geometry import Geometry
 from ..optimizing import optimize
 from ..plots.rows import Look, ReferenceCurve
 from ..settings.choices import SearchSettings
 from ..settings.schema import ErrorSettings, FigureSettings, HardwareSettings, StackSettings, TrainSettings
+from ..solvers.hybrid import hybrid_precoder
 from ..solvers.job import Job
 from ..solvers.problem import Problem, Solver
-from ..solvers.simple import digital_precoder, random_phases, zero_forcing
+from ..solvers.simple import inseparable_drops, random_phases, zero_forcing
+from ..solvers.textbook.capacity import sum_capacity
+from ..solvers.textbook.measuring import measured
 from ..training.assembly import build_objective, build_solver
-from ..training.building import build_model
+from ..training.building import base_geometry, build_model
 from ..variables.view import Variables
 from ..version import __version__
 from .sweep import digest_of
@@ -70,24 +75,36 @@ def _full(settings: TrainSettings) -> TrainSettings:
 
 
 class Reference(NamedTuple):
-    """`link` turns the settings of a point into those of the reference. `solve` is also given their solver."""
+    """
+    Attributes:
+        link: turns the settings of a point into those of the reference.
+        solve: it is also given `search`, and if it `keeps_chains` the point's number of RF chains. None for a bound,
+            which has no design.
+    """
 
     label: str
     look: Look
     link: Callable[[TrainSettings], TrainSettings]
-    solve: Callable[[Problem, Variables, Solver], Variables]
+    solve: Callable[..., Variables] | None
+    keeps_chains: bool = False
 
 
 def _zero_forcing(problem: Problem, start: Variables, search: Solver) -> Variables:
     return zero_forcing(problem, start)
 
 
+def _searched(problem: Problem, start: Variables, search: Solver) -> Variables:
+    return search(problem, start)
+
+
 REFERENCES = {
     "no_metasurface_zf": Reference("No metasurface, ZF", Look("0.55", "x", ":"), _bare, _zero_forcing),
-    "no_metasurface": Reference("No metasurface", Look("0.55", "+", "-"), _bare, digital_precoder),
+    "no_metasurface": Reference("No metasurface", Look("0.55", "+", "-"), _bare, _searched),
     "digital_array_zf": Reference("Digital array, ZF", Look("0.15", "x", ":"), _full, _zero_forcing),
-    "digital_array": Reference("Digital array", Look("0.15", "+", "-"), _full, digital_precoder),
+    "digital_array": Reference("Digital array", Look("0.15", "+", "-"), _full, _searched),
     "random_phases": Reference("Random phases", Look("0.35", "d", "--"), _rigid, random_phases),
+    "hybrid": Reference("Hybrid beamforming", Look("0.35", "p", "-."), _full, hybrid_precoder, keeps_chains=True),
+    "capacity": Reference("Capacity of a digital array", Look("0.0", "_", "--"), _full, None),
 }
 # What `references=true` draws, with the names in its table that released programs look for.
 _ALL_FOUR = {
@@ -130,6 +147,8 @@ def _drops_for(design: Design, base: Geometry, of_users: Geometry | None) -> Dro
 def reference_key(name: str, settings: TrainSettings, design: Design) -> str:
     """The same for points that have the same reference."""
     own = digest_of(REFERENCES[name].link(settings))
+    if REFERENCES[name].keeps_chains:
+        own += f" {design.geometry.antennas}"
     digest = hashlib.sha256(f"{__version__} {own}".encode())
     for values in design.drops.tensors().values():
         digest.update(values.numpy().tobytes())
@@ -141,8 +160,41 @@ def reference_job(name: str, settings: TrainSettings, users: int) -> Job:
     with warnings.catch_warnings(action="ignore", category=SfimWarning):  # the point itself has given these notes
         model = build_model(reference.link(settings), users)
         objective = build_objective(settings.objective, users)
-    search = build_solver(_rigid(settings).solver)
-    return Job(model, lambda problem, start: reference.solve(problem, start, search), objective, seed=settings.seed)
+    given: dict[str, Any] = {"search": build_solver(_rigid(settings).solver)}
+    if reference.keeps_chains:
+        given["chains"] = base_geometry(settings, users).antennas
+    return Job(model, partial(reference.solve or _searched, **given), objective, seed=settings.seed)
+
+
+def _problems(name: str, settings: TrainSettings, design: Design) -> Iterator[tuple[Problem, Variables]]:
+    """The reference's link on the point's drops, a few at a time and in double precision, with a start."""
+    job = reference_job(name, settings, design.drops.users)
+    drops = _drops_for(design, job.model.stack.geometry, job.model.user_geometry)
+    job.model.double()
+    for rows in slices(len(drops), job.model.cost(drops).solved_at_once()):
+        start = job.start(range(len(drops))[rows])
+        yield job.problem(drops[rows], start, job.blocks, None), start
+
+
+def capacities(name: str, settings: TrainSettings, design: Design) -> tuple[Tensor, int]:
+    """The sum capacity [D] of the reference's link, and its RF chains at the base station."""
+    parts = []
+    for problem, start in _problems(name, settings, design):
+        parts.append(torch.from_numpy(sum_capacity(measured(problem, start).channel)))
+    return torch.cat(parts), problem.model.stack.geometry.antennas
+
+
+def remark_on_reference(name: str, settings: TrainSettings, design: Design) -> None:
+    if any(settings.errors.model_dump().values()):
+        warn("the references have exact channels and hardware: errors.* apply only to the curves")
+    if REFERENCES[name].solve is _zero_forcing:
+        count = sum(inseparable_drops(*each) for each in _problems(name, settings, design))
+        if count:
+            warn(
+                f"the reference {name} cannot null the interference in {count} of {len(design.drops)} drops, in which "
+                f"the channel's rank is below the {design.drops.users} users; {name.removesuffix('_zf')} chooses "
+                "among the users"
+            )
 
 
 def reference_design(name: str, settings: TrainSettings, design: Design) -> Design:

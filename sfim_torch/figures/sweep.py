@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..exceptions import require
+from ..plots.rows import assigned
 from ..settings.composing import as_overrides, changed_settings, for_point, train_settings
 from ..settings.overrides import PATHS, file_names, key_of, opened, spelt, subfolder
 from ..settings.schema import FigureSettings, TrainSettings
@@ -104,7 +105,7 @@ def points_of(
     points = []
     for chosen in itertools.product(*(values for _, values in axes)):
         pairs = [(keys, value) for (keys, _), value in zip(axes, chosen, strict=True)]
-        own = [f"{key}={spelt(value)}" for keys, value in pairs for key in keys]
+        own = [f"{key}={spelt(value)}" for pair in pairs for key, value in assigned(*pair).items()]
         overrides = for_point("train", _on_top(base, own), swept)
         settings = _with_defaults(overrides, defaults)
         trial = None

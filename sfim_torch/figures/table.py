@@ -1,5 +1,6 @@
 """From a figure's finished runs to the rows of its table."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -9,25 +10,37 @@ from torch import Tensor
 
 from ..designs.cautions import drops_creating_energy
 from ..designs.design import Design
-from ..designs.evaluation import rated
+from ..designs.evaluation import rated, rates_under_errors
 from ..designs.rerating import moved
-from ..designs.summary import ci95
+from ..designs.summary import ci95, rate_values
 from ..exceptions import SfimError, about, require, warn
 from ..files.arrays import read_arrays
 from ..plots.rows import Rerated, Row
-from ..settings.schema import FigureSettings
+from ..settings.schema import FigureSettings, TrainSettings
 from ..solvers.job import Job
+from ..stack.impairments import Impairments
 from ..stack.propagation import check_in_model
 from ..training.assembly import assemble
 from ..training.folder import RunFolder
 from ..training.plan import Plan
 from ..training.run import Run
-from .metrics import CURVES, OBJECTIVE, check_metric, metric_named, numbers_in, values_of
+from ..variables.view import by_row
+from .metrics import CURVES, OBJECTIVE, by_name, check_metric, metric_named, numbers_in, values_of
 from .of_systems import check_system_point, measured_solution
-from .references import reference_design, reference_job, reference_key, references_of
+from .references import (
+    REFERENCES,
+    capacities,
+    reference_design,
+    reference_job,
+    reference_key,
+    references_of,
+    remark_on_reference,
+)
 from .sweep import Point
 
 _WITH_REFERENCES = ("mean_sum_rate", "mean_min_rate", "mean_users_served", "mean_power_dbm", OBJECTIVE)
+_CDF_SAMPLES = 20  # draws of the errors for each drop
+_SAME_OBJECTIVE = 1e-3
 
 
 class _Sample(NamedTuple):
@@ -68,6 +81,11 @@ def check_point(name: str, figure: FigureSettings, plan: Plan) -> None:
             kept = [key for key, curve in CURVES.items() if key == OBJECTIVE or curve in ("sum_rate", headline.name)]
             require(figure.metric in kept, f"the history of this run has only {' and '.join(kept)}")
         require(not (figure.rerate and figure.metric == OBJECTIVE), "it cannot be rated in another model")
+        require(
+            not (figure.rerate and figure.metric == "mean_power_dbm"),
+            "rerate keeps a design's powers, so both panels would be the same; to solve for the powers in each model, "
+            f"use figure.{name}.panel=physics.model",
+        )
     for key in ("baseline", "rerate"):
         possible = getattr(figure, key) is None or (figure.kind == "sweep" and of_drops)
         require(possible, f"figure.{name}.{key} needs a sweep with a value for each drop")
@@ -75,8 +93,28 @@ def check_point(name: str, figure: FigureSettings, plan: Plan) -> None:
         check_in_model(plan.job.model.stack, plan.drops, figure.rerate)
 
 
-def _measured(figure: FigureSettings, place: Row, design: Design, job: Callable[[], Job]) -> tuple[Row, Tensor | None]:
-    """The row at `place` with what else it says of `design`; and each drop's value, if it has one."""
+def _under_errors(figure: FigureSettings, design: Design, settings: TrainSettings) -> Tensor | None:
+    """The figure's values under the `errors` of these `settings`; None if those do not bear on them."""
+    errors = Impairments(**settings.errors.model_dump())
+    if errors and figure.kind == "cdf":
+        return rates_under_errors(design, errors, samples=_CDF_SAMPLES, seed=settings.seed).flatten(1)
+    if errors and figure.kind == "sweep" and figure.metric in by_name(rate_values(design["rate_bps_hz"])):
+        rates = rates_under_errors(design, errors, seed=settings.seed)
+        return by_name({name: values.mean(1) for name, values in rate_values(rates).items()})[figure.metric]
+    if errors and figure.kind == "sweep" and figure.metric != OBJECTIVE:
+        warn(
+            f"{figure.metric} is that of the design without errors; a figure draws only rates and objectives under them"
+        )
+    return None
+
+
+def _measured(
+    figure: FigureSettings, place: Row, design: Design, job: Callable[[], Job], settings: TrainSettings | None = None
+) -> tuple[Row, Tensor | None]:
+    """The row at `place` with what else it says of `design`; and each drop's value, if it has one.
+
+    `settings` are those of a point, whose errors then count.
+    """
     rating = rated(design)
     row = place._replace(
         drops=int(rating.finite.sum()),
@@ -84,10 +122,23 @@ def _measured(figure: FigureSettings, place: Row, design: Design, job: Callable[
         creating_energy=drops_creating_energy(rating),
         rf_chains=design.geometry.antennas,
     )
-    if figure.kind == "cdf":
-        return row, rating.evaluation.rates.masked_fill(~rating.finite[:, None], torch.nan)
-    values = values_of(figure.metric if figure.kind == "sweep" else "mean_sum_rate", job, rating)
-    return row, None if values is None else values.masked_fill(~rating.finite, torch.nan)
+    values = _under_errors(figure, design, settings) if settings else None
+    if values is None and figure.kind == "cdf":
+        values = rating.evaluation.rates
+    elif values is None:
+        values = values_of(figure.metric if figure.kind == "sweep" else "mean_sum_rate", job, rating)
+    return row, None if values is None else values.masked_fill(by_row(~rating.finite, values), torch.nan)
+
+
+def _remark_if_rescored(run: Run, values: Tensor) -> None:
+    """A user's objective may read more than its code, such as a file of weights."""
+    then = run.summary.get("mean_objective")
+    now = float(values[~values.isnan()].mean())
+    if then is not None and not math.isclose(then, now, rel_tol=_SAME_OBJECTIVE):
+        warn(
+            f"the objective has changed since {run.folder} was solved: it gave {then:.4g}, and now {now:.4g}. "
+            "Remove that folder, or choose another out, to solve it again"
+        )
 
 
 def _history(metric: str, run: Run) -> Tensor:
@@ -105,7 +156,7 @@ def _place(point: Point) -> Row:
 
 def _samples(figure: FigureSettings, point: Point, run: Run) -> Iterator[_Sample]:
     place = _place(point)
-    measured = partial(_measured, figure, job=lambda: assemble(point.settings).job)
+    measured = partial(_measured, figure, job=lambda: assemble(point.settings).job, settings=point.settings)
     is_link = point.settings.system.is_link
     row, values = measured(place, run.design) if is_link else measured_solution(figure, place, run.solution)
     if values is None:
@@ -116,6 +167,8 @@ def _samples(figure: FigureSettings, point: Point, run: Run) -> Iterator[_Sample
         for iteration, reached in enumerate(_history(figure.metric, run).masked_fill(values.isnan(), torch.nan)):
             yield _Sample(row._replace(x=iteration, missed=None), reached)
     else:
+        if is_link and figure.metric == OBJECTIVE and run.summary.get("objective") == "custom":
+            _remark_if_rescored(run, values)
         yield _Sample(row, values)
     if figure.rerate and (rerated := moved(run.design, figure.rerate)):
         row, values = measured(place._replace(panel=Rerated(point.panel, str(figure.rerate))), rerated)
@@ -123,22 +176,39 @@ def _samples(figure: FigureSettings, point: Point, run: Run) -> Iterator[_Sample
         yield _Sample(row, values)
 
 
+def _reference_sample(
+    figure: FigureSettings, name: str, place: Row, settings: TrainSettings, of_point: Design
+) -> _Sample:
+    reference = REFERENCES[name]
+    if reference.solve is None:
+        is_sum_rate = figure.metric == "mean_sum_rate" or (
+            of_point.get("objective") == "sum_rate" and figure.metric == OBJECTIVE
+        )
+        require(figure.kind == "sweep" and is_sum_rate, "it bounds only the sum rate")
+        bounds, chains = capacities(name, settings, of_point)
+        return _Sample(place._replace(drops=len(bounds), rf_chains=chains), bounds)
+    job = partial(reference_job, name, settings, of_point.drops.users)
+    row, values = _measured(figure, place, reference_design(name, settings, of_point), job)
+    assert values is not None
+    return _Sample(row._replace(rf_chains=of_point.geometry.antennas) if reference.keeps_chains else row, values)
+
+
 def _reference_samples(figure: FigureSettings, curves: Sequence[tuple[Point, Design]]) -> Iterator[_Sample]:
     """For the first of the `curves` at one place, each reference that has a meaning in its link."""
     point, of_point = curves[0]
     for name, curve in references_of(figure).items():
         try:
-            design = reference_design(name, point.settings, of_point)
+            sample = _reference_sample(
+                figure, name, _place(point)._replace(curve=curve, tuned=()), point.settings, of_point
+            )
             keys = {reference_key(name, each.settings, own) for each, own in curves}
         except SfimError as error:
             warn(f"the reference {name} is left out: {error}")
             continue
         if len(keys) > 1:
             warn(f"the reference {name} would differ between the curves; it is drawn for the first one")
-        job = partial(reference_job, name, point.settings, design.drops.users)
-        row, values = _measured(figure, _place(point)._replace(curve=curve, tuned=()), design, job)
-        assert values is not None
-        yield _Sample(row, values)
+        remark_on_reference(name, point.settings, of_point)
+        yield sample
 
 
 def paired_gain(values: Tensor, baseline: Tensor, sign: int | None = None) -> tuple[float | None, float | None]:

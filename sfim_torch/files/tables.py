@@ -24,6 +24,7 @@ _UNITS |= {"degree": "deg", "degrees": "deg", "radian": "rad", "radians": "rad",
 _TOTALS = ("total", "totals", "grandtotal", "sum", "average", "mean")  # what a spreadsheet's last row is called
 _NOT_TEXT = re.compile(r"(true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d.*)$", re.IGNORECASE)
 _COMMENT = re.compile(r"[%!]|//|Parameters\s*(=|$)|#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#{3,}$)")
+_CODE = re.compile(r"(0\d+|\d{16,})$")
 _RULE = re.compile(r"[#%]?\s*[-=_]{4,}|BEGIN|END")
 
 IsHeader = Callable[[list[str]], bool]
@@ -186,9 +187,19 @@ def as_text(label: str) -> str:
     return label if label[:1].isalpha() and not _NOT_TEXT.match(label) else f"'{label}"
 
 
-def as_cell(cell: str) -> str:
-    """A cell that was read, to write again: a number with a decimal point, and anything else as text."""
-    return (plain_number(cell) or as_text(cell)) if cell else ""
+def as_value(value: Any) -> Any:
+    """A setting's value or a legend's text, to write: `as_text`, unless it is no text or plainly a path or a list."""
+    is_plain = not isinstance(value, str) or re.match(r"$|[/~\[{]|\.\.?/|\$[A-Za-z\\]", value)
+    return value if is_plain else as_text(value)
+
+
+def as_column(cells: Sequence[str]) -> list[str]:
+    """A column that was read, to write again: numbers with a decimal point, and anything else as text.
+
+    Where a spreadsheet would lose digits, as of 0011, the column holds codes, and all of it is text.
+    """
+    has_codes = any(_CODE.match(cell) for cell in cells)
+    return [cell and ((not has_codes and plain_number(cell)) or as_text(cell)) for cell in cells]
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:

@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from ..geometry import Geometry
 from ..operators.receiver import DigitalReceiver
 from ..stack.stack import Stack
 from .link import Link
@@ -15,6 +16,7 @@ _ROOM_FOR_TONES = 8  # Python's work for each tone is the same for any number of
 _BYTES_FOR_TONES = 2**28  # the most that a solver's candidates may take of that room
 _GPU_WORKSPACE_BYTES = 2**30  # for the temporaries of one piece of the `batched` backend
 _USED_SHARE = 0.8  # of a GPU's free memory
+_DESIGN_BYTES = 60  # for an atom of one drop
 
 
 class _End:
@@ -118,7 +120,7 @@ class Cost:
     def design_needs(self, drops: int, channel_numbers: int) -> dict[str, float]:
         """The bytes for the design of `drops` drops, under the advice that would lower them."""
         sender = self._link.sender
-        each = 60 * math.prod(self._link.surface_shape) + self._channel_bytes(channel_numbers)
+        each = _DESIGN_BYTES * math.prod(self._link.surface_shape) + self._channel_bytes(channel_numbers)
         each += excitation_bytes(sender.streams, sender.antennas, 1)
         on_further_tones = excitation_bytes(sender.streams, sender.antennas, self._tones - 1)
         return {"lower drops.count": drops * each, "lower drops.count or link.subcarriers": drops * on_further_tones}
@@ -130,16 +132,20 @@ class Cost:
             sizes += ", or the sizes in user.*"
         histories = 4 * drops * iterations * self._link.like.element_size()
         candidates = at_once * rows * self.candidate_bytes() if on_host else 0
-        model = self._link.base.PROPAGATION.label
+        dense = f"since {self._link.base.PROPAGATION.label} solves a dense system"
+        of_base = self._ends[0].pass_cost.workspace_bytes
         return {
             "lower drops.count or solver.iterations": histories,
             "lower drops.batch_size" if at_once > 1 else f"lower {sizes}": candidates,
-            f"lower stack.nx, stack.nz or stack.layers, since {model} solves a dense system": self.workspace_bytes,
+            f"lower stack.nx, stack.nz or stack.layers, {dense}": of_base,
+            f"lower link.users, user.nx, user.nz or user.layers, {dense}": self.workspace_bytes - of_base,
         }
 
     def correlated_fading_needs(self) -> dict[str, float]:
-        atoms = max(len(stack.geometry.outer_xz) for stack in self._link.stacks)
-        return {"lower stack.nx and stack.nz, since correlated fading needs an N × N matrix": 64 * atoms**2}
+        largest = max(self._link.stacks, key=lambda stack: len(stack.geometry.outer_xz))
+        end = "stack" if largest is self._link.base else "user"
+        advice = f"lower {end}.nx and {end}.nz, since correlated fading needs an N × N matrix"
+        return {advice: 64 * len(largest.geometry.outer_xz) ** 2}
 
     def shared_training_needs(self, drops: int, channel_numbers: int, on_host: bool) -> dict[str, float]:
         each = self._channel_bytes(channel_numbers) + (self.candidate_bytes() if on_host else 0)
@@ -161,6 +167,12 @@ class Cost:
             return drops
         slowness = max(8, self._tones) if self.is_dense else 8
         return max(2, drops // slowness)
+
+
+def user_ends_needs(users: int, geometry: Geometry) -> dict[str, float]:
+    """The least that so many users' ends take, which is known before they are built."""
+    atoms = users * sum(map(len, geometry.surface_xz))
+    return {"lower link.users, user.nx, user.nz or user.layers": 2 * _DESIGN_BYTES * atoms}  # the model, and a design
 
 
 def excitation_bytes(streams: int, antennas: int, tones: int) -> int:

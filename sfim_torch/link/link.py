@@ -199,6 +199,16 @@ class Link(NamedTuple):
         """[D, K]: what these `weights` of the sender spend on each user."""
         return self.max_power_w * self.sender.shares(weights)
 
+    def number_of(self, part: str) -> Tensor:
+        """One of the `COUNTS`, at all ends. Users who are points have no parts."""
+        surfaces = [surface for stack in self.stacks for surface in stack.surfaces]
+        counts = {
+            "rf_chains": sum(stack.geometry.antennas for stack in self.stacks),
+            "atoms": sum(layer.size for stack in self.stacks for layer in stack),
+            "actuators": sum({"rigid": 0, "shift": 1, "morph": each.size}[each.motion] for each in surfaces),
+        }
+        return self.like.new_full((), counts[part])
+
     def floors(self, min_rate: float = 0.0) -> list[Floor]:
         """The link's own floors, after the one on the rates if there is a `min_rate`."""
         on_rates: list[Floor] = [RateFloor([min_rate], self.sender.streams // self.num_users)] if min_rate else []

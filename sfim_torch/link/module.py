@@ -17,7 +17,7 @@ from ..fast.rules import can_skip_model_call, receiver_backend
 from ..floors import Floor
 from ..geometry import Geometry
 from ..operators.receiver import DigitalReceiver, DirectReceiver, Receiver
-from ..passes import Held, Model, PassResult, SolverHints
+from ..passes import COUNTS, Held, Model, PassResult, Quantities, SolverHints
 from ..physics.rates import dbm_to_watts, watts_to_dbm
 from ..shortcuts import has_our_methods, stock
 from ..stack.impairments import Impairments, Perturbation
@@ -303,6 +303,13 @@ class LinkModule(Model):
                 return result_of(link, link.signals(drops, error), others, receiver_backend(link))
             link.channels(drops)  # for code that hands them to the stack itself
         return result_by_calling(self, (drops,) if error is None else (drops, error), held, methods, others)
+
+    def variable_quantities(self, held: Held) -> Quantities:
+        """With the counts of the parts, which an objective may ask for too."""
+        return super().variable_quantities(held) | {part: partial(self._count, part) for part in COUNTS}
+
+    def _count(self, part: str) -> Tensor:
+        return self.as_link().number_of(part)
 
     def made_up_pass(self) -> PassResult:
         return made_up_result(self.as_link())

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..drops.prepared import PreparedDrops
 from ..fast.replay import Replay
 from ..kernels.backends import Backend
-from ..passes import ASKABLE_BLOCKS, Held, Model, PassResult, Quantities
+from ..passes import ASKABLE_BLOCKS, COUNTS, Held, Model, PassResult, Quantities
 from ..variables.places import Holding, Place
 from .link import Link, Signals
 from .sensing import GAIN, TARGETS
@@ -80,5 +80,8 @@ def made_up_result(link: Link) -> PassResult:
 
     at_targets = link.sensing.quantities(amplitudes(len(link.sensing))) if link.sensing else {}
     others: Quantities = {name: partial(ones, *link.surface_shape) for name in ASKABLE_BLOCKS}
+    others |= {part: partial(link.number_of, part) for part in COUNTS}
     others["power_w"] = lambda: ones(link.num_users) * (link.max_power_w / link.num_users)
-    return result_of(link, Signals(amplitudes(*link.receiving_shape), at_targets), others, "reference")
+    others["rates"] = partial(ones, link.num_users)  # a receiver with many antennas would take gigabytes for its own
+    result = result_of(link, Signals(amplitudes(*link.receiving_shape), at_targets), others, "reference")
+    return PassResult(result.quantities, lacking=_LACKING)

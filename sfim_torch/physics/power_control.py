@@ -81,8 +81,9 @@ class _Dual:
         return (amplitudes[:, :users].square() + amplitudes[:, users:].square()) / norms
 
     def beams(self, mixes: Tensor) -> Tensor:
-        """[D, K, M]: the combiners as beams of unit power."""
+        """[D, K, M]: the combiners as beams of unit power. That for a user whom no path reaches uses all antennas."""
         beams = contracted(torch.complex(*mixes.chunk(2, 1)), self._channel.conj())
+        beams = beams.masked_fill((self._channel == 0).all(2, keepdim=True), 1)
         return scaled(beams, power_of(beams).sum(2, keepdim=True).clamp(min=_LEAST_GAIN**2).rsqrt())
 
 

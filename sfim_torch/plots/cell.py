@@ -13,7 +13,7 @@ from ..designs.design import Design
 from ..exceptions import SfimError
 from ..physics.cell import Cell
 from ..physics.dispersion import Dispersion, in_ghz
-from .style import COLUMN, PAGE, canvas
+from .style import COLUMN, PAGE, canvas, literal
 
 _LEAST_DB = -60
 _MAX_TICKS = 10
@@ -29,7 +29,7 @@ def _state_names(cell: Cell) -> tuple[str, list[str]]:
     varying = {title: list(map(str, own)) for title, own in cell.controls.items() if len(set(map(str, own))) > 1}
     if len(varying) == 1 and max(map(len, next(iter(varying.values())))) <= 8:
         title, names = varying.popitem()
-        return f"State, by {title}", names
+        return literal(f"State, by {title}"), list(map(literal, names))
     return "State (cell_row)", list(map(str, range(len(cell))))
 
 

@@ -11,8 +11,24 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from .rows import Look, Metric, ReferenceCurve, Row, Texts, curves_of, distinct, label_of, legend_of, name_of
-from .style import COLUMN, PAGE, SMALL_FONT_SIZE, Size, canvas, entitle, resize
+from ..exceptions import require, warn
+from ..settings.schema import FigureSettings
+from .rows import (
+    Each,
+    Look,
+    Metric,
+    ReferenceCurve,
+    Row,
+    Texts,
+    assigned,
+    break_evens,
+    curves_of,
+    distinct,
+    label_of,
+    legend_of,
+    name_of,
+)
+from .style import COLUMN, PAGE, SMALL_FONT_SIZE, Size, canvas, entitle, literal, resize
 
 ARCHITECTURES = {
     "rsim": Look("#E69F00", "s", "-."),
@@ -56,6 +72,24 @@ class Layout(NamedTuple):
     size: Size = Size()
     x_limits: Limits = None
     y_limits: Limits = None
+    x_scale: str = "linear"
+    y_scale: str = "linear"
+    bands: bool = True
+    legend_place: str | None = "below"
+    break_even: bool = False
+
+
+def style_of(figure: FigureSettings, places: Sequence[Any]) -> dict[str, Any]:
+    """The arguments of a `Layout` that say how its axes are drawn. Refuses what cannot be, with x at `places`."""
+    for axis in "xy":
+        limits = getattr(figure, f"{axis}_limits") or [None, None]
+        require(None in limits or limits[0] < limits[1], f"{axis}_limits must be [low,high], not {limits}")
+        if getattr(figure, f"{axis}_scale") == "log":
+            shown = [*(limit for limit in limits if limit is not None), *(places if axis == "x" else ())]
+            fits = all(type(value) in (int, float) and value > 0 for value in shown)
+            require(fits, f"{axis}_scale=log needs values and limits of {axis} that are numbers above 0")
+    keys = {"x_limits", "y_limits", "x_scale", "y_scale", "bands", "legend_place", "break_even"}
+    return figure.model_dump(include=keys) | {"size": Size(figure.width, figure.height, figure.font_size)}
 
 
 def _looks(curves: Sequence[Any], layout: Layout) -> list[Look]:
@@ -64,10 +98,13 @@ def _looks(curves: Sequence[Any], layout: Layout) -> list[Look]:
     others = itertools.cycle(CURVES)
     for curve in curves:
         architecture = str(curve if layout.curve else layout.architecture)
+        if isinstance(curve, Each):
+            architecture = str(assigned(layout.curve, curve).get("architecture"))
         if isinstance(curve, ReferenceCurve):
             looks.append(curve.look)
         else:
-            looks.append(ARCHITECTURES[architecture] if architecture in ARCHITECTURES else next(others))
+            is_free = architecture in ARCHITECTURES and ARCHITECTURES[architecture] not in looks
+            looks.append(ARCHITECTURES[architecture] if is_free else next(others))
     return looks
 
 
@@ -76,7 +113,7 @@ def _line_style(curve: Any, look: Look) -> Any:
     return {"color": look.colour, "marker": look.marker, "ls": look.dashes, "lw": width}
 
 
-def _draw_curve(axis: Axes, rows: Sequence[Row], look: Look, *, steps: bool = False) -> None:
+def _draw_curve(axis: Axes, rows: Sequence[Row], look: Look, *, bands: bool, steps: bool = False) -> None:
     """Through `rows`, whose `x` are numbers."""
     if not rows:
         return
@@ -85,9 +122,9 @@ def _draw_curve(axis: Axes, rows: Sequence[Row], look: Look, *, steps: bool = Fa
     marked = range(len(rows))[:: len(rows) // 5 if len(rows) > _MAX_MARKERS else 1]
     style = _line_style(rows[0].curve, look)
     axis.plot(x, y, markevery=list(marked), drawstyle="steps-post" if steps else "default", **style)
-    if len(rows) == 1:
+    if bands and len(rows) == 1:
         axis.vlines(x, y - half, y + half, color=look.colour, alpha=0.25, lw=8)
-    else:
+    elif bands:
         axis.fill_between(x, y - half, y + half, color=look.colour, alpha=0.25, lw=0)
     if creating := [index for index in marked if rows[index].creating_energy]:
         axis.plot(x[creating], y[creating], color=look.colour, marker=look.marker, **_HOLLOW)
@@ -106,11 +143,14 @@ def _is_crowded(places: Sequence[float]) -> bool:
 
 def _mark_x(axis: Axes, places: Sequence[Any], numeric: bool, layout: Layout) -> None:
     is_few = len(places) <= 8 and layout.metric is not CDF
-    if not numeric or (is_few and not _is_crowded(places)):
-        axis.set_xticks(places if numeric else range(len(places)), ["none" if p is None else str(p) for p in places])
+    if layout.x_scale == "log":
+        axis.set_xscale("log")
+    elif not numeric or (is_few and not _is_crowded(places)):
+        names = ["none" if place is None else literal(str(place)) for place in places]
+        axis.set_xticks(places if numeric else range(len(places)), names)
     else:
         axis.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
-    if len(places) == 1:
+    if len(places) == 1 and layout.x_scale != "log":
         centre = places[0] if numeric else 0
         axis.set_xlim(centre - 0.6, centre + 0.6)
     if layout.x_limits:
@@ -119,21 +159,30 @@ def _mark_x(axis: Axes, places: Sequence[Any], numeric: bool, layout: Layout) ->
 
 
 def _limit_y(axis: Axes, rows: Sequence[Row], layout: Layout) -> None:
-    if not layout.metric.is_in_db and all(row.y >= 0 for row in rows):
+    if layout.y_scale == "log":
+        axis.set_yscale("log", nonpositive="clip")
+        axis.set_ylim(min(row.y for row in rows) / 2, 1.5 * max(row.y + (row.ci95 or 0) for row in rows))
+    elif not layout.metric.is_in_db and all(row.y >= 0 for row in rows):
         top = max(row.y + (row.ci95 or 0) for row in rows) or 1
         axis.set_ylim(-0.02 * top, 1.05 * top)
     if layout.y_limits:
         axis.set_ylim(*layout.y_limits)
 
 
-def _add_legend(figure: Figure, lines: Sequence[Line2D], rows: Sequence[Row], size: Size) -> None:
-    """Below the panels, in as many columns as fit. The figure grows by its height, unless that is set."""
+def _add_legend(figure: Figure, lines: Sequence[Line2D], rows: Sequence[Row], layout: Layout) -> None:
+    """In the first panel, or below all in as many columns as fit. The figure then grows, unless its height is set."""
+    size = layout.size
     entries = list(lines)
     if any(row.creating_energy for row in rows):
         entries.append(Line2D([], [], color="0.3", marker="o", label="Creates energy", **_HOLLOW))
     if any(row.missed for row in rows):
         entries.append(Line2D([], [], label="Some drops miss the floor", **_RING))
     spacing: Any = {"columnspacing": 0.8, "handletextpad": 0.3, "fontsize": SMALL_FONT_SIZE * size.font_scale}
+    if layout.legend_place != "below":
+        if layout.legend_place and entries:
+            corner: Any = layout.legend_place.replace("_", " ")
+            figure.axes[0].legend(handles=entries, loc=corner, **spacing)
+        return
     own = sum(not isinstance(curve, ReferenceCurve) for curve in curves_of(rows))
     blanks = [Line2D([], [], ls="", label=" ")] * (len(entries) - 2 * own)  # they keep the long texts in one column
     for columns in range(len(entries), 0, -1):
@@ -146,6 +195,24 @@ def _add_legend(figure: Figure, lines: Sequence[Line2D], rows: Sequence[Row], si
         legend.remove()
 
 
+def _mark_break_evens(axis: Axes, rows: Sequence[Row], look: Look, layout: Layout) -> None:
+    for row in break_evens(rows, logarithmic=layout.x_scale == "log"):
+        axis.axvline(row.x, color=look.colour, ls=":", lw=0.8)
+        words: Any = {"textcoords": "offset points", "color": look.colour, "fontsize": SMALL_FONT_SIZE}
+        axis.annotate(f"{row.x:.2g}", (row.x, 0), (3, 3), **words)
+
+
+def _drawable(rows: Sequence[Row], layout: Layout) -> Sequence[Row]:
+    """A logarithmic axis has no place for 0. The first iteration and an unserved user's rate are left out silently."""
+    if layout.x_scale == "log":
+        rows = [row for row in rows if row.x > 0]
+    if layout.y_scale == "log" and (count := sum(not row.y > 0 for row in rows)):
+        warn(f"y_scale=log leaves out {count} of {len(rows)} points, which are not above 0")
+        rows = [row for row in rows if row.y > 0]
+    require(rows, "no point is above 0, as a logarithmic axis needs")
+    return rows
+
+
 def plot_curves(rows: Sequence[Row], layout: Layout) -> Figure:
     panels = distinct(row.panel for row in rows)
     places = distinct(row.x for row in rows)
@@ -154,11 +221,17 @@ def plot_curves(rows: Sequence[Row], layout: Layout) -> Figure:
     if not numeric:
         rows = [row._replace(x=places.index(row.x)) for row in rows]
     curves = curves_of(rows)
-    legend = legend_of(rows, layout.curve, texts)
+    legend = legend_of(rows, layout.curve, texts, literal)
     looks = _looks(curves, layout)
-    if len(places) == 1 and layout.metric is not CDF:  # side by side, so that no point hides another
+    rows = _drawable(rows, layout)
+    if (
+        len(places) == 1 and layout.metric is not CDF and layout.x_scale != "log"
+    ):  # side by side, so that no point hides another
         rows = [row._replace(x=row.x + (curves.index(row.curve) - (len(curves) - 1) / 2) / len(curves)) for row in rows]
-    titles = [*texts.panel_titles, *(name_of(layout.panel, value) for value in panels[len(texts.panel_titles) :])]
+    titles = [
+        *texts.panel_titles,
+        *(literal(name_of(layout.panel, each)) for each in panels[len(texts.panel_titles) :]),
+    ]
     columns = len(panels) if len(panels) <= 3 else 2
     tiers = 1 if layout.baseline is None else 2
     lines = math.ceil(len(panels) / columns)
@@ -174,8 +247,10 @@ def plot_curves(rows: Sequence[Row], layout: Layout) -> Figure:
                 axis.sharey(first)  # before drawing, or the first panel alone sets the limits
             for curve, look in zip(curves, looks, strict=True):
                 own = [row for row in rows if (row.panel, row.curve) == (panels[index], curve)]
-                _draw_curve(axes[0], own, look, steps=layout.metric is CDF)
-                _draw_curve(axes[-1], _gains(own), look)
+                _draw_curve(axes[0], own, look, bands=layout.bands, steps=layout.metric is CDF)
+                _draw_curve(axes[-1], _gains(own), look, bands=layout.bands)
+                if layout.break_even:
+                    _mark_break_evens(axes[-1], own, look, layout)
             for axis in axes:
                 _mark_x(axis, places, numeric, layout)
                 axis.tick_params(labelleft=index % columns == 0)
@@ -191,5 +266,5 @@ def plot_curves(rows: Sequence[Row], layout: Layout) -> Figure:
         resize(figure, layout.size)
         named = zip(curves, looks, legend, strict=True)
         samples = [Line2D([], [], label=text, **_line_style(curve, look)) for curve, look, text in named if text]
-        _add_legend(figure, samples, rows, layout.size)
+        _add_legend(figure, samples, rows, layout)
     return figure

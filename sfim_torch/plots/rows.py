@@ -1,6 +1,7 @@
 """The table behind a figure of curves, and the names of its curves, panels and axes."""
 
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ def _architecture_name(architecture: str | list[str]) -> str:
 
 _LABELS = {"iteration": "Iteration", "rate_bps_hz": "A user's rate (bit/s/Hz)"}
 _LABELS |= {"stack.nx+stack.nz": "Atoms along each side", "objective.min_rate": "Rate of each user (bit/s/Hz)"}
+_LABELS |= {"objective.actuator_w": "Power of an actuator (W)"}
 _LABELS |= {key: setting.about.label for key, setting in TRAIN_SETTINGS.items() if setting.about.label}
 _NAMES = {
     "architecture": _architecture_name,
@@ -91,19 +93,31 @@ class Rerated:
         return f"rated {self.model}" if self.panel is None else f"{self.panel}, rated {self.model}"
 
 
+class Each(list[Any]):
+    """A place on an axis of several settings, with a value for each of them."""
+
+    def __str__(self) -> str:
+        return "+".join(map(str, self))
+
+
+def assigned(keys: Sequence[str], value: Any) -> dict[str, Any]:
+    """The settings at one place on an axis."""
+    return dict(zip(keys, value, strict=True)) if isinstance(value, Each) else dict.fromkeys(keys, value)
+
+
 class Row(NamedTuple):
-    """One point of one curve."""
+    """One point of one curve. Of one from a user's own file, only the numbers are known."""
 
     panel: Any
     curve: Any
     x: Any
     y: float
     ci95: float | None
-    drops: int
+    drops: int | None
     gain: float | None = None  # over the baseline curve, as the metric's `Gain` says
     gain_ci95: float | None = None
     missed: int | None = None  # drops below a floor, if there is one
-    creating_energy: int = 0  # drops
+    creating_energy: int | None = 0  # drops
     rf_chains: Any = 0  # of the base station; None for a system
     tuned: tuple[Any, ...] = ()  # the values that were chosen for the figure's `tune`
 
@@ -141,6 +155,8 @@ def name_of(keys: Sequence[str], value: Any) -> str:
         if key == "physics.model":
             made = f"Made in {made.lower()}"
         return f"{made or 'The same designs'},\nrated in {propagation_of(value.model).label}"
+    if isinstance(value, Each):
+        return ", ".join(name_of([each], own) for each, own in assigned(keys, value).items())
     if key in _NAMES:
         return _NAMES[key](value)
     return f"{key} = {value}" if key else ""
@@ -152,17 +168,38 @@ def curves_of(rows: Sequence[Row]) -> list[Any]:
 
 
 def _with_chains(label: str, counts: Sequence[int]) -> str:
+    if not counts:
+        return label
     if len(counts) == 1:
         return f"{label}, {counts[0]} RF chain{'' if counts[0] == 1 else 's'}"
     return f"{label}, {counts[0]} {'or' if len(counts) == 2 else 'to'} {counts[-1]} RF chains"
 
 
-def legend_of(rows: Sequence[Row], keys: Sequence[str], texts: Texts) -> list[str]:
-    """A text for each of `curves_of(rows)`. The settings `keys` differ between the curves."""
+def legend_of(rows: Sequence[Row], keys: Sequence[str], texts: Texts, written: Callable[[str], str] = str) -> list[str]:
+    """A text for each of `curves_of(rows)`. The settings `keys` differ between the curves.
+
+    Those that the user did not give pass through `written`.
+    """
     legend = []
     for curve in curves_of(rows):
         if isinstance(curve, ReferenceCurve):
-            legend.append(_with_chains(curve.label, sorted({row.rf_chains for row in rows if row.curve == curve})))
+            legend.append(
+                _with_chains(curve.label, sorted({row.rf_chains for row in rows if row.curve == curve} - {None}))
+            )
         else:
             legend.append(name_of(keys, curve))
-    return [*texts.legend[: len(legend)], *legend[len(texts.legend) :]]
+    return [*texts.legend[: len(legend)], *map(written, legend[len(texts.legend) :])]
+
+
+def break_evens(rows: Sequence[Row], *, logarithmic: bool) -> list[Row]:
+    """Rows at the x where a curve's gain over the baseline changes its sign, interpolated along the axis as drawn."""
+    found = []
+    for panel, curve in distinct((row.panel, row.curve) for row in rows):
+        own = [row for row in rows if (row.panel, row.curve) == (panel, curve)]
+        gains = sorted((row.x, row.gain) for row in own if row.gain is not None)
+        for (x, gain), (next_x, next_gain) in itertools.pairwise(gains):
+            if (gain > 0) != (next_gain > 0):
+                share = gain / (gain - next_gain)
+                crossing = x * (next_x / x) ** share if logarithmic else x + share * (next_x - x)
+                found.append(own[0]._replace(x=crossing))
+    return found

@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,8 +13,10 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 from matplotlib.text import Text
 
+from ..exceptions import SfimError
 from ..files.atomic import atomic_file
 
 COLUMN = 3.5  # inches
@@ -80,6 +82,21 @@ def resize(figure: Figure, size: Size) -> None:
             text.set_fontsize(float(points) * size.font_scale)
         for axis in figure.axes:  # also for the ticks that are made when it is drawn
             axis.tick_params(labelsize=SMALL_FONT_SIZE * size.font_scale)
+
+
+def literal(text: str) -> str:
+    """`text`, such as a file's name, so that Matplotlib reads no formula into it."""
+    return text.replace("$", r"\$")
+
+
+def check_formulas(texts: Iterable[str | None]) -> None:
+    """Refuse a user's text with a formula that cannot be drawn."""
+    for text in filter(None, texts):
+        try:
+            for line in (line for line in text.splitlines() if line.count("$") > 1):
+                MathTextParser("path").parse(line)
+        except ValueError:
+            raise SfimError(f"Matplotlib cannot read the formula in {text!r}") from None
 
 
 def entitle(figure: Figure, title: str | None) -> None:

@@ -74,10 +74,12 @@ class CustomSolverSettings(Section):
 
 
 class ObjectiveSettings(Section):
-    """Keys beyond these are the arguments of a `_target_`."""
+    """Keys beyond these are the arguments of a `_target_`, or the constants of `energy_efficiency`."""
 
     model_config = ConfigDict(extra="allow")
-    name: Literal["sum_rate", "weighted", "proportional_fair", "max_min", "min_power", "system", "custom"]
+    name: Literal[
+        "sum_rate", "weighted", "proportional_fair", "max_min", "min_power", "energy_efficiency", "system", "custom"
+    ]
     min_rate: NonNegative
     weights: list[NonNegative] | None = None
 

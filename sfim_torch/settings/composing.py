@@ -39,8 +39,12 @@ def searching(places: Sequence[str]) -> Iterator[None]:
         _SEARCHED.reset(token)
 
 
+def searched() -> list[str]:
+    return list(_SEARCHED.get())
+
+
 def _composed(config_name: str, overrides: Sequence[str], **options: Any) -> DictConfig:
-    if places := list(_SEARCHED.get()):
+    if places := searched():
         overrides = [*overrides, f"hydra.searchpath={spelt(places)}"]
     return hydra.compose(config_name, list(overrides), **options)
 
@@ -115,13 +119,17 @@ def plain_errors(config_name: str) -> Iterator[None]:
 def validated(schema: type[Checked], config: DictConfig, without: Sequence[str] = ()) -> Checked:
     """`config`, less the top-level keys in `without`, checked against `schema`."""
     tree: Any = OmegaConf.to_container(config, resolve=True)
+    return validated_tree(schema, {key: value for key, value in tree.items() if key not in ("config", *without)})
+
+
+def validated_tree(schema: type[Checked], tree: dict[str, Any]) -> Checked:
     try:
-        return schema.model_validate({key: value for key, value in tree.items() if key not in ("config", *without)})
+        return schema.model_validate(tree)
     except ValidationError as error:
         faults = error.errors()
     fault = clearest([fault for fault in faults if fault["loc"][:2] == faults[0]["loc"][:2]])
     path = []
-    node = tree
+    node: Any = tree
     for part in fault["loc"]:  # pydantic's path also names the members of unions
         if isinstance(node, dict) and (part in node or (fault["type"] == "missing" and part == fault["loc"][-1])):
             path.append(str(part))

@@ -81,6 +81,8 @@ def _as_typed(item: str, sweep: bool) -> str:
     key, _, value = item.partition("=")
     if re.match(_FIGURE_KEY, item) and key.endswith("settings"):
         return _listed_overrides(item)
+    if re.match(_FIGURE_KEY, item) and key.endswith(".files"):
+        return f"{key}={_listed_paths(value if value.startswith('[') else f'[{value}]')}"
     if re.match(_FIGURE_KEY, item) and key.endswith(("title", "label")) and value != "null":
         return item if value[:1] in ("'", '"') and value.endswith(value[0]) else f"{key}={_quoted(value)}"
     is_escaped = value.startswith(("'", '"')) or re.search(r"\\[ ,=:()\[\]{}]", value)
@@ -108,6 +110,11 @@ def opened(overrides: Sequence[str], *, sweep: bool = False) -> list[str]:
         if own and group not in map(key_of, overrides):
             overrides.insert(overrides.index(own[0]), f"{group}=custom")
     return [f"++{item}" if item.startswith(_OPEN) or re.match(_FIGURE_KEY, item) else item for item in overrides]
+
+
+def as_given(override: str) -> str:
+    """Without the marks that `opened` adds for Hydra, to show to the user."""
+    return re.sub(r"='([^',]*)'$", r"=\1", override) if key_of(override) in PATHS else override.removeprefix("++")
 
 
 def subfolder(swept: Sequence[str]) -> str:

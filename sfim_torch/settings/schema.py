@@ -260,11 +260,16 @@ class ExportSettings(Section):
 Wording = str | int | float  # Hydra reads `legend=[1,2]` as numbers
 Inches = Annotated[float, Range(ge=1, le=40)]
 Limits = Annotated[list[float | None], Range(min_length=2, max_length=2)]
+Scale = Literal["linear", "log"]
+LegendPlace = Literal["below", "best", "upper_left", "upper_right", "lower_left", "lower_right"]
 Overrides = list[Annotated[str, Range(pattern="=")]]
 
 
 class FigureSettings(Section):
-    """A sweep. `x`, `curve` and `panel` each name a setting of sfim-train, or several that move together."""
+    """A sweep. `x`, `curve` and `panel` each name a setting of sfim-train, or several.
+
+    Several take the same value, or each its own from a list.
+    """
 
     kind: Literal["sweep", "convergence", "cdf", "shapes"]
     x: str | list[str] | None = None
@@ -292,6 +297,12 @@ class FigureSettings(Section):
     font_size: Annotated[float, Range(ge=3, le=40)] | None = None
     x_limits: Limits | None = None
     y_limits: Limits | None = None
+    x_scale: Scale = "linear"
+    y_scale: Scale = "linear"
+    bands: bool = True
+    legend_place: LegendPlace | None = "below"
+    break_even: bool = False
+    files: list[Location] = []
 
 
 class FiguresSettings(Section):

@@ -35,6 +35,7 @@ from .scaled_goals import goal_for
 _SCORING_DRAWS = 16
 _PROMISE_SHARPNESS = 0.3
 _CONTROL_ROUNDS = 8
+_MOST_HOPE = 8
 
 Solver = Callable[["Problem", Variables], Variables]
 
@@ -233,6 +234,7 @@ class Problem(FixedSettings):
         draws = self._draws(variables)
         if easing_db is None:
             return goal.score(draws)
+        draws = list(map(_hoped_for, draws))
         unit = goal.unit(draws[0], _PROMISE_SHARPNESS, easing_db=easing_db)
         if unit is not None:  # a drop's rows are compared, so all take their median
             of_drops = unit.view(min(len(unit), len(self.drops)), -1).sort(1).values
@@ -344,6 +346,19 @@ class Problem(FixedSettings):
             return ExactPower(self.model, self.objective.min_rate).run_pass(drops, holding)
         error = None if random is None else self.model.draw_errors(self.errors, random, 1)
         return self.model.run_pass(drops, error, holding)
+
+
+def _hoped_for(result: PassResult) -> PassResult:
+    """`result` with eased rates that are at most a few times the true ones.
+
+    Easing counts on nulls that are yet to come. Where too many users share a link they never come, and at a high SNR
+    such a set would otherwise always promise more than a smaller one.
+    """
+
+    def eased_rates(noise: Any, easing: Any) -> Tensor:
+        return torch.minimum(result.eased_rates(noise, easing), _MOST_HOPE * result.rates())
+
+    return PassResult(result.quantities, eased_rates, result.lacking)
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from ..exceptions import is_out_of_memory
 from ..floors import DB_A_LOG, Floor, RateFloor
 from ..link.sensing import GAIN
 from ..objectives import Objective
-from ..passes import ASKABLE_BLOCKS, PassResult
+from ..passes import ASKABLE_BLOCKS, COUNTS, PassResult
 from ..physics.rates import amplitude_of, log_sinr_of, power_of
 from .goal import ORDINARY_MISS, Arguments, Goal, rates_in
 
@@ -90,6 +90,7 @@ class ScaledGoal(Goal):
 
         def unit_at(arguments: Arguments) -> Tensor:
             slopes = _slopes(lambda leaves: self._applied(self.objective.smoothed, leaves, sharpness), arguments)
+            slopes = {name: slope for name, slope in slopes.items() if name not in COUNTS}
             steepest = torch.stack([_steepest(slope) for slope in slopes.values()]).amax(0)
             unit = torch.zeros_like(steepest)
             for name in [name for name in slopes if name not in ASKABLE_BLOCKS]:

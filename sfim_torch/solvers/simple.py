@@ -1,18 +1,18 @@
-"""Solvers for the reference curves of a figure: zero forcing, a digital precoder, and random phases."""
+"""Solvers for the reference curves of a figure: zero forcing and random phases."""
 
-from contextlib import suppress
+import numpy as np
 
-import torch
-from torch import Tensor
-
-from ..exceptions import SfimError, require
+from ..exceptions import require
 from ..fast.rules import is_matrix
-from ..physics.rates import power_of
+from ..transfers import sent
 from ..variables.view import Variables
 from .problem import Problem, Solver
+from .textbook.channel import Array, power_of, unit_rows
+from .textbook.closed_forms import NEVER_SERVED, water_filling
+from .textbook.measuring import channel_matrix
 
 _POWER_ONLY: tuple[str, ...] = ("power",)
-_NEVER_SERVED = 1e30  # the cost of a user who has no channel
+_LEAST_SINGULAR_VALUE = 1e-6  # of a channel whose rows have unit norm; it may be in single precision
 
 
 def random_phases(problem: Problem, start: Variables, search: Solver) -> Variables:
@@ -24,43 +24,26 @@ def random_phases(problem: Problem, start: Variables, search: Solver) -> Variabl
     return start._replace(power=search(problem, start).power)
 
 
-def _water_filling(floors: Tensor) -> Tensor:
-    """[D, K] powers that sum to 1 and maximize Σ log(1 + p/floor)."""
-    counts = torch.arange(1, floors.shape[1] + 1, device=floors.device)
-    level = ((1 + floors.sort(1).values.cumsum(1)) / counts).amin(1, keepdim=True)
-    return (level - floors).clamp(min=0)
+def _matrix(problem: Problem, start: Variables) -> Array:
+    """[D, K, M]."""
+    require(
+        is_matrix(problem.model.as_link()), "zero forcing is for a downlink on one carrier, to users with one antenna"
+    )
+    return channel_matrix(problem, start)[:, 0]
 
 
-@torch.enable_grad()
-def _channel(problem: Problem, like: Tensor) -> Tensor:
-    """[D, K, M]: `Link.matrix`, whose field for each antenna would be too costly with thousands of antennas.
-
-    Row k is the derivative of user k's amplitude by its own beam, so one pass with K fields gives all rows.
-    """
-    link = problem.model.as_link()
-    beams = torch.ones_like(like, requires_grad=True)
-    amplitudes = link.band.transfer(link.base, link.channels(problem.drops).base, beams, None)
-    (slopes,) = torch.autograd.grad(amplitudes.diagonal(dim1=2, dim2=3).real.sum(), beams)
-    return slopes.conj().to(torch.complex128)
-
-
-@torch.no_grad()
 def zero_forcing(problem: Problem, start: Variables) -> Variables:
     """A digital precoder that nulls the interference at all users, with water-filling over them."""
-    link = problem.model.as_link()
-    require(is_matrix(link), "zero forcing is for a downlink on one carrier, to users with one antenna")
+    channel = _matrix(problem, start)
     require(not problem.goal.floors, "zero forcing with water-filling cannot keep a floor on rates or gains")
-    channel = _channel(problem, start.power)
-    beams = torch.linalg.pinv(channel) * channel.any(2)[:, None]  # [D, M, K]
-    cost = power_of(beams).sum(1)  # the power that gives a user an SNR of 1
-    cost = torch.where(cost > 0, cost, _NEVER_SERVED)
-    precoder = beams * (_water_filling(cost) / cost).sqrt()[:, None]
-    return start._replace(power=precoder.mT.to(start.power.dtype))
+    beams = np.linalg.pinv(channel).swapaxes(1, 2) * channel.any(2, keepdims=True)
+    cost = power_of(beams).sum(2)  # the power that gives a user an SNR of 1
+    cost = np.where(cost > 0, cost, NEVER_SERVED)
+    return start._replace(power=sent(beams * np.sqrt(water_filling(cost, np.ones(1)) / cost)[..., None], start.power))
 
 
-def digital_precoder(problem: Problem, start: Variables, search: Solver) -> Variables:
-    """`search`, which also starts from zero forcing where that applies. At a very high SNR it would stay below it."""
-    with suppress(SfimError):
-        start = zero_forcing(problem, start)
-        problem.warm = True
-    return search(problem, start)
+def inseparable_drops(problem: Problem, start: Variables) -> int:
+    """In how many drops the channel's rank is below the number of users whom it reaches."""
+    channel = _matrix(problem, start)
+    ranks = (np.linalg.svd(unit_rows(channel), compute_uv=False) > _LEAST_SINGULAR_VALUE).sum(1)
+    return int((ranks < channel.any(2).sum(1)).sum())

@@ -72,7 +72,7 @@ class Multiport(sfim.System):
         if count < 1 or isinstance(given.atom_xz, tuple):
             raise sfim.SfimError("it needs two or more layers of one size")
         widths = [1.0] + [sum(given.gaps) / count] * count  # a stack's first gap is before its first layer
-        self.stack = setup.stack(dataclasses.replace(given, gaps=widths))
+        self.stack = setup.stack(dataclasses.replace(given, gaps=tuple(widths)))
         if set(self.stack.motions) != {"rigid"} or self.stack.physics != "diffraction" or self.stack.conserve_energy:
             raise sfim.SfimError("the gaps are fixed S-parameters, so it needs architecture=rsim and no physics.*")
         if gaps is not None and self.stack.hardware.cell:

@@ -69,13 +69,15 @@ def build_objective(settings: ObjectiveSettings, users: int) -> Objective:
         arguments |= settings.model_dump(include={"weights"}, exclude_none=True)
         return _own_objective(arguments, settings.min_rate)
     arguments.pop("_target_", None)
-    require(not arguments, f"unknown setting objective.{next(iter(arguments), '')}")
+    name = "sum_rate" if settings.name == "system" else settings.name  # that of a system which has only rates
+    known = inspect.signature(NAMED_OBJECTIVES[name]).parameters
+    for key in arguments:
+        require(key in known, f"unknown setting objective.{key}; objective={name} has {', '.join(known)}")
     if settings.name == "weighted":
         weights = [1.0] * users if settings.weights is None else settings.weights
         return WeightedSumRate(weights, min_rate=settings.min_rate)
     require(settings.weights is None, "objective.weights is a setting of objective=weighted only")
-    name = "sum_rate" if settings.name == "system" else settings.name  # that of a system which has only rates
-    return NAMED_OBJECTIVES[name](min_rate=settings.min_rate)
+    return NAMED_OBJECTIVES[name](min_rate=settings.min_rate, **arguments)
 
 
 def fading_law(settings: FadingSettings) -> Any:

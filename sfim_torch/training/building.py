@@ -10,9 +10,11 @@ from ..cells.loading import load_cell
 from ..exceptions import SfimError, about, require, warn
 from ..geometry import Geometry
 from ..limits import MAX_ANTENNAS, MAX_ATOMS, MAX_USERS, check_limit
+from ..link.cost import user_ends_needs
 from ..link.module import MODULES, LinkModule
 from ..link.sensing import Sensing
 from ..link.users import USERS_END
+from ..machine import require_memory
 from ..settings.overrides import flattened
 from ..settings.schema import TRAIN_SETTINGS, StackSettings, TrainSettings, UserSettings
 from ..stack.hardware import Hardware
@@ -122,6 +124,7 @@ def build_model(settings: TrainSettings, users: int) -> LinkModule:
     geometry = user_geometry(settings)
     with about(USERS_END):
         count = users if settings.user.has_end else 0
+        require_memory(user_ends_needs(count, geometry))
         user_stacks = [kind(geometry, settings.user.architecture, hardware=at_users, **physics) for _ in range(count)]
     options = settings.link.model_dump(include=set(inspect.signature(LinkModule).parameters) - {"users"})
     options |= {"sensing": Sensing(**settings.sensing.model_dump()), "user_precoder": settings.user.precoder}

@@ -9,7 +9,7 @@ import torch
 from helpers.files import table
 
 import sfim_torch as sfim
-from sfim_torch.solvers.simple import digital_precoder, random_phases, zero_forcing
+from sfim_torch.solvers.simple import random_phases, zero_forcing
 
 SMALL = ["out=f", "figure=custom", "figure.custom.curves=[sfim]", "figure.custom.values=[35]", "drops.count=3"]
 SMALL += ["solver.iterations=3", "stack.nx=3", "stack.nz=2", "stack.layers=2", "link.users=2"]
@@ -33,7 +33,7 @@ def zero_forcing_rate(channel):
     return np.log2(np.maximum(level / costs, 1)).sum()
 
 
-@pytest.mark.parametrize("solver", [zero_forcing, partial(digital_precoder, search=sfim.Search(effort=0.1))])
+@pytest.mark.parametrize("solver", [zero_forcing, sfim.Search(effort=0.1)])
 def test_references_water_fill_orthogonal_users(solver):
     channel = torch.zeros(1, 3, 5, dtype=torch.complex128)
     channel[0, 0, 1] = 4j
@@ -50,7 +50,7 @@ def test_a_digital_array_is_never_below_zero_forcing_on_any_set_of_users(users, 
     channel, common = (torch.randn(8, n, antennas, dtype=torch.complex128, generator=random) for n in (users, 1))
     alike = 0.2 * channel + common  # users who are hard to tell apart
     channel = torch.cat([10 ** (snr_db / 20) * alike for snr_db in snrs_db])
-    reached = on_array(channel, partial(digital_precoder, search=sfim.Search())).sum(1)
+    reached = on_array(channel, sfim.Search()).sum(1)
     for size in range(1, users + 1):
         for chosen in itertools.combinations(range(users), size):
             forced = np.array([zero_forcing_rate(drop) for drop in channel[:, chosen].numpy()])

@@ -20,7 +20,8 @@ from ..population import Scored, best_of, fittest, interleave, scored, without_l
 from ..problem import Problem, check_steps
 from .breeding import Breeder
 from .plans import SETS, plan_for
-from .users import every_set, ranked_sets
+from .switching import with_best_set, with_textbook_power
+from .users import SystemUsers, every_set, ranked_sets
 
 _SHAKES = (1.4, 0.6, 1.9, 1.0, 0.3)  # radians, round by round
 _NO_EASING_DB = 300
@@ -83,6 +84,7 @@ class _Run:
         self.promise = problem.space.like.new_ones(self.num_drops, self.streams)
         # Until the polish, all candidates but the stayer may hold dual powers in place of a precoder; see beams.py.
         self.holds_dual = "power" in problem.blocks and hints.has_small_precoder
+        self.has_precoder = "power" in problem.blocks and problem.model.transmitter.is_digital
         # Serving more users can pay only after a long climb, so one start with all users is never pruned.
         self.stayer = self.breeder.fresh(LENS_STRENGTH)
         self.stayer_runs = True
@@ -114,6 +116,7 @@ class _Run:
         if self.problem.warm:
             pool.append(scored(self.problem, self.start))
         elite = best_of(pool, self.num_drops, self.width)
+        elite = self._switched(elite, iterates=False)
         self.strict = self.problem.goal.misses_floor(best_of([elite], self.num_drops).scores)
         for shake in itertools.islice(itertools.cycle(_DISCRETE_SHAKES if self.discrete else _SHAKES), self.rounds):
             elite = best_of([elite, self._regrow(elite.population, shake)], self.num_drops, self.width)
@@ -123,11 +126,24 @@ class _Run:
         if plan.polishes_alone:
             leader = best_of([leader, self._scored(self.stayer)], self.num_drops)
             self.stayer_runs = False
+        leader = self._switched(leader)
         polished = best_of([leader, self._finish(leader.population, plan.polish)], self.num_drops)
         settled = self._finish(polished.population, plan.settle)
         best = best_of([polished, settled, self._scored(self.stayer)], self.num_drops)
         self.problem.converged = self.problem.goal.has_converged(polished.scores, best.scores)
-        return best.population
+        return self._switched(best).population
+
+    def _switched(self, elite: Scored, *, iterates: bool = True) -> Scored:
+        """`elite`, whose best candidate takes other powers and beams if those are better; see switching.py."""
+        users = self.breeder.users
+        if users is None or users.block not in self.problem.blocks:
+            return elite
+        leader = best_of([elite], self.num_drops)
+        if isinstance(users, SystemUsers):
+            switched = with_best_set(self.problem, leader, users)
+        else:
+            switched = with_textbook_power(self.problem, leader, iterates=iterates)
+        return best_of([switched, elite], self.num_drops, len(elite.scores) // self.num_drops)
 
     def _ascend(self, population: Variables, schedule: Schedule) -> Variables:
         """`population` after `schedule`. The stayer runs along."""
@@ -156,7 +172,11 @@ class _Run:
         return self._scored(self._ascend(population, schedule))
 
     def _scored(self, population: Variables) -> Scored:
-        return scored(self.problem, self._as_sent(population))
+        """Gradients leave a precoder's nulls too shallow for a high SNR, so candidates are compared with exact ones."""
+        found = scored(self.problem, self._as_sent(population))
+        if self.has_precoder and not self.holds_dual:
+            return with_textbook_power(self.problem, found, iterates=False)
+        return found
 
     @torch.no_grad()
     def _as_sent(self, population: Variables) -> Variables:
