@@ -135,6 +135,7 @@ class Job:
     def _with_least_power(self, drops: Drops, variables: Variables) -> Variables:
         """In the double precision in which a design is rated, and for the phases and offsets that it will hold.
 
+        A drop that misses a floor counts at the cap, even if a user whom nothing reaches was given no power.
         For an objective other than `MinPower`, only a drop that misses a floor gets other powers, if those meet it.
         """
         space = self.model.as_space()
@@ -144,9 +145,11 @@ class Job:
             with space.holding(space.split(variables, dtype)):  # the model takes on their precision
                 problem = self.problem(drops, variables, self.blocks, None)
                 least = variables._replace(power=problem.with_least_power(variables, _LAST_ROUNDS).power)
-                if problem.seeks_least_power:
-                    return least
                 misses = problem.goal.misses_floor
+                if problem.seeks_least_power:
+                    sender = self.model.transmitter
+                    capped = least._replace(power=sender.at_full_power(least.power)) if sender.senders == 1 else least
+                    return least.replaced(misses(problem.score(least)), capped)
                 return variables.replaced(misses(problem.score(variables)) & ~misses(problem.score(least)), least)
 
         return in_double_precision(solved, space.like.dtype)
