@@ -71,7 +71,7 @@ def stack_of(layers, antennas, architecture):
     return sfim.Stack(sfim.Geometry.regular(layers=layers, antennas=antennas, **sizes), architecture)
 
 
-def solved(case):
+def solved(case, solver=None):
     """The SNR is that of the mean path gain of a user, between two single antennas."""
     base = stack_of(case.layers, case.antennas, case.architecture)
     ends = [stack_of(case.user_layers, case.user_antennas, "rsim") for _ in range(case.users)]
@@ -94,7 +94,7 @@ def solved(case):
         user_precoder="digital" if case.user_digital else "power",
         **({"subcarriers": case.tones, "bandwidth_mhz": 400} if case.tones > 1 else {}),
     )
-    return sfim.optimize(model, drops, seed=case.seed, progress=False)
+    return sfim.optimize(model, drops, solver=solver, seed=case.seed, progress=False)
 
 
 def with_more(case):
@@ -108,11 +108,8 @@ def with_more(case):
     return more
 
 
-def ratios(case):
-    """The textbook's rates over those of `search`, for the worst drop; and its mean rate over that with more."""
-    with warnings.catch_warnings(action="ignore", category=sfim.SfimWarning):
-        design = solved(case)
-        others = {name: float(solved(other)["rate_bps_hz"].sum()) for name, other in with_more(case).items()}
+def textbook_ratios(case, design):
+    """By method, the textbook's rate over the design's, in the drop where that is largest."""
     rates = design["rate_bps_hz"].sum(1).numpy()
     sends_digitally = case.user_digital and case.user_antennas > 1 if case.uplink else case.digital
     textbook = {}
@@ -120,7 +117,15 @@ def ratios(case):
         link = oracle_textbook.link_of(design, drop, digital=sends_digitally)
         for method, reached in oracle_textbook.best_sum_rates(link).items():
             textbook[method] = max(textbook.get(method, 0), reached / rate)
-    return textbook, {name: rates.sum() / reached for name, reached in others.items()}
+    return textbook
+
+
+def ratios(case):
+    """The `textbook_ratios`; and the mean rate over that of each link `with_more`."""
+    with warnings.catch_warnings(action="ignore", category=sfim.SfimWarning):
+        design = solved(case)
+        others = {name: solved(other)["rate_bps_hz"].sum() for name, other in with_more(case).items()}
+    return textbook_ratios(case, design), {name: float(design["rate_bps_hz"].sum() / x) for name, x in others.items()}
 
 
 def faults(textbook, more):

@@ -61,3 +61,23 @@ def test_an_objective_class_gets_what_it_asks_for():
     ):
         with pytest.raises(sfim.SfimError, match=message):
             sfim.optimize(model, drops_for(model), objective=objective)
+
+
+@pytest.mark.parametrize(("architecture", "actuators"), [("rsim", 0), ("dsim", 2), ("hsim", 12), ("sfim", 24)])
+def test_energy_efficiency_counts_every_part(train, architecture, actuators):
+    constants = {"amplifier_efficiency": 0.4, "fixed_w": 0.7, "chain_w": 0.1, "atom_w": 0.003, "actuator_w": 0.05}
+    sizes = ["stack.layers=2", "stack.nx=4", "stack.nz=3", "link.users=3", "link.power_dbm=40"]
+    keys = [f"objective.{name}={value}" for name, value in constants.items()]
+    run = train("objective=energy_efficiency", f"architecture={architecture}", *sizes, *keys)
+    spent_w = run.design["power_w"].sum(1).numpy() / 0.4 + 0.7 + 3 * 0.1 + 24 * 0.003 + actuators * 0.05
+    assert run.summary["mean_objective"] == pytest.approx((oracle.rates(run.design).sum(1) / spent_w).mean(), rel=1e-4)
+
+
+def test_energy_efficiency_refuses_impossible_constants_and_a_design_does_not_forget_them(train):
+    with pytest.raises(sfim.SfimError, match="amplifier_efficiency must be above 0 and at most 1"):
+        train("objective=energy_efficiency", "objective.amplifier_efficiency=40")
+    with pytest.raises(sfim.SfimError, match="unknown setting objective.actuator; .* actuator_w"):
+        train("objective=energy_efficiency", "objective.actuator=1")
+    design = train("objective=energy_efficiency", "shared=[offsets]", "training.rounds=1", "training.steps=1").design
+    with pytest.raises(sfim.SfimError, match="objective is energy_efficiency, which must be given again"):
+        sfim.apply_shared(design, design.drops)

@@ -8,7 +8,7 @@ from typing import Any
 from ..exceptions import about, require
 from ..files.notation import check_marks, key_of, parse_number, plain_number
 from ..files.tables import Table, find_tables
-from ..files.text import read_sheets
+from ..files.text import Sheet, read_sheets
 from ..plots.curves import CURVES
 from ..plots.rows import ReferenceCurve, Row
 from ..settings.schema import FigureSettings
@@ -60,13 +60,25 @@ def _of_our_figure(table: Table, places: Sequence[Any]) -> dict[str, Points]:
     return curves
 
 
-def _curves_in(path: Path, places: Sequence[Any]) -> dict[str, Points]:
-    tables = find_tables(read_sheets(path), _is_header, lambda titles: False)
+def _table_in(path: Path) -> Table:
+    """A text file's delimiter is the one that gives the most rows a cell for each title."""
+
+    def full_rows(sheet: Sheet) -> int:
+        widths = [len(cells) for _, cells in sheet.records() if any(cells) and cells[0][:1] not in ("#", "%")]
+        return widths.count(widths[0]) if widths and widths[0] > 1 else 0
+
+    sheets = read_sheets(path)
+    tables = find_tables([max(sheets, key=full_rows)] if sheets[0].delimiter else sheets, _is_header, lambda _: False)
     require(tables, "it needs a first line that names the x axis and then each curve, as in power_dbm,My method")
     (table,) = tables
-    titles = table.titles
     numbers_above = [line for line in table.above if plain_number(line.split(table.delimiter or None)[0])]
     require(not numbers_above, "it has numbers above the line that names the columns")
+    return table
+
+
+def _curves_in(path: Path, places: Sequence[Any]) -> dict[str, Points]:
+    table = _table_in(path)
+    titles = table.titles
     if {"legend", "drops_creating_energy"} <= set(titles):
         return _of_our_figure(table, places)
     filled = [column for column in range(1, len(titles)) if any(table.texts(column))]

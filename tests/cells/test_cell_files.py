@@ -278,3 +278,9 @@ def test_a_solvers_sign_in_a_plain_table_gets_a_note_and_unwrapped_radians_are_r
         sfim.load_cell(written(tmp_path, a_csv="f_GHz,phase_deg,amplitude\n27,0,1\n27,90,1\n29,-20,1\n29,60,1\n"))
     with pytest.raises(sfim.SfimError, match="name the column S21_phase_rad"):
         sfim.load_cell(written(tmp_path, a_csv="S21_phase,S21_mag\n-9.1,1\n-7.3,1\n"))
+
+
+def test_a_control_that_is_a_code_is_exported_as_text(train, tmp_path):
+    (tmp_path / "cell.csv").write_text("code,volts,phase_deg,amplitude\n0011,0.5,0,1\n1100,-2,180,1\n")
+    train(f"hardware.cell='{tmp_path / 'cell.csv'}'", "hardware.cell_states=true").design.save(tmp_path / "atoms.csv")
+    assert {(row["code"], row["volts"]) for row in table(tmp_path / "atoms.csv")} == {("'0011", "0.5"), ("'1100", "-2")}

@@ -195,3 +195,14 @@ def test_users_are_spread_over_equal_tones_and_morphing_still_saves():
     )
     assert (flexible < rigid).all()
     assert rigid[0] < 12  # on one tone, drop 0 needs 29 dBm
+
+
+@pytest.mark.parametrize("band", [{}, {"subcarriers": 2, "bandwidth_mhz": 100}], ids=["exact", "general"])
+def test_a_drop_with_a_user_out_of_reach_counts_at_the_cap(band):
+    drops = array_drops(2)
+    drops.gain[0, 1] = 0
+    with pytest.warns(sfim.SfimWarning, match="1 of 2 drops miss the floor .* at the cap"):
+        design = sfim.optimize(
+            array("rsim", power_dbm=80, **band), drops, objective=FIM, solver=sfim.Adam(iterations=200)
+        )
+    assert dbm(design)[0] == pytest.approx(80)

@@ -57,3 +57,17 @@ def test_batches_follow_the_free_memory_and_the_paths(monkeypatch):
         sfim.optimize(model, drops, solver=limited_to(12, sizes.setdefault((free, paths), []), None))
     nothing, few_paths, many_paths, plenty = (max(values) for values in sizes.values())
     assert 1 == nothing < many_paths < few_paths < plenty == 12
+
+
+def test_users_ends_that_cannot_fit_are_refused_before_they_are_built(train, monkeypatch):
+    monkeypatch.setattr("sfim_torch.machine.usable_bytes", lambda: 8e9)
+    with pytest.raises(sfim.SfimError, match="lower link.users, user.nx, user.nz or user.layers$"):
+        train("link.users=256", "user.nx=256", "user.nz=256", "user.layers=64", "user.thickness=200")
+    with pytest.raises(sfim.SfimError, match="user.layers, since the coupled model solves a dense system"):
+        train("physics.model=coupled", "scenario=broadside", "user.nx=50", "user.nz=50", "user.layers=2")
+
+
+def test_an_objective_is_tried_without_computing_made_up_rates(monkeypatch):
+    monkeypatch.delattr("sfim_torch.operators.receiver.successive_sinrs")
+    model = sfim.Uplink(sfim.Stack(sfim.Geometry.regular(layers=0, antennas=5)), precoder="digital")
+    assert model.made_up_pass().rates().shape == (2, 5)
