@@ -101,7 +101,8 @@ def checked_argument(name: str, value: Any, annotation: Any) -> Any:
     elif kinds == [bool] and isinstance(value, int | NoneType):
         return value
     elif all(map(_is_checked, kinds)) and not isinstance(value, tuple(kinds)):
-        raise SfimError(wrong_type(name, value, kinds) + _advice(value, kinds[-1].__name__))
+        wanted = "Design" if "Design" in (kind.__name__ for kind in kinds) else kinds[-1].__name__
+        raise SfimError(wrong_type(name, value, kinds) + _advice(value, wanted))
     require(kinds != [Tensor] or value.is_floating_point(), f"{name} must hold real floating-point numbers")
     return value
 

@@ -51,12 +51,12 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def after_storing(work: str) -> Iterator[None]:
-    """Any failure of `work`, which comes after the results are stored, becomes an `SfimError` that says so."""
+def optional(work: str) -> Iterator[None]:
+    """Turn a failure of `work`, which comes after the results are stored, into a note."""
     try:
         yield
     except Exception as error:
-        raise SfimError(f"{work} failed ({one_line(error)}); the results are stored") from error
+        warn(f"{work} failed ({one_line(error)}); the results are stored")
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """A figure's files: its words, its table as CSV, and its picture."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ..designs.design import Design
-from ..exceptions import SfimError, about, after_storing, require
+from ..exceptions import SfimError, about, one_line, require
 from ..files.tables import as_value, write_table
 from ..plots.curves import CDF, Layout, plot_curves, style_of
 from ..plots.design import plot_layers, shown_end
@@ -122,6 +123,17 @@ def layout_of(name: str, figure: FigureSettings, facts: Facts) -> Layout:
     )
 
 
+@contextmanager
+def _drawing(stem: Path) -> Iterator[None]:
+    """A picture that cannot be drawn ends the command, and no older one stays beside the new table."""
+    try:
+        yield
+    except Exception as error:
+        for kind in ("pdf", "png"):
+            stem.with_name(f"{stem.name}.{kind}").unlink(missing_ok=True)
+        raise SfimError(f"drawing {stem} failed ({one_line(error)}); its points and its table are stored") from error
+
+
 def write_shapes(stem: Path, result: Design | Solution, drop: int, texts: Texts, size: Size) -> None:
     """A link's shapes; or a system's, in which each stack after the first has files of its own."""
     if isinstance(result, Design):
@@ -143,7 +155,7 @@ def _write_shapes(stem: Path, design: Design, drop: int, texts: Texts, size: Siz
         for layer, (xz, offsets) in enumerate(zip(end.geometry.surface_xz, end.offsets, strict=True), 1):
             rows += [(layer, x, z, y) for (x, z), y in zip((xz - corner).tolist(), offsets.tolist(), strict=True)]
         write_table(own.with_suffix(".csv"), ["layer", "x_wavelengths", "z_wavelengths", "offset_wavelengths"], rows)
-        with after_storing(f"drawing {own}"):
+        with _drawing(own):
             picture = plot_layers(design, drop, ["offsets"], user=user)
             entitle(picture, texts.title if user is None else f"User {user + 1}. {texts.title}")
             resize(picture, size)
@@ -170,5 +182,5 @@ def write_curves(stem: Path, rows: Sequence[Row], layout: Layout, tuned: Sequenc
             [as_value(str(cell) if isinstance(cell, Each | ReferenceCurve | Rerated) else cell) for cell in cells]
         )
     write_table(stem.with_suffix(".csv"), [*titles.values(), *tuned, "legend"], lines)
-    with after_storing(f"drawing {stem}"):
+    with _drawing(stem):
         save(plot_curves(rows, layout), stem)

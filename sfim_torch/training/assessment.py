@@ -15,7 +15,7 @@ from ..designs.rerating import moved_as_set
 from ..designs.summary import link_facts, summarize, summarize_errors, write_rates
 from ..drops.drops import Drops
 from ..drops.sampling import Stream
-from ..exceptions import after_storing, require, warn
+from ..exceptions import optional, require, warn
 from ..files.arrays import write_arrays
 from ..files.atomic import write_json
 from ..link.cost import Cost, error_sample_bytes
@@ -129,7 +129,7 @@ def _show_solution(solution: Solution, settings: EvalSettings, given: Sequence[s
             (out / name).unlink(missing_ok=True)
         solutions.write_tables(out, solution)
         write_json(out / "summary.json", summary)
-        with after_storing("drawing the plots"):
+        with optional("drawing the plots"):
             for stem, (name, plot) in pictures.items() if settings.plots else ():
                 figure = plot(solution.stacks[name], settings.plot_drop)
                 entitle(figure, f"The stack {name}. {figure.get_suptitle() or f'Drop {settings.plot_drop}'}")
@@ -197,6 +197,6 @@ def assess(
             write_arrays(out / "robustness.npz", {"rate_bps_hz": samples.numpy()})
         write_json(out / "summary.json", summary)
         if settings.plots:
-            with after_storing("drawing the plots"):
+            with optional("drawing the plots"):
                 _save_plots(out, design, settings.plot_drop, samples, errors)
     return summary, out

@@ -7,7 +7,8 @@ from helpers.runs import TINY
 
 import sfim_torch as sfim
 
-OF_A_DESIGN = [sfim.evaluate, sfim.rerate, *(getattr(sfim, name) for name in sfim.__all__ if name.startswith("plot_"))]
+PLOTS = [name for name in sfim.__all__ if name.startswith("plot_") and name != "plot_sweep"]
+OF_A_DESIGN = [sfim.evaluate, sfim.rerate, *(getattr(sfim, name) for name in PLOTS)]
 
 
 @pytest.fixture(scope="module")

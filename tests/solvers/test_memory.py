@@ -64,7 +64,9 @@ def test_users_ends_that_cannot_fit_are_refused_before_they_are_built(train, mon
     with pytest.raises(sfim.SfimError, match="lower link.users, user.nx, user.nz or user.layers$"):
         train("link.users=256", "user.nx=256", "user.nz=256", "user.layers=64", "user.thickness=200")
     with pytest.raises(sfim.SfimError, match="user.layers, since the coupled model solves a dense system"):
-        train("physics.model=coupled", "scenario=broadside", "user.nx=50", "user.nz=50", "user.layers=2")
+        train(
+            "physics.model=coupled", "scenario=broadside", "user.nx=44", "user.nz=44", "link.users=8", "user.layers=2"
+        )
 
 
 def test_an_objective_is_tried_without_computing_made_up_rates(monkeypatch):

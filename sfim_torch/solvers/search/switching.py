@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...transfers import sent
-from ..population import Scored, best_of, scored
+from ..population import Scored, interleave, scored
 from ..problem import Problem
 from ..textbook.channel import Array
 from ..textbook.measuring import measured
@@ -12,12 +12,19 @@ from ..textbook.proposals import proposals
 from .plans import SETS
 from .users import LinkUsers, SystemUsers, every_set
 
+_SAME_SCORE = 1e-6
+
 
 def _with_best_of(problem: Problem, leader: Scored, block: str, values: Tensor) -> Scored:
     """`values` has the same number of rows for each drop. The model itself rates them, so that none can do harm."""
     drops = len(leader.scores)
     copies = type(leader.population)(*(x.repeat_interleave(len(values) // drops, 0) for x in leader.population))
-    return best_of([leader, scored(problem, problem.project(copies._replace(**{block: values}), snap=False))], drops)
+    tried = scored(problem, problem.project(copies._replace(**{block: values}), snap=False))
+    scores = torch.cat([leader.scores[:, None], tried.scores.view(drops, -1)], 1)
+    # Several may be the same design. The earliest then wins, so that rounding does not choose among them.
+    handicaps = _SAME_SCORE * scores.abs().nan_to_num(0, 0) * torch.arange(scores.shape[1], device=scores.device)
+    rows = (scores - handicaps).argmax(1) + torch.arange(0, scores.numel(), scores.shape[1], device=scores.device)
+    return Scored(interleave([leader.population, tried.population], drops).take(rows), scores.flatten()[rows])
 
 
 @torch.no_grad()
