@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from ..fast.rules import receiver_backend
 from ..geometry import Geometry
 from ..operators.receiver import DigitalReceiver
 from ..stack.stack import Stack
@@ -73,9 +74,13 @@ class Cost:
         joining = 0
         if link.user_stacks:
             joining += at_users * link.excitations_of(link.base) * link.excitations_of(link.user_stacks[0])
+        held = joining
         if isinstance(link.receiver, DigitalReceiver):
             joining += link.num_users * streams**2 * (link.receiving_shape[1] + streams) // 2
+            is_fused = link.like.is_cpu and receiver_backend(link) in ("auto", "fused")  # that keeps only what arrives
+            held = held + math.prod(link.receiving_shape) * streams if is_fused else joining
         self._joining_numbers = joining * self._tones
+        self._held_joining_numbers = held * self._tones
 
     def working_numbers(self) -> int:
         """A measure of what one pass holds for one drop."""
@@ -105,7 +110,7 @@ class Cost:
 
     def candidate_bytes(self) -> int:
         """What a solver holds for one candidate at its peak."""
-        numbers = sum(end.candidate_numbers for end in self._ends) + 12 * self._joining_numbers
+        numbers = sum(end.candidate_numbers for end in self._ends) + 12 * self._held_joining_numbers
         return numbers * self._link.like.element_size()
 
     def _channel_bytes(self, channel_numbers: int) -> int:

@@ -73,3 +73,10 @@ def test_an_objective_is_tried_without_computing_made_up_rates(monkeypatch):
     monkeypatch.delattr("sfim_torch.operators.receiver.successive_sinrs")
     model = sfim.Uplink(sfim.Stack(sfim.Geometry.regular(layers=0, antennas=5)), precoder="digital")
     assert model.made_up_pass().rates().shape == (2, 5)
+
+
+def test_a_digital_receiver_for_many_users_takes_about_as_much_as_a_precoder():
+    geometry = sfim.Geometry.regular(antennas=128)
+    drops = sfim.sample_drops(1, geometry)
+    up, down = (kind(sfim.Stack(geometry), precoder="digital").cost(drops) for kind in (sfim.Uplink, sfim.Downlink))
+    assert up.candidate_bytes() < 2 * down.candidate_bytes()
