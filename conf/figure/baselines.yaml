@@ -18,4 +18,3 @@ settings:
 tune: [stack.feed_gap, stack.thickness]
 tune_values: [[0.5, 1], [4, 6, 8, 12]]
 tune_settings: [drops.count=2]
-y_limits: [15, null]

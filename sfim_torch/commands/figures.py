@@ -45,6 +45,8 @@ def _print(report: "Report") -> None:
 def _folder_to_redraw(line: CommandLine) -> Path | None:
     """The folder that `config=` names, if it holds figures. That of a run has a config.yaml, which Hydra is given."""
     named = [Path(str(value_of(item))).expanduser() for item in line.overrides if key_of(item) == "config"]
+    for path in named:
+        require(not path.name.endswith(".recipe.json"), f"config= takes a recipe's folder: write config={path.parent}")
     if len(named) != 1 or not line.runs or line.sweep or not named[0].is_dir():
         return None
     if any(named[0].glob("*.recipe.json")):

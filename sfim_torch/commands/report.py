@@ -30,6 +30,7 @@ def _headlines(summary: dict[str, Any]) -> dict[str, str]:
         objective = "sum_rate"
     if objective != "sum_rate" and not seeks_least_power(objective) and "mean_objective" in summary:
         rows["Mean objective"] = _with_interval(summary["mean_objective"], summary["objective_ci95"], ".4g")
+        rows["Mean objective"] += " bit/s/Hz/W" if objective == "energy_efficiency" else ""
         if any(drops for key, drops in summary.items() if key.startswith("drops_below_")):
             rows["Mean objective"] += ", with the penalty for the floors that are missed"
     if seeks_least_power(objective) or (objective in ("custom", "energy_efficiency") and rows):

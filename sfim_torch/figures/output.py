@@ -95,6 +95,10 @@ def _texts_of(name: str, figure: FigureSettings, facts: Facts) -> Texts:
     return Texts(facts.caption if title is None else title, x_label, y_label, legend, titles)
 
 
+def x_keys_of(figure: FigureSettings) -> list[str]:
+    return _X_OF_KIND.get(figure.kind) or keys_of(figure.x)
+
+
 def layout_of(name: str, figure: FigureSettings, facts: Facts) -> Layout:
     """Refuses, before any work, one that cannot be drawn."""
     places = figure.values if figure.kind == "sweep" else []
@@ -112,7 +116,7 @@ def layout_of(name: str, figure: FigureSettings, facts: Facts) -> Layout:
             f"figure.{name}.break_even needs a baseline, and numbers along x",
         )
     return Layout(
-        x=_X_OF_KIND.get(figure.kind) or keys_of(figure.x),
+        x=x_keys_of(figure),
         curve=keys_of(figure.curve),
         panel=keys_of(figure.panel),
         metric=CDF if figure.kind == "cdf" else metric_named(figure.metric, of_system=facts.of_system),

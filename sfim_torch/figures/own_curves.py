@@ -9,11 +9,13 @@ from ..exceptions import about, require
 from ..files.notation import check_marks, key_of, parse_number, plain_number
 from ..files.tables import Table, find_tables
 from ..files.text import Sheet, read_sheets
-from ..plots.curves import CURVES
+from ..plots.curves import CDF, CURVES
 from ..plots.rows import ReferenceCurve, Row
 from ..settings.schema import FigureSettings
+from .output import x_keys_of
 
 _INTERVAL = "ci95"
+_APOSTROPHE = "'"
 
 Points = list[tuple[Any, float, float | None]]  # x, y, and half the interval
 
@@ -48,7 +50,10 @@ def _points(table: Table, places: Sequence[Any], x: int, y: int, interval: int |
     return points
 
 
-def _of_our_figure(table: Table, places: Sequence[Any]) -> dict[str, Points]:
+def _of_our_figure(table: Table, places: Sequence[Any], axes: Sequence[str], file: str) -> dict[str, Points]:
+    """Its curves have the name of their `file`, since the figure's own may have the same names."""
+    same = table.titles[2:4] == list(axes)
+    require(same, f"it has {' against '.join(table.titles[3:1:-1])}, and this figure {axes[1]} against {axes[0]}")
     require(len(set(table.texts(0))) == 1, "it is the table of a figure with several panels; keep the rows of one")
     legend = table.titles.index("legend")
     interval = table.titles.index(_INTERVAL) if _INTERVAL in table.titles else None
@@ -56,7 +61,7 @@ def _of_our_figure(table: Table, places: Sequence[Any]) -> dict[str, Points]:
     curves = {}
     for name in dict.fromkeys(table.texts(legend)):
         own = Table(table.titles, [row for row in table.rows if row[1][legend] == name])
-        curves[name.lstrip("'") or table.titles[3]] = _points(own, places, 2, 3, interval)
+        curves[f"{name.lstrip(_APOSTROPHE)} ({file})".strip()] = _points(own, places, 2, 3, interval)
     return curves
 
 
@@ -76,11 +81,13 @@ def _table_in(path: Path) -> Table:
     return table
 
 
-def _curves_in(path: Path, places: Sequence[Any]) -> dict[str, Points]:
+def _curves_in(path: Path, figure: FigureSettings) -> dict[str, Points]:
+    places = figure.values if figure.kind == "sweep" else []
     table = _table_in(path)
     titles = table.titles
     if {"legend", "drops_creating_energy"} <= set(titles):
-        return _of_our_figure(table, places)
+        axes = ("+".join(x_keys_of(figure)), CDF.name if figure.kind == "cdf" else figure.metric)
+        return _of_our_figure(table, places, axes, "/".join(path.parts[-2:]))
     filled = [column for column in range(1, len(titles)) if any(table.texts(column))]
     curves: dict[str, Points] = {}
     for column in filled:
@@ -101,11 +108,13 @@ def own_rows(name: str, figure: FigureSettings) -> list[Row]:
     curves: dict[str, Points] = {}
     for file in figure.files:
         with about(f"figure.{name}.files: {file}"):
-            found = _curves_in(Path(file).expanduser(), figure.values if figure.kind == "sweep" else [])
+            found = _curves_in(Path(file).expanduser(), figure)
             require(any(found.values()), "it has no numbers to draw")
             for title, points in found.items():
                 is_single = figure.kind == "cdf" or len({repr(place) for place, *_ in points}) == len(points)
                 require(is_single, f"{title} has two values at one x; give each curve a column of its own")
+                is_share = figure.kind != "cdf" or all(0 <= value <= 1 for _, value, _ in points)
+                require(is_share, f"{title} is no CDF: it has values beyond 0 and 1")
                 is_drawn = figure.x_scale != "log" or all(place > 0 for place, *_ in points)
                 require(is_drawn, "x_scale=log needs values of x above 0")
                 curves[f"{title} ({file})" if title in curves else title] = points

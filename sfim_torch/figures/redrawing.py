@@ -1,21 +1,33 @@
 """The work of `sfim-figures config=FOLDER`: draw a folder's figures again, from their recipes."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..exceptions import require, warn
+from ..exceptions import SfimError, require, warn
 from ..settings.composing import plain_errors, searched, searching, validated_tree
 from ..settings.overrides import key_of, value_of
 from ..settings.schema import FigureSettings, FiguresSettings
 from ..training.folder import locked
 from .drawing import Report, check_folder, draw_figures, write_figure
 from .output import LOOKS, layout_of
-from .recipes import Recipe, read_recipes, versions, write_recipe
+from .own_curves import own_rows
+from .recipes import Drawn, Recipe, read_recipes, versions, write_recipe
+
+_DESCRIBED = {
+    "legend": ("curve", "curves", "references", "files"),
+    "panel_titles": ("panel", "panels", "rerate"),
+    "x_label": ("x", "kind"),
+    "y_label": ("metric", "kind"),
+}
 
 
 def _changed(name: str, figure: FigureSettings, given: dict[str, Any]) -> FigureSettings:
     changes = {key.split(".", 2)[2]: value for key, value in given.items() if key.startswith(f"figure.{name}.")}
+    for words, keys in _DESCRIBED.items():  # the recipe's words for what has changed would now be wrong
+        if any(key in changes and changes[key] != getattr(figure, key) for key in keys):
+            changes.setdefault(words, FigureSettings.model_fields[words].default)
     tree = {"out": ".", "quick": False, "figure": {name: figure.model_dump() | changes}}
     return validated_tree(FiguresSettings, tree).figure[name]
 
@@ -40,6 +52,16 @@ def _needs_points(name: str, recipe: Recipe, folder: Path, given: dict[str, Any]
     )
 
 
+def _remark_on_files(name: str, drawn: Drawn) -> None:
+    """They need not be there, but a user who has corrected one expects to see that."""
+    with suppress(SfimError):
+        stored = {(row.x, row.y) for row in drawn.rows if row.drops is None and not isinstance(row.x, list)}
+        if stored != {(row.x, row.y) for row in own_rows(name, drawn.figure) if not isinstance(row.x, list)}:
+            warn(
+                f"figure {name} keeps its stored numbers, though its files have changed; give figure.{name}.files again"
+            )
+
+
 def redraw(folder: Path, overrides: Sequence[str]) -> Report:
     """The `overrides` go on top of each recipe."""
     with plain_errors("figures"):
@@ -53,6 +75,7 @@ def redraw(folder: Path, overrides: Sequence[str]) -> Report:
         if recipe.drawn and not _needs_points(name, recipe, folder, given):
             drawn = recipe.drawn.model_copy(update={"figure": _changed(name, recipe.drawn.figure, given)})
             stored[name] = (drawn, layout_of(name, drawn.figure, drawn.facts))
+            _remark_on_files(name, drawn)
         else:
             groups.setdefault(repr((recipe.overrides, recipe.searched, recipe.quick)), []).append(name)
     check_folder(out, list(recipes))

@@ -103,7 +103,7 @@ REFERENCES = {
     "digital_array_zf": Reference("Digital array, ZF", Look("0.15", "x", ":"), _full, _zero_forcing),
     "digital_array": Reference("Digital array", Look("0.15", "+", "-"), _full, _searched),
     "random_phases": Reference("Random phases", Look("0.35", "d", "--"), _rigid, random_phases),
-    "hybrid": Reference("Hybrid beamforming", Look("0.35", "p", "-."), _full, hybrid_precoder, keeps_chains=True),
+    "hybrid": Reference("Hybrid beamforming", Look("#661100", "p", "-."), _full, hybrid_precoder, keeps_chains=True),
     "capacity": Reference("Capacity of a digital array", Look("0.0", "_", "--"), _full, None),
 }
 # What `references=true` draws, with the names in its table that released programs look for.

@@ -16,6 +16,7 @@ from ..designs.summary import ci95, rate_values
 from ..exceptions import SfimError, about, require, warn
 from ..files.arrays import read_arrays
 from ..plots.rows import Rerated, Row
+from ..settings.overrides import spelt
 from ..settings.schema import FigureSettings, TrainSettings
 from ..solvers.job import Job
 from ..stack.impairments import Impairments
@@ -57,7 +58,8 @@ def check_table(name: str, figure: FigureSettings) -> None:
     """Refuse, before any work, a table that cannot be made."""
     require(
         figure.baseline is None or (figure.curve and figure.baseline in figure.curves and len(figure.curves) > 1),
-        f"figure.{name}.baseline={figure.baseline} must be one of several curves, or null; they are {figure.curves}",
+        f"figure.{name}.baseline={spelt(figure.baseline)} must be one of several curves, or null; "
+        f"they are {spelt(figure.curves)}",
     )
     takes_metric = figure.kind != "cdf" or figure.metric == "mean_sum_rate"
     require(takes_metric, f"figure.{name}.kind=cdf draws the users' rates, and takes no metric")

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ..exceptions import require, warn
 from ..settings.schema import FigureSettings
@@ -141,10 +141,28 @@ def _is_crowded(places: Sequence[float]) -> bool:
     return bool((steps < 0.12 * steps.sum()).any())
 
 
+def _limits(name: str, given: Sequence[float | None], automatic: tuple[float, float]) -> tuple[float, float]:
+    low, high = (own if limit is None else limit for limit, own in zip(given, automatic, strict=True))
+    if low < high:
+        return low, high
+    warn(f"{name}_limits is left out, since all points lie beyond it")  # Matplotlib would turn the axis over
+    return automatic
+
+
+def _scale_x_logarithmically(axis: Axes) -> None:
+    """Over a short range, the usual labels between the decades would overlap."""
+    axis.set_xscale("log")
+    low, high = axis.get_xlim()
+    if 3 < high / low < 100:
+        axis.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axis.xaxis.set_major_formatter("{x:g}")
+        axis.xaxis.set_minor_formatter(NullFormatter())
+
+
 def _mark_x(axis: Axes, places: Sequence[Any], numeric: bool, layout: Layout) -> None:
     is_few = len(places) <= 8 and layout.metric is not CDF
     if layout.x_scale == "log":
-        axis.set_xscale("log")
+        _scale_x_logarithmically(axis)
     elif not numeric or (is_few and not _is_crowded(places)):
         names = ["none" if place is None else literal(str(place)) for place in places]
         axis.set_xticks(places if numeric else range(len(places)), names)
@@ -154,7 +172,7 @@ def _mark_x(axis: Axes, places: Sequence[Any], numeric: bool, layout: Layout) ->
         centre = places[0] if numeric else 0
         axis.set_xlim(centre - 0.6, centre + 0.6)
     if layout.x_limits:
-        axis.set_xlim(*layout.x_limits)
+        axis.set_xlim(*_limits("x", layout.x_limits, axis.get_xlim()))
     axis.grid()
 
 
@@ -166,7 +184,10 @@ def _limit_y(axis: Axes, rows: Sequence[Row], layout: Layout) -> None:
         top = max(row.y + (row.ci95 or 0) for row in rows) or 1
         axis.set_ylim(-0.02 * top, 1.05 * top)
     if layout.y_limits:
-        axis.set_ylim(*layout.y_limits)
+        low, high = _limits("y", layout.y_limits, axis.get_ylim())
+        axis.set_ylim(low, high)
+        if not any(low <= row.y <= high for row in rows):
+            warn("y_limits leaves every point out of the picture")
 
 
 def _add_legend(figure: Figure, lines: Sequence[Line2D], rows: Sequence[Row], layout: Layout) -> None:
@@ -181,7 +202,9 @@ def _add_legend(figure: Figure, lines: Sequence[Line2D], rows: Sequence[Row], la
     if layout.legend_place != "below":
         if layout.legend_place and entries:
             corner: Any = layout.legend_place.replace("_", " ")
-            figure.axes[0].legend(handles=entries, loc=corner, **spacing)
+            figure.axes[0].legend(
+                handles=entries, loc=corner, frameon=True, edgecolor="none", framealpha=0.9, **spacing
+            )
         return
     own = sum(not isinstance(curve, ReferenceCurve) for curve in curves_of(rows))
     blanks = [Line2D([], [], ls="", label=" ")] * (len(entries) - 2 * own)  # they keep the long texts in one column
@@ -261,7 +284,8 @@ def plot_curves(rows: Sequence[Row], layout: Layout) -> Figure:
         for axes in grid[:, :, 0]:
             axes[0].set_ylabel(layout.metric.label if texts.y_label is None else texts.y_label)
             for axis in axes[1:]:
-                axis.set_ylabel(layout.metric.gain.label.format(legend[curves.index(layout.baseline)]))
+                baseline = legend[curves.index(layout.baseline)]
+                axis.set_ylabel(layout.metric.gain.label.format(f"\n{baseline}" if len(baseline) > 12 else baseline))
         _limit_y(grid.flat[0], rows, layout)
         resize(figure, layout.size)
         named = zip(curves, looks, legend, strict=True)

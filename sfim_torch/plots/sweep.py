@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 
@@ -45,7 +46,7 @@ def plot_sweep(x: Any, curves: Any, *, x_label: str = "", y_label: str = "", tit
     known = ("x_scale", "y_scale", "x_limits", "y_limits", "bands", "legend_place", "width", "height", "font_size")
     for key in style:
         require(key in known, f"plot_sweep has no argument {key}; its style is {', '.join(known)}")
-    keys = {key: list(value) if isinstance(value, tuple) else value for key, value in style.items()}
+    keys = {key: np.asarray(value, object).tolist() for key, value in style.items()}
     settings = validated_tree(FigureSettings, {"kind": "sweep", **keys})
     places = tuple(int(place) if place.is_integer() else place for place in numbers_of("x", x))
     require(len(set(places)) == len(places), "x has a value twice")

@@ -79,6 +79,12 @@ def test_wrong_numbers_are_refused(x, curves, style, message):
         sfim.plot_sweep(x, curves, **style)
 
 
+def test_a_limit_beyond_all_points_does_not_turn_the_axis_over():
+    with pytest.warns(sfim.SfimWarning, match="y_limits is left out"):
+        picture = sfim.plot_sweep([1, 2], {"A": [1, 2]}, y_limits=(20, None), x_limits=np.array([0.5, 3]))
+    assert (picture.axes[0].yaxis_inverted(), picture.axes[0].get_xlim()) == (False, (0.5, 3))
+
+
 def test_a_curve_breaks_even_where_its_gain_is_zero():
     rows = [Row(None, "a", x, 1, None, 2, gain) for x, gain in ((1, 3), (100, -1), (1000, -2))]
     assert [row.x for row in break_evens(rows, logarithmic=True)] == pytest.approx([10**1.5])

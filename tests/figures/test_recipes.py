@@ -62,6 +62,17 @@ def test_other_settings_go_on_top_of_the_recipe(command, folder, tmp_path):
     assert len(after) == 2 * len(before) - 1
     assert table(folder / "custom.csv") == before
 
+    (tmp_path / "theirs.csv").write_text("power,Their method\n30,0.7\n")
+    assert "files have changed" in command("figures", "config=made", "figure.custom.legend=[Morphing,Rigid]").err
+    assert not command("figures", "config=made", "figure.custom.curves=[[hsim,1],[rsim,2]]").status
+    after = table(folder / "custom.csv")
+    assert (after[0]["legend"], after[-1]["mean_sum_rate"]) == ("HSIM, L = 1", "0.7")
+
+    theirs = ["config=made", "out=both", "figure.custom.files=more/custom.csv"]
+    assert not command("figures", *theirs).status
+    assert "SFIM, L = 1 (more/custom.csv)" in [row["legend"] for row in table(tmp_path / "both/custom.csv")]
+    assert "and this figure mean_min_rate" in command("figures", *theirs, "figure.custom.metric=mean_min_rate").status
+
 
 @pytest.mark.slow
 def test_every_kind_is_drawn_again(command, drawn, tmp_path):
