@@ -7,6 +7,7 @@ metric: mean_sum_rate
 curve: [architecture, stack.layers]
 curves: [[sfim, 4], [rsim, 8], [rsim, 4]]
 references: [hybrid, capacity]
+baseline: [sfim, 4]
 settings:
   - scenario=broadside
   - solver=search

@@ -26,7 +26,7 @@ def test_it_completes_and_writes_what_it_prints(tmp_path):
     assert report.count("\n## ") == 9
     assert report.count("\n| 2×2, 2 |") == 3
     assert "no time left" not in report
-    assert "14 passed, 0 failed" in report
+    assert "15 passed, 0 failed" in report
 
 
 def test_an_error_in_one_kernel_makes_it_fail(tmp_path):
