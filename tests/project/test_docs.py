@@ -1,6 +1,7 @@
 import re
 import shlex
 import shutil
+import sys
 
 import oracle
 import pytest
@@ -45,6 +46,7 @@ def test_examples_run(page, command, tmp_path, monkeypatch):
     for code in blocks(page, "python"):
         if named := re.match(r"# (\w+\.py)\n", code):
             (tmp_path / named[1]).write_text(code)
+            sys.modules.pop(named[1].removesuffix(".py"), None)  # another page may have a file of that name
         exec(code, {})
     for line in "".join(blocks(page, "bash")).replace("\\\n", " ").splitlines():
         program, *arguments = shlex.split(line)
