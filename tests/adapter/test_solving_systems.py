@@ -45,6 +45,7 @@ def test_a_floor_that_is_out_of_reach_is_reported():
         sfim.optimize(system, system.sample(2, 0), solver=sfim.Adam(iterations=5))
 
 
+@pytest.mark.slow
 def test_a_shared_parameter_is_the_mean_of_the_training_data():
     system = Nearest(size=2)
     pool = 0.2 * system.sample(2000, 1)
@@ -53,6 +54,7 @@ def test_a_shared_parameter_is_the_mean_of_the_training_data():
     assert solution.shared == ("point",)
 
 
+@pytest.mark.slow
 def test_shared_parts_serve_new_drops_and_the_rest_is_solved_again():
     system = Restated(small_setup())
     quick = sfim.Adam(iterations=20)

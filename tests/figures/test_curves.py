@@ -138,6 +138,7 @@ def test_a_missing_picture_is_a_failure_and_notes_show_settings_as_typed(command
 
 
 @pytest.mark.usefixtures("drawn")
+@pytest.mark.slow
 def test_zero_forcing_on_a_channel_of_low_rank_gets_a_note(command):
     arguments = [
         "out=f",

@@ -123,6 +123,7 @@ def test_in_the_uplink_the_capacity_has_every_user_at_full_power():
 
 
 @pytest.mark.parametrize("chains", [1, 2])
+@pytest.mark.slow
 def test_hybrid_beamforming_to_one_user(chains):
     """One chain is equal-gain transmission, and two can send any beam."""
     channel = 3 * normal(5, 2, 1, 7)
