@@ -12,6 +12,8 @@ from jobs import SHORT_TRAINING
 
 import sfim_torch as sfim
 
+pytestmark = pytest.mark.slow  # every test here makes whole runs
+
 BAND = "scenario=wideband link.subcarriers=12"
 LIT = "sensing.azimuth_deg=[50,115] sensing.zenith_deg=[90,75] sensing.min_gain_db=-3"
 NEAR = "scenario=near_field link.power_dbm=-25"
@@ -176,14 +178,12 @@ def test_a_shared_design_keeps_its_own_link_on_new_drops(train, command, tmp_pat
     assert design.sensing.azimuth_deg == pytest.approx((50, 115))
 
 
-@pytest.mark.slow
 def test_a_run_with_all_of_them_is_drawn(train, command, tmp_path):
     train(*f"{NEAR} {LIT} link.subcarriers=3 link.bandwidth_mhz=400 drops.count=1".split(), *ONE_STEP)
     assert not command("evaluate", "design=run", "out=e", "plots=true").status
     assert {path.stem for path in tmp_path.glob("e/*.png")} == {"stack", "layers", "gains", "pattern", "band", "field"}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "least"), [("link.subcarriers=8 link.bandwidth_mhz=2000", 8.2), ("scenario=sensing", 9.5)]
 )

@@ -11,6 +11,8 @@ from jobs import SHORT_TRAINING
 
 import sfim_torch as sfim
 
+pytestmark = pytest.mark.slow  # every test here makes whole runs
+
 COUPLED = ["physics.model=coupled", "scenario=broadside"]
 
 
@@ -96,7 +98,6 @@ def test_a_warm_start_from_the_other_model_is_never_lost(train, tmp_path):
         train(*COUPLED, "architecture=rsim", "resume=true", out="first")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("architecture", "drops", "least"), [("rsim", 3, 13.15), ("sfim", 2, 14.77)])
 def test_the_default_solver_at_the_default_size(tmp_path, architecture, drops, least):
     settings = [f"drops.file='{oracle.DATA / 'broadside_drops.npz'}'", "hardware.insertion_loss_db=0.5"]

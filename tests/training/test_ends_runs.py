@@ -11,6 +11,8 @@ from jobs import FEATURES, LINKS, MORE_FEATURES, SHORT_TRAINING, USERS, merged
 
 import sfim_torch as sfim
 
+pytestmark = pytest.mark.slow  # every test here makes whole runs
+
 SMALL = "scenario=broadside link.users=2 drops.count=3 solver.iterations=12 link.power_dbm=50 "
 
 
@@ -45,7 +47,6 @@ TOGETHER = [
 ALONE = [(name,) for name in FEATURES if not any(name in pair for pair in TOGETHER)]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("features", TOGETHER + ALONE, ids=" and ".join)
 @pytest.mark.parametrize("link", LINKS)
 def test_each_link_combines_with_each_feature(train, link, features):
@@ -55,7 +56,6 @@ def test_each_link_combines_with_each_feature(train, link, features):
     assert design["rate_bps_hz"].sum(1).min() > 0.01
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "more"),
     [
@@ -95,7 +95,6 @@ def test_features_that_only_some_links_have(train, settings):
         assert design["insertion_loss_db"].tolist() + design["user_insertion_loss_db"].tolist() == [0.1, 0.2, 0.3]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("link", ["uplink", "uplink of stacks", "two stacks"])
 def test_a_warm_start_is_kept_and_refused_for_another_link(train, link):
     first = train(*job(LINKS[link]), out="first")
@@ -177,7 +176,6 @@ def test_what_may_mislead_gets_a_note(train, settings, note):
         train(*job(settings, *ONE_STEP))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "change", "antennas"),
     [
@@ -193,7 +191,6 @@ def test_antennas_that_were_a_default_follow_a_change_to_a_runs_config(train, tm
     assert (design.geometry.antennas, design.user_geometry.antennas) == antennas
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("link", "rows"), [("array", 4), ("unequal", 14), ("two stacks", 24)])
 def test_the_figure_of_shapes_has_every_surface_and_other_links_get_no_verdicts(command, tmp_path, link, rows):
     settings = [item for item in job(" ".join(TINY), SMALL, LINKS[link]) if "link.users" not in item]
@@ -218,7 +215,6 @@ def test_a_plain_downlink_is_stored_in_the_first_format(tiny_run):
     assert not {"arrival_azimuth", "receiver", "precoder"} & set(design)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "settings", "least"),
     [

@@ -11,6 +11,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import sfim_torch as sfim
 
+pytestmark = pytest.mark.slow  # every test here makes whole runs
+
 RESTATED = "system._target_=helpers.own_systems.Restated"
 NEAREST = "system._target_=helpers.own_systems.Nearest"
 QUIET = ["trainer.logger=false", "trainer.enable_progress_bar=false", "trainer.accelerator=cpu"]
@@ -93,7 +95,6 @@ def test_resuming_on_other_data_is_refused(tmp_path, monkeypatch):
         sfim.train([*job, "resume=true"])
 
 
-@pytest.mark.slow
 def test_a_sweep_lists_a_systems_quantities(command, tmp_path):
     assert not command("train", "-m", NEAREST, "system.size=2,5", *QUIET, *ONE_STEP, "out=sweep").status
     rows = table(tmp_path / "sweep/results.csv")
@@ -101,7 +102,6 @@ def test_a_sweep_lists_a_systems_quantities(command, tmp_path):
     assert float(rows[1]["mean_first"]) == summary_in(tmp_path / "sweep/system.size-5")["mean_first"]
 
 
-@pytest.mark.slow
 def test_a_figure_sweeps_a_systems_own_key_and_draws_its_quantity(command, drawn, tmp_path):
     axes = ["figure=custom", "figure.custom.x=system.price", "figure.custom.values=[1,3]"]
     axes += ["figure.custom.curves=[rsim]", "figure.custom.metric=mean_cost"]
@@ -112,7 +112,6 @@ def test_a_figure_sweeps_a_systems_own_key_and_draws_its_quantity(command, drawn
     assert "should be one of mean_objective, mean_sum_rate" in refused.status
 
 
-@pytest.mark.slow
 def test_a_figure_over_a_setting_that_the_system_never_asks_for_is_refused(command):
     refused = command("figures", NEAREST, "figure=custom", "figure.custom.metric=mean_first", "out=f")
     assert "it varies architecture and link.power_dbm, for which the system never asks" in refused.status
