@@ -120,12 +120,9 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> Report:
         name: planned(name, figure, overrides, out, quick=settings.quick) for name, figure in settings.figure.items()
     }
     check_folder(out, list(plans))
+    written = {(out / f"{name}.csv").resolve() for name in plans}
     for name, plan in plans.items():
-        replaced = [
-            file
-            for file in plan.figure.files
-            if Path(file).expanduser().resolve() in [(out / f"{each}.csv").resolve() for each in plans]
-        ]
+        replaced = [file for file in plan.figure.files if Path(file).expanduser().resolve() in written]
         require(
             not replaced, f"figure.{name}.files names a table that this command writes; copy it, or choose another out"
         )
@@ -140,9 +137,8 @@ def draw_figures(settings: FiguresSettings, overrides: Sequence[str]) -> Report:
     counts = [len(candidates) for plan in plans.values() for candidates in plan.places]
     total = len(counts) + sum(count for count in counts if count > 1)  # a run for each place, and the trials
     with locked(out), tqdm(total=total, bar_format=_BAR, leave=False) as bar:
-        for (
-            name
-        ) in plans:  # so that config= can go on after an interruption. A finished figure keeps its own until then
+        # With these, config= can go on after an interruption. A finished figure keeps its own until it is replaced.
+        for name in plans:
             if not (out / f"{name}{SUFFIX}").exists():
                 write_recipe(out, name, common(figure=settings.figure[name]))
         for name, plan in plans.items():

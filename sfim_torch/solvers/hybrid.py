@@ -26,7 +26,7 @@ def _network(phases: Tensor) -> Tensor:
 
 
 def _first_phases(digital: Tensor, chains: int, seed: int) -> Tensor:
-    """[D · starts, 1, chains, M]: the phases of the strongest of the `digital` beams, and of random mixes of them.
+    """[D · starts, 1, chains, M]: near the phases of the first `digital` beams, and of random mixes of them all.
 
     A chain that no stream needs then helps the others to shape their amplitudes.
     """
