@@ -121,17 +121,15 @@ def _created_energy(rating: Rating, end: StoredEnd) -> _CreatedEnergy:
         stack + " has a hop that gives out more power than it takes in, in {drops} (up to {gain} times)."
         f"{cannot}are too high.{advice}",
     )
-    of_a_mix = (
-        stack + " amplifies a mix of the served streams, in {drops} (up to {gain} times)." + f"{cannot}may be too high."
-    )
-    if end.receives:  # it may use its best mix alone
-        of_a_mix = of_a_mix.replace("a mix of the served streams", "some of the waves that it receives")
-    elif design.get("conserve_energy", False):
+    mix = "some of the waves that it receives" if end.receives else "a mix of the served streams"
+    of_a_mix = f"{stack} amplifies {mix}" + ", in {drops} (up to {gain} times)." + f"{cannot}may be too high."
+    if design.get("conserve_energy", False) and not end.receives:
         of_a_mix = (
             "The cap bounds only the streams' total power. In {drops} " + stack.lower() + " still amplifies a mix of "
             "the served streams, by up to {gain} times. A passive surface cannot, so these rates are still too high."
         )
     in_a_mix = above(stream_gain, cell_gain, of_a_mix)
+    # A receiver may use its best mix alone, so its total says little.
     signs = [in_a_mix, in_a_hop] if end.receives else [in_total, in_a_hop, in_a_mix]
     told = next((sign for sign in signs if sign.drops.any()), in_total)
     drops = torch.stack([sign.drops for sign in signs]).any(0)

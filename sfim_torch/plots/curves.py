@@ -247,9 +247,8 @@ def plot_curves(rows: Sequence[Row], layout: Layout) -> Figure:
     legend = legend_of(rows, layout.curve, texts, literal)
     looks = _looks(curves, layout)
     rows = _drawable(rows, layout)
-    if (
-        len(places) == 1 and layout.metric is not CDF and layout.x_scale != "log"
-    ):  # side by side, so that no point hides another
+    if len(places) == 1 and layout.metric is not CDF and layout.x_scale != "log":
+        # Side by side, so that no point hides another.
         rows = [row._replace(x=row.x + (curves.index(row.curve) - (len(curves) - 1) / 2) / len(curves)) for row in rows]
     titles = [
         *texts.panel_titles,
