@@ -23,4 +23,5 @@ hydra:
         sfim-figures out=mine figure=custom figure.custom.x=link.users 'figure.custom.values=[1,2,4]'
 
       Figures: convergence, morphing, power, shapes, layers, coupling, spacing, best_gaps, cdf, sensing,
-      fim, baselines, energy, matrix_fit, custom. docs/figures.md explains their keys.
+      fim, baselines, energy, matrix_fit, pilots, directions, mobility, custom.
+      docs/figures.md explains their keys.

@@ -26,6 +26,8 @@ hydra:
         sfim-train objective=min_power objective.min_rate=1 the least power for that rate
         sfim-train scenario=fim                             the same for a flexible array
         sfim-train drops.file=paths.csv                     your own channels
+        sfim-train scenario=broadside pilots.slots=16       channels estimated from pilots
+        sfim-train mobility.speed_mps=1 mobility.delay_ms=1 moving users
         sfim-train hardware.phase_bits=2 objective=max_min  discrete phases, fair rates
         sfim-train hardware.cell=my_cell/                   your own unit cell: Touchstone, CST, HFSS or a table
         sfim-train system=cell_free                         another system: several base stations

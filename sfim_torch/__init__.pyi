@@ -1,4 +1,6 @@
 from .cells.loading import load_cell as load_cell
+from .csi.mobility import Mobility as Mobility
+from .csi.pilots import Pilots as Pilots
 from .designs.capture import capture as capture
 from .designs.cautions import evaluate as evaluate
 from .designs.design import Design as Design

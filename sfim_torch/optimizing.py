@@ -17,6 +17,9 @@ from .adapter.tracing import place_of
 from .adapter.trial import seeded, tried
 from .arguments import checked, checked_argument
 from .batches import slices
+from .csi.knowledge import Knowledge, acquired, check_job, solved_on
+from .csi.mobility import Mobility
+from .csi.pilots import Pilots
 from .designs.capture import rating_of
 from .designs.cautions import warn_of_result
 from .designs.design import Design
@@ -117,9 +120,13 @@ def _solver(given: Solver | None) -> Solver:
     return Search() if given is None else given
 
 
-def _solved(job: Job, drops: Any, training: SharedTraining | None, progress: bool | None) -> Outcome:
+def _solved(
+    job: Job, drops: Any, training: SharedTraining | None, progress: bool | None, knowledge: Knowledge | None = None
+) -> Outcome:
+    """The solver is given the `knowledge` of the drops, if that is not perfect."""
     job.model.check_drops(drops)
     job.model.remark_on(drops)
+    knowledge = knowledge or Knowledge(drops)
     rounds = training.rounds if training else 0
     at_once = job.model.cost(drops).solved_at_once(job.model.as_space().like.device.type, rows_per_drop(job))
     batches = slices(len(drops), at_once)
@@ -134,7 +141,7 @@ def _solved(job: Job, drops: Any, training: SharedTraining | None, progress: boo
         for task, rows in enumerate(batches, rounds):
             indices = range(len(drops))[rows]
             bar.begin_drops(task, indices, len(drops))
-            outcomes.append(solve_in_parts(job, drops[rows], indices, driver))
+            outcomes.append(solved_on(knowledge.take(rows), job, indices, partial(solve_in_parts, driver=driver)))
     return joined(outcomes)
 
 
@@ -188,6 +195,8 @@ def optimize(
     shared: Sequence[str] = (),
     training_drops: Any = None,
     warm_start: Any = None,
+    pilots: Pilots | None = None,
+    mobility: Mobility | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Any:
@@ -204,12 +213,14 @@ def optimize(
         shared: the blocks, or a system's own parameters, that are common to all drops. They are learnt from
             `training_drops`, which must be other drops.
         warm_start: an earlier result to start from.
+        pilots, mobility: a link is optimized for the estimated or the aged drops, and rated on the true ones.
         progress: show a progress bar; by default in a terminal or a notebook.
     """
     require_type("shared", shared, list, tuple)
     require(bool(shared) == (training_drops is not None), "shared and training_drops go together")
     job_for = partial(Job, solver=_solver(solver), impairments=errors or Impairments(), seed=seed)
     if isinstance(model, System):
+        require(not (pilots or mobility), "pilots and mobility are for a Downlink or an Uplink, not for a System")
         warm_start = checked_argument("warm_start", warm_start, Solution | None)
         data = Data.of(drops)
         job = _system_job(job_for, model, data, objective, shared)
@@ -224,7 +235,12 @@ def optimize(
     chosen = SumRate() if objective is None else as_objective(objective)
     job = job_for(model, objective=chosen, shared=tuple(shared), warm=warm)
     training = _training(job, None if pool is None else pool.detach().to("cpu"), drops)
-    rating = _rated(job, drops, _solved(job, drops, training, progress))
+    knowledge = None
+    if pilots or mobility:
+        model.check_drops(drops)
+        check_job(job, drops, pilots, mobility)
+        knowledge, _ = acquired(job, drops, pilots, mobility)
+    rating = _rated(job, drops, _solved(job, drops, training, progress, knowledge))
     warn_of_result(rating)
     return rating.design
 

@@ -115,9 +115,33 @@ def _link_rows(summary: dict[str, Any], drops: str) -> dict[str, str]:
     return rows
 
 
+def _csi_rows(summary: dict[str, Any]) -> dict[str, str]:
+    """Of a run with pilots or moving users."""
+    rows = {}
+    if "expected_sum_rate" in summary:
+        rows["Expected"] = f"{summary['expected_sum_rate']:.3f} bit/s/Hz on the channels that it was designed for"
+    if "net_sum_rate" in summary:
+        rows["Net sum rate"] = f"{summary['net_sum_rate']:.3f} bit/s/Hz, after the pilots' overhead"
+    if "nmse_db" in summary:
+        rows["Channel NMSE"] = f"{summary['nmse_db']:.2f} dB"
+    if "pilot_snr_db" in summary:
+        rows["Channel NMSE"] += f", at a pilot SNR of {summary['pilot_snr_db']:.1f} dB at one atom"
+    if "direction_rmse" in summary:
+        bound = f" (bound {summary['direction_bound']:.3g})" if "direction_bound" in summary else ""
+        rows["Direction RMSE"] = f"{summary['direction_rmse']:.3g}{bound}"
+    if "estimate_seconds" in summary:
+        rows["Estimate time"] = (
+            f"{summary['estimate_seconds']:.1f} s, and {summary['codebook_seconds']:.1f} s for the codebook"
+        )
+    return rows
+
+
 def print_summary(summary: dict[str, Any], folder: Path) -> None:
     drops = "one drop" if summary["drops"] == 1 else f"95% interval, {summary['drops']} drops"
-    rows = (_system_rows if "system" in summary else _link_rows)(summary, drops)
+    if "system" in summary:
+        rows = _system_rows(summary, drops)
+    else:  # with pilots.only there is no design
+        rows = (_link_rows(summary, drops) if "mean_sum_rate" in summary else {}) | _csi_rows(summary)
     if summary["solve_seconds"]:
         stops = ", ".join(f"{count} {reason.replace('_', ' ')}" for reason, count in summary["stop_reasons"].items())
         rows["Solve time"] = f"{summary['solve_seconds']:.1f} s (drops stopped: {stops})"

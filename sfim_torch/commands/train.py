@@ -61,6 +61,8 @@ def main() -> None:
             if point.job is not None:
                 add_result(above or out, point.job, point.swept, run.summary, run.folder)
             print_summary(run.summary, run.folder)
+            if settings.pilots.only:
+                return -run.summary["nmse_db"]  # a sweeper maximizes this
             return run.summary.get("mean_objective", run.summary.get("mean_sum_rate"))
 
         launch("train", task)

@@ -29,6 +29,11 @@ class Stream(IntEnum):
     EVALUATION_ERRORS = 5
     GROUPING = 6
     SEARCH = 7
+    PRIOR = 8
+    CODEBOOK = 9
+    PILOT_NOISE = 10
+    EARLIER_PILOT_NOISE = 11
+    DOPPLER = 12
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:

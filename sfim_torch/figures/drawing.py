@@ -59,6 +59,7 @@ def _is_papers_link(settings: TrainSettings) -> bool:
     """Whether the paper's claims are about it."""
     downlink = settings.link.direction == "downlink" and settings.stack.layers > 0 and not settings.user.has_end
     downlink = downlink and settings.system.is_link
+    downlink = downlink and not (settings.pilots.slots or settings.mobility.speed_mps)
     return downlink and settings.physics.model == PAPERS_MODEL and not seeks_least_power(settings.objective.name)
 
 

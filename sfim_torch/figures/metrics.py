@@ -15,6 +15,7 @@ from ..solvers.job import Job
 from ..training.plan import Plan
 
 OBJECTIVE = "mean_objective"
+NET_RATE = "net_sum_rate"
 CURVES = {"mean_sum_rate": "sum_rate", OBJECTIVE: "objective", "mean_power_dbm": "power_dbm"}  # in history.npz
 _NO_STOPS = {f"stop_reasons.{name}": 0 for name in STOP_NAMES}
 _UNITS = {"db": "dB", "dbm": "dBm", "w": "W"}
@@ -32,6 +33,14 @@ _USUAL = (
     Metric("user_output_power_ratio", "Power out / power in, at the users"),
     Metric("max_hop_gain", "Largest hop gain", is_mean=False),
     Metric("mean_min_target_gain_db", "Gain toward the weakest target (dB)"),
+    Metric(NET_RATE, "Net sum rate (bit/s/Hz)"),
+)
+_OF_CSI = (
+    Metric("expected_sum_rate", "Expected sum rate (bit/s/Hz)", is_mean=False),
+    Metric("nmse_db", "NMSE (dB)", is_mean=False),
+    Metric("pilot_snr_db", "Pilot SNR at one atom (dB)", is_mean=False),
+    Metric("direction_rmse", "RMS error of the direction", is_mean=False),
+    Metric("direction_bound", "Cramér-Rao bound", is_mean=False, bounds="direction_rmse"),
 )
 METRICS = {metric.name: metric for metric in _USUAL}
 
@@ -46,7 +55,8 @@ def _in_words(name: str) -> str:
 def metric_named(name: str, *, of_system: bool = False) -> Metric:
     """A system's quantity may have either sign, so its gain is a difference."""
     unnamed = Metric(name, _in_words(name), _DIFFERENCE) if of_system else Metric(name, name)
-    return METRICS.get(name, unnamed._replace(gain=_GAIN_DB) if unnamed.is_in_db else unnamed)
+    named = METRICS if of_system else METRICS | {metric.name: metric for metric in _OF_CSI}
+    return named.get(name, unnamed._replace(gain=_GAIN_DB) if unnamed.is_in_db else unnamed)
 
 
 def by_name(entries: Mapping[str, Any]) -> dict[str, Any]:
@@ -83,7 +93,14 @@ def check_metric(name: str, plan: Plan) -> bool:
     For the less usual ones, the answer comes from the summary of a design that is not optimized.
     """
     job = plan.job
-    if name == "user_output_power_ratio":
+    further = plan.further_numbers()
+    require(plan.solves or name in further, f"with pilots.only it should be one of {', '.join(further)}")
+    if name == NET_RATE:
+        has_overhead = plan.settings.pilots.coherence_symbols or not plan.settings.pilots.slots
+        require(has_overhead, "it needs pilots.coherence_symbols")
+    elif name in further:
+        return False
+    elif name == "user_output_power_ratio":
         require(job.model.user_geometry, "it needs users with several antennas or with layers")
     elif name == "max_hop_gain":
         stack = job.model.stack
@@ -100,5 +117,5 @@ def check_metric(name: str, plan: Plan) -> bool:
     if plan.training:
         summary["validation_objective"] = [0.0] * plan.training.rounds
     known = numbers_in(summary)
-    require(name in known, f"it should be one of the numbers in this run's summary: {', '.join(known)}")
+    require(name in known, f"it should be one of the numbers in this run's summary: {', '.join([*known, *further])}")
     return name in by_name(drop_values(rating))

@@ -50,6 +50,7 @@ def _caption(figure: FigureSettings, points: Sequence[Point]) -> str:
         {_model_name(s) for s in every},
         {"energy capped" if s.physics.conserve_energy else "" for s in every},
         {"under errors" if any(s.errors.model_dump().values()) and figure.kind != "shapes" else "" for s in every},
+        {"estimated CSI" if s.pilots.slots and not s.pilots.only else "" for s in every},
         {"" if s.scenario == "paper" or s.drops.file else f"scenario={s.scenario}" for s in every},
         {f"{s.drops.count} drops" if (s.drops.count or 1) > 1 and figure.kind != "shapes" else "" for s in every},
     )
@@ -101,7 +102,11 @@ def x_keys_of(figure: FigureSettings) -> list[str]:
 
 def layout_of(name: str, figure: FigureSettings, facts: Facts) -> Layout:
     """Refuses, before any work, one that cannot be drawn."""
-    places = figure.values if figure.kind == "sweep" else []
+    places = figure.values if figure.kind == "sweep" and not figure.x_metric else []
+    second, x_metric = (
+        metric_named(metric, of_system=facts.of_system) if metric else None
+        for metric in (figure.second_metric, figure.x_metric)
+    )
     try:
         style = style_of(figure, places)
     except SfimError as error:
@@ -120,6 +125,8 @@ def layout_of(name: str, figure: FigureSettings, facts: Facts) -> Layout:
         curve=keys_of(figure.curve),
         panel=keys_of(figure.panel),
         metric=CDF if figure.kind == "cdf" else metric_named(figure.metric, of_system=facts.of_system),
+        second=second,
+        x_metric=x_metric,
         baseline=figure.baseline,
         architecture=facts.architecture,
         texts=_texts_of(name, figure, facts),
@@ -174,6 +181,10 @@ def write_curves(stem: Path, rows: Sequence[Row], layout: Layout, tuned: Sequenc
         del titles["ci95"]
     if layout.baseline is not None:
         titles["gain"], titles["gain_ci95"] = layout.metric.gain.columns
+    if layout.second:
+        titles |= {"second": layout.second.name, "second_ci95": f"{layout.second.name}_ci95"}
+    if layout.x_metric:
+        titles["shown_x"] = layout.x_metric.name
     if any(row.missed is not None for row in rows):
         titles["missed"] = "drops_below_floor"
     titles |= {"creating_energy": "drops_creating_energy", "rf_chains": "rf_chains"}

@@ -18,7 +18,7 @@ from .recipes import Drawn, Recipe, read_recipes, versions, write_recipe
 _DESCRIBED = {
     "legend": ("curve", "curves", "references", "files"),
     "panel_titles": ("panel", "panels", "rerate"),
-    "x_label": ("x", "kind"),
+    "x_label": ("x", "kind", "x_metric"),
     "y_label": ("metric", "kind"),
 }
 

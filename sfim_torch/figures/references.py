@@ -19,7 +19,15 @@ from ..geometry import Geometry
 from ..optimizing import optimize
 from ..plots.rows import Look, ReferenceCurve
 from ..settings.choices import SearchSettings
-from ..settings.schema import ErrorSettings, FigureSettings, HardwareSettings, StackSettings, TrainSettings
+from ..settings.schema import (
+    ErrorSettings,
+    FigureSettings,
+    HardwareSettings,
+    MobilitySettings,
+    PilotSettings,
+    StackSettings,
+    TrainSettings,
+)
 from ..solvers.hybrid import hybrid_precoder
 from ..solvers.job import Job
 from ..solvers.problem import Problem, Solver
@@ -44,6 +52,7 @@ def _rigid(settings: TrainSettings) -> TrainSettings:
     """The point's own layers, flat. The solver is always `search`: with the point's settings, if it has those."""
     search = settings.solver if settings.solver.name == "search" else _DEFAULT_SEARCH
     plain = {"architecture": "rsim", "solver": search, "errors": ErrorSettings(), "shared": [], "warm_start": None}
+    plain |= {"pilots": PilotSettings(), "mobility": MobilitySettings()}
     still = {"max_offset": 0.0}
     mechanics = dict.fromkeys(("offset_levels", "max_step", "min_clearance"))
     user = still | {"architecture": "rsim"}
@@ -187,6 +196,8 @@ def capacities(name: str, settings: TrainSettings, design: Design) -> tuple[Tens
 def remark_on_reference(name: str, settings: TrainSettings, design: Design) -> None:
     if any(settings.errors.model_dump().values()):
         warn("the references have exact channels and hardware: errors.* apply only to the curves")
+    if settings.pilots.slots or settings.mobility.speed_mps:
+        warn("the references know the channels exactly: pilots.* and mobility.* apply only to the curves")
     if REFERENCES[name].solve is _zero_forcing:
         count = sum(inseparable_drops(*each) for each in _problems(name, settings, design))
         if count:

@@ -42,6 +42,8 @@ def digest_of(settings: TrainSettings) -> str:
     for key in ("solver", "objective", "system"):
         if target := leaves.get(f"{key}._target_"):
             leaves[f"{key} source"] = source_digest(key, target)
+    if "." in (estimator := leaves.get("pilots.estimator", "")):
+        leaves["estimator source"] = source_digest("pilots.estimator", estimator)
     return hashlib.sha256(json.dumps(leaves, sort_keys=True).encode()).hexdigest()[:16]
 
 

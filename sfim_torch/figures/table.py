@@ -26,7 +26,7 @@ from ..training.folder import RunFolder
 from ..training.plan import Plan
 from ..training.run import Run
 from ..variables.view import by_row
-from .metrics import CURVES, OBJECTIVE, by_name, check_metric, metric_named, numbers_in, values_of
+from .metrics import CURVES, NET_RATE, OBJECTIVE, by_name, check_metric, metric_named, numbers_in, values_of
 from .of_systems import check_system_point, measured_solution
 from .references import (
     REFERENCES,
@@ -40,6 +40,7 @@ from .references import (
 from .sweep import Point
 
 _WITH_REFERENCES = ("mean_sum_rate", "mean_min_rate", "mean_users_served", "mean_power_dbm", OBJECTIVE)
+_FURTHER_METRICS = ("second_metric", "x_metric")
 _CDF_SAMPLES = 20  # draws of the errors for each drop
 _SAME_OBJECTIVE = 1e-3
 
@@ -63,6 +64,10 @@ def check_table(name: str, figure: FigureSettings) -> None:
     )
     takes_metric = figure.kind != "cdf" or figure.metric == "mean_sum_rate"
     require(takes_metric, f"figure.{name}.kind=cdf draws the users' rates, and takes no metric")
+    for key in _FURTHER_METRICS:
+        require(figure.kind == "sweep" or not getattr(figure, key), f"figure.{name}.{key} needs kind=sweep")
+    for key in ("references", "files", "break_even") if figure.x_metric else ():
+        require(not getattr(figure, key), f"figure.{name}.x_metric does not go with figure.{name}.{key}")
     if references_of(figure) and not _has_references(figure):
         warn(f"figure {name} has no references: they are for a CDF, or a sweep of {', '.join(_WITH_REFERENCES)}")
 
@@ -71,8 +76,23 @@ def _has_references(figure: FigureSettings) -> bool:
     return figure.kind in ("sweep", "cdf") and figure.metric in _WITH_REFERENCES
 
 
+def _for_metric(figure: FigureSettings, metric: str) -> FigureSettings:
+    """The figure that has only this `metric`."""
+    plain = dict.fromkeys(("baseline", *_FURTHER_METRICS)) | {"metric": metric, "references": False}
+    return figure.model_copy(update=plain)
+
+
 def check_point(name: str, figure: FigureSettings, plan: Plan) -> None:
     """Refuse, before any work, a point whose values the table could not have."""
+    for key in _FURTHER_METRICS:
+        if metric := getattr(figure, key):
+            with about(f"figure.{name}.{key}"):
+                check_point(name, _for_metric(figure, metric), plan)
+    require(plan.solves or (figure.kind == "sweep" and not figure.tune), "pilots.only goes only with a plain sweep")
+    require(
+        figure.kind != "convergence" or not plan.further_numbers(),
+        "kind=convergence does not go with pilots or mobility, where the solver's history is not of the true rates",
+    )
     if not plan.settings.system.is_link:
         check_system_point(name, figure, plan)
         return
@@ -117,6 +137,10 @@ def _measured(
 
     `settings` are those of a point, whose errors then count.
     """
+    if figure.metric == NET_RATE and settings:
+        row, values = _measured(figure.model_copy(update={"metric": "mean_sum_rate"}), place, design, job, settings)
+        assert values is not None
+        return row, values * settings.pilots.data_share(design.drops.users)
     rating = rated(design)
     row = place._replace(
         drops=int(rating.finite.sum()),
@@ -160,7 +184,11 @@ def _samples(figure: FigureSettings, point: Point, run: Run) -> Iterator[_Sample
     place = _place(point)
     measured = partial(_measured, figure, job=lambda: assemble(point.settings).job, settings=point.settings)
     is_link = point.settings.system.is_link
-    row, values = measured(place, run.design) if is_link else measured_solution(figure, place, run.solution)
+    if point.settings.pilots.only:
+        row = place._replace(drops=run.summary["drops"], rf_chains=None)
+        values = None
+    else:
+        row, values = measured(place, run.design) if is_link else measured_solution(figure, place, run.solution)
     if values is None:
         numbers = numbers_in(run.summary)
         require(figure.metric in numbers, f"{run.folder} has no {figure.metric} in its summary; remove it")
@@ -262,4 +290,12 @@ def rows_of(figure: FigureSettings, points: Sequence[Point], runs: Sequence[Run]
     of_baseline = [sample for sample in samples if figure.baseline is not None and sample.row.curve == figure.baseline]
     baselines = {_position(sample.row): sample for sample in of_baseline}
     sign = metric_named(figure.metric, of_system=not points[0].settings.system.is_link).gain.sign
-    return [_mean_row(sample, baselines.get(_position(sample.row)), sign) for sample in samples]
+    rows = [_mean_row(sample, baselines.get(_position(sample.row)), sign) for sample in samples]
+    own = [index for index, row in enumerate(rows) if not row.is_reference]
+    if figure.second_metric:
+        for index, other in zip(own, rows_of(_for_metric(figure, figure.second_metric), points, runs), strict=True):
+            rows[index] = rows[index]._replace(second=other.y, second_ci95=other.ci95)
+    if figure.x_metric:
+        for index, other in zip(own, rows_of(_for_metric(figure, figure.x_metric), points, runs), strict=True):
+            rows[index] = rows[index]._replace(shown_x=other.y)
+    return rows

@@ -15,6 +15,7 @@ from ..kernels.autograd import plain, run
 from ..kernels.backends import Backend, choose, conform
 from ..physics.currents import mutual_system, signed, solve_currents
 from ..physics.dipoles import copolar, mutual_slopes
+from ..physics.radiation import Radiation
 from ..shortcuts import Constants, needs_gradient
 from .channel import UserChannel
 
@@ -47,6 +48,25 @@ class _Sensitivity:
         return *self.gradients(moves, grad, y, currents, adjoints), None, None
 
 
+@dataclass(slots=True)
+class _Currents:
+    """The kernel (y, loads, sources) → currents. Its backward pass solves the system again, for the adjoints."""
+
+    forward: Callable[..., Tensor]
+    gradients: Callable[..., Sequence[Tensor | None]]
+
+    def backward(
+        self, needs: Sequence[bool], grad: Tensor, currents: Tensor, y: Tensor, loads: Tensor, sources: Tensor
+    ) -> Sequence[Tensor | None]:
+        adjoints = self.forward(y, loads, grad.conj().resolve_conj())
+        each_its_own = torch.eye(grad.shape[1], dtype=grad.dtype, device=grad.device).repeat(len(grad), 1, 1)
+        return self.gradients(needs[0], each_its_own, y, currents, adjoints)
+
+
+def _patterns(directions: Tensor) -> Tensor:
+    return torch.stack(copolar(directions), -1)
+
+
 class Network:
     """Elements at `points` [P, 3], of which those in the range `moving` can move along y.
 
@@ -71,6 +91,18 @@ class Network:
             return solve_currents(mutual_system(points[:, :, None] - points[:, None]), loads, sources)
         fused = choose(backend, y, loads, sources) == "fused"
         return plain(self._solve_fused if fused else self._solve, y, loads, sources)
+
+    def radiation(self, offset: Tensor, loads: Tensor, voltages: Tensor, backend: Backend = "auto") -> Radiation:
+        """The `currents` as sources. Their gradient is quicker than that of `currents`, but has no gradient itself."""
+        y, conformed_loads, sources = self._conformed(offset, loads, voltages)
+        backend = choose(backend, y, conformed_loads, sources)
+        if backend == "reference" or not self._constants.are_kept:
+            currents = self.currents(offset, loads, voltages, "reference")
+        elif backend == "fused":
+            currents = run(_Currents(self._solve_fused, self._gradients_fused), y, conformed_loads, sources)
+        else:
+            currents = run(_Currents(self._solve, self._gradients), y, conformed_loads, sources)
+        return Radiation(self.points(offset), currents, _patterns)
 
     def channels(self, channel: UserChannel) -> list[UserChannel]:
         """The users' channels from the electric dipoles and from the magnetic ones."""

@@ -48,6 +48,7 @@ CURVES = (  # none has an architecture's colour
 CDF = Metric("cdf", "Empirical CDF")
 _MAX_MARKERS = 12
 _RING: Any = {"marker": "o", "ls": "", "ms": 8, "mfc": "none", "mec": "r", "mew": 0.8}
+_BOUND: Any = {"ls": ":", "lw": 0.9}
 _HOLLOW: Any = {"ls": "", "ms": 4.5, "mfc": "w", "mew": 0.8}
 
 Limits = Sequence[float | None] | None
@@ -60,6 +61,8 @@ class Layout(NamedTuple):
         x, curve, panel: the keys of the settings that are swept.
         baseline: a curve. The gains over it are drawn below each panel.
         architecture: that of every curve, if `curve` is empty and the figure has only one.
+        second: a further metric. It has axes of its own below each panel, unless it bounds the first.
+        x_metric: it places the points along x, in place of the setting.
     """
 
     x: Sequence[str]
@@ -77,6 +80,12 @@ class Layout(NamedTuple):
     bands: bool = True
     legend_place: str | None = "below"
     break_even: bool = False
+    second: Metric | None = None
+    x_metric: Metric | None = None
+
+    @property
+    def has_bound(self) -> bool:
+        return self.second is not None and self.second.bounds == self.metric.name
 
 
 def style_of(figure: FigureSettings, places: Sequence[Any]) -> dict[str, Any]:
@@ -136,6 +145,15 @@ def _gains(rows: Sequence[Row]) -> list[Row]:
     return [row._replace(y=row.gain, ci95=row.gain_ci95, missed=None) for row in rows if row.gain is not None]
 
 
+def _draw_second(axes: Sequence[Axes], rows: Sequence[Row], look: Look, layout: Layout) -> None:
+    rows = [row._replace(y=row.second, ci95=row.second_ci95, missed=None) for row in rows if row.second is not None]
+    if layout.has_bound:
+        rows.sort(key=lambda row: row.x)
+        axes[0].plot([row.x for row in rows], [row.y for row in rows], color=look.colour, **_BOUND)
+    else:
+        _draw_curve(axes[-1], rows, look, bands=layout.bands)
+
+
 def _is_crowded(places: Sequence[float]) -> bool:
     steps = np.diff(sorted(places))
     return bool((steps < 0.12 * steps.sum()).any())
@@ -160,7 +178,7 @@ def _scale_x_logarithmically(axis: Axes) -> None:
 
 
 def _mark_x(axis: Axes, places: Sequence[Any], numeric: bool, layout: Layout) -> None:
-    is_few = len(places) <= 8 and layout.metric is not CDF
+    is_few = len(places) <= 8 and layout.metric is not CDF and not layout.x_metric
     if layout.x_scale == "log":
         _scale_x_logarithmically(axis)
     elif not numeric or (is_few and not _is_crowded(places)):
@@ -194,6 +212,8 @@ def _add_legend(figure: Figure, lines: Sequence[Line2D], rows: Sequence[Row], la
     """In the first panel, or below all in as many columns as fit. The figure then grows, unless its height is set."""
     size = layout.size
     entries = list(lines)
+    if layout.second and layout.has_bound:
+        entries.append(Line2D([], [], color="0.3", label=layout.second.label, **_BOUND))
     if any(row.creating_energy for row in rows):
         entries.append(Line2D([], [], color="0.3", marker="o", label="Creates energy", **_HOLLOW))
     if any(row.missed for row in rows):
@@ -237,6 +257,9 @@ def _drawable(rows: Sequence[Row], layout: Layout) -> Sequence[Row]:
 
 
 def plot_curves(rows: Sequence[Row], layout: Layout) -> Figure:
+    x_label = layout.x_metric.label if layout.x_metric else label_of(layout.x)
+    if layout.x_metric:
+        rows = [row._replace(x=row.shown_x) for row in rows]
     panels = distinct(row.panel for row in rows)
     places = distinct(row.x for row in rows)
     texts = layout.texts
@@ -255,7 +278,9 @@ def plot_curves(rows: Sequence[Row], layout: Layout) -> Figure:
         *(literal(name_of(layout.panel, each)) for each in panels[len(texts.panel_titles) :]),
     ]
     columns = len(panels) if len(panels) <= 3 else 2
-    tiers = 1 if layout.baseline is None else 2
+    has_gains = layout.baseline is not None
+    below = None if layout.has_bound else layout.second
+    tiers = 1 + has_gains + bool(below)
     lines = math.ceil(len(panels) / columns)
     height = (0.45 if texts.title else 0.3) + (2.5 if any(row.is_reference for row in rows) else 1.95) * lines * tiers
     with canvas(PAGE if columns == 3 else COLUMN, height) as figure:
@@ -270,22 +295,27 @@ def plot_curves(rows: Sequence[Row], layout: Layout) -> Figure:
             for curve, look in zip(curves, looks, strict=True):
                 own = [row for row in rows if (row.panel, row.curve) == (panels[index], curve)]
                 _draw_curve(axes[0], own, look, bands=layout.bands, steps=layout.metric is CDF)
-                _draw_curve(axes[-1], _gains(own), look, bands=layout.bands)
+                _draw_second(axes, own, look, layout)
+                if has_gains:
+                    _draw_curve(axes[1], _gains(own), look, bands=layout.bands)
                 if layout.break_even:
-                    _mark_break_evens(axes[-1], own, look, layout)
+                    _mark_break_evens(axes[1], own, look, layout)
             for axis in axes:
                 _mark_x(axis, places, numeric, layout)
                 axis.tick_params(labelleft=index % columns == 0)
             axes[0].set_title(titles[index])
-            axes[-1].set_xlabel(label_of(layout.x) if texts.x_label is None else texts.x_label)
-            for axis in axes[1:]:
-                axis.axhline(0, color="0.3", lw=0.6)
+            axes[-1].set_xlabel(x_label if texts.x_label is None else texts.x_label)
+            if has_gains:
+                axes[1].axhline(0, color="0.3", lw=0.6)
         for axes in grid[:, :, 0]:
             axes[0].set_ylabel(layout.metric.label if texts.y_label is None else texts.y_label)
-            for axis in axes[1:]:
+            if has_gains:
                 baseline = legend[curves.index(layout.baseline)]
-                axis.set_ylabel(layout.metric.gain.label.format(f"\n{baseline}" if len(baseline) > 12 else baseline))
-        _limit_y(grid.flat[0], rows, layout)
+                axes[1].set_ylabel(layout.metric.gain.label.format(f"\n{baseline}" if len(baseline) > 12 else baseline))
+            if below:
+                axes[-1].set_ylabel(below.label)
+        bounds = [row._replace(y=row.second, ci95=None) for row in rows if layout.has_bound and row.second]
+        _limit_y(grid.flat[0], [*rows, *bounds], layout)
         resize(figure, layout.size)
         named = zip(curves, looks, legend, strict=True)
         samples = [Line2D([], [], label=text, **_line_style(curve, look)) for curve, look, text in named if text]

@@ -23,6 +23,10 @@ _NAMES = {
     "user.architecture": lambda value: f"{_architecture_name(value)} at each user",
     "hardware.cell": lambda path: "Ideal cell" if path is None else file_names(path),
     "solver": str,
+    "pilots.codebook": lambda name: f"{file_names(name)} codebook",
+    "pilots.estimator": str,
+    "pilots.slots": lambda slots: "Perfect CSI" if slots is None else f"T = {slots}",
+    "mobility.shape_delay_ms": lambda ms: "shape as fast as the phases" if ms is None else f"shape {ms:g} ms old",
     "system": str,
     "system._target_": str,
     "solver._target_": str,
@@ -56,6 +60,7 @@ class Metric(NamedTuple):
     label: str
     gain: Gain = Gain(("gain_percent", "gain_ci95"), "Gain over {} (%)", None)
     is_mean: bool = True
+    bounds: str | None = None  # a metric in whose axes it is drawn, when it is a figure's second
 
     @property
     def is_in_db(self) -> bool:
@@ -120,6 +125,9 @@ class Row(NamedTuple):
     creating_energy: int | None = 0  # drops
     rf_chains: Any = 0  # of the base station; None for a system
     tuned: tuple[Any, ...] = ()  # the values that were chosen for the figure's `tune`
+    second: float | None = None  # the mean of the figure's `second_metric`
+    second_ci95: float | None = None
+    shown_x: float | None = None  # that of its `x_metric`
 
     @property
     def is_reference(self) -> bool:

@@ -10,7 +10,17 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 
 GROUPS = ("solver", "objective", "fading", "system")
-PATHS = ("out", "design", "to", "config", "warm_start", "drops.file", "training.file", "hardware.cell")
+PATHS = (
+    "out",
+    "design",
+    "to",
+    "config",
+    "warm_start",
+    "drops.file",
+    "training.file",
+    "hardware.cell",
+    "pilots.codebook",
+)
 # Their keys depend on a choice, or cannot be listed in advance. The schema, not Hydra, refuses the unknown ones.
 _OPEN = tuple(f"{section}." for section in (*GROUPS, "trainer"))
 _FIGURE_KEY = r"figure\.\w+\.(?!kind=)\w+="  # a figure's file lists only the keys that it sets

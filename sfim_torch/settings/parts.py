@@ -53,6 +53,13 @@ class ErrorSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
+class MobilitySettings:
+    speed_mps: Annotated[NonNegative, About("Speed (m/s)", added=True)] = 0.0
+    delay_ms: Annotated[NonNegative, About("Delay (ms)", added=True)] = 0.0
+    shape_delay_ms: Annotated[NonNegative | None, About("Delay of the shape (ms)", added=True)] = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class SensingSettings:
     azimuth_deg: Annotated[float | list[float], ADDED] = ()  # type: ignore[assignment]
     zenith_deg: Annotated[

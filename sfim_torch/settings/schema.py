@@ -7,7 +7,7 @@ from pydantic import ConfigDict
 from pydantic import Field as Range
 
 from ..files.fields import Field
-from ..limits import MAX_ANTENNAS, MAX_DROPS, MAX_LAYERS, MAX_SUBCARRIERS, MAX_USERS
+from ..limits import MAX_ANTENNAS, MAX_DROPS, MAX_LAYERS, MAX_SLOTS, MAX_SUBCARRIERS, MAX_USERS
 from . import parts
 from .choices import FadingSettings, ObjectiveSettings, SolverSettings
 from .declaring import (
@@ -37,6 +37,7 @@ BackendName = Literal["auto", "fused", "triton", "batched", "reference"]
 HardwareSettings: Any = section_of(parts.HardwareSettings, __name__)
 ErrorSettings: Any = section_of(parts.ErrorSettings, __name__)
 SensingSettings: Any = section_of(parts.SensingSettings, __name__)
+MobilitySettings: Any = section_of(parts.MobilitySettings, __name__)
 
 
 def _length(name: str, source: str, axes: str = "", **options: Any) -> Field:
@@ -121,6 +122,20 @@ class PhysicsSettings(Section):
     backend: BackendName = "auto"
 
 
+class PilotSettings(Section):
+    slots: Annotated[Annotated[Count, Range(le=MAX_SLOTS)] | None, About("Pilot slots T", added=True)] = None
+    power_dbm: Annotated[Decibels | None, About("Pilot power (dBm)", hint="It is in dBm", added=True)] = None
+    codebook: Annotated[Location, ADDED] = "trained"
+    estimator: Annotated[Location, ADDED] = "paths"
+    morph: Annotated[bool, ADDED] = False
+    coherence_symbols: Annotated[Count | None, About("Symbols in a coherence block", added=True)] = None
+    only: Annotated[bool, ADDED] = False
+
+    def data_share(self, users: int) -> float:
+        """The part of a coherence block that the pilots leave."""
+        return 1 - (self.slots or 0) * users / (self.coherence_symbols or math.inf)
+
+
 class DropSource(Section):
     count: Annotated[Count, Range(le=MAX_DROPS)] | None = None
     file: Location | None = None
@@ -186,6 +201,8 @@ class TrainSettings(Section):
     physics: PhysicsSettings
     sensing: SensingSettings = SensingSettings()  # the config.yaml of release 0.1.0 has no such section
     errors: ErrorSettings
+    pilots: PilotSettings = PilotSettings()  # the config.yaml of an earlier release has neither of these two
+    mobility: MobilitySettings = MobilitySettings()
     solver: SolverSettings
     objective: ObjectiveSettings
     shared: list[str] = []
@@ -275,6 +292,8 @@ class FigureSettings(Section):
     x: str | list[str] | None = None
     values: list[Any] = []
     metric: str = "mean_sum_rate"
+    second_metric: str | None = None
+    x_metric: str | None = None
     curve: str | list[str] | None = None
     curves: list[Any] = []
     panel: str | list[str] | None = None

@@ -18,6 +18,7 @@ from ..operators.channel import UserChannel
 from ..operators.network import Network
 from ..physics.currents import radiated
 from ..physics.dipoles import FIELD_SCALE, loss_resistance, reactance
+from ..physics.radiation import Radiation
 from ..physics.rates import energy_of, largest_gain, power_of, scaled
 from ..shortcuts import Derived, Memo, has_global_hooks, has_our_methods, has_own_hooks, is_constant, stock
 from ..transfers import sent
@@ -229,6 +230,9 @@ class CoupledStack(Stack):
 
     def waves(self, excitation: Tensor, error: Perturbation | None = None) -> list[Wave]:
         raise SfimError("in the coupled model no wave passes from layer to layer; use currents(excitation)")
+
+    def radiation(self, excitation: Tensor) -> Radiation:
+        return self._network().radiation(*self._state(excitation), self.backend)
 
     def transfer(self, channel: UserChannel, excitation: Tensor, error: Perturbation | None = None) -> Tensor:
         _require_paths(not channel.explicit)

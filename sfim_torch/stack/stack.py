@@ -17,6 +17,7 @@ from ..fast.rules import PAPERS_MODEL, can_fuse_layers
 from ..geometry import Geometry
 from ..kernels.backends import Backend, check_backend
 from ..operators.channel import UserChannel
+from ..physics.radiation import Radiation
 from ..physics.rates import energy_of, largest_gain
 from ..shortcuts import Derived, stock
 from ..variables.space import VariablePart
@@ -285,6 +286,13 @@ class Stack(VariablePart):
             errors = {} if error is None else error.of_surface(index, surface.size)
             waves.append(surface(waves[-1], **errors))
         return waves[1:]
+
+    def radiation(self, excitation: Tensor) -> Radiation:
+        """The sources whose far field is the result of `transfer`, for `excitation` [D, S, M]."""
+        field, offset = self.waves(excitation)[-1]
+        x, z = self.geometry.outer_from_first().to(excitation.real).T
+        y = torch.zeros_like(x)[None] if offset is None else offset
+        return Radiation(torch.stack([x.expand_as(y), y, z.expand_as(y)], -1), field.unsqueeze(2))
 
     def as_cascade(
         self, channel: UserChannel, excitation: Tensor, tones: Tones, error: Perturbation | None

@@ -133,15 +133,21 @@ def _job(settings: TrainSettings, users: int) -> Job:
     )
 
 
+def training_drops(settings: TrainSettings, model: LinkModule) -> Drops:
+    """Those of `training.file`."""
+    file = str(settings.training.file)
+    return _read(file, settings.drops, model.stack.geometry, model.user_geometry, model.users, settings.seed)
+
+
 def _shared_training(settings: TrainSettings, job: Job, drops: Drops) -> SharedTraining | None:
     training = settings.training
     if not job.shared:
-        require(training.file is None, "training.file trains shared blocks; name them with shared=[...]")
+        uses = "trains shared blocks, or is the prior of pilots; name them with shared=[...], or set pilots.slots"
+        require(training.file is None or settings.pilots.slots, f"training.file {uses}")
         return None
     sizes = training.model_dump(include={"rounds", "steps", "batch_size"})
     if training.file:
-        geometry = job.model.stack.geometry
-        pool = _read(training.file, settings.drops, geometry, job.model.user_geometry, drops.users, settings.seed)
+        pool = training_drops(settings, job.model)
         with about(f"training.file={training.file}"):
             job.model.check_drops(pool)
             return SharedTraining.on_pool(job, pool, drops, training.validation_drops, **sizes)

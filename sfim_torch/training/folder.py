@@ -14,13 +14,14 @@ import yaml
 from filelock import FileLock, Timeout
 
 from ..cells.loading import cell_files
+from ..csi.codebook import CODEBOOKS, PILOTS_FILE, codebook_file
 from ..designs.design import SOLUTION_FILE, design_path
 from ..drops.loading import source_files
 from ..exceptions import SfimError, about, require, warn
 from ..files.arrays import check_readable, read_arrays
 from ..files.atomic import PARTIAL_FILES, write_json, write_text, write_torch
 from ..settings.overrides import flattened
-from ..settings.schema import ADDED_SETTINGS, TrainSettings
+from ..settings.schema import ADDED_SETTINGS, MobilitySettings, TrainSettings
 from ..solvers.history import Outcome, joined
 from ..solvers.shared import SharedTraining
 from ..variables.view import Variables
@@ -30,6 +31,14 @@ _OPEN = ("link.users", "link.antennas", "user.antennas", "drops.count", "drops.b
 # The summary goes first, so that a folder that is half cleared never passes for a finished run.
 _RESULTS = ("summary.json", "design.pt", SOLUTION_FILE, "rates.csv", "quantities.csv", "history.npz")
 _CONTENTS = (*_RESULTS, "progress", "checkpoints", "tensorboard")
+ESTIMATES_FILE = "estimates.npz"
+
+
+def _files_of_csi(leaves: Mapping[str, Any]) -> list[str]:
+    """Those of a run with this `identity`. In the folder of any other run, files of these names are the user's."""
+    if leaves.get("pilots.slots"):
+        return [PILOTS_FILE, ESTIMATES_FILE]
+    return [ESTIMATES_FILE] if any(key.startswith("mobility.") for key in leaves) else []
 
 
 def _input_files(settings: TrainSettings) -> dict[str, list[Path]]:
@@ -40,6 +49,8 @@ def _input_files(settings: TrainSettings) -> dict[str, list[Path]]:
         files["hardware.cell"] = cell_files(settings.hardware.cell)
     if settings.warm_start:
         files["warm_start"] = [design_path(settings.warm_start)]
+    if settings.pilots.slots and settings.pilots.codebook not in CODEBOOKS:
+        files["pilots.codebook"] = [codebook_file(settings.pilots.codebook)]
     for key, value in flattened(settings.system.model_extra or {}).items():  # any text that names a file counts
         names = value if isinstance(value, list) else [value]
         if names and all(isinstance(name, str) and os.path.isfile(os.path.expanduser(name)) for name in names):  # noqa: PTH111, PTH113
@@ -156,11 +167,22 @@ class RunFolder:
         else:
             advice = "choose another out, or set resume=true to continue it or overwrite=true to replace it"
             require(settings.overwrite, f"{self.path} already holds a run; {advice}")
-            doomed = {(self.path / name).resolve() for name in _CONTENTS}
+            doomed = {(self.path / name).resolve() for name in self._contents()}
             for key, paths in _input_files(settings).items():
                 for path in paths:
                     kept = doomed.isdisjoint([path.resolve(), *path.resolve().parents])
                     require(kept, f"overwrite=true would delete {key}={path}; choose another out")
+        if settings.pilots.slots or settings.mobility != MobilitySettings():
+            taken = [name for name in _files_of_csi(identity(settings)) if name not in self._contents()]
+            taken = [name for name in taken if (self.path / name).exists()]
+            require(not taken, f"{self.path} holds {', '.join(taken)}, but not from a run; choose another out")
+
+    def _contents(self) -> list[str]:
+        """What belongs to the run that the folder holds."""
+        try:
+            return [*_CONTENTS, *_files_of_csi(self._read_json(self._identity))]
+        except (SfimError, FileNotFoundError):
+            return list(_CONTENTS)
 
     def prepare(self, settings: TrainSettings, resolved: TrainSettings) -> None:
         """Make the folder ready for a run with `settings`; `resolved` has the values that were left open."""
@@ -168,7 +190,7 @@ class RunFolder:
         for leftover in (*self.path.glob(PARTIAL_FILES), *self.checkpoint.parent.glob(PARTIAL_FILES)):
             leftover.unlink()
         if settings.overwrite:
-            for item in (self.path / name for name in _CONTENTS):
+            for item in [self.path / name for name in self._contents()]:
                 if item.is_dir():
                     shutil.rmtree(item)
                 item.unlink(missing_ok=True)
@@ -203,6 +225,13 @@ class RunFolder:
                 warn(f"{error}; that part of the work is done again")
                 path.unlink(missing_ok=True)
 
+    def save_progress(self, name: str, content: dict[str, torch.Tensor]) -> None:
+        write_torch(self._progress / f"{name}.pt", content)
+
+    def load_progress(self, name: str) -> dict[str, torch.Tensor]:
+        """What `save_progress` stored; nothing if it is missing or damaged."""
+        return next(self._load(f"{name}.pt"), {})
+
     def finished_drops(self) -> set[int]:
         return {index for batch in self._load("drops-*.pt") for index in batch["indices"].tolist()}
 
@@ -226,7 +255,7 @@ class RunFolder:
         for prefix, variables in (("latest", training.latest), ("common", training.best)):
             if variables:
                 content |= {f"{prefix}_{block}": value for block, value in variables._asdict().items()}
-        write_torch(self._progress / "shared.pt", content)
+        self.save_progress("shared", content)
 
     def load_shared(self, training: SharedTraining) -> float:
         """Bring `training` to where it was, and give the seconds that it had taken."""

@@ -1,5 +1,6 @@
 """A checked run that is ready to start, and how its result is written."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,8 +9,10 @@ from torch import Tensor
 from ..designs.capture import objective_values, rating_of
 from ..designs.design import Design
 from ..designs.summary import summarize, summarize_objective, write_rates
+from ..optimizing import solve_in_parts
 from ..settings.schema import TrainSettings
 from ..solutions.solution import Solution
+from ..solvers.driver import Driver
 from ..solvers.history import Outcome
 from ..solvers.job import Job
 from ..solvers.shared import SharedTraining
@@ -49,6 +52,15 @@ class Plan:
         cell = self.job.model.stack.hardware.cell
         return list(filter(None, [self.drops.report, cell.report if cell else None]))
 
+    @property
+    def solves(self) -> bool:
+        """Whether anything is left to do after `begin_in`."""
+        return True
+
+    def further_numbers(self) -> list[str]:
+        """The names of those in the summary that do not follow from the design."""
+        return []
+
     def ignores(self, key: str) -> bool:
         """Whether the setting `key` is known to have no effect."""
         return False
@@ -69,6 +81,10 @@ class Plan:
 
     def begin_in(self, folder: RunFolder) -> None:
         """Refuse to go on with work in `folder` that was done for other drops. A link's follow from its settings."""
+
+    def solve(self, folder: RunFolder, job: Job, indices: Sequence[int], driver: Driver) -> Outcome:
+        """One batch of the drops."""
+        return solve_in_parts(job, self.drops[indices], indices, driver)
 
     def curves(self, outcome: Outcome) -> dict[str, Tensor]:
         """The content of history.npz."""

@@ -73,7 +73,7 @@ class Run:
 
     def __repr__(self) -> str:
         key = "mean_power_dbm" if seeks_least_power(self.summary.get("objective")) else "mean_sum_rate"
-        key = key if key in self.summary or not self.summary else "mean_objective"
+        key = next((name for name in (key, "mean_objective", "nmse_db") if name in self.summary), key)
         return f"Run(folder={str(self.folder)!r}, {key}={self.summary.get(key, float('nan')):.3f})"
 
     def __getitem__(self, key: object) -> NoReturn:
@@ -145,10 +145,10 @@ def execute(settings: TrainSettings, *, announce: bool = True, swept: Sequence[s
     with locked(folder.path) if leads else nullcontext():
         if leads:
             folder.prepare(settings, plan.resolved())
-            plan.begin_in(folder)
             for report in plan.reports() if announce else ():
                 print(report, file=sys.stderr)
-        if not (settings.resume and folder.summary.exists()):
+            plan.begin_in(folder)
+        if plan.solves and not (settings.resume and folder.summary.exists()):
             try:
                 _fit(trainer, RunModule(plan, folder, swept), folder)
             except GpuError as error:

@@ -18,7 +18,6 @@ from ..batches import slices
 from ..designs.design import Design
 from ..files.arrays import as_tensors, write_arrays
 from ..files.atomic import write_json
-from ..optimizing import solve_in_parts
 from ..progress import Progress
 from ..solutions.solution import Solution
 from ..solvers.ascent import Schedule, ascend
@@ -154,7 +153,7 @@ class RunModule(SfimModule):
         drops = self._plan.drops[indices]
         began = time.perf_counter()
         job = self._plan.training.trained_job() if self._plan.training else self._plan.job
-        outcome = solve_in_parts(job, drops, indices, self._driver())
+        outcome = self._plan.solve(self._folder, job, indices, self._driver())
         self._folder.save_batch(indices, outcome, (time.perf_counter() - began) / self.trainer.world_size)
         self._plan.job.model.assign(outcome.variables)
         curves = self._plan.curves(outcome)

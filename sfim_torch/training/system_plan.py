@@ -31,6 +31,7 @@ from ..solvers.job import Job
 from ..solvers.shared import SharedTraining
 from ..system import System
 from .assembly import assemble, build_objective, build_solver, require_file
+from .csi_plan import with_csi
 from .folder import RunFolder
 from .plan import Finished, Plan
 from .setup import Setup
@@ -38,7 +39,7 @@ from .targets import find_target
 
 _DEFAULT_DROPS = 64
 _OF_THE_LINK = ("link.direction", "link.streams", "link.subcarriers", "link.bandwidth_mhz")
-_LEFT_OUT = (*_OF_THE_LINK, "user.", "sensing.", "errors.", "training.file")
+_LEFT_OUT = (*_OF_THE_LINK, "user.", "sensing.", "errors.", "pilots.", "mobility.", "training.file")
 _ON_REQUEST = ("architecture", "scenario", "stack", "link", "hardware", "physics", "fading", "drops")
 _OF_THE_RUN = ("drops.count", "drops.batch_size")
 _STORED_COPIES = 6  # of each drop's data and variables, while a solution is made and written
@@ -192,4 +193,6 @@ def _assemble_system(settings: TrainSettings, device: str, processes: int) -> Sy
 
 def plan_for(settings: TrainSettings, device: str = "cpu", processes: int = 1) -> Plan:
     """Build and check everything that a run needs, reading its input files; nothing is written."""
-    return (assemble if settings.system.is_link else _assemble_system)(settings, device, processes)
+    if settings.system.is_link:
+        return with_csi(assemble(settings, device, processes))
+    return _assemble_system(settings, device, processes)

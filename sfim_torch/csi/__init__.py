@@ -1,0 +1,1 @@
+"""What the base station knows of the channels: estimates from pilots, and channels that have aged."""
