@@ -56,6 +56,7 @@ MORE_FEATURES = {
     "precoder": "link.precoder=digital link.antennas=3",
     "energy cap": "physics.conserve_energy=true",
     "dispersive cell": f"{FEATURES['tones']} hardware.cell='{oracle.DATA / 'cells/plain.csv'}'",
+    "pilots": "pilots.slots=4 mobility.speed_mps=1 mobility.delay_ms=1 mobility.shape_delay_ms=5",
     "rate floor": "objective.min_rate=0.1",
     "phase errors": "errors.phase_deg=3",
     "shared phases": FEATURES["shared"].replace("power]", "phases]"),

@@ -128,7 +128,7 @@ class PathSearch:
         self._known_paths = prior.paths
         self._most_paths = max(1, min(prior.paths or _MOST_PATHS, _MOST_PATHS, response.rows // _ROWS_FOR_A_PATH))
 
-    def _on_grid(self, residual: np.ndarray, variance: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    def _on_grid(self, residual: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[U, G] each: the gain of one more path in each direction, and the logarithm of its odds against noise."""
         match = (residual[:, None] @ self._matched)[:, 0]
         spread = 1 + variance * self._energies
@@ -154,9 +154,11 @@ class PathSearch:
             residual[rows] = fit.residual
         return gains, directions, residual
 
-    def _faint_paths(self, residual: np.ndarray, missed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _faint_paths(
+        self, residual: np.ndarray, variance: np.ndarray, missed: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The residual's strongest beams, each gain times the probability that it is one of `missed` [U] paths."""
-        grid_gains, log_odds = self._on_grid(residual, _FAINT_ENERGY / self.mean_energy)
+        grid_gains, log_odds = self._on_grid(residual, np.minimum(variance, _FAINT_ENERGY / self.mean_energy))
         odds = missed[:, None] * np.exp(log_odds.clip(max=100))
         gains = []
         peaks = []
@@ -175,7 +177,7 @@ class PathSearch:
         gains, directions, residual = self._clear_paths(received, variance)
         found = (gains != 0).sum(1)
         missed = np.full(len(found), _USUALLY_MISSED) if self._known_paths is None else self._known_paths - found
-        faint_gains, faint_directions = self._faint_paths(residual, missed)
+        faint_gains, faint_directions = self._faint_paths(residual, variance, missed)
         return np.concatenate([gains, faint_gains], 1), np.concatenate([directions, faint_directions], 1)
 
     def __call__(self, received: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

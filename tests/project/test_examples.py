@@ -4,6 +4,7 @@ import ast
 import re
 from pathlib import Path
 
+import directions
 import lbfgs
 import network
 import pytest
@@ -48,6 +49,14 @@ def test_an_example_uses_only_documented_members(example):
     used = {node.attr for node in nodes_of(example, ast.Attribute)} & {*ours, *sfim.__all__}
     assert used
     assert used - documented_names() == set()
+
+
+@pytest.mark.slow
+def test_a_stack_that_computes_the_dft_finds_directions_as_an_et_al_did():
+    transfer = directions.fitted_dft(2, "stack.layers=4", "stack.thickness=5", "stack.nx=7", "stack.nz=7")
+    errors = [directions.squared_error(transfer, 4, snr_db) for snr_db in directions.SNRS_DB]
+    assert errors == pytest.approx(directions.THEIRS[2, 4], rel=0.2)
+    assert directions.squared_error(matrix_fit.dft(2), 4, 100) == pytest.approx(0.25**2 / 12, rel=0.1)
 
 
 def test_the_network_learns():
