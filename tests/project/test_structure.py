@@ -8,7 +8,7 @@ from helpers.runs import ROOT
 
 FLOW = "version exceptions limits machine arguments batches graphs transfers devices shortcuts progress files settings "
 FLOW += "geometry physics cells drops kernels operators variables fast stack floors passes link system adapter "
-FLOW += "objectives solvers designs solutions optimizing "
+FLOW += "objectives solvers designs solutions csi optimizing "
 FLOW += "plots training figures commands systems"
 
 
