@@ -5,6 +5,7 @@ defaults:
 design: null
 to: null
 stack: null
+drop: null
 overwrite: false
 
 hydra:
@@ -14,4 +15,5 @@ hydra:
 
         sfim-export design=runs/a/design.pt to=design.mat    also .npz and .pt
         sfim-export design=runs/a/design.pt to=atoms.csv     a row for each drop, layer and atom
+        sfim-export design=runs/w drop=0 to=deck.nec         one drop of a wire design, for NEC-2
         sfim-export design=runs/b stack=stacks.1 to=b.mat    one stack of a system's solution

@@ -56,6 +56,7 @@ from .stack.impairments import Impairments as Impairments
 from .stack.layer import Layer as Layer
 from .stack.layer import Wave as Wave
 from .stack.stack import Stack as Stack
+from .stack.wires import WireStack as WireStack
 from .system import System as System
 from .training.module import SfimModule as SfimModule
 from .training.run import train as train

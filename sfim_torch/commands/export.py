@@ -10,6 +10,7 @@ from .shell import Point, launch, reporting
 
 def _task(point: Point) -> None:
     settings = validated(ExportSettings, point.config)
+    from ..designs.design import Design
     from ..solutions.solution import Solution, load_result
 
     result: Any = load_result(settings.design)
@@ -17,7 +18,11 @@ def _task(point: Point) -> None:
         require(isinstance(result, Solution), "stack chooses among a system's stacks, and this is a link's design")
         with about(settings.design):
             result = result.stacks[settings.stack]
-    result.save(settings.to, overwrite=settings.overwrite)
+    if settings.drop is None:
+        result.save(settings.to, overwrite=settings.overwrite)
+    else:
+        require(isinstance(result, Design), "drop chooses among a link's drops, and this is a system's solution")
+        result.save(settings.to, overwrite=settings.overwrite, drop=settings.drop)
     print(f"Wrote {settings.to}")
 
 

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..arguments import checked
+from ..arguments import checked, count_of
 from ..drops.drops import Drops
 from ..exceptions import SfimError, about, require, warn
 from ..files.arrays import WRITABLE, Arrays, as_tensors, read_arrays, unnested, write_arrays
+from ..files.atomic import write_text
 from ..files.tables import as_column, as_text, write_table
 from ..geometry import Geometry
 from ..kernels.backends import Backend
@@ -24,7 +25,8 @@ from ..variables.part import FixedSettings
 from ..variables.space import LINK_BLOCKS
 from ..variables.view import Variables
 from .features import stored_direction, stored_excitation, stored_physics, stored_sensing
-from .layout import canonical, effective
+from .layout import FIELDS, canonical, effective
+from .nec import deck
 from .storing import StoredEnd, as_array, have_same_values, stacked, stored_ends, stored_model
 
 SOLUTION_FILE = "solution.pt"
@@ -182,19 +184,41 @@ class Design(FixedSettings, Mapping[str, Any]):
         model.assign(variables._replace(power=variables.power / excess**0.5))
         return model
 
+    def _one_drop(self, drop: int) -> Arrays:
+        """The fields of a design that has only this drop. A user's own fields stay whole."""
+        rows = slice(drop, drop + 1)
+        by_drop = [name for name in self.effective_arrays() if name in FIELDS and FIELDS[name].axes.startswith("D")]
+        arrays = self._arrays | {name: self._arrays[name][rows] for name in (*by_drop, *self._drops.tensors())}
+        if self._drops.labels:
+            arrays["user_label"] = np.array(self._drops.labels[drop])
+        return arrays
+
     @checked
-    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a `.pt`, `.npz` or `.mat` design, or a `.csv` with a row for each drop, layer and atom."""
-        path = path_to_write(path, overwrite)
-        if path.suffix.lower() == ".csv":
-            write_table(path, *atom_table(self))
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False, drop: int | None = None) -> None:
+        """Write all drops, or one `drop`. The name's ending chooses the format.
+
+        It is a `.pt`, `.npz` or `.mat` design; a `.csv` with a row for each drop, layer and atom; or for one drop in
+        the wire model, a `.nec` deck for NEC-2.
+        """
+        path = path_to_write(path, overwrite, ".nec")
+        drops = range(len(self.drops))
+        if drop is not None:
+            drop = count_of("drop", drop, least=0)
+            require(drop in drops, f"drop={drop}, but the design has {len(drops)} drops, which are counted from 0")
+            drops = range(drop, drop + 1)
+        if path.suffix.lower() == ".nec":
+            text = deck(self.model(rows=slice(drops[0], drops[0] + 1)), self.drops[drops[0]])
+            require(len(drops) == 1, f"a NEC-2 deck is for one of the design's {len(drops)} drops; set drop=0")
+            write_text(path, text)
+        elif path.suffix.lower() == ".csv":
+            write_table(path, *atom_table(self, drops))
         else:
-            write_arrays(path, self._arrays)
+            write_arrays(path, self._arrays if drop is None else self._one_drop(drop))
 
 
-def path_to_write(given: str | PathLike[str], overwrite: bool) -> Path:
+def path_to_write(given: str | PathLike[str], overwrite: bool, *more_formats: str) -> Path:
     path = Path(given).expanduser()
-    formats = (*WRITABLE, ".csv")
+    formats = (*WRITABLE, ".csv", *more_formats)
     require(path.suffix.lower() in formats, f"{path}: the name must end in {', '.join(formats)}")
     require(overwrite or not path.exists(), f"{path} exists; choose another name, or set overwrite=true")
     return path
@@ -250,7 +274,7 @@ def _element_rows(end: StoredEnd, hardware: Hardware, drop: int, user: int) -> I
             yield row
 
 
-def atom_table(design: Design) -> tuple[list[str], Iterator[list[Any]]]:
+def atom_table(design: Design, drops: range | None = None) -> tuple[list[str], Iterator[list[Any]]]:
     """A header, and a row for each drop, layer and atom. A column `user` is empty for the base station."""
     header = ["drop", "layer", "atom", "x_m", "y_m", "z_m", "phase_rad", "offset_m"]
     hardware = design.hardware
@@ -266,7 +290,7 @@ def atom_table(design: Design) -> tuple[list[str], Iterator[list[Any]]]:
             warn("the phases lie between the cell's rows, and cell_row is only the nearest; see hardware.cell_states")
     rows = (
         [drop, *user_column, *row]
-        for drop in range(len(design.drops))
+        for drop in drops or range(len(design.drops))
         for end, user, user_column in owners
         for row in _element_rows(end, hardware, drop, user)
     )

@@ -18,7 +18,7 @@ from ..link.sensing import GAIN, Sensing
 from ..physics.cell import Cell
 from ..physics.dispersion import Dispersion
 from ..physics.rates import power_of
-from ..stack.propagation import PAPERS_MODEL
+from ..stack.propagation import OWN_SETTINGS, PAPERS_MODEL, propagation_of
 
 Arguments = dict[str, dict[str, Any]]  # for the constructors of `geometry`, `hardware`, `stack` and `model`
 
@@ -114,6 +114,12 @@ class LinkFeature(Feature):
 
     def check(self, arrays: Arrays) -> None:
         direction = stored_direction(arrays)
+        model = propagation_of(stored_physics(arrays))
+        for name in OWN_SETTINGS:
+            is_stored = f"{name}_m" in arrays
+            needed = f"model={model.name} needs the field {name}_m, and format_version 4"
+            require(is_stored or name not in model.settings, needed)
+            require(name in model.settings or not is_stored, f"{name}_m has no meaning in {model.label}")
         for name in ("receiver", "sender"):
             require(str(arrays.get(name, "direct")) in _PRECODERS, f"{name} must be direct or digital")
         users = arrays["power_w"].shape[1]

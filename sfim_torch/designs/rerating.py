@@ -1,5 +1,6 @@
 """A design moved, unchanged, into another propagation model or link, or onto other drops."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +12,8 @@ from ..link.cost import excitation_bytes
 from ..link.sensing import Sensing
 from ..machine import require_memory
 from ..operators.receiver import DigitalReceiver
-from ..settings.schema import EvalSettings
-from ..stack.propagation import propagation_of
+from ..settings.schema import TRAIN_SETTINGS, EvalSettings
+from ..stack.propagation import OWN_SETTINGS, propagation_of
 from .capture import drop_fields
 from .cautions import warn_of_result
 from .design import Design
@@ -50,6 +51,21 @@ def _drop_changes(design: Design, drops: Drops) -> dict[str, Any]:
     return drop_fields(drops[: len(own)].detach().to("cpu"), model)
 
 
+def _model_changes(design: Design, physics: str | None, lengths: Mapping[str, float | None]) -> dict[str, Any]:
+    """`lengths` are the `OWN_SETTINGS`. One that is not given stays the design's own, or else has its default."""
+    model = propagation_of(design.physics if physics is None else physics)
+    given = {name: value for name, value in lengths.items() if value is not None}
+    for name in given:
+        require(name in model.settings, f"physics.{name} has no meaning in {model.label}")
+    changes: dict[str, Any] = {}
+    if model.name != design.physics:
+        if design.get("conserve_energy", False):
+            warn(f"the design's energy cap is left out, since it has no meaning in {model.label}")
+        changes = physics_fields(model.name) | {"conserve_energy": False} | {f"{name}_m": None for name in OWN_SETTINGS}
+        given = {name: TRAIN_SETTINGS[f"physics.{name}"].default for name in model.settings} | given
+    return changes | {f"{name}_m": value * design.geometry.wavelength_m for name, value in given.items()}
+
+
 def moved(
     design: Design,
     physics: str | None = None,
@@ -58,13 +74,10 @@ def moved(
     near_field: bool | None = None,
     sensing: Sensing | None = None,
     drops: Drops | None = None,
+    **lengths: float | None,
 ) -> Design | None:
     """`rerate`, with the old rates still in it; None if nothing would change."""
-    changes: dict[str, Any] = {}
-    if physics is not None and propagation_of(physics).name != design.physics:
-        if design.get("conserve_energy", False):
-            warn(f"the design's energy cap is left out, since it has no meaning in the {physics} model")
-        changes |= physics_fields(physics) | {"conserve_energy": False}
+    changes = _model_changes(design, physics, lengths)
     if subcarriers is not None or bandwidth_mhz is not None:
         changes |= _band_changes(design, subcarriers, bandwidth_mhz)
     if drops is not None:
@@ -90,7 +103,8 @@ def moved_as_set(design: Design, settings: EvalSettings, drops: Drops | None = N
         kept = floors[0] if len(set(floors)) == 1 else floors  # a common floor also holds for other targets
         sensing = replace(design.sensing, **{"min_gain_db": None if kept == () else kept, **given})
     band = (settings.link.subcarriers, settings.link.bandwidth_mhz)
-    return moved(design, settings.physics.model, *band, settings.physics.near_field, sensing, drops)
+    lengths = settings.physics.model_dump(include=set(OWN_SETTINGS))
+    return moved(design, settings.physics.model, *band, settings.physics.near_field, sensing, drops, **lengths)
 
 
 @checked
@@ -103,6 +117,8 @@ def rerate(
     near_field: bool | None = None,
     sensing: Sensing | None = None,
     drops: Drops | None = None,
+    wire_length: float | None = None,
+    wire_radius: float | None = None,
 ) -> Design:
     """A new design: `design`'s variables with the rates that they get elsewhere. What is not given stays as it is.
 
@@ -112,7 +128,8 @@ def rerate(
             power stays the same.
         drops: one for each of the design's own, such as the true channels of a design that was made for estimates.
     """
-    result = moved(design, physics, subcarriers, bandwidth_mhz, near_field, sensing, drops)
+    wires = {"wire_length": wire_length, "wire_radius": wire_radius}
+    result = moved(design, physics, subcarriers, bandwidth_mhz, near_field, sensing, drops, **wires)
     if result is None:
         return Design(design)
     warn_of_result(rated(result).store())

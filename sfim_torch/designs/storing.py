@@ -23,7 +23,7 @@ from ..link.common_hardware import common_hardware, layered_ends
 from ..link.link import Link
 from ..link.module import MODULES, LinkModule
 from ..stack.hardware import MOTIONS, Hardware, Motion
-from ..stack.propagation import stack_class
+from ..stack.propagation import OWN_SETTINGS, stack_class
 from ..stack.stack import Stack
 from ..variables.view import Variables
 from .features import FEATURES, Arguments, cell_fields, stored_direction, stored_physics
@@ -97,7 +97,7 @@ def model_fields(model: LinkModule, drops: int) -> dict[str, Any]:
     fields: dict[str, Any] = {"noise_w": model.noise_w, "max_power_w": model.max_power_w}
     for field in FIELDS.values():
         owner, _, name = (field.source or "").partition(".")
-        if owner not in owners:
+        if owner not in owners or (name in OWN_SETTINGS and name not in link.base.PROPAGATION.settings):
             continue
         value = getattr(owners_with_layers[owner] if name in _OF_LAYERS else owners[owner], name)
         if isinstance(value, Tensor):

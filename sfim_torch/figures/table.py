@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from ..settings.overrides import spelt
 from ..settings.schema import FigureSettings, TrainSettings
 from ..solvers.job import Job
 from ..stack.impairments import Impairments
-from ..stack.propagation import check_in_model
+from ..stack.propagation import check_in_model, propagation_of
 from ..training.assembly import assemble
 from ..training.folder import RunFolder
 from ..training.plan import Plan
@@ -112,7 +112,11 @@ def check_point(name: str, figure: FigureSettings, plan: Plan) -> None:
         possible = getattr(figure, key) is None or (figure.kind == "sweep" and of_drops)
         require(possible, f"figure.{name}.{key} needs a sweep with a value for each drop")
     if figure.rerate:
-        check_in_model(plan.job.model.stack, plan.drops, figure.rerate)
+        check_in_model(plan.job.model.stack, plan.drops, figure.rerate, **_rerated_with(figure, plan.settings))
+
+
+def _rerated_with(figure: FigureSettings, settings: TrainSettings) -> dict[str, Any]:
+    return settings.physics.model_dump(include=set(propagation_of(str(figure.rerate)).settings))
 
 
 def _under_errors(figure: FigureSettings, design: Design, settings: TrainSettings) -> Tensor | None:
@@ -200,7 +204,9 @@ def _samples(figure: FigureSettings, point: Point, run: Run) -> Iterator[_Sample
         if is_link and figure.metric == OBJECTIVE and run.summary.get("objective") == "custom":
             _remark_if_rescored(run, values)
         yield _Sample(row, values)
-    if figure.rerate and (rerated := moved(run.design, figure.rerate)):
+    if figure.rerate and figure.rerate != run.design.physics:
+        rerated = moved(run.design, figure.rerate, **_rerated_with(figure, point.settings))
+        assert rerated is not None
         row, values = measured(place._replace(panel=Rerated(point.panel, str(figure.rerate))), rerated)
         assert values is not None
         yield _Sample(row, values)

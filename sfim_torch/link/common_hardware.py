@@ -48,6 +48,8 @@ def common_hardware(link: Link) -> Hardware:
         alike = alike and stack.hardware.insertion_loss_db == first.hardware.insertion_loss_db
         require(alike, "a design holds one geometry, architecture and loss for all user_stacks; give them all the same")
     _common("the propagation model", [stack.physics for stack in link.stacks])
+    for name in link.base.PROPAGATION.settings:
+        _common(name, [getattr(stack, name) for stack in link.stacks])
     _common("conserve_energy", [stack.conserve_energy for stack in layered])
     for name in ("atom_area", "antenna_area"):
         _common(name, [getattr(stack.geometry, name) for stack in layered])

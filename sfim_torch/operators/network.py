@@ -1,4 +1,4 @@
-"""Huygens elements that all scatter off one another: the currents, and what users receive of them.
+"""Elements that all scatter off one another: the currents, and what users receive of them.
 
 The system is complex symmetric, so one factorization gives both the currents and the adjoints, which are the currents
 that each user would induce. The gradients are products of the two, and no matrix outlives the forward pass.
@@ -13,8 +13,8 @@ from torch import Tensor
 from ..batches import slices
 from ..kernels.autograd import plain, run
 from ..kernels.backends import Backend, choose, conform
-from ..physics.currents import mutual_system, signed, solve_currents
-from ..physics.dipoles import copolar, mutual_slopes
+from ..physics.currents import Element, on_currents, solve_currents
+from ..physics.dipoles import Huygens
 from ..physics.radiation import Radiation
 from ..shortcuts import Constants, needs_gradient
 from .channel import UserChannel
@@ -23,10 +23,9 @@ _ACCELERATOR_CHUNK_ENTRIES = 2**25
 _LEAST_PIVOT = 0.02  # the fused factorization does not pivot, and loses a digit or two below this
 
 
-def _chunks(loads: Tensor) -> list[slice]:
+def chunks(drops: int, system: Tensor) -> list[slice]:
     """On the CPU, LAPACK is no quicker on a batch than on one matrix after another."""
-    step = 1 if loads.is_cpu else max(1, _ACCELERATOR_CHUNK_ENTRIES // (2 * loads.shape[1]) ** 2)
-    return slices(len(loads), step)
+    return slices(drops, 1 if system.is_cpu else max(1, _ACCELERATOR_CHUNK_ENTRIES // system.numel()))
 
 
 @dataclass(slots=True)
@@ -63,18 +62,16 @@ class _Currents:
         return self.gradients(needs[0], each_its_own, y, currents, adjoints)
 
 
-def _patterns(directions: Tensor) -> Tensor:
-    return torch.stack(copolar(directions), -1)
-
-
 class Network:
     """Elements at `points` [P, 3], of which those in the range `moving` can move along y.
 
     Its methods take the `offset` [D, P] of each point, which is 0 outside that range, the `loads` [D, P] complex,
-    and the `voltages` [D, S, P] of S streams, each the same on a point's two dipoles. D may be 1 in any of them.
+    and the `voltages` [D, S, P] of S streams, which the `element` spreads over its C currents. D may be 1 in any of
+    them. A subclass brings the CPU's kernels for its element.
     """
 
-    def __init__(self, points: Tensor, moving: slice) -> None:
+    def __init__(self, points: Tensor, moving: slice, element: Element) -> None:
+        self.element = element
         self._rest = points
         self._moving = moving
         self._constants = Constants(points)
@@ -84,11 +81,13 @@ class Network:
         return self._at(self._heights(offset))
 
     def currents(self, offset: Tensor, loads: Tensor, voltages: Tensor, backend: Backend = "auto") -> Tensor:
-        """[D, S, 2, P]. Where a gradient may be asked of them, they come from plain autograd."""
+        """[D, S, C, P]. Where a gradient may be asked of them, they come from plain autograd."""
         y, loads, sources = self._conformed(offset, loads, voltages)
         if torch.is_grad_enabled() or backend == "reference" or not self._constants.are_kept:
             points = self._at(y)
-            return solve_currents(mutual_system(points[:, :, None] - points[:, None]), loads, sources)
+            return solve_currents(
+                self.element.system(points[:, :, None] - points[:, None]), self._diagonal(loads), sources
+            )
         fused = choose(backend, y, loads, sources) == "fused"
         return plain(self._solve_fused if fused else self._solve, y, loads, sources)
 
@@ -102,13 +101,16 @@ class Network:
             currents = run(_Currents(self._solve_fused, self._gradients_fused), y, conformed_loads, sources)
         else:
             currents = run(_Currents(self._solve, self._gradients), y, conformed_loads, sources)
-        return Radiation(self.points(offset), currents, _patterns)
+        return self.element.radiation(self.points(offset), currents)
 
     def channels(self, channel: UserChannel) -> list[UserChannel]:
-        """The users' channels from the electric dipoles and from the magnetic ones."""
+        """The users' channels from each of an element's currents."""
         gain, directions = channel.paths.split([2, 3], -1)
-        paths = [torch.cat([gain * pattern[..., None], directions], -1) for pattern in copolar(directions)]
-        return [replace(channel, atom_xz=self._xz(gain), paths=own) for own in paths]
+        patterns = zip(self.element.patterns(directions).split(1, -1), self.element.places, strict=True)
+        return [
+            replace(channel, atom_xz=self._xz(gain, place), paths=torch.cat([gain * pattern, directions], -1))
+            for pattern, place in patterns
+        ]
 
     def receive(
         self, channel: UserChannel, offset: Tensor, loads: Tensor, voltages: Tensor, backend: Backend = "auto"
@@ -136,9 +138,8 @@ class Network:
     def _radiated(
         self, channels: Sequence[UserChannel], currents: Tensor, y: Tensor, backend: Backend, start: Tensor | int
     ) -> Tensor:
-        electric = channels[0].receive(currents[:, :, 0], y, backend)
-        magnetic = channels[1].receive(currents[:, :, 1], y, backend)
-        return start + electric + magnetic
+        parts = [channel.receive(own, y, backend) for channel, own in zip(channels, currents.unbind(2), strict=True)]
+        return sum(parts[1:], start + parts[0])
 
     def _linearized(
         self, channels: Sequence[UserChannel], y: Tensor, loads: Tensor, sources: Tensor, backend: Backend
@@ -162,11 +163,18 @@ class Network:
         return (
             conform("offset", self._heights(offset), (drops, points), offset.dtype, offset),
             conform("phase", loads, (drops, points), kind, offset),
-            signed(conform("excitation", voltages, (drops, voltages.shape[1], points), kind, offset)),
+            on_currents(
+                self.element, conform("excitation", voltages, (drops, voltages.shape[1], points), kind, offset)
+            ),
         )
 
-    def _xz(self, like: Tensor) -> Tensor:
-        return self._constants.get("xz", like, lambda: self._rest[:, ::2])
+    def _diagonal(self, loads: Tensor) -> Tensor:
+        return on_currents(self.element, self.element.OWN + loads)
+
+    def _xz(self, like: Tensor, along_x: float = 0.0) -> Tensor:
+        return self._constants.get(
+            f"xz {along_x}", like, lambda: self._rest[:, ::2] + self._rest.new_tensor([along_x, 0])
+        )
 
     def _heights(self, offset: Tensor) -> Tensor:
         return self._constants.get("y", offset, lambda: self._rest[:, 1]) + offset
@@ -180,15 +188,23 @@ class Network:
         points = self._at(y)
         return points[:, self._moving, None] - points[:, None]
 
+    def _rigid_system(self) -> Tensor:
+        """[C, P, C, P], in float64 on the CPU."""
+        return self.element.system(self._rest[:, None] - self._rest)
+
+    def _moved(self, y: Tensor, *, slopes: bool) -> Tensor:
+        """[D, C, moving points, C, P]: those rows of the system, or their `slopes`."""
+        return (self.element.slopes if slopes else self.element.system)(self._from_moving(y))
+
     def _solve(self, y: Tensor, loads: Tensor, sides: Tensor) -> Tensor:
-        rigid = self._constants.get("system", loads, lambda: mutual_system(self._rest[:, None] - self._rest))
+        rigid = self._constants.get("system", loads, self._rigid_system)
         solutions = torch.empty_like(sides)
-        for rows in _chunks(loads):
-            moved = mutual_system(self._from_moving(y[rows]))
+        for rows in chunks(len(loads), rigid):
+            moved = self._moved(y[rows], slopes=False)
             system = rigid.repeat(len(moved), 1, 1, 1, 1)
             system[:, :, self._moving] = moved
             system[..., self._moving] = moved.permute(0, 3, 4, 1, 2)
-            solutions[rows] = solve_currents(system, loads[rows], sides[rows])
+            solutions[rows] = solve_currents(system, self._diagonal(loads[rows]), sides[rows])
         return solutions
 
     def _gradients(
@@ -197,25 +213,39 @@ class Network:
         """By y, the loads and the sources: d(received) = adjointsᵀ · (d(sources) − d(system) · currents)."""
         weighted = torch.einsum("dks,dkap->dsap", grad.conj(), adjoints)
         by_y = torch.zeros_like(y)
-        for rows in _chunks(y) if moves else ():
-            ee, mm, em = mutual_slopes(self._from_moving(y[rows]))
-            left = torch.cat([weighted[rows], currents[rows]], 1)
+        for rows in chunks(len(y), self._constants.get("system", currents, self._rigid_system)) if moves else ():
+            left = torch.cat([weighted[rows], currents[rows]], 1)[..., self._moving]
             right = torch.cat([currents[rows], weighted[rows]], 1)
-            (le, lm) = left[..., self._moving].unbind(2)
-            (re, rm) = right.unbind(2)
-            by_y[rows, self._moving] = (lm * (re @ em.mT + rm @ mm.mT) - le * (re @ ee.mT + rm @ em.mT)).sum(1).real
-        electric, magnetic = (weighted * currents).sum(1).unbind(1)
-        return by_y, (magnetic - electric).conj().resolve_conj(), weighted.conj().resolve_conj()
+            pulled = torch.einsum("dapbq,dsbq->dsap", self._moved(y[rows], slopes=True), right)
+            by_y[rows, self._moving] = -(left * pulled).sum((1, 2)).real
+        by_current = (weighted * currents).sum(1).unbind(1)
+        by_load = torch.stack([-sign * own for sign, own in zip(self.element.SIGNS, by_current, strict=True)]).sum(0)
+        return by_y, by_load.conj().resolve_conj(), weighted.conj().resolve_conj()
 
     def _solve_fused(self, y: Tensor, loads: Tensor, sides: Tensor) -> Tensor:
-        from ..kernels.fused.functions import network_solutions
-
-        solutions, pivot = network_solutions(self._xz(y), y, loads, sides)
+        solutions, pivot = self._factorized(y, loads, sides)
         for row in (pivot < _LEAST_PIVOT).nonzero():
             solutions[row] = self._solve(y[row], loads[row], sides[row])
         return solutions
 
-    def _gradients_fused(self, moves: bool, grad: Tensor, y: Tensor, *solutions: Tensor) -> Sequence[Tensor | None]:
-        from ..kernels.fused.functions import network_gradients
+    def _factorized(self, y: Tensor, loads: Tensor, sides: Tensor) -> tuple[Tensor, Tensor]:
+        """`_solve` by a kernel that does not pivot, and the size of each drop's smallest pivot."""
+        raise NotImplementedError
 
-        return network_gradients(moves, self._xz(y), grad, y, *solutions)
+    def _gradients_fused(self, moves: bool, grad: Tensor, y: Tensor, *solutions: Tensor) -> Sequence[Tensor | None]:
+        raise NotImplementedError
+
+
+class HuygensNetwork(Network):
+    def __init__(self, points: Tensor, moving: slice) -> None:
+        super().__init__(points, moving, Huygens())
+
+    def _factorized(self, y: Tensor, loads: Tensor, sides: Tensor) -> tuple[Tensor, Tensor]:
+        from ..kernels.fused.networks import dipole_solutions
+
+        return dipole_solutions(self._xz(y), y, loads, sides)
+
+    def _gradients_fused(self, moves: bool, grad: Tensor, y: Tensor, *solutions: Tensor) -> Sequence[Tensor | None]:
+        from ..kernels.fused.networks import dipole_gradients
+
+        return dipole_gradients(moves, self._xz(y), grad, y, *solutions)

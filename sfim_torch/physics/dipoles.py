@@ -5,11 +5,13 @@ Lengths are in wavelengths. Currents are [..., 2, P]: those of the electric dipo
 
 import functools
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from .diffraction import TAU
+from .radiation import Radiation
 
 FIELD_SCALE = math.sqrt(1.5)  # a dipole's directivity is 1.5
 _LATTICE_REACH = 400  # pitches
@@ -45,7 +47,10 @@ def mutual_slopes(apart: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 @functools.cache
 def lattice_impedance(area: float) -> complex:
-    """R + jX of a dipole in an infinite square lattice of cells of `area`, all with the same current."""
+    """R + jX of a dipole in an infinite square lattice of cells of `area`, all with the same current.
+
+    With loads that are made for it, a large flat layer transmits exp(j·phase).
+    """
     index = torch.arange(_LATTICE_REACH + 1, dtype=torch.float64, device="cpu")
     steps = torch.cartesian_prod(index, index[:1], index)
     window = torch.exp(-((2.2 * steps.norm(dim=1) / _LATTICE_REACH) ** 4))  # the plain sum does not converge
@@ -54,26 +59,42 @@ def lattice_impedance(area: float) -> complex:
     return complex(3 / (4 * math.pi * area), math.fsum(terms.tolist()))
 
 
-def loss_resistance(area: float, loss_db: float) -> float:
-    """ρ, with which a large flat layer loses `loss_db` at resonance."""
-    kept = 10 ** (-loss_db / 20)
-    return lattice_impedance(area).real * (1 - kept) / (1 + kept)
-
-
-def reactance(phase: Tensor, area: float) -> Tensor:
-    """The load with which a large, flat, lossless layer transmits exp(j·phase).
-
-    A transparent atom is an open circuit. It is moved off 0 by less than a rounding error, and keeps its gradient.
-    """
-    lattice = lattice_impedance(area)
-    least = torch.finfo(phase.dtype).eps / 8
-    half = torch.where(phase.abs() < least, phase + 2 * least, phase) / 2
-    return lattice.real * half.cos() / half.sin() - lattice.imag
-
-
 def copolar(directions: Tensor) -> tuple[Tensor, Tensor]:
     """The co-polar far fields of the two dipoles, for stored directions [..., 3], which are minus the true ones."""
     sx, sy, sz = directions.unbind(-1)
     tiny = torch.finfo(directions.dtype).eps ** 2  # straight behind, the polarization is undefined
     share = (sx * sx + tiny) / (sx * sx + sz * sz + 2 * tiny)  # s_x²/(1 − s_y) is this times 1 + s_y
     return FIELD_SCALE * (1 - share * (1 + sy)), FIELD_SCALE * (1 - (1 - share) * (1 + sy))
+
+
+def _symmetric(ee: Tensor, mm: Tensor, em: Tensor) -> Tensor:
+    """With its magnetic rows negated, the system is symmetric."""
+    return torch.stack([torch.stack([ee, em], -2), torch.stack([-em, -mm], -2)], -4)
+
+
+class Huygens:
+    """The `Element` of the coupled model."""
+
+    SIGNS: ClassVar[tuple[float, ...]] = (1.0, -1.0)
+    OWN: ClassVar[float] = 1.0
+    DRIVE: ClassVar[float] = math.sqrt(2)
+    places = (0.0, 0.0)
+
+    def system(self, apart: Tensor) -> Tensor:
+        return _symmetric(*mutual(apart))
+
+    def slopes(self, apart: Tensor) -> Tensor:
+        return _symmetric(*mutual_slopes(apart))
+
+    def patterns(self, directions: Tensor) -> Tensor:
+        return torch.stack(copolar(directions), -1)
+
+    def radiation(self, points: Tensor, currents: Tensor) -> Radiation:
+        return Radiation(points, currents, self.patterns)
+
+    def field(self, directions: Tensor, points: Tensor, currents: Tensor) -> Tensor:
+        angle = TAU * points @ directions.T
+        electric, magnetic = (currents @ torch.complex(angle.cos(), angle.sin())).unbind(1)
+        sx, sy, sz = directions.T
+        parts = (1 - sx * sx) * electric - sy * magnetic, sx * (magnetic - sy * electric), -sx * sz * electric
+        return FIELD_SCALE * torch.stack(parts, -1)

@@ -48,6 +48,10 @@ def _area(name: str, source: str) -> Field:
     return Field(name, required=True, positive=True, source=source, wavelengths=2)
 
 
+def _of_wires(name: str, label: str) -> About:
+    return About(label, added=True, stored=_length(f"{name}_m", f"stack.{name}", version=4, positive=True))
+
+
 class StackSettings(Section):
     layers: Annotated[Layers, About("Layers L")] = 4
     nx: Sizes = 8
@@ -119,6 +123,8 @@ class PhysicsSettings(Section):
             ),
         ),
     ] = False
+    wire_length: Annotated[Positive, _of_wires("wire_length", "Length of a wire (λ)")] = 0.47
+    wire_radius: Annotated[Positive, _of_wires("wire_radius", "Radius of a wire (λ)")] = 0.0005
     backend: BackendName = "auto"
 
 
@@ -224,6 +230,8 @@ class RatingSettings(Section):
 
     model: str | None = None
     near_field: bool | None = None
+    wire_length: Positive | None = None
+    wire_radius: Positive | None = None
     backend: BackendName = "auto"
 
 
@@ -271,6 +279,7 @@ class ExportSettings(Section):
     design: Location
     to: Location
     stack: Location | None = None
+    drop: Index | None = None
     overwrite: bool
 
 

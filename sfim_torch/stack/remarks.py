@@ -1,11 +1,14 @@
 """Notes on a geometry that is allowed, but probably not what was meant."""
 
+import torch
 from torch import Tensor
 
 from ..drops.drops import Drops
 from ..exceptions import warn
-from ..geometry import Geometry, find_grid, width_of
+from ..geometry import Geometry, direction, find_grid, width_of
 
+DEFAULT_AREA = 0.25
+SIDEWAYS_SHARE = 0.25  # of the users, who may stand where the elements radiate little
 _LEAST_THICKNESS = 0.5  # wavelengths, as are the next two; less looks like metres
 _LEAST_SPACING = 0.06
 _LEAST_OFFSET = 0.01
@@ -16,6 +19,14 @@ def spacings_of(xz: Tensor) -> list[float]:
     """The pitches of a regular grid, along the axes on which it has several points."""
     grid = find_grid(xz)
     return [abs(pitch) for pitch in (grid.dx, grid.dz) if pitch] if grid else []
+
+
+def strongest_directions(drops: Drops) -> Tensor:
+    """[users whom a path reaches, 3]: the true direction of each one's strongest path."""
+    if drops.gain is None or drops.azimuth is None or drops.zenith is None:
+        return torch.zeros(0, 3, device="cpu")
+    strongest = drops.gain.abs().argmax(2, keepdim=True)
+    return -direction(drops.azimuth.gather(2, strongest), drops.zenith.gather(2, strongest))[drops.gain.any(2)][:, 0]
 
 
 def _remark_on_length(key: str, length: float, least: float, geometry: Geometry) -> None:

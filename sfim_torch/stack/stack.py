@@ -42,6 +42,7 @@ class Propagation:
         has_hops: whether a wave passes from layer to layer. Only then are there hop gains and an energy cap.
         is_passive: whether it conserves energy.
         figure_drops: the default number of drops for a point of a figure.
+        settings: the arguments of its stack, and keys of `physics`, that the other models do not have.
     """
 
     name: str
@@ -50,6 +51,7 @@ class Propagation:
     has_hops: bool
     is_passive: bool
     figure_drops: int
+    settings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

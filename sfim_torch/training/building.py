@@ -18,7 +18,7 @@ from ..machine import require_memory
 from ..settings.overrides import flattened
 from ..settings.schema import TRAIN_SETTINGS, StackSettings, TrainSettings, UserSettings
 from ..stack.hardware import Hardware
-from ..stack.propagation import stack_class
+from ..stack.propagation import for_model, stack_class
 
 _LAYER_KEYS = {"layers", "nx", "nz", "thickness", "gaps", "feed_gap", "max_offset"}
 
@@ -115,9 +115,18 @@ def _remark_on_idle_settings(settings: TrainSettings) -> None:
         _remark_if_set(settings, ["user.max_offset"], "with user.architecture=rsim")
 
 
+def stack_options(settings: TrainSettings) -> dict[str, Any]:
+    """The arguments of a stack that `physics.*` gives."""
+    given = settings.physics.model_dump(exclude={"model"})
+    options = for_model(settings.physics.model, given)
+    idle = [f"physics.{key}" for key in given if key not in options]
+    _remark_if_set(settings, idle, f"with physics.model={settings.physics.model}")
+    return options
+
+
 def build_model(settings: TrainSettings, users: int) -> LinkModule:
     kind = stack_class(settings.physics.model)
-    physics = settings.physics.model_dump(exclude={"model"})
+    physics = stack_options(settings)
     at_base, at_users = hardware_of_ends(settings)
     _remark_on_idle_settings(settings)
     stack = kind(base_geometry(settings, users), settings.architecture, hardware=at_base, **physics)

@@ -12,7 +12,7 @@ from ..settings.schema import DropSource, TrainSettings
 from ..stack.propagation import stack_class
 from ..stack.stack import Stack
 from .assembly import fading_law, file_drops
-from .building import base_geometry, hardware_of_ends
+from .building import base_geometry, hardware_of_ends, stack_options
 
 _OF_ANTENNAS = ("link.antennas", "link.antenna_grid", "link.antenna_axis", "link.users")
 _OF_ANY_GEOMETRY = ("link.antenna_spacing", "link.antenna_area", "link.frequency_ghz")
@@ -83,7 +83,7 @@ class Setup:
         hardware, _ = hardware_of_ends(settings)
         if hardware.cell and hardware.cell.report:
             self.reports.append(hardware.cell.report)
-        physics = settings.physics.model_dump(exclude={"model"})
+        physics = stack_options(settings)
         geometry = self.geometry() if geometry is None else geometry
         return stack_class(settings.physics.model)(
             geometry, architecture or settings.architecture, hardware=hardware, **physics

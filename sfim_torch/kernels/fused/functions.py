@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..autograd import all_dense
-from . import channel_kernels, hop_kernels, network_kernels
+from . import channel_kernels, hop_kernels
 from .simd import VECTOR_BYTES
 from .threads import Job, address, launch
 
@@ -128,24 +128,3 @@ def fused_matrix(atom_xz: Tensor, paths: Tensor, fixed: Tensor | None, offset: T
     arrays = (atom_xz.select(0, 0), paths, fixed, None, offset, out)
     launch_on(channel_kernels.matrix, drops, 2 * users * atoms * count, (0, users, count, atoms), arrays, 1, width - 5)
     return out
-
-
-def network_solutions(xz: Tensor, y: Tensor, loads: Tensor, sides: Tensor) -> tuple[Tensor, Tensor]:
-    """The solutions for `sides` [D, R, 2, P], and the size of each drop's smallest pivot."""
-    drops, count, _, points = sides.shape
-    worst = y.new_empty(drops)
-    solutions = sides.new_empty(sides.shape).copy_(sides)
-    launch_on(network_kernels.solve, drops, points**3, (count, points), (xz, y, loads, solutions, worst))
-    return solutions, worst.rsqrt()
-
-
-def network_gradients(
-    moves: bool, xz: Tensor, grad: Tensor, y: Tensor, currents: Tensor, adjoints: Tensor
-) -> tuple[Tensor | None, Tensor, Tensor]:
-    """By y (if it `moves`), the loads and the sources."""
-    drops, streams, _, points = currents.shape
-    results = y.new_empty(y.shape) if moves else None, currents.new_empty(y.shape), currents.new_empty(currents.shape)
-    sizes = (streams, adjoints.shape[1], points)
-    arrays = (xz, y, grad, currents, adjoints, *results)
-    launch_on(network_kernels.gradients, drops, streams * points**2, sizes, arrays)
-    return results

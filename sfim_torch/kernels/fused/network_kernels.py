@@ -1,4 +1,4 @@
-"""The symmetric system of `physics/currents.py`: its solutions, and the response's gradients.
+"""The symmetric system of `physics/dipoles.py`: its solutions, and the response's gradients.
 
 A drop is one item, so it stays on one thread and in that core's cache. Tensors hold the electric dipoles of all
 points and then the magnetic ones. Inside the factorization, the two dipoles of a point are neighbours.
@@ -72,11 +72,39 @@ def _fill(panel: Any, first: int, last: int, xz: Any, y: Any, loads: Any, spare:
 
 
 @inline
-def _is_zero(numbers: Any, count: int) -> bool:
+def is_zero(numbers: Any, count: int) -> bool:
     at = 0
     while at < count and numbers[at] == 0:
         at += 1
     return at == count
+
+
+@inline
+def largest_inverse(inverse: Any, size: int) -> Any:
+    """|1/pivot|²."""
+    largest = inverse[0] * 0
+    for row in range(size):
+        largest = max(largest, inverse[2 * row] ** 2 + inverse[2 * row + 1] ** 2)
+    return largest
+
+
+@inline
+def solve_sides(given: Any, sides: int, size: int, order: Any, panel: Any, factors: Any) -> None:
+    """Replace the `given` right-hand sides by the solutions. `order` is each row's place in a side."""
+    width = lanes(panel[0])
+    for first in range(0, sides, width):
+        count = min(width, sides - first)
+        clear(panel, 2 * size)
+        for row in range(size):
+            for lane in range(count):
+                side = as_complex(given)[(first + lane) * size + int(order[row])]
+                panel[2 * width * row + lane] = side.real
+                panel[2 * width * row + lane + width] = side.imag
+        substitute(panel, size, factors)
+        for row in range(size):
+            for lane in range(count):
+                solution = complex(panel[2 * width * row + lane], panel[2 * width * row + lane + width])
+                as_complex(given)[(first + lane) * size + int(order[row])] = solution
 
 
 def solve(job: Any) -> None:
@@ -86,35 +114,25 @@ def solve(job: Any) -> None:
     xz, all_y, all_loads, all_given, worst = tensors_of(job, first=2, count=5)
     size = 2 * points
     width = lanes(like)
-    owner, panel = scratch(2 * size + 4 + (lower_size(size) + 2 * size) // width + 1, like)
+    owner, panel = scratch(2 * size + 4 + (lower_size(size) + 3 * size) // width + 1, like)
     spare = advance(panel, 2 * size * width)
     inverse = advance(spare, 4 * width)
-    factors = advance(inverse, 2 * size), inverse, spare
+    order = advance(inverse, 2 * size)
+    factors = advance(order, size), inverse, spare
+    for row in range(size):
+        order[row] = row % 2 * points + row // 2
     for drop in claimed_items(job):
         y = advance(all_y, drop * points)
         loads = advance(all_loads, drop * size)
         given = advance(all_given, drop * sides * 2 * size)
         worst[drop] = 0
-        if _is_zero(given, sides * 2 * size):
+        if is_zero(given, sides * 2 * size):
             continue
         for first in range(0, size, width):
             _fill(panel, first, min(first + width, size), xz, y, loads, spare)
             eliminate(panel, first, min(first + width, size), factors)
-        for row in range(size):
-            worst[drop] = max(worst[drop], inverse[2 * row] ** 2 + inverse[2 * row + 1] ** 2)
-        for first in range(0, sides, width):
-            count = min(width, sides - first)
-            clear(panel, 2 * size)
-            for row in range(size):
-                for lane in range(count):
-                    side = as_complex(given)[(first + lane) * size + row % 2 * points + row // 2]
-                    panel[2 * width * row + lane] = side.real
-                    panel[2 * width * row + lane + width] = side.imag
-            substitute(panel, size, factors)
-            for row in range(size):
-                for lane in range(count):
-                    solution = complex(panel[2 * width * row + lane], panel[2 * width * row + lane + width])
-                    as_complex(given)[(first + lane) * size + row % 2 * points + row // 2] = solution
+        worst[drop] = largest_inverse(inverse, size)
+        solve_sides(given, sides, size, order, panel, factors)
     release(owner)
 
 
@@ -177,6 +195,32 @@ def _by_height(out: Any, points: int, count: int, xz: Any, y: Any, fields: Any, 
         out[point] += total(load(sums, width * point))
 
 
+@inline
+def weighted_adjoints(fields: Any, drop: int, sizes: Any, signs: Any, tensors: Any) -> None:
+    """Write one drop's gradients by the loads and the sources, and its `fields` [point, stream, current or adjoint, C].
+
+    A stream's adjoint is the sum of the users', weighted by the gradient. `signs` are the element's.
+    """
+    streams, users, points = sizes
+    grad, currents, adjoints, by_load, by_source = tensors
+    kinds = len(signs)
+    for point in range(points):
+        by_own_load = 0j
+        for stream in range(streams):
+            for kind in range(kinds):
+                adjoint = 0j
+                for row in range(drop * users, (drop + 1) * users):
+                    weight = as_complex(grad)[row * streams + stream].conjugate()
+                    adjoint += weight * as_complex(adjoints)[(kinds * row + kind) * points + point]
+                at = ((drop * streams + stream) * kinds + kind) * points + point
+                current = as_complex(currents)[at]
+                as_complex(fields)[2 * kinds * (point * streams + stream) + kind] = current
+                as_complex(fields)[2 * kinds * (point * streams + stream) + kind + kinds] = adjoint
+                as_complex(by_source)[at] = adjoint.conjugate()
+                by_own_load -= signs[kind] * (current * adjoint).conjugate()
+        as_complex(by_load)[drop * points + point] = by_own_load
+
+
 def gradients(job: Any) -> None:
     """By the heights, the loads and the sources, from the currents [streams, 2, points] and the users' adjoints."""
     like = job[0]
@@ -187,21 +231,8 @@ def gradients(job: Any) -> None:
     sums = advance(rows, 8 * streams * width)
     fields = advance(sums, points * width)  # [point, stream, current or adjoint, electric or magnetic, re or im]
     for drop in claimed_items(job):
-        for point in range(points):
-            by_own_load = 0j
-            for stream in range(streams):
-                for kind in range(2):
-                    adjoint = 0j
-                    for row in range(drop * users, (drop + 1) * users):
-                        weight = as_complex(grad)[row * streams + stream].conjugate()
-                        adjoint += weight * as_complex(adjoints)[(2 * row + kind) * points + point]
-                    at = ((drop * streams + stream) * 2 + kind) * points + point
-                    current = as_complex(currents)[at]
-                    as_complex(fields)[4 * (point * streams + stream) + kind] = current
-                    as_complex(fields)[4 * (point * streams + stream) + kind + 2] = adjoint
-                    as_complex(by_source)[at] = adjoint.conjugate()
-                    by_own_load += (2 * kind - 1) * (current * adjoint).conjugate()
-            as_complex(by_load)[drop * points + point] = by_own_load
+        tensors = grad, currents, adjoints, by_load, by_source
+        weighted_adjoints(fields, drop, (streams, users, points), (1.0, -1.0), tensors)
         if is_given(by_y):
             out = advance(by_y, drop * points)
             _by_height(out, points, 2 * streams, xz, advance(y, drop * points), fields, rows, sums)

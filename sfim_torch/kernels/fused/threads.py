@@ -50,7 +50,7 @@ class _Compiled(NamedTuple):
 def _digest_of_sources() -> str:
     """Numba's cache watches only a kernel's own file, and would miss a change to the files that it imports."""
     here = Path(__file__).parent
-    sources = [*sorted(here.glob("*.py")), *here.parent.glob("series.py")]
+    sources = [*sorted(here.glob("*.py")), *here.parent.glob("series.py"), *here.parent.glob("wire_table.py")]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
 
 
