@@ -135,6 +135,15 @@ def coupled() -> None:
         print(f"  search, {change}: {seconds:.1f} s: {seconds / lu_seconds():.0f}")
 
 
+def wires() -> None:
+    print("The wire model: time of an Adam step on 16 drops, over the coupled model's; medians of five pairs")
+    step = partial(step_seconds, "scenario=broadside", "hardware.insertion_loss_db=0.5", "drops.count=16", steps=50)
+    for change in ("architecture=sfim", "architecture=rsim"):
+        trials = [[step(change, f"physics.model={model}") / 16 for model in ("coupled", "wires")] for _ in range(5)]
+        unit, ours = np.median(trials, 0)
+        print(f"  {change}: {ours * 1e3:.2f} ms over {unit * 1e3:.2f} ms for each drop: {ours / unit:.2f}")
+
+
 def links() -> None:
     print("Time of an Adam step for each drop, over that of a narrowband step on 256 drops; medians of seven pairs")
     step = partial(step_seconds, "scenario=broadside")
@@ -227,7 +236,7 @@ if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
     sections = {
         section.__name__: section
-        for section in (triton, gpu, speed, sharing, rates, coupled, links, ends, growth, memory, fft)
+        for section in (triton, gpu, speed, sharing, rates, coupled, wires, links, ends, growth, memory, fft)
     }
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {unknown.pop()}; choose from {', '.join(sections)}")

@@ -1,9 +1,11 @@
 """The result tables of docs/: `python scripts/tables.py [name ...]`, where the names are those of `TABLES`."""
 
+import math
 import sys
 import tempfile
 import warnings
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import sfim_torch as sfim
@@ -142,6 +144,38 @@ def links() -> None:
         row(settings, *(result["mean_sum_rate"] for result in results), *missed)
 
 
+def pilots() -> None:
+    """Settings | NMSE in dB | sum rate: RSIM, SFIM. Each is the mean over 12 seeds"""
+    for settings in (
+        "pilots.slots=16",
+        "pilots.slots=16 pilots.codebook=lens",
+        "pilots.slots=16 pilots.codebook=random",
+        "pilots.slots=16 pilots.estimator=lmmse",
+        "pilots.slots=16 pilots.estimator=least_squares",
+        "pilots.slots=64",
+        "pilots.slots=null",
+    ):
+        names = ("rsim",) if "estimator" in settings else ("rsim", "sfim")
+        results = [[run(settings, BROADSIDE_DROPS, f"architecture={a}", f"seed={n}") for n in range(12)] for a in names]
+        nmse = fmean(result.get("nmse_db", -math.inf) for result in results[0])
+        row(settings, nmse, *(fmean(result["mean_sum_rate"] for result in own) for own in results))
+
+
+def imperfect() -> None:
+    """Settings | sum rate less the pilots' overhead: RSIM, SFIM | gain in percent, in the coupled model on 12 drops"""
+    stack = "stack.feed_gap=0.5 stack.thickness=6 hardware.min_clearance=0.5 drops.count=12"
+    walking = "mobility.speed_mps=1.4 mobility.delay_ms=0.1"
+    for settings in (
+        "pilots.slots=null",
+        *(f"pilots.slots={slots} pilots.coherence_symbols=1000" for slots in (8, 16)),
+        walking,
+        *(f"{walking} mobility.shape_delay_ms={delay}" for delay in (1, 3, 100)),
+    ):
+        results = (run(f"{stack} {settings}", *COUPLED, f"architecture={name}") for name in ("rsim", "sfim"))
+        rigid, morphing = (result.get("net_sum_rate", result["mean_sum_rate"]) for result in results)
+        row(settings, rigid, morphing, 100 * (morphing / rigid - 1))
+
+
 def minus_power(rates: Any, power_w: Any, factor: float = 1.0) -> Any:
     return -factor * power_w.sum(-1)
 
@@ -202,6 +236,8 @@ TABLES = {
         coupled,
         effort,
         links,
+        pilots,
+        imperfect,
         power,
         saving,
         dispersion,

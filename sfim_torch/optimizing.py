@@ -238,7 +238,7 @@ def optimize(
     knowledge = None
     if pilots or mobility:
         model.check_drops(drops)
-        check_job(job, drops, pilots, mobility)
+        check_job(job, drops, pilots, mobility, None if warm_start is None else warm_start.drops)
         knowledge, _ = acquired(job, drops, pilots, mobility)
     rating = _rated(job, drops, _solved(job, drops, training, progress, knowledge))
     warn_of_result(rating)

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import oracle
+import oracle_wires
 
 
 def end_of(f, drop, user=None):
@@ -84,6 +85,8 @@ def response(f, end, sent, azimuth, zenith, distance=0):
     """[paths, streams]."""
     if f.get("model") == "coupled":
         return coupled_response(f, end, sent, azimuth, zenith)
+    if f.get("model") == "wires":
+        return oracle_wires.response(f, end, sent, azimuth, zenith)
     xz, offset = (end.layers[-1].xz, end.layers[-1].offset) if end.layers else (end.antennas, end.moved)
     paths = (np.ones((len(azimuth), 1)), azimuth[:, None], zenith[:, None])
     distance = np.reshape(distance, (-1, 1))

@@ -40,6 +40,15 @@ def flat(space: Space, slots: int) -> Variables:
     return space.view._make(torch.zeros(slots, *x.shape[1:], dtype=torch.float64, device="cpu") for x in start)
 
 
+def level(stack: Stack, slots: int) -> Variables:
+    """What the hardware makes of `flat`. A rigid bare array has nothing to set, and gets zeros."""
+    space = Space([stack])
+    if space.blocks:
+        return space.buildable(flat(space, slots))
+    zeros = torch.zeros(slots, 1, stack.radiators, dtype=torch.float64, device="cpu")
+    return space.view(zeros, zeros.clone())  # type: ignore[call-arg]
+
+
 def random_codebook(stack: Stack, slots: int, random: np.random.Generator, *, morph: bool) -> Variables:
     """Uniform phases; with `morph`, uniform offsets too."""
     space = Space([stack])
@@ -124,22 +133,22 @@ def codebook_file(given: str | Path) -> Path:
 
 
 def read_codebook(path: Path, stack: Stack, slots: int, *, morph: bool) -> Variables:
-    """That of a run's pilots.npz. It is refused unless the `stack` can take it as it is."""
+    """That of a run's pilots.npz. It is refused unless the `stack` can take it as it is. Flat layers need no offsets."""
     space = Space([stack])
-    level = space.buildable(flat(space, slots))
+    plain = level(stack, slots)
     with about(f"pilots.codebook={path}"):
         require(path.suffix or path.exists(), f"it should be one of {', '.join(CODEBOOKS)}, or a run's pilots.npz")
-        arrays = read_arrays(path)
-        shape = tuple(level.phases.shape)
+        arrays = {"offset_m": plain.offsets.numpy() * stack.geometry.wavelength_m, **read_arrays(path)}
+        shape = tuple(plain.phases.shape)
         axes = "[pilots.slots, layers, atoms]"
         phases, offsets_m = (reshaped(numbers(arrays, name), name, shape, axes) for name in ("phase_rad", "offset_m"))
         require(np.abs(phases).max() <= 4 * math.pi, "phase_rad goes beyond 4π, which looks like degrees; use radians")
-        given = level._replace(
+        given = plain._replace(
             offsets=torch.from_numpy(offsets_m / stack.geometry.wavelength_m), phases=torch.from_numpy(phases)
         )
-        is_flat = (given.offsets - level.offsets).abs().max() <= _TOLERANCE
+        is_flat = (given.offsets - plain.offsets).abs().max() <= _TOLERANCE
         require(morph or is_flat, "it moves the layers, which needs pilots.morph=true and layers that can move")
-        built = space.buildable(given)
+        built = space.buildable(given) if space.blocks else plain
         require(
             (built.offsets - given.offsets).abs().max() <= _TOLERANCE,
             "offset_m is beyond what architecture, stack.max_offset and hardware.* allow",

@@ -26,19 +26,32 @@ class Knowledge(NamedTuple):
         return Knowledge(self.drops[rows], None if self.for_shape is None else self.for_shape[rows])
 
 
-def check_job(job: Job, drops: Drops, pilots: Pilots | None, mobility: Mobility | None) -> None:
-    """Refuse, before any work, a design that cannot be made from such knowledge of the true `drops`."""
+def check_acquiring(job: Job, drops: Drops, pilots: Pilots | None, mobility: Mobility | None) -> None:
+    """Refuse, before any work, knowledge of the true `drops` that cannot be simulated."""
     if mobility:
         mobility.check_drops(drops)
     if pilots:
-        pilots.check_model(job.model)
         pilots.check_drops(drops)
         require(not job.shared, "pilots do not go with shared: the codebook sets the phases and the shape of each slot")
         require(
             not job.impairments,
             "pilots do not go with errors.*: they are simulated on exact hardware, and make their own channel errors",
         )
-    if (pilots or mobility) and isinstance(job.model.as_link().receiver, DigitalReceiver):
+
+
+def check_job(
+    job: Job, drops: Drops, pilots: Pilots | None, mobility: Mobility | None, warm_drops: Drops | None
+) -> None:
+    """Also refuse a design that cannot be made from that knowledge. `warm_drops` are those of a warm start."""
+    if pilots:
+        pilots.check_model(job.model)
+    check_acquiring(job, drops, pilots, mobility)
+    if warm_drops is not None and warm_drops.overlaps(drops):
+        warn(
+            "the warm start holds some of the true drops. If it was optimized for them, it tells the solver more than "
+            "the base station knows, and the rates are too high"
+        )
+    if isinstance(job.model.as_link().receiver, DigitalReceiver):
         warn(
             "the digital receiver is taken to know the true channel through the finished stack; only the layers, "
             "powers and precoders are chosen for the estimates"

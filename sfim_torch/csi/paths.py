@@ -11,8 +11,8 @@ import numpy as np
 from .prior import Prior
 from .response import Response, energy, inner
 
-_MOST_PATHS = 16
-_ROWS_FOR_A_PATH = 2  # its direction and gain are four real numbers
+MOST_PATHS = 16
+ROWS_FOR_A_PATH = 2  # its direction and gain are four real numbers
 _REFINEMENTS = 30
 _SETTLED = 0.05  # nats
 _LONGEST_MOVE = 0.1  # radians, in one refinement
@@ -23,6 +23,7 @@ _FAINT_PATHS = 4
 _FAINT_ENERGY = 5.0  # of a path that goes unnoticed, over all rows
 _USUALLY_MISSED = 6  # paths, if the prior does not say how many there are
 _SAME_BEAM = 0.2  # the squared correlation of two responses
+_OPPOSITE = 0.6  # minus the product of two (s_x, s_z) near opposite edges, where half-wave lattices have grating lobes
 
 
 class _Fit(NamedTuple):
@@ -126,7 +127,7 @@ class PathSearch:
         self._energies = energy(self._heard)
         self.mean_energy = float(self._energies @ prior.shares[allowed])
         self._known_paths = prior.paths
-        self._most_paths = max(1, min(prior.paths or _MOST_PATHS, _MOST_PATHS, response.rows // _ROWS_FOR_A_PATH))
+        self._most_paths = max(1, min(prior.paths or MOST_PATHS, MOST_PATHS, response.rank // ROWS_FOR_A_PATH))
 
     def _on_grid(self, residual: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[U, G] each: the gain of one more path in each direction, and the logarithm of its odds against noise."""
@@ -134,6 +135,30 @@ class PathSearch:
         spread = 1 + variance * self._energies
         weight = variance / spread
         return match * weight, (match.real**2 + match.imag**2) * weight - np.log(spread) + self._log_shares
+
+    def _with_one_more(
+        self, received: np.ndarray, known: np.ndarray, log_odds: np.ndarray, variance: np.ndarray
+    ) -> _Fit:
+        """The refined fit of the `known` directions and the grid's best.
+
+        The grid is too coarse to tell a direction from its grating lobe, so both are refined.
+        """
+
+        def fit_with(rows: np.ndarray | slice, picks: np.ndarray) -> _Fit:
+            directions = np.concatenate([known[rows], self._grid[picks, None]], 1)
+            return _refined(self._response, received[rows], directions, variance[rows])
+
+        best = log_odds.argmax(1)
+        fit = fit_with(slice(None), best)
+        is_far = self._grid[best, ::2] @ self._grid[:, ::2].T < -_OPPOSITE
+        rival = np.where(is_far, log_odds, -np.inf).argmax(1)
+        overlap = np.abs((self._heard[best].conj() * self._heard[rival]).sum(1)) ** 2
+        rows = np.flatnonzero(is_far.any(1) & (overlap > _SAME_BEAM * self._energies[best] * self._energies[rival]))
+        if len(rows):
+            other = fit_with(rows, rival[rows])
+            is_better = other.misfit - self._log_shares[rival[rows]] < (fit.misfit - self._log_shares[best])[rows]
+            fit.put(rows[is_better], other.take(is_better))
+        return fit
 
     def _clear_paths(self, received: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The gains and directions of those that are more likely than noise, at least one; and the residual."""
@@ -147,8 +172,9 @@ class PathSearch:
             rows = rows[is_wanted]
             if not len(rows):
                 break
-            directions[rows, count - 1] = self._grid[log_odds[is_wanted].argmax(1)]
-            fit = _refined(self._response, received[rows], directions[rows, :count], variance[rows])
+            fit = self._with_one_more(
+                received[rows], directions[rows, : count - 1], log_odds[is_wanted], variance[rows]
+            )
             directions[rows, :count] = fit.directions
             gains[rows, :count] = _shrunk(received[rows], fit, variance[rows])
             residual[rows] = fit.residual
@@ -186,7 +212,7 @@ class PathSearch:
         A user with fewer paths than the others has gains of 0.
         """
         variance = power[:, None] / min(self._most_paths, _USUAL_PATHS)
-        of_a_user = max(len(self._grid), 4 * _MOST_PATHS * self._response.rows)
+        of_a_user = max(len(self._grid), 4 * MOST_PATHS * self._response.rows)
         parts = min(len(received), math.ceil(len(received) * of_a_user / _WORKING_NUMBERS))
         found = map(self._all_paths, np.array_split(received, parts), np.array_split(variance, parts))
         gains, directions = map(np.concatenate, zip(*found, strict=True))

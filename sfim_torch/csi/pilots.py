@@ -28,7 +28,7 @@ from ..variables.view import Variables
 from . import accuracy
 from . import codebook as codebooks
 from .linear import least_squares, lmmse
-from .paths import PathSearch
+from .paths import MOST_PATHS, ROWS_FOR_A_PATH, PathSearch
 from .prior import Prior, drops_of, grid_step, path_power
 from .refusals import ESTIMATORS, LINEAR_ESTIMATORS, check_linear_estimator, check_link
 from .response import Response, energy
@@ -46,11 +46,17 @@ def _own_copy(stack: Stack, slots: int, *, morph: bool) -> Stack:
     stack = copy.deepcopy(stack).cpu()
     if stack.backend == "triton":
         stack.backend = "auto"
-    space = Space([stack])
-    if not morph and stack.layers and not space.buildable(codebooks.flat(space, slots)).offsets.any():
+    if not morph and not codebooks.level(stack, slots).offsets.any():
         for layer in stack:
             layer.offset = None
     return stack
+
+
+def _facts_of(model: LinkModule) -> tuple[object, ...]:
+    """What the pilots depend on, beside the geometry."""
+    stack = model.stack
+    of_atoms = [getattr(stack, name) for name in stack.PROPAGATION.settings]
+    return stack.physics, of_atoms, stack.hardware, model.users, model.noise_w
 
 
 class Pilots(FixedSettings):
@@ -108,7 +114,7 @@ class Pilots(FixedSettings):
         self._fix(estimator=estimator, morph=bool(morph), seed=count_of("seed", seed, least=0))
         self._fix(scale=math.sqrt(model.users * dbm_to_watts(power_dbm) / model.noise_w))
         self._stack = _own_copy(model.stack, slots, morph=morph)
-        self._physics = (model.stack.physics, model.stack.hardware)
+        self._made_for = _facts_of(model)
         self._last_moves = model.stack.motions[-1] != "rigid"
         self._check_estimator(estimator)
         self._name = str(codebook)
@@ -116,6 +122,13 @@ class Pilots(FixedSettings):
         if self._name not in codebooks.CODEBOOKS:
             self._given = codebooks.read_codebook(codebooks.codebook_file(self._name), self._stack, slots, morph=morph)
         self._prior = self._learnt_prior()
+        resolved = self.geometry.antennas // ROWS_FOR_A_PATH
+        if self._last_moves and not (self.geometry.layers or morph) and resolved < (self._prior.paths or MOST_PATHS):
+            warn(
+                f"a bare array that stays flat hears the same in every slot, and its {self.geometry.antennas} antennas "
+                f"resolve at most {resolved} paths. With more, its shape will be wrong however low the NMSE; "
+                "set pilots.morph=true"
+            )
 
     def __repr__(self) -> str:
         estimator = getattr(self.estimator, "__name__", self.estimator)
@@ -123,8 +136,7 @@ class Pilots(FixedSettings):
 
     def _is_flat(self) -> bool:
         """Whether the outer surface has no offset in any slot."""
-        space = Space([self._stack])
-        is_level = not space.buildable(codebooks.flat(space, 1)).offsets[:, -1].any()
+        is_level = not codebooks.level(self._stack, 1).offsets[:, -1].any()
         return is_level and not (self.morph and self._last_moves)
 
     def _check_estimator(self, estimator: object) -> None:
@@ -163,9 +175,11 @@ class Pilots(FixedSettings):
     def _codebook(self) -> Variables:
         if self._given is not None:
             return self._given
+        space = Space([self._stack])
+        if not space.blocks:
+            return codebooks.level(self._stack, self.slots)
         random = generator(self.seed, Stream.CODEBOOK)
         start = codebooks.random_codebook if self._name == "random" else codebooks.lens_codebook
-        space = Space([self._stack])
         codebook = space.project(start(self._stack, self.slots, random, morph=self.morph), snap=False)
         if not self.morph:
             codebook = codebook._replace(offsets=space.buildable(codebook).offsets)
@@ -177,7 +191,8 @@ class Pilots(FixedSettings):
     @cached_property
     def _sources(self) -> Radiation:
         space = Space([self._stack])
-        with torch.no_grad(), space.holding(space.split(self._codebook, torch.float64)):
+        values = space.split(self._codebook, torch.float64) if space.blocks else {}
+        with torch.no_grad(), space.holding(values):
             sources = codebooks.radiation_of(self._stack, self._codebook.phases)
         require(sources.amplitudes.isfinite().all() and sources.amplitudes.any(), "the codebook passes no pilot")
         return sources._replace(amplitudes=sources.amplitudes.expand(self.slots, -1, -1, -1))
@@ -228,8 +243,10 @@ class Pilots(FixedSettings):
         """Refuse a link that these pilots were not made for, or whose design their estimates cannot serve."""
         check_link(model)
         stack = model.stack
-        is_same = stack.geometry.is_like(self.geometry) and (stack.physics, stack.hardware) == self._physics
-        require(is_same and model.users == self.users, "the pilots were made for another stack, or other users")
+        is_same = stack.geometry.is_like(self.geometry) and _facts_of(model) == self._made_for
+        require(is_same, "the pilots were made for another stack, or for other users or noise")
+        can_move = not self.morph or stack.motions == self._stack.motions
+        require(can_move, "these pilots move the layers, and were made for another architecture")
         require(
             self.estimator not in LINEAR_ESTIMATORS or stack.motions[-1] == "rigid",
             f"pilots.estimator={self.estimator} gives no directions, which a last layer that moves needs; use paths, "
@@ -246,6 +263,8 @@ class Pilots(FixedSettings):
             require(one_antenna, "pilots need users with one antenna, and this channel is for more")
             if self.estimator == "paths":
                 warn("pilots.estimator=paths looks for a few paths; for a rich channel, lmmse is better and quicker")
+        elif self.prior is None and self._last_moves and self._stack.PROPAGATION.has_hops:
+            _remark_on_paths_behind(drops)
         is_seen = isinstance(self.prior, Drops) and self.prior.overlaps(drops)
         require(not is_seen, "the prior, or training.file, holds some of the drops to be estimated; give it others")
         drops.remark_on_carrier(self.geometry)
@@ -343,6 +362,17 @@ class Pilots(FixedSettings):
             else:
                 warn("the pilots cannot tell both s_x and s_z, as with one row of atoms, so the error has no bound")
         return errors
+
+
+def _remark_on_paths_behind(drops: Drops) -> None:
+    assert drops.gain is not None and drops.azimuth is not None and drops.zenith is not None
+    power = drops.gain.abs().square()
+    share = float(power[direction(drops.azimuth, drops.zenith)[..., 1] > 0].sum() / power.sum())
+    if share > _NOTICEABLE_SHARE:
+        warn(
+            f"the isotropic prior has all paths in front of the surface, but {share:.0%} of the drops' power lies "
+            "behind it, so the last layer's shape will be wrong; give a prior, or training.file"
+        )
 
 
 def _remark_on_level(rows: np.ndarray) -> None:

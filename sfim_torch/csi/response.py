@@ -20,7 +20,11 @@ def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 class Response:
-    """t(s) of an end's `sources`, which have a row for each slot. Its rows are the slots' antennas, slot by slot."""
+    """t(s) of an end's `sources`, which have a row for each slot. Its rows are the slots' antennas, slot by slot.
+
+    Attributes:
+        rank: how many of the rows are independent, at most.
+    """
 
     def __init__(self, sources: Radiation) -> None:
         points = sources.points.numpy()
@@ -30,6 +34,7 @@ class Response:
         if (points == points[:1]).all():  # then all slots share their steering vectors
             points = points[:1]
             amplitudes = amplitudes.reshape(1, self.rows, -1)
+        self.rank = int(np.linalg.matrix_rank(amplitudes).sum())
         self._patterns = sources.patterns
         self._wavenumbers = np.ascontiguousarray(TAU * points.transpose(0, 2, 1))
         self._amplitudes = np.ascontiguousarray(amplitudes.transpose(0, 2, 1))

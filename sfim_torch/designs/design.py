@@ -29,6 +29,7 @@ from .layout import FIELDS, canonical, effective
 from .nec import deck
 from .storing import StoredEnd, as_array, have_same_values, stacked, stored_ends, stored_model
 
+_OF_PILOTS_ONLY = ("estimates.npz", "summary.json")
 SOLUTION_FILE = "solution.pt"
 SOLUTION_MARK = "solution_version"  # the field by which a system's solution is told from a design
 
@@ -236,6 +237,10 @@ def design_path(given: str | PathLike[str]) -> Path:
 def load_design(path: str | PathLike[str]) -> Design:
     """Read a `.pt`, `.npz` or `.mat` design, or a finished run's checkpoint or folder."""
     path = design_path(path)
+    only_estimated = not path.exists() and all((path.parent / name).exists() for name in _OF_PILOTS_ONLY)
+    require(
+        not only_estimated, f"{path.parent} has estimates but no {path.name}; a run with pilots.only designs nothing"
+    )
     with about(path):
         arrays = read_arrays(path)
         require(SOLUTION_MARK not in arrays, "this is a system's solution, not a link's design; load_solution opens it")

@@ -195,7 +195,8 @@ def _samples(figure: FigureSettings, point: Point, run: Run) -> Iterator[_Sample
         row, values = measured(place, run.design) if is_link else measured_solution(figure, place, run.solution)
     if values is None:
         numbers = numbers_in(run.summary)
-        require(figure.metric in numbers, f"{run.folder} has no {figure.metric} in its summary; remove it")
+        cause = ", as its pilots or estimates give none" if "nmse_db" in numbers else "; remove it"
+        require(figure.metric in numbers, f"{run.folder} has no {figure.metric} in its summary{cause}")
         yield _Sample(row, torch.tensor([numbers[figure.metric]], dtype=torch.float64, device="cpu"))
     elif figure.kind == "convergence":
         for iteration, reached in enumerate(_history(figure.metric, run).masked_fill(values.isnan(), torch.nan)):

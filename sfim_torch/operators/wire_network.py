@@ -122,4 +122,5 @@ class WireNetwork(Network):
         if self._classes is None:
             return self._gradients(moves, grad, y, *solutions)
         table = (self._even_classes(y), self._table(y, of_slopes=True) if moves else None, self._wire.radius)
-        return wire_gradients(moves, self._xz(y), grad, y, *solutions, *table)
+        currents, adjoints = solutions
+        return wire_gradients(moves, self._xz(y), grad, y, currents, adjoints, *table)

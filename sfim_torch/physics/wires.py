@@ -88,11 +88,10 @@ def impedance_slopes(along: Tensor, square: Tensor, h: float) -> Tensor:
 @functools.lru_cache(256)
 def input_impedance(length: float, radius: float, currents: int = 3) -> complex:
     """R + jX in ohms, of a lone wire with an odd number of `currents` that is fed at its centre."""
-    with torch.device("cpu"):
-        along, square = torch.tensor([0.0, radius**2], dtype=torch.float64)
-        lags = impedances(along, square, length / (currents + 1), 2 * currents - 1).numpy()
     import scipy.linalg
 
+    along, square = torch.tensor([0.0, radius**2], dtype=torch.float64, device="cpu")
+    lags = impedances(along, square, length / (currents + 1), 2 * currents - 1).numpy()
     row = lags[currents - 1 :]
     return complex(1 / scipy.linalg.inv(scipy.linalg.toeplitz(row, row))[currents // 2, currents // 2])
 

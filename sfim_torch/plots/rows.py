@@ -26,7 +26,7 @@ _NAMES = {
     "pilots.codebook": lambda name: f"{file_names(name)} codebook",
     "pilots.estimator": str,
     "pilots.slots": lambda slots: "Perfect CSI" if slots is None else f"T = {slots}",
-    "mobility.shape_delay_ms": lambda ms: "shape as fast as the phases" if ms is None else f"shape {ms:g} ms old",
+    "mobility.shape_delay_ms": lambda ms: "no further delay" if ms is None else f"shape {ms:g} ms old",
     "system": str,
     "system._target_": str,
     "solver._target_": str,

@@ -96,7 +96,7 @@ class Stack(VariablePart):
         figure_drops=256,
     )
     BLOCKS = (Offsets, Phases)
-    _FIXED = ("geometry", "architecture", "motions", "physics", "frequency_ratio")
+    _FIXED: ClassVar[tuple[str, ...]] = ("geometry", "architecture", "motions", "physics", "frequency_ratio")
     geometry: Geometry
     hardware: Hardware
     conserve_energy: bool

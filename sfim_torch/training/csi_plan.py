@@ -11,10 +11,11 @@ from torch import Tensor
 
 from ..csi.accuracy import has_one_path, nmse_db
 from ..csi.codebook import PILOTS_FILE
-from ..csi.knowledge import Knowledge, acquired, check_job, solved_on
+from ..csi.knowledge import Knowledge, acquired, check_acquiring, check_job, solved_on
 from ..csi.mobility import Mobility
 from ..csi.pilots import Pilots
 from ..csi.refusals import ESTIMATORS, LINEAR_ESTIMATORS
+from ..designs.design import load_design
 from ..designs.evaluation import figures_in
 from ..drops.drops import Drops
 from ..exceptions import require, warn
@@ -146,7 +147,7 @@ class CsiPlan(Plan):
         return finished._replace(summary=summary, headlines=headlines)
 
 
-def _pilots(plan: Plan) -> Pilots | None:
+def _pilots(plan: Plan, *, trains: bool = True) -> Pilots | None:
     settings = plan.settings
     own = settings.pilots
     if own.slots is None:
@@ -169,6 +170,8 @@ def _pilots(plan: Plan) -> Pilots | None:
     if settings.training.file:
         prior = training_drops(settings, plan.job.model)
     given = own.model_dump(include={"power_dbm", "codebook", "morph"})
+    if not trains and own.codebook == "trained":
+        given["codebook"] = "lens"
     return Pilots(plan.job.model, own.slots, **given, estimator=estimator, prior=prior, seed=settings.seed)
 
 
@@ -179,10 +182,12 @@ def with_csi(plan: Plan) -> Plan:
     mobility = None if settings.mobility == MobilitySettings() else Mobility(**settings.mobility.model_dump())
     if not (pilots or mobility):
         return plan
-    if pilots and settings.pilots.only:
-        pilots.check_drops(plan.drops)
-        if mobility:
-            mobility.check_drops(plan.drops)
+    if settings.pilots.only:
+        check_acquiring(plan.job, plan.drops, pilots, mobility)
     else:
-        check_job(plan.job, plan.drops, pilots, mobility)
+        warm_drops = load_design(settings.warm_start).drops if settings.warm_start else None
+        check_job(plan.job, plan.drops, pilots, mobility, warm_drops)
+    if pilots and callable(pilots.estimator):  # a wrong result is then refused before any file is touched
+        trial = _pilots(plan, trains=False)
+        acquired(plan.job, plan.drops[:1], trial, None, designs=not settings.pilots.only)
     return CsiPlan(**vars(plan), pilots=pilots, mobility=mobility)

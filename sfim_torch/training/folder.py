@@ -175,7 +175,8 @@ class RunFolder:
         if settings.pilots.slots or settings.mobility != MobilitySettings():
             taken = [name for name in _files_of_csi(identity(settings)) if name not in self._contents()]
             taken = [name for name in taken if (self.path / name).exists()]
-            require(not taken, f"{self.path} holds {', '.join(taken)}, but not from a run; choose another out")
+            advice = "which no run there is known to have written; move that away, or choose another out"
+            require(not taken, f"{self.path} holds {', '.join(taken)}, {advice}")
 
     def _contents(self) -> list[str]:
         """What belongs to the run that the folder holds."""

@@ -195,3 +195,38 @@ def test_the_prior_may_not_hold_a_true_drop_and_pilots_serve_only_their_stack():
         sfim.Pilots(link(), 4, prior=drops_of(30)).receive(drops_of(2))
     with pytest.raises(sfim.SfimError, match="made for another stack"):
         sfim.optimize(link(kind=sfim.CoupledStack), drops_of(2), pilots=sfim.Pilots(link(), 4))
+
+
+def test_a_path_along_the_surface_is_told_from_its_grating_lobe():
+    zenith = torch.linspace(0.1, 0.3, 24, dtype=torch.float64).reshape(12, 2, 1)
+    drops = sfim.Drops(1e-7 + 0j * zenith, 0 * zenith - math.pi / 2, zenith)
+    pilots = sfim.Pilots(link("rsim"), 8, codebook="lens", power_dbm=90)
+    assert pilots.errors(pilots.estimate(pilots.receive(drops)), drops)["direction_rmse"] < 0.01
+
+
+def test_a_bare_array_must_move_during_the_pilots_to_resolve_many_paths():
+    geometry = sfim.Geometry.regular(layers=0, antenna_grid=(2, 2))
+    rigid, moving = (
+        sfim.Downlink(sfim.Stack(geometry, name), users=2, precoder="digital", power_dbm=60)
+        for name in ("rsim", "sfim")
+    )
+    drops = sfim.sample_drops(4, geometry, users=2, fading=broadside(4))
+    pilots = sfim.Pilots(rigid, 8, estimator="least_squares")
+    error = pilots.estimate(pilots.receive(drops)).matrix(geometry) - drops.matrix(geometry)
+    assert float(error.abs().square().mean()) * pilots.scale**2 == pytest.approx(1 / 8, rel=0.4)
+    with pytest.warns(sfim.SfimWarning, match="resolve at most 2 paths.*pilots.morph=true"):
+        sfim.Pilots(moving, 8)
+    with pytest.raises(sfim.SfimError, match="another architecture"):
+        sfim.optimize(rigid, drops, pilots=sfim.Pilots(moving, 8, codebook="random", morph=True))
+
+
+def test_paths_behind_the_surface_and_a_warm_start_that_knows_the_drops_get_a_note():
+    model = link()
+    pilots = sfim.Pilots(model, 4, codebook="lens")
+    with pytest.warns(sfim.SfimWarning, match="of the drops' power lies behind it"):
+        pilots.receive(drops_of(4, sfim.Multipath()))
+    drops = drops_of(2)
+    with pytest.warns(sfim.SfimWarning, match="the warm start holds some of the true drops"):
+        sfim.optimize(
+            model, drops, pilots=pilots, solver=sfim.Adam(iterations=0), warm_start=sfim.capture(model, drops)
+        )

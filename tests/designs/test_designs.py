@@ -75,7 +75,7 @@ def test_the_csv_has_a_row_for_each_drop_layer_and_atom(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 4}, "format_version is 4.*upgrade"),
+        ({"format_version": 5}, "format_version is 5.*upgrade"),
         ({"phase_rad": np.degrees(SMALL["phase_rad"] % 6.28)}, "phase_rad .* degrees"),
         ({"phase_rad": SMALL["phase_rad"].transpose(0, 2, 1)}, "phase_rad .* swapped"),
         ({"phase_rad": SMALL["phase_rad"][..., 1:]}, "phase_rad has shape"),

@@ -13,7 +13,7 @@ def test_the_model_survives_every_format_and_has_no_effect_in_version_1(tmp_path
         torch.testing.assert_close(sfim.evaluate(sfim.load_design(path)).rates, design["rate_bps_hz"])
     old = sfim.Design({**design, "format_version": 1})
     np.testing.assert_allclose(sfim.evaluate(old).rates, oracle.rates({**design, "model": ""}))
-    with pytest.raises(sfim.SfimError, match="diffraction or coupled, not 'fdtd'"):
+    with pytest.raises(sfim.SfimError, match="diffraction, coupled, wires, not 'fdtd'"):
         sfim.Design({**design, "model": "fdtd"})
 
 

@@ -60,7 +60,7 @@ def test_axes_can_be_named():
         (PATHS | {"gain": 20 * np.log10(np.abs(PATHS["gain"]))}, "gain .* dB"),
         (PATHS | {"gain": np.array("text")}, "gain must be an array of numbers"),
         (PATHS | {"channel": np.ones((3, 4, 64))}, "both paths and channel"),
-        (PATHS | {"format_version": 4}, "upgrade"),
+        (PATHS | {"format_version": 5}, "upgrade"),
         ({"gain": PATHS["gain"]}, "azimuth is missing"),
         ({name: value[0, :, :4] for name, value in PATHS.items()}, "drops.axes=DK .* or .*drops.axes=KI"),
         ({name: value[:0] for name, value in PATHS.items()}, "gain is empty"),

@@ -25,8 +25,8 @@ def array(**band):
     return sfim.Downlink(stack, users=4, precoder="digital", power_dbm=70, **band)
 
 
-def coupled():
-    stack = sfim.CoupledStack(small_geometry(layers=2, nz=3, antennas=3), hardware=sfim.Hardware(insertion_loss_db=0.5))
+def coupled(kind=sfim.CoupledStack):
+    stack = kind(small_geometry(layers=2, nz=3, antennas=3), hardware=sfim.Hardware(insertion_loss_db=0.5))
     return sfim.Downlink(stack, users=2, precoder="digital", power_dbm=40)
 
 
@@ -41,6 +41,8 @@ MODELS = {
     "shifting, digital": lambda: small_link("dsim", precoder="digital"),
     "capped": lambda: small_link(users=5, conserve_energy=True),
     "coupled": coupled,
+    "wires": lambda: coupled(sfim.WireStack),
+    "rigid wires": lambda: sfim.Downlink(sfim.WireStack(TWO_LAYERS, "rsim"), power_dbm=40),
     "tone by tone": lambda: lit(sfim.Stack(TWO_LAYERS), 3, 4000),
     "coupled tones": lambda: lit(sfim.CoupledStack(TWO_LAYERS), 3, 4000, users=2, precoder="digital"),
     "near, interpolated": lambda: lit(
@@ -70,7 +72,7 @@ def test_a_drop_does_not_depend_on_its_batch(name, solver, set_threads):
     job = Job(model, SOLVERS[solver], objective)
     drops = sfim.sample_drops(5, model.stack.geometry, users=model.users, fading=NEAR if "near" in name else BROADSIDE)
     together = job.solve(drops, range(5)).variables
-    assert not torch.equal(together.offsets[0], together.offsets[1])
+    assert not torch.equal(together.power[0], together.power[1])
     batches = {"plain": [[0], [1, 2], [3, 4]], "capped": [[0], [1, 2, 3, 4]], "coupled": [[3, 4]]}.get(name, [[3]])
     if name == "coupled":  # its kernel gives each thread a drop
         set_threads(2)

@@ -102,7 +102,7 @@ def test_only_a_runs_own_estimates_are_overwritten(train, tmp_path):
     assert not mine.exists()
     mine.write_text("mine")
     train(*ONE_STEP, "overwrite=true")
-    with pytest.raises(sfim.SfimError, match=r"holds estimates\.npz, but not from a run"):
+    with pytest.raises(sfim.SfimError, match=r"holds estimates\.npz, which no run there"):
         train(*LENS, "overwrite=true")
     assert mine.read_text() == "mine"
 
@@ -136,6 +136,8 @@ def test_an_estimator_is_named_as_a_function(train):
         ("pilots.estimator=lmmse architecture=rsim physics.model=coupled", "the users see all layers"),
         ("pilots.estimator=lmmse pilots.only=true pilots.morph=true", "without offsets"),
         ("pilots.estimator=least_squares architecture=rsim pilots.slots=3", "at least 4"),
+        ("pilots.only=true errors.phase_deg=3", "do not go with errors"),
+        ("pilots.estimator=test_csi_runs.matched_filter", "the result of pilots.estimator"),
         ("pilots.estimator=music", "must be paths"),
         ("pilots.codebook=dft", "trained, lens, random"),
         ("pilots.coherence_symbols=18", "leave nothing"),
