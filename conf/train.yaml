@@ -20,6 +20,7 @@ hydra:
         sfim-train solver=paper architecture=rsim           Algorithm 1 on rigid layers
         sfim-train stack.nx=16 stack.nz=16 drops.count=32   a larger surface
         sfim-train physics.model=coupled scenario=broadside with mutual coupling, and passive
+        sfim-train physics.model=wires scenario=broadside   the same for loaded wires, which NEC-2 can check
         sfim-train scenario=wideband link.subcarriers=256   OFDM; also near_field and sensing
         sfim-train scenario=uplink link.precoder=digital    the users send, to an MMSE receiver
         sfim-train link.streams=2 user.antennas=2           MIMO; user.layers=2 adds a stack at each user

@@ -10,7 +10,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from ..exceptions import require
-from ..files.notation import frequency_unit, key_of, plain_number
+from ..files.notation import frequency_unit, key_of, plain_number, wavelength_unit_m
 from ..files.tables import Table
 from .controls import identity_of
 from .traces import MAGNITUDES, PHASES, Parameters, Part, Term, parameters_in
@@ -22,7 +22,9 @@ _TERMS = (
     r"S_?(\d)(\d)(?!\d)",  # S21
 )
 _PARAMETERS = re.compile(r"\s-\s+([^=]+='.*)$|\s\(([^()]+=[^()]*)\)", re.DOTALL)  # … - w='1mm', or … (w=1)
-_NOT_MEANT = re.compile(r"Trc\d+|\s-\s+\w+ : \w+$")  # an analyser's name for the trace, and HFSS's "Setup1 : Sweep"
+# An analyser's name for the trace, HFSS's "Setup1 : Sweep", and COMSOL's "emw." before a term.
+_NOT_MEANT = re.compile(r"Trc\d+|\s-\s+\w+ : \w+$|\b(?:[a-z]\w*\.)+(?=S\d\d)")
+_NO_UNIT = re.compile(r"\s*[(\[][U1][)\]]\s*$")  # as Keysight and COMSOL mark a ratio
 _WORDS = {
     "magnitude": ("magnitude", "mag", "amplitude", "ampl", "amp", "abs"),
     "phase": ("phase", "pha", "cang", "angle", "ang", "arg"),
@@ -49,7 +51,7 @@ class Quantity(NamedTuple):
     run: int = 0
 
 
-def port_of(mode: str) -> str:
+def _port_of(mode: str) -> str:
     """`FloquetPort1:2` and `Zmax(2)` are modes of the ports `FloquetPort1` and `Zmax`."""
     return re.split(r"[:(]", mode.strip())[0]
 
@@ -88,12 +90,12 @@ def quantity_of(title: str) -> Quantity | None:
     run = 0
     for pattern in _TERMS:
         if found := re.search(pattern, title, re.IGNORECASE):
-            term = Term(found[0], reflection=port_of(found[1]) == port_of(found[2]))
+            term = Term(found[0], reflection=_port_of(found[1]) == _port_of(found[2]))
             after = title[found.end() :]
             if numbered := re.match(r"\s*\((\d+)\)", after):
                 run = int(numbered[1])
                 after = after[numbered.end() :]
-            title = f"{title[: found.start()]} {after}"
+            title = f"{title[: found.start()]} {_NO_UNIT.sub('', after)}"
             break
     part = _part(title, term is not None)
     return None if part is None else Quantity(term, part, parameters, run)
@@ -106,13 +108,19 @@ def is_whole(parts: Collection[Part]) -> bool:
 
 
 def _of_terms(titles: Sequence[str], found: dict[int, Quantity]) -> dict[int, Quantity]:
-    """The S-parameters' columns. A bare `Phase (deg)` or `Magnitude` belongs to the one beside it that lacks it."""
+    """The S-parameters' columns. A bare `Phase (deg)` or `Magnitude` belongs to the one beside it that lacks it.
+
+    If there is only one term, it need not stand beside it.
+    """
     columns = {column: quantity for column, quantity in found.items() if quantity.term}
-    for column in sorted(found.keys() - columns.keys()):
+    of_terms = set(columns)
+    for column in sorted(found.keys() - of_terms, key=lambda bare: (of_terms.isdisjoint([bare - 1, bare + 1]), bare)):
         part = found[column].part
         if part in PHASES and not key_of(titles[column]).startswith("phase"):  # an angle of the geometry
             continue
-        for beside in filter(None, map(columns.get, (column - 1, column + 1))):
+        is_spelt_out = key_of(titles[column]).startswith(("amplitude", "magnitude", "phase"))
+        anywhere = list(columns) if is_spelt_out and len({each.term for each in columns.values()}) == 1 else []
+        for beside in filter(None, map(columns.get, (column - 1, column + 1, *anywhere))):
             parts = [each.part for each in columns.values() if each.term == beside.term]
             if not is_whole(parts) and is_whole([*parts, part]):
                 columns[column] = beside._replace(part=part)
@@ -152,7 +160,10 @@ def response_columns(table: Table) -> dict[int, Quantity]:
 
 
 def frequency_columns(table: Table) -> list[int]:
-    """A title such as `f` or `f0_GHz` may be a control, and is a frequency only if each of several values recurs."""
+    """A title such as `f` or `f0_GHz` may be a control, and is a frequency only if each of several values recurs.
+
+    Several wavelengths with a unit stand for frequencies.
+    """
     columns = [column for column, title in enumerate(table.titles) if frequency_unit(title) is not None]
     if columns:
         return [column for column in columns if "freq" in table.titles[column].lower()] or columns
@@ -161,6 +172,8 @@ def frequency_columns(table: Table) -> list[int]:
         key = key_of(title)
         recurs = len(counts) > 1 and min(counts.values()) > 1
         if key == "f" and recurs:
+            return [column]
+        if wavelength_unit_m(title) and len(counts) > 1:
             return [column]
         doubtful = ("freq" in key and len(counts) > 1) or (recurs and key.startswith(("f0", "wavelength", "lambda")))
         is_clear = not doubtful or quantity_of(title)

@@ -33,6 +33,13 @@ def identity_of(value: str) -> float | str:
     return float(f"{float(number) * 10**power:.12g}")
 
 
+def setting_of(title: str, value: str) -> tuple[str, float | str]:
+    """The same for `len [mm]` = 1.5 and `len` = 1.5mm, as HFSS's two kinds of report write it."""
+    found = re.fullmatch(r"(.+?)\s*\[(\w*)]", title)
+    name, value = (found[1], value + found[2]) if found and plain_number(value) else (title, value)
+    return name, identity_of(value)
+
+
 def natural_key(value: str) -> list[tuple[str, float]]:
     """Orders 2 before 10, also within text."""
     number = identity_of(value)

@@ -7,18 +7,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 
-from ..arguments import checked
+from ..arguments import checked, number_of
 from ..exceptions import SfimError, about, require, require_type, warn
 from ..files.tables import left_out
 from ..files.text import WORKBOOKS
 from ..physics.cell import Cell
 from ..physics.dispersion import in_ghz
+from ..settings.parts import Sign
 from .controls import from_names, natural_key
+from .sense import notes_on, reference_names
 from .states import cell_of, state_key
 from .tabular import ARRAY_FILES, matrices_content, tabular_content
+from .terms import chosen_term, is_of
 from .touchstone import is_touchstone, touchstone_content
 from .traces import Content, Term, Trace
 
@@ -43,51 +47,35 @@ def _in_folder(folder: Path) -> list[Path]:
     return sorted(entries, key=lambda path: (natural_key(path.stem), path.name))
 
 
+def _usable_in(folder: Path) -> list[Path]:
+    entries = [each for each in _in_folder(folder) if not each.stem.lower().startswith(("readme", "notes"))]
+    touchstone = list(filter(is_touchstone, entries))
+    own = [each for each in touchstone if each.suffix.lower() != ".s1p"] or touchstone  # less any of a calibration
+    own = own or [each for each in entries if each.suffix.lower() in _IN_A_FOLDER]
+    require(own, f"{folder}: the folder has no Touchstone files, and none that end in {', '.join(_IN_A_FOLDER)}")
+    return own
+
+
+def _references_in(folder: Path) -> list[Path]:
+    files = _usable_in(folder)
+    names = reference_names([path.stem for path in files])
+    return [path for path in files if path.stem in names]
+
+
 def cell_files(given: CellFiles) -> list[Path]:
-    """Those that are read. Of a folder, they are its Touchstone files, or else its tables."""
+    """Those that are read. Of a folder, they are its Touchstone files or else its tables, less any references."""
     files = []
     for path in _paths(given):
-        if not path.is_dir():
-            files.append(path)
-            continue
-        entries = [each for each in _in_folder(path) if not each.stem.lower().startswith(("readme", "notes"))]
-        touchstone = list(filter(is_touchstone, entries))
-        own = [each for each in touchstone if each.suffix.lower() != ".s1p"] or touchstone  # less any of a calibration
-        own = own or [each for each in entries if each.suffix.lower() in _IN_A_FOLDER]
-        require(own, f"{path}: the folder has no Touchstone files, and none that end in {', '.join(_IN_A_FOLDER)}")
-        files += own
+        references = _references_in(path) if path.is_dir() else []
+        files += [each for each in _usable_in(path) if each not in references] if path.is_dir() else [path]
     return list(dict.fromkeys(files))
 
 
-def _content(path: Path) -> Content:
+def _content(path: Path, ohms: float | None) -> Content:
     if is_touchstone(path):
-        return touchstone_content(path)
+        return touchstone_content(path, ohms)
+    require(ohms is None, "hardware.cell_ohms needs Touchstone files, which have all S-parameters and their impedance")
     return matrices_content(path) if path.suffix.lower() in ARRAY_FILES else tabular_content(path)
-
-
-def _chosen_term(traces: Sequence[Trace], wanted: str | None, two_ports: bool) -> Term | None:
-    """None for a plain table, which names no terms."""
-    terms = list({trace.term.short_name.lower(): trace.term for trace in traces if trace.term}.values())
-    through = [term for term in terms if not term.reflection]
-    listed = ", ".join(term.short_name for term in through)
-    if not wanted and not terms:
-        return None
-    require(all(trace.term for trace in traces) or not terms, "it mixes plain tables and S-parameters; keep one kind")
-    if two_ports and not wanted:
-        wanted = "S21"
-    if wanted:
-        chosen = [term for term in terms if term.is_called(wanted)]
-        have = f"its transmission terms are {listed}" if through else "it names no transmission term"
-        require(chosen, f"hardware.cell_term={wanted} is not in it; {have}")
-    else:
-        require(len(through) < 2, f"it has several transmission terms; set hardware.cell_term to one of {listed}")
-        chosen = through or terms
-    require(not chosen[0].reflection, f"{chosen[0].name} is a reflection; a layer needs the cell's transmission")
-    return chosen[0]
-
-
-def _is_of(trace: Trace, term: Term | None) -> bool:
-    return term is None or (trace.term is not None and trace.term.is_called(term.name))
 
 
 def _told_apart(files: Mapping[Path, list[Trace]]) -> list[Trace]:
@@ -104,12 +92,13 @@ def _told_apart(files: Mapping[Path, list[Trace]]) -> list[Trace]:
     return [trace._replace(parameters=named | trace.parameters) for named, own in pairs for trace in own]
 
 
-def _described(cell: Cell, term: Term | None) -> str:
+def _described(cell: Cell, term: Term | None, conjugated: bool) -> str:
     with np.errstate(divide="ignore"):
         least, most = 0.0 - 20 * np.log10([float(cell.amplitude.max()), float(cell.amplitude.min())])
     band = f" {cell.dispersion.describe_band()}" if cell.dispersion else ""
     carrier = f"at {in_ghz(cell.band.carrier_hz)} GHz " if cell.band else ""
-    sign = f"{term.name}, conjugated from exp(+jωt)" if term else "phases as they stand, not conjugated"
+    subject = f"{term.described}," if term else "phases"
+    sign = f"{subject} conjugated from exp(+jωt)" if conjugated else f"{subject} as they stand, not conjugated"
     ranges = (f"{title} {own[0]} … {own[-1]}" for title, own in cell.controls.items())
     controls = f"; controls {', '.join(ranges)}" if cell.controls else ""
     return (
@@ -118,60 +107,70 @@ def _described(cell: Cell, term: Term | None) -> str:
     )
 
 
-def _read(given: CellFiles, name: str, carrier_hz: float | None, wanted: str | None) -> tuple[Cell, Term | None]:
+def _read(
+    given: CellFiles, name: str, carrier_hz: float | None, wanted: str | None, sign: Sign | None, ohms: float | None
+) -> tuple[Cell, list[str]]:
+    """With the notes on it."""
     files = cell_files(given)
+    folders = [path for path in _paths(given) if path.is_dir()]
     contents = {}
     for path in files:
         with about(path):
-            contents[path] = _content(path)
+            contents[path] = _content(path, ohms)
     every = [trace for content in contents.values() for trace in content.traces]
+    notes = [note for content in contents.values() for note in content.notes]
+    if references := [each.name for folder in folders for each in _references_in(folder) if each not in files]:
+        notes.append(f"{', '.join(references)} left out as a reference measurement; to take a file, name it in a list")
     with about(name):
         require(every, "it holds no values")
-        two_ports = all(map(is_touchstone, files)) and len({trace.term for trace in every}) == 4
-        term = _chosen_term(every, wanted, two_ports)
-        of_files = {path: [each for each in content.traces if _is_of(each, term)] for path, content in contents.items()}
+        term = chosen_term(contents, wanted)
+        of_files = {path: [each for each in content.traces if is_of(each, term)] for path, content in contents.items()}
         used = {path: traces for path, traces in of_files.items() if traces}
         traces = _told_apart(used)
-        cell = cell_of(traces, carrier_hz, conjugate=term is not None, one_table=len(files) == 1)
+        conjugate = sign == "engineering" if sign else term is not None
+        cell = cell_of(traces, carrier_hz, conjugate=conjugate, one_table=len(files) == 1)
+        notes += notes_on(cell, is_conjugated=conjugate, sign_is_given=bool(sign))
     taken = {trace.title for trace in traces}
     others = [trace.term.name if trace.term else trace.title for trace in every if trace.title not in taken]
-    unread = [each.name for path in _paths(given) if path.is_dir() for each in _in_folder(path) if each not in files]
+    unread = [each.name for folder in folders for each in _in_folder(folder) if each not in files]
     ignored = [title for content in contents.values() for title in content.ignored] + others + unread
     ignored += [path.name for path in files if path not in used]
     rest = left_out(ignored, sum(content.comments for content in contents.values()))
-    return replace(cell, report=f"Read {name}: {_described(cell, term)}{rest}"), term
+    return replace(cell, report=f"Read {name}: {_described(cell, term, conjugate)}{rest}"), notes
 
 
 @checked
 def load_cell(
-    path: CellFiles, *, carrier_hz: float | None = None, term: str | None = None, quiet: bool = False
+    path: CellFiles,
+    *,
+    carrier_hz: float | None = None,
+    term: str | None = None,
+    sign: Sign | None = None,
+    ohms: float | None = None,
+    quiet: bool = False,
 ) -> Cell:
-    """A cell from Touchstone files, an export of CST or HFSS, or a plain table.
+    """A cell from Touchstone files, an export of CST, HFSS or COMSOL, or a plain table.
 
     Args:
         path: a file, a folder, or a list of those.
         carrier_hz: the frequency of the cell's `phase_rad` and `amplitude`. By default it is 28 GHz if the band has
             that, and otherwise the band's middle. A stack moves them to its own carrier.
         term: which of several transmission terms to take, such as "S31".
+        sign: that of time in the files. `engineering` is exp(+jωt), the default for S-parameters; `physics` is
+            exp(−iωt), the default for a plain table and this model's own.
+        ohms: the wave impedance that Touchstone files are to be referred to. By default they are taken as they are,
+            except that Floquet ports which were renormalized get the 376.73 Ω of free space.
         quiet: do not print the line that says what was read.
     """
     first, *more = _paths(path)
     name = f"{first} and {len(more)} more" if more else str(first)
+    is_known = sign is None or (isinstance(sign, str) and sign in get_args(Sign))
+    require(is_known, f"sign must be {' or '.join(get_args(Sign))}, not {sign!r:.60}")
+    require(ohms is None or 0 < number_of("ohms", ohms) < math.inf, f"ohms must be positive, not {ohms}")
     with np.errstate(all="ignore"):
-        cell, term_read = _read(path, name, carrier_hz, term)
+        cell, notes = _read(path, name, carrier_hz, term, sign, ohms)
     if not quiet:
         print(cell.report, file=sys.stderr)
-    if cell.band and len(cell) == 1:
-        warn(f"{name}: it has only one state. Give all states' files, or a column whose value names each row's state")
-    if cell.band and term_read is None and cell.band.leads():
-        warn(
-            f"{name}: every state's phase falls with frequency, as in a field solver's sign. If it is from one, "
-            "name the column S21_phase_deg, so that it is conjugated"
-        )
-    peak = float(cell.amplitude.max())
-    if peak > 1:
-        warn(
-            f"{name}: the cell amplifies, by up to {20 * math.log10(peak):.3g} dB, and adds no noise in this model. "
-            "If it is passive, give amplitude as a ratio up to 1, or amplitude_db as a negative number"
-        )
+    for note in dict.fromkeys(notes):
+        warn(f"{name}: {note}")
     return cell

@@ -1,5 +1,6 @@
 """From the traces of one term to the states of a cell."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from ..files.notation import key_of
 from ..limits import MAX_FILE_BYTES, check_limit
 from ..physics.cell import Cell
 from ..physics.dispersion import Dispersion, in_ghz
-from .controls import identity_of, natural_key
+from .controls import identity_of, natural_key, setting_of
 from .traces import MAGNITUDES, PHASES, Parameters, Part, Trace
 
 _UNWRAPPED_RADIANS = 30  # phases without a unit that all stay below this are not in degrees
@@ -37,7 +38,7 @@ class _State(NamedTuple):
 
 
 def state_key(trace: Trace) -> tuple[frozenset[tuple[str, float | str]], int]:
-    return frozenset((name, identity_of(value)) for name, value in trace.parameters.items()), trace.serial
+    return frozenset(itertools.starmap(setting_of, trace.parameters.items())), trace.serial
 
 
 def _with_checked_units(traces: Sequence[Trace]) -> list[Trace]:
@@ -95,19 +96,40 @@ def _magnitude(parts: dict[Part, _Curve]) -> _Curve:
     return linear
 
 
-def _phase(parts: dict[Part, _Curve]) -> _Curve:
+def _phase(parts: dict[Part, _Curve], is_unwrapped: bool) -> _Curve:
     phase = _Curve(parts["deg"].hz, np.radians(parts["deg"].values)) if "deg" in parts else parts["rad"]
     other = parts.get("rad", phase)
     agree = not _same_grid(phase, other) or np.abs(np.sin((phase.values - other.values) / 2)).max() < 0.01
     require(agree, "phase_deg and phase_rad disagree; keep one of the two")
-    return phase._replace(values=np.unwrap(phase.values))
+    steps = np.diff(phase.values)
+    shortest = np.diff(np.unwrap(phase.values))
+    if is_unwrapped and len(steps):  # a wrap goes against the trend, so a long step that goes with it is meant
+        shortest = np.where(steps * np.median(steps) > 0, steps, shortest)
+    turns = np.round((shortest - steps) / math.tau).cumsum()
+    return phase._replace(values=phase.values + math.tau * np.pad(turns, (1, 0)))
 
 
-def _state(traces: Sequence[Trace]) -> _State:
+def _are_unwrapped(traces: Sequence[Trace]) -> bool:
+    """Whether the phases that are given span more than one turn."""
+    radians = [np.radians(each.values) if each.part == "deg" else each.values for each in traces if each.part in PHASES]
+    return bool(radians) and np.ptp(np.concatenate(radians)) > 1.01 * math.tau
+
+
+def _fine_enough(hz: np.ndarray, states: Sequence[_State]) -> np.ndarray:
+    """With more frequencies wherever a phase moves by half a turn, which a complex response could not hold."""
+    steps = np.abs(np.diff([state.phase.at(hz) for state in states])).max(0)
+    pieces = (steps / math.pi * (1 - 1e-9)).clip(max=1e12).astype(int) + 1
+    check_limit("the size in bytes of the cell's response", 8 * pieces.sum(dtype=float) * len(states), MAX_FILE_BYTES)
+    pieces = np.where(pieces > 1, pieces + 1, 1)
+    between = [np.linspace(hz[place], hz[place + 1], pieces[place] + 1) for place in np.flatnonzero(pieces > 1)]
+    return np.unique(np.concatenate([hz, *between]))
+
+
+def _state(traces: Sequence[Trace], is_unwrapped: bool) -> _State:
     parts = {part: _curve([each for each in traces if each.part == part]) for part in {each.part for each in traces}}
     has_magnitude = any(part in MAGNITUDES for part in parts)
     if has_magnitude and any(part in PHASES for part in parts):
-        return _State(traces[0].parameters, _magnitude(parts), _phase(parts))
+        return _State(traces[0].parameters, _magnitude(parts), _phase(parts, is_unwrapped))
     if "real" in parts or "imaginary" in parts:
         require("real" in parts and "imaginary" in parts, "it needs both the real and the imaginary part")
         same = _same_grid(parts["real"], parts["imaginary"])
@@ -156,13 +178,16 @@ def cell_of(traces: Sequence[Trace], carrier_hz: float | None, *, conjugate: boo
     for trace in _with_checked_units(traces):
         of_states[state_key(trace)].append(trace)
     states = []
+    is_unwrapped = _are_unwrapped(traces)
     for own in of_states.values():
         name = ", ".join(f"{title}={value}" for title, value in own[0].parameters.items())
         with about(f"the state {name}") if name else nullcontext():
-            states.append(_state(own))
+            states.append(_state(own, is_unwrapped))
     hz = _common_grid([curve for state in states for curve in (state.magnitude, state.phase)])
     has_band = hz is not None and len(hz) > 1
-    as_given = one_table and not conjugate and not has_band
+    if hz is not None and has_band:
+        hz = _fine_enough(hz, states)
+    as_given = one_table and traces[0].term is None and not has_band
     varying = _controls(states, all_of_them=False)
     numbered = any(all(isinstance(identity_of(value), float) for value in own) for own in varying.values())
     if not as_given and (numbered or not one_table):

@@ -13,9 +13,10 @@ import numpy as np
 
 from ..exceptions import SfimError, require
 from ..files.arrays import Arrays, read_arrays
-from ..files.notation import HERTZ, frequency_unit, parse_number, plain_number, with_unit
+from ..files.notation import HERTZ, frequency_unit, parse_number, plain_number, wavelength_unit_m, with_unit
 from ..files.tables import Table, find_tables
 from ..files.text import read_sheets
+from ..geometry import SPEED_OF_LIGHT
 from .columns import Quantity, frequency_columns, is_whole, parameter_columns, quantity_of, response_columns
 from .controls import identity_of
 from .traces import Content, Parameters, Part, Trace, listed_parameters
@@ -96,6 +97,15 @@ def _column(
     return values, hz, used
 
 
+def _hertz(table: Table, column: int) -> np.ndarray:
+    title = table.titles[column]
+    if unit_m := wavelength_unit_m(title):
+        wavelengths = np.array([parse_number(cell, line, title) for line, cell in table.cells(column)])
+        require(not (wavelengths <= 0).any(), f"{title} must be positive")
+        return SPEED_OF_LIGHT / (unit_m * wavelengths)
+    return np.array(table.frequencies_hz(column))
+
+
 def _table_content(table: Table) -> Content:
     quantities = response_columns(table)
     of_frequencies = frequency_columns(table)
@@ -105,7 +115,7 @@ def _table_content(table: Table) -> Content:
     rest = [column for column in range(len(table.titles)) if column not in units]
     table.settle(units, rest)
     require(table.rows, "it has a header but no rows")
-    frequencies = {column: np.array(table.frequencies_hz(column)) for column in of_frequencies}
+    frequencies = {column: _hertz(table, column) for column in of_frequencies}
     first = next(iter(frequencies.values()), None)
     band = first if first is not None and len(set(first[np.isfinite(first)])) > 1 else None
     controls = [column for column in rest if table.titles[column] and any(table.texts(column))]

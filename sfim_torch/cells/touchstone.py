@@ -1,4 +1,4 @@
-"""Traces from a Touchstone file, which scikit-rf parses."""
+"""Traces from a Touchstone file. scikit-rf parses its numbers, and we its comments, which that would misread."""
 
 import io
 import itertools
@@ -10,35 +10,65 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import SfimError, one_line, require
+from ..files.notation import plain_number
 from ..files.text import read_text
-from .columns import port_of
+from ..physics.wires import FREE_SPACE_OHMS
+from .ports import Port, ports_in, reference_ohms
 from .traces import Content, Parameters, Term, Trace, listed_parameters, parameters_in
 
 _NOISE_COLUMNS = 5
+_WAVE_OHMS = (250, 570)  # a plane wave in air has an impedance between these, up to about 50° from the normal
+_Lines = list[tuple[int, str]]  # with their numbers, and without comments
 
 
 def is_touchstone(path: Path) -> bool:
     return bool(re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower()))
 
 
-def _options_in_order(line: re.Match[str]) -> str:
-    """The standard allows the words of the line with # in any order, and scikit-rf only in this one."""
-    words = line[1].lower().split()
+def _without_information(text: str) -> str:
+    """The lines keep their numbers."""
+    block = r"(?ims)^[ \t]*\[begin information].*?^[ \t]*\[end information]"
+    return re.sub(block, lambda found: re.sub(r"[^\r\n]", "", found[0]), text)
+
+
+def _options(lines: _Lines) -> list[str]:
+    """The words of the first line with #. The standard allows them in any order, and scikit-rf only in this one."""
+    given = [(number, line[1:].lower().split()) for number, line in lines if line.startswith("#")]
+    require(given, "it lacks the line that gives its units, such as '# GHz S RI R 50'")
+    first_row = next((number for number, line in lines if line[0] not in "#["), np.inf)
+    words = given[0][1]
+    for number, others in given:  # the standard ignores further ones; among the rows they mean two joined files
+        require(number < first_row or others == words, f"line {number} gives other units than the first line with #")
     chosen = []
     for default, *others in (("ghz", "hz", "khz", "mhz"), ("s", "y", "z", "g", "h"), ("ma", "db", "ri")):
         chosen.append(next((word for word in words if word in others), default))
         words = [word for word in words if word not in (default, *others)]
     require(not words or words[0] == "r", f"its line with # has the unknown word {next(iter(words), '')}")
-    return " ".join(["#", *chosen, *words])
+    return chosen + words
 
 
-def _parsed(path: Path, text: str) -> Any:
+def _without_noise(lines: _Lines) -> _Lines:
+    """Of a two-port file of version 1. scikit-rf would join a short row to the next one."""
+    rows = [(number, line.split()) for number, line in lines if not line.startswith("#")]
+    network = list(itertools.takewhile(lambda row: len(row[1]) != _NOISE_COLUMNS, rows))
+    noise = rows[len(network) :]
+    if network and noise and all(len(cells) == _NOISE_COLUMNS for _, cells in noise):
+        last, first = (float(plain_number(cells[0]) or "nan") for _, cells in (network[-1], noise[0]))
+        if first <= last:  # otherwise it is a row that was cut short
+            rows = network
+    for number, cells in rows:
+        require(len(cells) == 9, f"line {number} has {len(cells)} numbers, and a two-port row has 9")
+    return [(number, line) for number, line in lines if not rows or number <= rows[-1][0]]
+
+
+def _parsed(path: Path, lines: _Lines, options: list[str]) -> Any:
     from skrf.io.touchstone import Touchstone
 
-    text = re.sub(r"(?m)^[ \t]*#([^!\r\n]*)", _options_in_order, text)
-    if re.search(r"(?i)\[matrix format]\s*(lower|upper)", text):
-        text = text.replace("21_12", "12_21")  # the same for a triangular matrix, which scikit-rf would leave unfilled
-    file = io.StringIO(text, newline=None)
+    text = "\n".join(" ".join(["#", *options]) if line.startswith("#") else line for _, line in lines)
+    # scikit-rf leaves a triangular matrix unfilled in the other order, which means the same.
+    if triangular := re.search(r"(?i)\[matrix format]\s*(lower|upper)", text):
+        text = text.replace("21_12", "12_21").replace(triangular[0], f"{triangular[0]}\n[Two-Port Data Order] 12_21")
+    file = io.StringIO(text)
     file.name = path.name  # its suffix gives the number of ports
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -47,33 +77,7 @@ def _parsed(path: Path, text: str) -> Any:
         raise SfimError(f"not a readable Touchstone file; it may be truncated or damaged ({one_line(error)})") from None
 
 
-def _parameters(lines: list[str]) -> Parameters:
-    """Those in the comments: CST lists them on one line, and HFSS one on each line under `Variables:`."""
-    comments = [line.lstrip("! \t") for line in lines if line.lstrip().startswith("!")]
-    after = list(itertools.dropwhile(lambda line: not line.startswith("Variables:"), comments))[1:]
-    variables = itertools.takewhile(lambda line: re.match(r"\$?\w+\s*=", line), after)
-    return listed_parameters(comments) | parameters_in(";".join(variables))
-
-
-def _check_rows(lines: list[str]) -> None:
-    """scikit-rf would join a short row of a two-port file to the next one. Rows of noise figures may come last."""
-    rows = [(number, line.partition("!")[0].split()) for number, line in enumerate(lines, 1)]
-    widths = [(number, len(cells)) for number, cells in rows if cells and not cells[0].startswith("#")]
-    while widths and widths[-1][1] == _NOISE_COLUMNS:
-        widths.pop()
-    for number, width in widths:
-        require(width == 9, f"line {number} has {width} numbers, and a two-port row has 9")
-
-
-def touchstone_content(path: Path) -> Content:
-    text = read_text(path)
-    lines = text.splitlines()
-    options = [line for line in lines if line.lstrip().startswith("#")]
-    require(options, "it lacks the line that gives its units, such as '# GHz S RI R 50'")
-    require(len({tuple(line.lower().split()) for line in options}) == 1, "it has several lines that begin with #")
-    if path.suffix.lower() == ".s2p" and "[version]" not in text.lower():
-        _check_rows(lines)
-    file = _parsed(path, text)
+def _check(file: Any) -> None:
     require(file.rank > 1, "it has one port, so it holds a reflection; a layer needs the cell's transmission")
     require(file.parameter == "s", f"it holds {file.parameter.upper()}-parameters; export S-parameters")
     require(len(file.f), "it has no rows")
@@ -81,13 +85,62 @@ def touchstone_content(path: Path) -> Content:
     require(rising, "its frequencies must rise")
     require(file.frequency_nb in (None, len(file.f)), f"it has {len(file.f)} of {file.frequency_nb} frequencies")
     require(np.isfinite(file.s).all() and np.isfinite(file.f).all(), "it holds NaN or infinite values")
-    names = file.port_names if file.port_names is not None and all(file.port_names) else range(file.rank)
-    ports = [port_of(str(name)) for name in names]
-    parameters = _parameters(lines)
-    content = Content()
+
+
+def _parameters(comments: list[str]) -> Parameters:
+    """CST lists them on one line, and HFSS one on each line under `Variables:`."""
+    after = list(itertools.dropwhile(lambda line: not line.startswith("Variables:"), comments))[1:]
+    variables = itertools.takewhile(lambda line: re.match(r"\$?\w+\s*=", line), after)
+    return listed_parameters(comments) | parameters_in(";".join(variables))
+
+
+def _referred(
+    s: np.ndarray, ports: list[Port], reference: np.ndarray | None, ohms: float | None
+) -> tuple[np.ndarray, list[str]]:
+    """`s` for waves of the impedance `ohms`, with any note. By default, Floquet ports get that of free space."""
+    from skrf.network import renormalize_s
+
+    notes = []
+    if ohms is None:
+        is_circuit = reference is not None and ((reference < _WAVE_OHMS[0]) | (reference > _WAVE_OHMS[1])).any()
+        if reference is None or not (is_circuit and all(port.is_floquet for port in ports)):
+            return s, notes
+        ohms = FREE_SPACE_OHMS
+        notes.append(
+            f"its Floquet ports were renormalized to {reference[0]:g} Ω, and are referred back to {ohms:.5g} Ω. That "
+            "holds at normal incidence in air; otherwise set hardware.cell_ohms, or export without renormalizing"
+        )
+    require(reference is not None, "its ports have their own impedances, to which hardware.cell_ohms does not apply")
+    assert reference is not None
+    if np.allclose(reference, ohms):
+        return s, notes
+    require(
+        s.any((0, 1)).all(),
+        f"it is referred to {reference[0]:g} Ω, and not all ports were excited, so it cannot be referred to "
+        f"{ohms:.5g} Ω; export without renormalizing, or set hardware.cell_ohms={reference[0]:g} to take it as it is",
+    )
+    return renormalize_s(s, np.tile(reference, (len(s), 1)), ohms), notes
+
+
+def touchstone_content(path: Path, ohms: float | None) -> Content:
+    parts = [line.partition("!") for line in _without_information(read_text(path)).splitlines()]
+    lines = [(number, line.strip()) for number, (line, _, _) in enumerate(parts, 1) if line.strip()]
+    comments = [comment.lstrip("! \t") for line, mark, comment in parts if mark and not line.strip()]
+    options = _options(lines)
+    keywords = {line.lower().partition("]")[0] for _, line in lines}
+    if path.suffix.lower() == ".s2p" and "[version" not in keywords:
+        lines = _without_noise(lines)
+    file = _parsed(path, lines, options)
+    _check(file)
+    ports = ports_in(comments, file.rank)
+    stated = file.z0[0].real if options[4:] or "[reference" in keywords else None
+    s, notes = _referred(file.s, ports, reference_ohms(comments, stated), ohms)
+    parameters = _parameters(comments)
+    content = Content(notes=notes, ports=file.rank)
     for entered, left in itertools.product(range(file.rank), repeat=2):
-        term = Term(f"S{left + 1}{',' * (file.rank > 9)}{entered + 1}", reflection=ports[left] == ports[entered])
-        values = file.s[:, left, entered]
-        content.traces.append(Trace(term.name, term, "real", parameters, file.f, values.real))
-        content.traces.append(Trace(term.name, term, "imaginary", parameters, file.f, values.imag))
+        name = f"S{left + 1}{',' * (file.rank > 9)}{entered + 1}"
+        named = (str(ports[left]), str(ports[entered])) if ports[left].side and ports[entered].side else None
+        term = Term(name, left == entered or ports[left].shares_side_with(ports[entered]), named)
+        content.traces.append(Trace(name, term, "real", parameters, file.f, s[:, left, entered].real))
+        content.traces.append(Trace(name, term, "imaginary", parameters, file.f, s[:, left, entered].imag))
     return content

@@ -15,18 +15,31 @@ Parameters = dict[str, str]
 
 
 class Term(NamedTuple):
-    """An S-parameter under its `name` in the file. A `reflection` leaves by the port at which it entered."""
+    """An S-parameter under its `name` in the file. A `reflection` leaves by the port at which it entered.
+
+    Attributes:
+        ports: the one that it leaves by and the one that it enters by, if a Touchstone file names them.
+    """
 
     name: str
     reflection: bool
+    ports: tuple[str, str] | None = None
 
     @property
     def short_name(self) -> str:
         """One that needs no quotes on a command line."""
         return re.sub(r"[\W_]", "", self.name)
 
+    @property
+    def way(self) -> str:
+        return " (to {} from {})".format(*self.ports) if self.ports else ""
+
+    @property
+    def described(self) -> str:
+        return self.name + self.way
+
     def is_called(self, name: str) -> bool:
-        return key_of(name) == key_of(self.name)
+        return key_of(name) in (key_of(self.name), key_of("S" + "".join(self.ports)) if self.ports else None)
 
 
 class Trace(NamedTuple):
@@ -50,11 +63,18 @@ class Trace(NamedTuple):
 
 @dataclass
 class Content:
-    """The `traces` of a file, the titles of the columns that were `ignored`, and how many rows were `comments`."""
+    """The `traces` of a file, the titles of the columns that were `ignored`, and how many rows were `comments`.
+
+    Attributes:
+        notes: on how it was read.
+        ports: the number that a Touchstone file has; 0 for a table.
+    """
 
     traces: list[Trace] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)
     comments: int = 0
+    notes: list[str] = field(default_factory=list)
+    ports: int = 0
 
 
 def parameters_in(text: str) -> Parameters:

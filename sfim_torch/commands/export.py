@@ -18,12 +18,14 @@ def _task(point: Point) -> None:
         require(isinstance(result, Solution), "stack chooses among a system's stacks, and this is a link's design")
         with about(settings.design):
             result = result.stacks[settings.stack]
-    if settings.drop is None:
-        result.save(settings.to, overwrite=settings.overwrite)
+    if isinstance(result, Design):
+        paths = result.save(settings.to, overwrite=settings.overwrite, drop=settings.drop)
     else:
-        require(isinstance(result, Design), "drop chooses among a link's drops, and this is a system's solution")
-        result.save(settings.to, overwrite=settings.overwrite, drop=settings.drop)
-    print(f"Wrote {settings.to}")
+        require(settings.drop is None, "drop chooses among a link's drops, and this is a system's solution")
+        result.save(settings.to, overwrite=settings.overwrite)
+        paths = []
+    unit = ", in millimetres" if settings.to.lower().endswith(".stl") else ""
+    print(f"Wrote {', '.join([settings.to, *map(str, paths[1:])])}{unit}")
 
 
 def main() -> None:

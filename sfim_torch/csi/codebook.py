@@ -133,7 +133,7 @@ def codebook_file(given: str | Path) -> Path:
 
 
 def read_codebook(path: Path, stack: Stack, slots: int, *, morph: bool) -> Variables:
-    """That of a run's pilots.npz. It is refused unless the `stack` can take it as it is. Flat layers need no offsets."""
+    """That of a run's pilots.npz. It is refused unless the `stack` can take it as it is."""
     space = Space([stack])
     plain = level(stack, slots)
     with about(f"pilots.codebook={path}"):

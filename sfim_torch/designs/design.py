@@ -10,12 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..arguments import checked, count_of
+from ..arguments import checked
 from ..drops.drops import Drops
-from ..exceptions import SfimError, about, require, warn
-from ..files.arrays import WRITABLE, Arrays, as_tensors, read_arrays, unnested, write_arrays
-from ..files.atomic import write_text
-from ..files.tables import as_column, as_text, write_table
+from ..exceptions import SfimError, about, require
+from ..files.arrays import Arrays, as_tensors, read_arrays, unnested
 from ..geometry import Geometry
 from ..kernels.backends import Backend
 from ..link.module import LinkModule
@@ -24,9 +22,9 @@ from ..stack.hardware import Hardware
 from ..variables.part import FixedSettings
 from ..variables.space import LINK_BLOCKS
 from ..variables.view import Variables
+from .exporting import export
 from .features import stored_direction, stored_excitation, stored_physics, stored_sensing
-from .layout import FIELDS, canonical, effective
-from .nec import deck
+from .layout import canonical, effective
 from .storing import StoredEnd, as_array, have_same_values, stacked, stored_ends, stored_model
 
 _OF_PILOTS_ONLY = ("estimates.npz", "summary.json")
@@ -185,44 +183,18 @@ class Design(FixedSettings, Mapping[str, Any]):
         model.assign(variables._replace(power=variables.power / excess**0.5))
         return model
 
-    def _one_drop(self, drop: int) -> Arrays:
-        """The fields of a design that has only this drop. A user's own fields stay whole."""
-        rows = slice(drop, drop + 1)
-        by_drop = [name for name in self.effective_arrays() if name in FIELDS and FIELDS[name].axes.startswith("D")]
-        arrays = self._arrays | {name: self._arrays[name][rows] for name in (*by_drop, *self._drops.tensors())}
-        if self._drops.labels:
-            arrays["user_label"] = np.array(self._drops.labels[drop])
-        return arrays
-
     @checked
-    def save(self, path: str | PathLike[str], *, overwrite: bool = False, drop: int | None = None) -> None:
-        """Write all drops, or one `drop`. The name's ending chooses the format.
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False, drop: int | None = None) -> list[Path]:
+        """Write the design, or one drop of it, and give the files that were written.
 
-        It is a `.pt`, `.npz` or `.mat` design; a `.csv` with a row for each drop, layer and atom; or for one drop in
-        the wire model, a `.nec` deck for NEC-2.
+        Args:
+            path: its ending chooses the format. `.pt`, `.npz` and `.mat` are designs, and `.csv` has a row for each
+                drop, layer and atom. One drop may also be a workbook, `.xlsx`; meshes of its layers in millimetres,
+                `.stl`; or in the wire model a deck for NEC-2, `.nec`.
+            overwrite: replace files that exist.
+            drop: write only this one. Its `.csv` is a whole hand-over, with further tables in files beside it.
         """
-        path = path_to_write(path, overwrite, ".nec")
-        drops = range(len(self.drops))
-        if drop is not None:
-            drop = count_of("drop", drop, least=0)
-            require(drop in drops, f"drop={drop}, but the design has {len(drops)} drops, which are counted from 0")
-            drops = range(drop, drop + 1)
-        if path.suffix.lower() == ".nec":
-            text = deck(self.model(rows=slice(drops[0], drops[0] + 1)), self.drops[drops[0]])
-            require(len(drops) == 1, f"a NEC-2 deck is for one of the design's {len(drops)} drops; set drop=0")
-            write_text(path, text)
-        elif path.suffix.lower() == ".csv":
-            write_table(path, *atom_table(self, drops))
-        else:
-            write_arrays(path, self._arrays if drop is None else self._one_drop(drop))
-
-
-def path_to_write(given: str | PathLike[str], overwrite: bool, *more_formats: str) -> Path:
-    path = Path(given).expanduser()
-    formats = (*WRITABLE, ".csv", *more_formats)
-    require(path.suffix.lower() in formats, f"{path}: the name must end in {', '.join(formats)}")
-    require(overwrite or not path.exists(), f"{path} exists; choose another name, or set overwrite=true")
-    return path
+        return export(self, self._arrays, path, overwrite, drop)
 
 
 def design_path(given: str | PathLike[str]) -> Path:
@@ -255,48 +227,3 @@ def design_in(arrays: Arrays, path: Path) -> Design:
     is_stack = {"phase_rad", "motion"} <= set(arrays) and {"format_version", "power_w"}.isdisjoint(arrays)
     require(not is_stack, "this is one stack of a system, without users; load_arrays opens it")
     return Design(arrays)
-
-
-def _element_rows(end: StoredEnd, hardware: Hardware, drop: int, user: int) -> Iterator[list[Any]]:
-    """For each element of an end, its row from the column `layer` on. A bare array's antennas have no phase or cell."""
-    cell = hardware.cell
-    rows = slice(drop, drop + 1)
-    offsets = [values[0, user].tolist() for values in end.offsets_m(rows)]
-    if not end.has_layers:
-        blanks = [""] * (1 + len(cell.controls)) if cell else []
-        for antenna, (x, z) in enumerate(end.field("antenna_xz_m").tolist()):
-            yield ["", antenna, x, 0.0, z, "", offsets[0][antenna], *blanks]
-        return
-    controls = [as_column(list(map(str, column))) for column in cell.controls.values()] if cell else []
-    planes = end.field("gap_m").cumsum().tolist()
-    for layer, (xz, values) in enumerate(zip(end.atom_xz_m(), end.phases(rows), strict=True)):
-        phases = values[0, user].tolist()
-        states = cell.nearest_row(values[0, user].contiguous()).tolist() if cell else []
-        for atom, (x, z) in enumerate(xz.tolist()):
-            row = [layer, atom, x, planes[layer], z, phases[atom], offsets[layer][atom]]
-            if cell:
-                row += [states[atom], *(column[states[atom]] for column in controls)]
-            yield row
-
-
-def atom_table(design: Design, drops: range | None = None) -> tuple[list[str], Iterator[list[Any]]]:
-    """A header, and a row for each drop, layer and atom. A column `user` is empty for the base station."""
-    header = ["drop", "layer", "atom", "x_m", "y_m", "z_m", "phase_rad", "offset_m"]
-    hardware = design.hardware
-    base, *users_ends = design.ends()
-    owners: list[tuple[StoredEnd, int, list[Any]]] = [(base, 0, [])]
-    if users_ends:
-        header.insert(1, "user")
-        owners = [(base, 0, [""]), *((users_ends[0], user, [user]) for user in range(design.drops.users))]
-    if hardware.cell:
-        header.append("cell_row")
-        header += [as_text(f"cell_{title}" if title in header else title) for title in hardware.cell.controls]
-        if not hardware.cell_states:
-            warn("the phases lie between the cell's rows, and cell_row is only the nearest; see hardware.cell_states")
-    rows = (
-        [drop, *user_column, *row]
-        for drop in drops or range(len(design.drops))
-        for end, user, user_column in owners
-        for row in _element_rows(end, hardware, drop, user)
-    )
-    return header, rows

@@ -9,7 +9,7 @@ from ..exceptions import require, warn
 from .traced import TracedPaths, masked
 
 _TURN = 2 * math.pi + 0.02  # with room for rounding
-_NO_PATH_DB = -900  # below this, a power is a filler such as −999
+NO_PATH_DB = -900  # below this, a power is a filler such as −999
 _NORMALIZED_DB = -40  # among paths stronger than this, one of 0 dB may be real
 _SURE = 8  # so many phases in degrees do not all fall within ±2π by chance
 
@@ -22,7 +22,7 @@ class Column(NamedTuple):
 
 
 def _padding(power: np.ndarray, angles: list[np.ndarray]) -> np.ndarray:
-    absent = np.isnan(power) | (power < _NO_PATH_DB)
+    absent = np.isnan(power) | (power < NO_PATH_DB)
     blank = (power == 0) & np.all([np.nan_to_num(angle) == 0 for angle in angles], 0)
     others = power[~absent & ~blank]
     if not (blank.any() and others.size):

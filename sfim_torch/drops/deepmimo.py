@@ -1,6 +1,7 @@
 """The layouts and conventions of DeepMIMO 4: named arrays, its datasets, and its scenario folders."""
 
 import json
+import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,35 +12,51 @@ import numpy as np
 from ..exceptions import SfimError, about, require, warn
 from ..files.arrays import Arrays, numbers, read_arrays, reshaped
 from ..files.text import read_text
-from .columns import Column, column_paths
-from .sionna import lacks_travel_phase
+from .columns import NO_PATH_DB, Column, column_paths
 from .traced import TracedPaths, arrival_names, chosen_transmitter, stated_frequency
 
 _FIELDS = ("power", "phase", "aod_az", "aod_el")
 _ARRIVAL = ("aoa_az", "aoa_el")
 _FILE = re.compile(r"(?P<field>[a-z_]+)_t(?P<set>\d+)_tx(?P<tx>\d+)_r(?P<rx>\d+)\.(npz|mat|npy)")
+_TRACER = "raytracer_name"
+_WITHOUT_TRAVEL = (
+    "That happens in DeepMIMO's export from Sionna. They are used as DeepMIMO uses them; Sionna's own channel differs"
+)
 Pair = tuple[int, int, int]  # the transmitter's set, its index there, and the receivers' set
 
 
-def deepmimo_paths(arrays: Arrays, carrier_hz: float, arrivals: bool) -> TracedPaths:
+def _is_from_aodt(arrays: Arrays, polar: np.ndarray) -> bool:
+    """DeepMIMO's converter for that tracer gives elevations from the horizon, and arrivals along the way of travel."""
+    tracer = next((value for name, value in arrays.items() if name.rpartition(".")[2] == _TRACER), "")
+    is_named = re.search("Aerial Omniverse|AODT", str(tracer), re.IGNORECASE)
+    is_elevation = not (np.abs(polar) > 90.1).any()
+    require(
+        is_named or not (is_elevation and (polar < -0.2).any()),
+        "aod_el must lie from 0 to 180 degrees, measured from the zenith. DeepMIMO's AODT converter measures it from "
+        "the horizon; give such a scenario as its folder, whose params.json names the tracer",
+    )
+    return bool(is_named) and is_elevation
+
+
+def deepmimo_paths(arrays: Arrays, arrivals: bool) -> TracedPaths:
     """[receivers, paths] arrays: `power` in dBW for 1 W sent, angles in degrees, NaN or zeros for padding."""
     power = numbers(arrays, "power", nan=True)
     shape = power.shape if power.ndim == 2 else tuple(n for n in power.shape if n != 1)
     require(len(shape) == 2 and min(shape), f"power has shape {list(power.shape)}; expected [receivers, paths]")
     names = (*_FIELDS, *arrival_names(arrays, _ARRIVAL, arrivals))
     tables = [reshaped(numbers(arrays, name, nan=True), name, shape, "[receivers, paths]") for name in names]
-    paths = column_paths(*map(Column, names, tables))
+    if _is_from_aodt(arrays, tables[3][tables[0] > NO_PATH_DB]):
+        names = tuple(f"elevation {name}" if name.endswith("_el") else name for name in names)
+        paths = column_paths(*map(Column, names, tables))
+        reverse = paths.arrival and (paths.arrival[0] + math.pi, math.pi - paths.arrival[1])
+        paths = paths._replace(arrival=reverse, left_out="; angles as the AODT converter measures them")
+    else:
+        paths = column_paths(*map(Column, names, tables))
+    paths = paths._replace(frequency_hz=stated_frequency(arrays), without_travel=_WITHOUT_TRAVEL)
     delay = arrays.get("delay")
-    stated = stated_frequency(arrays)
     if delay is None or delay.size != power.size or delay.dtype.kind != "f":
-        return paths._replace(frequency_hz=stated)
-    delay = reshaped(delay.astype(float), "delay", shape, "[receivers, paths]")
-    if lacks_travel_phase(paths.gain, np.nan_to_num(delay), stated or carrier_hz):
-        warn(
-            "the first arrivals are real, so the phases lack what the waves gain on their way, as after DeepMIMO's "
-            "export from Sionna. They are used as DeepMIMO uses them; Sionna's own channel differs"
-        )
-    return paths._replace(delay_s=delay, frequency_hz=stated)
+        return paths
+    return paths._replace(delay_s=reshaped(delay.astype(float), "delay", shape, "[receivers, paths]"))
 
 
 def refuse_version_3(arrays: Arrays) -> None:
@@ -63,9 +80,9 @@ def field_names(arrivals: bool) -> tuple[str, ...]:
     return (*_FIELDS, "delay", *_ARRIVAL) if arrivals else (*_FIELDS, "delay")
 
 
-def _joined(parts: Sequence[Mapping[str, Any]], frequency: Any, arrivals: bool) -> Arrays:
+def _joined(parts: Sequence[Mapping[str, Any]], tracing: Mapping[str, Any], arrivals: bool) -> Arrays:
     """The receivers of several sets, one after another. Indexing a dataset, unlike `get`, needs its `rx_pos`."""
-    arrays = {"frequency_hz": np.asarray(frequency or 0)}
+    arrays = {"frequency_hz": np.asarray(tracing.get("frequency") or 0), _TRACER: np.array(str(tracing.get(_TRACER)))}
     for name in field_names(arrivals):
         if all(part.get(name) is not None for part in parts):
             tables = [np.atleast_2d(numbers({name: np.asarray(part.get(name))}, name, nan=True)) for part in parts]
@@ -89,7 +106,7 @@ def dataset_arrays(dataset: Any, transmitter: int | None, arrivals: bool) -> Arr
     links = [member.get("txrx") or {"tx_idx": place} for place, member in enumerate(members)]
     pairs: Any = [tuple(int(link.get(key, 0)) for key in ("tx_set_id", "tx_idx", "rx_set_id")) for link in links]
     chosen = [members[place] for place in _of_one_transmitter(pairs, transmitter, set())]
-    return _joined(chosen, (chosen[0].get("rt_params") or {}).get("frequency"), arrivals)
+    return _joined(chosen, chosen[0].get("rt_params") or {}, arrivals)
 
 
 def is_scenario(path: Path) -> bool:
@@ -105,17 +122,18 @@ def scenario_files(path: Path, arrivals: bool) -> list[Path]:
     return [file for file, name in names.items() if file.name == "params.json" or (name and name["field"] in wanted)]
 
 
-def _parameters(folder: Path) -> tuple[Any, set[int]]:
-    """The frequency, and the sets that only receive. A snapshot's are in the folder above it."""
+def _parameters(folder: Path) -> tuple[dict[str, Any], set[int]]:
+    """Those of the tracer, and the sets that only receive. A snapshot's are in the folder above it."""
     path = next((place / "params.json" for place in (folder, folder.parent) if (place / "params.json").exists()), None)
     if path is None:
         warn(f"{folder} has no params.json, so its frequency is taken to be link.frequency_ghz")
-        return None, set()
+        return {}, set()
     try:
         with about(path.name):
             parameters = json.loads(read_text(path))
         passive = {int(each["id"]) for each in parameters.get("txrx_sets", {}).values() if not each["is_tx"]}
-        return float(parameters.get("rt_params", {}).get("frequency", 0)), passive
+        tracing = parameters.get("rt_params", {})
+        return tracing | {"frequency": float(tracing.get("frequency", 0))}, passive
     except SfimError:
         raise
     except (ValueError, TypeError, KeyError, AttributeError):
@@ -140,7 +158,7 @@ def scenario_arrays(path: Path, transmitter: int | None, arrivals: bool) -> Arra
         if name := _FILE.fullmatch(file.name):
             found.setdefault(_pair(name), {}).setdefault(name["field"], file)
     require(found, "this folder is no DeepMIMO 4 scenario or scene, which has files such as power_t000_tx000_r001.npz")
-    frequency, passive = _parameters(path if path.is_dir() else path.parent)
+    tracing, passive = _parameters(path if path.is_dir() else path.parent)
     pairs = sorted(found)
     if transmitter is None and (name := _FILE.fullmatch(path.name)):
         pairs = [_pair(name)]
@@ -149,4 +167,4 @@ def scenario_arrays(path: Path, transmitter: int | None, arrivals: bool) -> Arra
         for field in _FIELDS:
             require(field in found.get(pair, ()), "the file {}_t{:03}_tx{:03}_r{:03} is missing".format(field, *pair))
         parts.append({field: _table(file, field) for field, file in found[pair].items()})
-    return _joined(parts, frequency, arrivals)
+    return _joined(parts, tracing, arrivals)

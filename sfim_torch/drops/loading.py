@@ -82,10 +82,10 @@ def _read(source: Any, reading: Reading, carrier_hz: float, arrivals: bool) -> A
     require(reading.tx_power_dbm is None, "drops.tx_power_dbm applies to a path table with a column power_dbm")
     if isinstance(source, Path) and deepmimo.is_scenario(source):
         arrays = deepmimo.scenario_arrays(source, reading.transmitter, arrivals)
-        return deepmimo.deepmimo_paths(arrays, carrier_hz, arrivals)
+        return deepmimo.deepmimo_paths(arrays, arrivals)
     if deepmimo.is_dataset(source):
         arrays = deepmimo.dataset_arrays(source, reading.transmitter, arrivals)
-        return deepmimo.deepmimo_paths(arrays, carrier_hz, arrivals)
+        return deepmimo.deepmimo_paths(arrays, arrivals)
     arrays = _named_arrays(source)
     if reading.variable is not None:
         arrays = _as_channel(arrays, reading.variable)
@@ -99,7 +99,7 @@ def _read(source: Any, reading: Reading, carrier_hz: float, arrivals: bool) -> A
     chosen_transmitter([0], reading.transmitter)
     if native or _DEEPMIMO.isdisjoint(arrays):
         return arrays
-    return deepmimo.deepmimo_paths(arrays, carrier_hz, arrivals)
+    return deepmimo.deepmimo_paths(arrays, arrivals)
 
 
 def _native(arrays: Arrays, geometry: Geometry, user_geometry: Geometry | None, users: int, axes: str | None) -> Drops:

@@ -8,12 +8,19 @@ import numpy as np
 from ..exceptions import require, warn
 from ..files.arrays import Arrays, numbers, reshaped
 from .native import check_radians
-from .traced import TracedPaths, arrival_names, attributes_of, chosen_transmitter, masked, stated_frequency
+from .traced import (
+    TracedPaths,
+    arrival_names,
+    attributes_of,
+    chosen_transmitter,
+    lacks_travel_phase,
+    masked,
+    stated_frequency,
+)
 
 _CIR = "save a and tau from paths.cir(normalize_delays=False, out_type='numpy')"
 _ONE_ANTENNA = "trace with one antenna at each end (num_rows=1, num_cols=1, one polarization)"
 _ARRIVAL = ("phi_r", "theta_r")
-_BEYOND_CHANCE = 4.5  # standard deviations
 
 
 def arrays_of(paths: Any) -> dict[str, Any]:
@@ -49,23 +56,6 @@ def _amplitudes(arrays: Arrays, tau: np.ndarray) -> np.ndarray:
     if a.ndim == 6 and a.shape[5] > 1:
         warn(f"a has {a.shape[5]} time steps; the first is used")
     return a.reshape(*a.shape[:5], -1)[:, 0, :, 0, :, 0]
-
-
-def lacks_travel_phase(gain: np.ndarray, delay: np.ndarray, frequency_hz: float) -> bool:
-    """Whether the phases leave out exp(−j2πfτ), wholly or for each receiver's first arrival.
-
-    Without that factor a line of sight is real, and reflections nearly so. With it the phases are spread evenly.
-    """
-    present = gain != 0
-    first = present & (delay == np.where(present, delay, np.inf).min(1, keepdims=True))
-    given = np.angle(gain)
-    undone = given + 2 * math.pi * frequency_hz * delay
-    exact = first & (np.abs(np.sin(given)) < 1e-6) & (np.abs(np.sin(undone)) > 0.02)
-
-    def realness(phase: np.ndarray) -> float:
-        return max(np.cos(2 * phase[some]).sum() / math.sqrt(max(1, some.sum()) / 2) for some in (first, present))
-
-    return bool(exact.sum() > 0.01 * first.sum() or realness(given) > max(_BEYOND_CHANCE, 1.5 * realness(undone)))
 
 
 def sionna_paths(arrays: Arrays, transmitter: int | None, carrier_hz: float, arrivals: bool) -> TracedPaths:

@@ -24,6 +24,7 @@ _SAME_FREQUENCY = 1e-6
 _NEAR_FREQUENCY = 0.01
 _ANTENNA_GAIN_DB = 6  # what a path may gain over free space without a note
 _NEAR_VERTICAL = math.cos(math.radians(30))
+_BEYOND_CHANCE = 4.5  # standard deviations
 _SHORTEST_DELAY_S = 1e-12  # a third of a millimetre
 
 
@@ -39,6 +40,7 @@ class TracedPaths(NamedTuple):
     users: int | None = None  # in each drop, if the file groups its receivers itself
     arrival: tuple[np.ndarray, np.ndarray] | None = None  # the azimuth and zenith that each path comes from
     left_out: str = ""  # the words on what the source holds and was not used
+    without_travel: str = "They are used as they are; each should lag by 360°·frequency·delay more"  # for a note
 
 
 def attributes_of(source: Any, *names: str) -> dict[str, Any]:
@@ -197,6 +199,25 @@ def _check_implied_frequency(gain: np.ndarray, delay: np.ndarray, carrier_hz: fl
         )
 
 
+def lacks_travel_phase(gain: np.ndarray, delay: np.ndarray, frequency_hz: float) -> bool:
+    """Whether the phases leave out exp(−j2πfτ), wholly or for each receiver's first arrival.
+
+    Without that factor a line of sight is real, and reflections nearly so. With it the phases are spread evenly.
+    """
+    present = gain != 0
+    first = present & (delay == np.where(present, delay, np.inf).min(1, keepdims=True))
+    given = np.angle(gain)
+    undone = given + 2 * math.pi * frequency_hz * delay
+    exact = first & (np.abs(np.sin(given)) < 1e-6) & (np.abs(np.sin(undone)) > 0.02)
+
+    def realness(phase: np.ndarray) -> float:
+        return max(np.cos(2 * phase[some]).sum() / math.sqrt(max(1, some.sum()) / 2) for some in (first, present))
+
+    tenths = np.degrees(given[present]) * 10
+    by_chance = 0.5 if np.abs(tenths - tenths.round()).max(initial=0) < 1e-4 else 0.01  # rounding makes some real
+    return bool(exact.sum() > by_chance * first.sum() or realness(given) > max(_BEYOND_CHANCE, 1.5 * realness(undone)))
+
+
 def _delays(paths: TracedPaths, present: np.ndarray) -> np.ndarray | None:
     if paths.delay_s is None:
         return None
@@ -242,6 +263,9 @@ def traced_drops(
         _check_stated_frequency(paths.frequency_hz, geometry.frequency_hz)
     elif delay is not None:
         _check_implied_frequency(paths.gain, delay, geometry.frequency_hz)
+    if delay is not None and lacks_travel_phase(paths.gain, delay, paths.frequency_hz or geometry.frequency_hz):
+        lack = "the first arrivals are real, so the phases lack what the waves gain on their way"
+        warn(f"{lack}. {paths.without_travel}")
     scene = _unit_vectors(paths.azimuth, paths.zenith)
     if np.median(scene[present][:, 2]) > _NEAR_VERTICAL:
         warn("most paths leave within 30° of straight up; are elevations given as zenith angles, or the reverse?")

@@ -1,7 +1,10 @@
 """MATLAB files. A struct's fields get dotted names, and a cell array becomes one array if its cells are alike."""
 
+import io
+import itertools
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -47,37 +50,58 @@ def _classic(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, np.nd
         yield name, np.char.rstrip(value) if value.dtype.kind == "U" else value
 
 
-def _is_whole(file: BinaryIO, length: int) -> bool:
-    """Whether the last variable of a version 5 to 7 file ends with the file."""
+def _bounds(file: BinaryIO) -> list[int] | None:
+    """Where the variables of a version 5 to 7 file begin, and where the last one ends; None if it is cut short."""
+    length = file.seek(0, io.SEEK_END)
+    file.seek(0)
     header = file.read(_HEADER_BYTES)
-    at = _HEADER_BYTES
-    while at + 8 <= length:
-        file.seek(at + 4)
-        at += 8 + int.from_bytes(file.read(4), "little" if header.endswith(b"IM") else "big")
-    return at == length
+    bounds = [_HEADER_BYTES]
+    while bounds[-1] + 8 <= length:
+        file.seek(bounds[-1] + 4)
+        bounds.append(bounds[-1] + 8 + int.from_bytes(file.read(4), "little" if header.endswith(b"IM") else "big"))
+    return bounds if bounds[-1] == length else None
+
+
+def _without_objects(file: BinaryIO) -> BinaryIO:
+    """A copy without the variables that are objects, such as a string or a table. SciPy cannot list those."""
+    bounds = _bounds(file)
+    if bounds is None:
+        raise EOFError("its last variable is cut short")
+    file.seek(0)
+    kept = [file.read(_HEADER_BYTES)]
+    for start, end in itertools.pairwise(bounds):
+        variable = file.read(end - start)
+        with suppress(TypeError):  # an object has no shape
+            scipy.io.whosmat(io.BytesIO(kept[0] + variable))
+            kept.append(variable)
+    return io.BytesIO(b"".join(kept))
 
 
 def _read_classic(path: Path) -> dict[str, np.ndarray]:
+    file: BinaryIO
     with path.open("rb") as file:
         require(not file.read(12).startswith(b"# Created by"), "it is in Octave's text format; save it with -v7")
         file.seek(0)
-        listed = scipy.io.whosmat(file)
+        try:
+            listed = scipy.io.whosmat(file)
+        except TypeError:
+            file = _without_objects(file)
+            listed = scipy.io.whosmat(file)
         check_unpacked(sum(8 * math.prod(shape) for _, shape, kind in listed if kind != "sparse"))
         try:
             found = scipy.io.loadmat(file)
         except Exception:  # SciPy fails on some of Octave's variables, which must not spoil a whole workspace
-            file.seek(0)
-            if not _is_whole(file, path.stat().st_size):
+            if _bounds(file) is None:
                 raise
-            found = {name: _alone(file, name) for name, _, _ in listed}
+            found = {name: _alone(file, name, path) for name, _, _ in listed}
     return dict(pair for name, value in found.items() if not name.startswith("__") for pair in _classic(name, value))
 
 
-def _alone(file: BinaryIO, name: str) -> Any:
+def _alone(file: BinaryIO, name: str, path: Path) -> Any:
     try:
         return scipy.io.loadmat(file, variable_names=[name])[name]
     except Exception as error:
-        warn(f"the variable {name} in {file.name} is damaged or of an odd kind ({one_line(error)})")
+        warn(f"the variable {name} in {path} is damaged or of an odd kind ({one_line(error)})")
         return None
 
 

@@ -8,8 +8,11 @@ from ..exceptions import SfimError
 
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 _UNIT = f"(?:in)?({'|'.join(HERTZ)})"
-_FREQUENCY = re.compile(rf"(?:carrier|cent(?:er|re)|operating|data)?freq(?:uency|uencies|s)?(?:{_UNIT})?")
+_FREQUENCY_WORD = "(?:freq(?:uency|uencies|s)?|fr[eé][cq]u[eê]n(?:cia|ce|tie|za?)|частота|频率|周波数|주파수)"
+_FREQUENCY = re.compile(rf"(?:carrier|cent(?:er|re)|operating|data)?{_FREQUENCY_WORD}(?:{_UNIT})?")
 _SHORT_FREQUENCY = re.compile(rf"(?:fc?|carrier|stimulus)?{_UNIT}")
+_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9}
+_WAVELENGTH = re.compile(rf"(?:freespace|vacuum)?(?:wavelength|lambda|λ)0?(?:in)?({'|'.join(_METRES)})")
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf(inity)?|nan)", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -23,6 +26,12 @@ def frequency_unit(title: str) -> str | None:
     """One of `HERTZ` for the title of a frequency, or "" if it names no unit; None for any other title."""
     found = _FREQUENCY.fullmatch(key_of(title)) or _SHORT_FREQUENCY.fullmatch(key_of(title))
     return found.groups(default="")[0] if found else None
+
+
+def wavelength_unit_m(title: str) -> float | None:
+    """For the title of a wavelength in free space that names its unit; None for any other title."""
+    found = _WAVELENGTH.fullmatch(key_of(title).replace("μ", "u"))
+    return _METRES[found[1]] if found else None
 
 
 def hertz_in(unit: str, largest: float) -> float:

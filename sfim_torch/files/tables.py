@@ -7,7 +7,7 @@ import csv
 import itertools
 import math
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from .atomic import atomic_file
 from .notation import HERTZ, check_marks, frequency_unit, hertz_in, key_of, parse_number, plain_number, with_unit
 from .text import SPACES, Record, Sheet
 
+_ROWS_OF_A_SHEET = 2**20
 _HEADER_WITHIN = 100  # lines
 _CONTROL_UNITS = ("v", "mv", "ma", "ff", "pf", "nh", "ohm", "mm", "um", "mil")
 _UNITS = {name: name for name in ("db", "dbm", "deg", "rad", "s", "us", "ns", "w", "mw", *HERTZ)}
@@ -27,6 +28,7 @@ _COMMENT = re.compile(r"[%!]|//|Parameters\s*(=|$)|#(?!N/A|DIV/0!|VALUE!|REF!|NA
 _CODE = re.compile(r"(0\d+|\d{16,})$")
 _RULE = re.compile(r"[#%]?\s*[-=_]{4,}|BEGIN|END")
 
+Rows = tuple[list[str], list[list[Any]]]  # a header, and the rows under it
 IsHeader = Callable[[list[str]], bool]
 
 
@@ -207,3 +209,29 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(header)
         writer.writerows(rows)
+
+
+def write_workbook(path: Path, sheets: Mapping[str, Rows]) -> None:
+    """Text is as for a CSV file: after `as_text` it stays text, and otherwise a number is stored as one."""
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    from openpyxl.utils import get_column_letter
+
+    book = Workbook()
+    book.remove(book.active)
+    for name, (header, rows) in sheets.items():
+        require(len(rows) < _ROWS_OF_A_SHEET, f"{path}: {len(rows):,} rows do not fit a workbook; write a .csv")
+        sheet = book.create_sheet(name)
+        for line, row in enumerate([header, *rows], 1):
+            for column, value in enumerate(row, 1):
+                if not isinstance(value, str):
+                    sheet.cell(line, column, value)
+                elif value[:1] != "'" and math.isfinite(float(plain_number(value) or "nan")):
+                    sheet.cell(line, column, float(value))
+                elif value:
+                    sheet.cell(line, column, ILLEGAL_CHARACTERS_RE.sub("", value.removeprefix("'"))).data_type = "s"
+        sheet.freeze_panes = "A2"
+        for column, title in enumerate(header, 1):
+            sheet.column_dimensions[get_column_letter(column)].width = max(12, 2 + len(title), 28 * (len(header) < 3))
+    with atomic_file(path) as file:
+        book.save(file)

@@ -1,6 +1,8 @@
 """Overrides as text: reading them, writing them, and the shorthands that Hydra does not know."""
 
 import hashlib
+import itertools
+import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import PurePath
@@ -8,6 +10,8 @@ from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
+
+from ..exceptions import require
 
 GROUPS = ("solver", "objective", "fading", "system")
 PATHS = (
@@ -62,13 +66,22 @@ def _one_path(path: str) -> str:
     return path if path == "null" else _quoted(path)
 
 
+def _exists(name: str) -> bool:
+    return os.path.exists(os.path.expanduser(name))  # noqa: PTH110, PTH111
+
+
 def _listed_paths(text: str) -> str:
     """One path, or several as in [a.s2p,b.s2p]."""
     if not (text.startswith("[") and text.endswith("]")):
         return _one_path(text)
     if re.search("['\"]", text):
         return text
-    return f"[{','.join(_quoted(path.strip()) for path in text[1:-1].split(',') if path.strip())}]"
+    pieces = text[1:-1].split(",")
+    for start, count in itertools.product(range(len(pieces)), range(2, 6)):
+        name = ",".join(pieces[start : start + count]).strip()
+        is_split = _exists(name) and not _exists(pieces[start].strip())
+        require(not is_split, f"""the name {name} has a comma, so quote each name in the list: ["{name}",…]""")
+    return f"[{','.join(_quoted(path.strip()) for path in pieces if path.strip())}]"
 
 
 def file_names(paths: str | list[str]) -> str:

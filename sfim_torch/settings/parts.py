@@ -1,13 +1,14 @@
 """The settings that are also the attributes of a public class, which inherits them from here."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field as Range
 
 from ..files.fields import Field
 from .declaring import ADDED, About, Count, Decibels, Location, NonNegative, Positive
 
+Sign = Literal["engineering", "physics"]  # of time: exp(+jωt) or exp(−iωt)
 _Loss = Annotated[float, Range(ge=0, le=300)]
 _Zenith = Annotated[float, Range(ge=0, le=180)]
 
@@ -42,6 +43,8 @@ class HardwareSettings:
         Location | Annotated[list[Location], Range(min_length=1)] | None, About("Unit cell", added=True)
     ] = None
     cell_term: Annotated[Location | None, ADDED] = None
+    cell_sign: Annotated[Sign | None, ADDED] = None
+    cell_ohms: Annotated[Positive | None, ADDED] = None
     cell_states: Annotated[bool, ADDED] = False
 
 

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from ..adapter.data import Data
 from ..arguments import checked
-from ..designs.design import SOLUTION_MARK, Design, MissingField, atom_table, design_in, design_path, path_to_write
+from ..designs.atoms import atom_table
+from ..designs.design import SOLUTION_MARK, Design, MissingField, design_in, design_path
+from ..designs.exporting import path_to_write
 from ..designs.storing import as_array
 from ..exceptions import SfimError, about, require
 from ..files.arrays import Arrays, read_arrays, write_arrays
@@ -124,7 +126,7 @@ class Solution(Mapping[str, Tensor]):
             write_arrays(path, self.arrays())
             return
         require(self.stacks, f"{path}: a .csv lists the atoms of stacks, and this system has none")
-        tables = {name: atom_table(stack.as_design()) for name, stack in self.stacks.items()}
+        tables = {name: atom_table(stack.as_design().ends()) for name, stack in self.stacks.items()}
         header, *others = (header for header, _ in tables.values())
         require(all(other == header for other in others), "these stacks have different cells; export one at a time")
         write_table(path, ["stack", *header], ([as_text(name), *row] for name in tables for row in tables[name][1]))

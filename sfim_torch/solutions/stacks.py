@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from ..arguments import checked
-from ..designs.design import Design, MissingField, atom_table, path_to_write
+from ..designs.atoms import atom_table
+from ..designs.design import Design, MissingField
+from ..designs.exporting import path_to_write
 from ..designs.layout import version_for
 from ..designs.storing import as_array, have_same_values, model_fields, surface_fields
 from ..exceptions import require
@@ -113,6 +115,6 @@ class StoredStack(Mapping[str, Any]):
         """Write its fields as `.pt`, `.npz` or `.mat`, or a `.csv` with a row for each drop, layer and atom."""
         path = path_to_write(path, overwrite)
         if path.suffix.lower() == ".csv":
-            write_table(path, *atom_table(self._design))
+            write_table(path, *atom_table(self._design.ends()))
         else:
             write_arrays(path, self._arrays)

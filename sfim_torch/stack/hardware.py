@@ -33,6 +33,9 @@ _ARCHITECTURES = {
 }
 
 
+CELL_READING = ("term", "sign", "ohms")  # arguments of `load_cell`, and with `cell_` before them settings
+
+
 def layer_motions(architecture: str | Sequence[str], layers: int) -> tuple[Motion, ...]:
     """How each surface moves, for a named architecture or a list of motions. A bare array moves as a last layer."""
     layers = max(1, layers)
@@ -47,12 +50,12 @@ def layer_motions(architecture: str | Sequence[str], layers: int) -> tuple[Motio
     return tuple(MOTIONS[MOTIONS.index(motion)] for motion in architecture)
 
 
-def as_cell(given: Cell | CellFiles | None, term: str | None = None) -> Cell | None:
+def as_cell(given: Cell | CellFiles | None, **reading: Any) -> Cell | None:
     """A `Cell`, which may be given as `load_cell` takes it."""
     if given is None or isinstance(given, Cell):
         return given
     require_type("cell", given, Cell, str, PathLike, list, tuple)
-    return load_cell(given, term=term)
+    return load_cell(given, **reading)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -67,7 +70,7 @@ class Hardware(HardwareSettings):
             layer, or the antennas, before it.
         insertion_loss_db: the loss of each layer, as one number or one for each layer.
         cell: the amplitude that goes with each phase, as a `Cell` or as `load_cell` takes it; 1 if there is none.
-        cell_term: which of several transmission terms in its files is meant.
+        cell_term, cell_sign, cell_ohms: how to read its files; see `load_cell`.
         cell_states: phases are those of the cell's rows.
     """
 
@@ -75,8 +78,10 @@ class Hardware(HardwareSettings):
 
     def __post_init__(self) -> None:
         check_attributes(self, HardwareSettings, "hardware", but=["cell"])
-        object.__setattr__(self, "cell", as_cell(self.cell, self.cell_term))
-        require(self.cell or not self.cell_term, "hardware.cell_term needs files in hardware.cell")
+        reading = {name: getattr(self, f"cell_{name}") for name in CELL_READING}
+        object.__setattr__(self, "cell", as_cell(self.cell, **reading))
+        for name, value in reading.items():
+            require(self.cell or not value, f"hardware.cell_{name} needs files in hardware.cell")
         require(self.cell or not self.cell_states, "hardware.cell_states needs a table in hardware.cell")
         require(
             not (self.cell_states and self.phase_bits),

@@ -185,6 +185,16 @@ class NetworkStack(Stack):
         losses = sent([loss_resistance(impedance, loss) for loss in losses_db], phases)
         return torch.complex(losses[:, None].expand_as(phases), reactance(phases, impedance))
 
+    @property
+    def load_unit(self) -> tuple[str, float]:
+        """The name of a unit for a builder, and how many of it make a load of 1."""
+        return "over_radiation_resistance", 1.0
+
+    def all_loads(self) -> Tensor:
+        """[D, P] complex: those of the antennas, and then the `loads` of the atoms."""
+        like = self.surfaces[0].like
+        return self._state(like.new_zeros(1, 1, self.geometry.antennas, dtype=like.dtype.to_complex())).loads
+
     def _state(self, excitation: Tensor, error: Perturbation | None = None) -> _State:
         self._check_settings()
         antennas = self.geometry.antennas

@@ -85,6 +85,10 @@ class WireStack(NetworkStack):
     def field_scale(self) -> float:
         return Wire.of(self.wire_length, self.wire_radius).broadside_field
 
+    @property
+    def load_unit(self) -> tuple[str, float]:
+        return "ohm", input_impedance(self.wire_length, self.wire_radius).real
+
     def _built_network(self, points: Tensor, moving: slice, frequency_ratio: float) -> Network:
         return WireNetwork(points, moving, Wire.of(self.wire_length, self.wire_radius).at(frequency_ratio))
 

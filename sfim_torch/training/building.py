@@ -17,7 +17,7 @@ from ..link.users import USERS_END
 from ..machine import require_memory
 from ..settings.overrides import flattened
 from ..settings.schema import TRAIN_SETTINGS, StackSettings, TrainSettings, UserSettings
-from ..stack.hardware import Hardware
+from ..stack.hardware import CELL_READING, Hardware
 from ..stack.propagation import for_model, stack_class
 
 _LAYER_KEYS = {"layers", "nx", "nz", "thickness", "gaps", "feed_gap", "max_offset"}
@@ -77,7 +77,8 @@ def hardware_of_ends(settings: TrainSettings) -> tuple[Hardware, Hardware]:
     layers = settings.stack.layers
     if given["cell"]:
         carrier_hz = settings.link.frequency_ghz * 1e9
-        given["cell"] = load_cell(given["cell"], carrier_hz=carrier_hz, term=given["cell_term"], quiet=True)
+        reading = {name: given[f"cell_{name}"] for name in CELL_READING}
+        given["cell"] = load_cell(given["cell"], carrier_hz=carrier_hz, **reading, quiet=True)
     hardware = Hardware(**given)
     losses = hardware.insertion_loss_db
     if isinstance(losses, Sequence) and layers and settings.user.layers:

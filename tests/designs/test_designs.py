@@ -61,6 +61,7 @@ def test_the_csv_has_a_row_for_each_drop_layer_and_atom(tmp_path):
     rows = list(csv.DictReader((tmp_path / "d.csv").read_text().splitlines()))
     assert len(rows) == 2 * 3 * 15
     assert {name: float(value) for name, value in rows[45 + 15 + 7].items()} == {
+        "s21_phase_deg_plus_jwt": pytest.approx(-np.degrees(SMALL["phase_rad"][1, 1, 7])),
         "drop": 1,
         "layer": 1,
         "atom": 7,
