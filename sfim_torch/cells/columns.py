@@ -23,8 +23,8 @@ _TERMS = (
 )
 _PARAMETERS = re.compile(r"\s-\s+([^=]+='.*)$|\s\(([^()]+=[^()]*)\)", re.DOTALL)  # … - w='1mm', or … (w=1)
 # An analyser's name for the trace, HFSS's "Setup1 : Sweep", and COMSOL's "emw." before a term.
-_NOT_MEANT = re.compile(r"Trc\d+|\s-\s+\w+ : \w+$|\b(?:[a-z]\w*\.)+(?=S\d\d)")
-_NO_UNIT = re.compile(r"\s*[(\[][U1][)\]]\s*$")  # as Keysight and COMSOL mark a ratio
+_NOT_MEANT = re.compile(r"Trc\d+|\s-\s+\w+ : \w+$|\b(?:[A-Za-z]\w*\.)+(?=[Ss]\d\d)")
+_NO_UNIT = re.compile(r"\s*[(\[][Uu1][)\]]\s*$")  # as Keysight and COMSOL mark a ratio
 _WORDS = {
     "magnitude": ("magnitude", "mag", "amplitude", "ampl", "amp", "abs"),
     "phase": ("phase", "pha", "cang", "angle", "ang", "arg"),

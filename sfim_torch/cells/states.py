@@ -142,16 +142,22 @@ def _state(traces: Sequence[Trace], is_unwrapped: bool) -> _State:
     raise SfimError(f"it has {traces[0].title}, but no {lacking}; {advice}")
 
 
-def _common_grid(curves: Sequence[_Curve]) -> np.ndarray | None:
+def _name(parameters: Parameters) -> str:
+    return ", ".join(f"{title}={value}" for title, value in parameters.items())
+
+
+def _common_grid(states: Sequence[_State]) -> np.ndarray | None:
     """Every frequency of any curve, within the band that all have. On it, each curve stays exactly what it was."""
+    curves = [curve for state in states for curve in (state.magnitude, state.phase)]
     grids = [curve.hz for curve in curves if curve.hz is not None]
     if not grids:
         return None
     require(len(grids) == len(curves), "some of its states have frequencies, and others none")
     every = np.unique(np.concatenate(grids))
-    low = max(grid[0] for grid in grids)
-    high = min(grid[-1] for grid in grids)
-    edges = f"one ends at {in_ghz(high)} GHz, and another begins at {in_ghz(low)} GHz"
+    names = [_name(state.parameters) or "one" for state in states for _ in range(2)]
+    low, late = max((grid[0], name) for grid, name in zip(grids, names, strict=True))
+    high, early = min((grid[-1], name) for grid, name in zip(grids, names, strict=True))
+    edges = f"{early} ends at {in_ghz(high)} GHz, and {late} begins at {in_ghz(low)} GHz"
     require(low <= high, f"its states have no band in common: {edges}")
     if low > every[0] * (1 + 1e-6) or high < every[-1] * (1 - 1e-6):
         warn(
@@ -180,10 +186,10 @@ def cell_of(traces: Sequence[Trace], carrier_hz: float | None, *, conjugate: boo
     states = []
     is_unwrapped = _are_unwrapped(traces)
     for own in of_states.values():
-        name = ", ".join(f"{title}={value}" for title, value in own[0].parameters.items())
+        name = _name(own[0].parameters)
         with about(f"the state {name}") if name else nullcontext():
             states.append(_state(own, is_unwrapped))
-    hz = _common_grid([curve for state in states for curve in (state.magnitude, state.phase)])
+    hz = _common_grid(states)
     has_band = hz is not None and len(hz) > 1
     if hz is not None and has_band:
         hz = _fine_enough(hz, states)

@@ -25,10 +25,10 @@ def is_touchstone(path: Path) -> bool:
     return bool(re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower()))
 
 
-def _without_information(text: str) -> str:
-    """The lines keep their numbers."""
+def _without_information(text: str) -> list[str]:
+    """Its lines, which keep their numbers."""
     block = r"(?ims)^[ \t]*\[begin information].*?^[ \t]*\[end information]"
-    return re.sub(block, lambda found: re.sub(r"[^\r\n]", "", found[0]), text)
+    return re.sub(block, lambda found: "\n" * found[0].count("\n"), "\n".join(text.splitlines())).splitlines()
 
 
 def _options(lines: _Lines) -> list[str]:
@@ -123,7 +123,7 @@ def _referred(
 
 
 def touchstone_content(path: Path, ohms: float | None) -> Content:
-    parts = [line.partition("!") for line in _without_information(read_text(path)).splitlines()]
+    parts = [line.partition("!") for line in _without_information(read_text(path))]
     lines = [(number, line.strip()) for number, (line, _, _) in enumerate(parts, 1) if line.strip()]
     comments = [comment.lstrip("! \t") for line, mark, comment in parts if mark and not line.strip()]
     options = _options(lines)
