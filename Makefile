@@ -11,7 +11,7 @@ EXTRAS_PYTEST := TRITON_INTERPRET=1 $(EXTRAS)/bin/python -m pytest
 LOWEST_PYTEST := NUMBA_CACHE_DIR="$(CURDIR)/$(LOWEST)/numba" $(LOWEST)/bin/pytest
 
 .PHONY: run test test-slow test-gpu test-extras test-packages test-tritons test-mock-gpu test-lowest
-.PHONY: lint figures bench setup setup-extras
+.PHONY: lint docs tutorials figures bench setup setup-extras
 
 run: $(READY)
 	$(BIN)/sfim-train $(ARGS)
@@ -28,6 +28,8 @@ test-gpu:
 
 test-extras: test-packages test-tritons test-mock-gpu test-lowest
 
+# Sionna RT, DeepMIMO, Weights & Biases, Optuna, Triton, the MATLAB example and NEC-2. It needs Debian's libllvm19,
+# octave and nec2c, and 2 GB.
 test-packages: $(EXTRAS)/.ready
 	$(EXTRAS_PYTEST) tests/extras $(ARGS)
 
@@ -36,9 +38,11 @@ test-tritons: $(EXTRAS)/.ready $(LOWEST)/.ready
 	TRITON_INTERPRET=1 $(LOWEST_PYTEST) tests/extras/test_triton.py $(ARGS)
 	PYTHONPATH=$(EXTRAS)/newest $(EXTRAS_PYTEST) tests/extras/test_triton.py $(ARGS)
 
+# Whole runs on two mock CUDA devices. It needs the CPU build of torch, and g++.
 test-mock-gpu: $(EXTRAS)/.ready
 	PYTHONPATH="$(CURDIR)/tests/mock_gpu" $(EXTRAS_PYTEST) tests/mock_gpu $(ARGS)
 
+# `make test` with the lowest versions that pyproject.toml allows. It needs Python 3.11, and 6 GB.
 test-lowest: $(LOWEST)/.ready
 	$(LOWEST_PYTEST) -p extras.lowest_selection -m 'not slow' $(ARGS)
 
@@ -47,6 +51,14 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/python scripts/check_assignments.py sfim_torch scripts
 	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/python scripts/settings_page.py
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/site
+	@echo "Open build/site/index.html"
+
+tutorials: $(READY)
+	$(BIN)/python scripts/tutorials.py $(ARGS)
 
 figures: $(READY)
 	$(BIN)/sfim-figures $(ARGS)

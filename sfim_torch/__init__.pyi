@@ -7,6 +7,7 @@ from .designs.design import Design as Design
 from .designs.design import load_design as load_design
 from .designs.evaluation import rates_under_errors as rates_under_errors
 from .designs.rerating import rerate as rerate
+from .designs.summary import summarize as summarize
 from .drops.drops import Drops as Drops
 from .drops.loading import load_drops as load_drops
 from .drops.positions import drops_at as drops_at
@@ -60,6 +61,7 @@ from .stack.wires import WireStack as WireStack
 from .system import System as System
 from .training.module import SfimModule as SfimModule
 from .training.run import train as train
+from .training.scenarios import build as build
 from .training.setup import Setup as Setup
 from .variables.view import Variables as Variables
 

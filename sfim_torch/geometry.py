@@ -196,6 +196,7 @@ class Geometry:
             gaps: one for each layer, in place of equal shares of `thickness`.
             antenna_grid: (mx, mz) antennas in a plane, counted along x first as the atoms are.
             feed_gap: replaces the first gap, and leaves the others as they are.
+            max_offset, atom_area, antenna_area, frequency_hz: as the attributes. All lengths are in wavelengths.
         """
         if antenna_grid is None:
             mx = 1
@@ -246,7 +247,7 @@ class Geometry:
 
     @checked
     def atom_points(self, y: float = 0.0, layer: int = -1) -> Tensor:
-        """[N, 3]: a flat surface in the plane `y`; by default the outer one."""
+        """[N, 3] in wavelengths: the flat `layer`, by default the outer surface, in the plane `y`."""
         count = len(self.surface_xz)
         require(count_of("layer", layer, least=-count) < count, f"layer must be below {count}, not {layer}")
         return _in_plane(self.surface_xz[int(layer)], y)
@@ -276,6 +277,7 @@ class Geometry:
 
     @property
     def layers(self) -> int:
+        """L, their number."""
         return len(self.gaps)
 
     @property
@@ -285,8 +287,10 @@ class Geometry:
 
     @property
     def antennas(self) -> int:
+        """M, their number."""
         return len(self.antenna_xz)
 
     @property
     def wavelength_m(self) -> float:
+        """At the carrier."""
         return SPEED_OF_LIGHT / self.frequency_hz

@@ -2,6 +2,15 @@
 
 A small step takes the GPU less time than Python needs to launch its kernels one by one. A graph repeats only the
 kernels, at the same addresses, so it suits only our own code, and only where the host has no part in the work.
+
+In a solver, one graph computes the gradient (`solvers/ascent.py`), and one more updates each block. The history, the
+loggers and the freezing of discrete values run between them as usual. An ascent runs its first step as it is, records
+the second, and replays the rest. The numbers that change from step to step, such as the step size, are tensors on the
+GPU. Code that builds a constant or copies from the host calls `note_host_work`; that ends a recording, and the ascent
+goes on without a graph.
+
+In a step the host does not wait for the GPU, except once to record a graph. It may wait in the coupled model's dense
+solver, and does so for shared blocks in several processes, and for the least power under a callback on single steps.
 """
 
 import functools

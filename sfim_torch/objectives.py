@@ -67,12 +67,16 @@ def _arguments_of(function: Callable[..., Tensor]) -> tuple[str, ...]:
 class Objective:
     """A value for each drop, from the rates [D, K] in bit/s/Hz. Subclasses define `value`.
 
-    After the rates, or in their place, `value` may take further quantities, which it is given by name:
+    After the rates, or in their place, `value` may take further quantities, which it is given by name. An argument
+    with a default other than None is not given one, and the last five must have no default at all. A subclass's own
+    `__init__` passes `min_rate` on.
+
+    Quantities:
         received: [D, K, K] complex, the amplitude at user k of user i's stream, over that of the noise;
             [D, F, K, K] with subcarriers.
         power_w: [D, K], the transmit power of each user's stream.
         target_gain_db: [D, T], the gain toward each target.
-        offsets, phases: [D, L, N], as in `Variables`.
+        offsets, phases: [D, L, N], the values that are being tried, as in `Variables`. A phase may lie in any turn.
         rf_chains, atoms, actuators: one number each, which counts those parts of the link.
 
     Attributes:
@@ -92,7 +96,7 @@ class Objective:
         require(self.min_rate >= 0, f"objective.min_rate must be 0 or more, not {self.min_rate}")
 
     def value(self, rates: Tensor) -> Tensor:
-        """[D], larger is better."""
+        """[D], for `rates` [D, K]. Larger is better."""
         raise NotImplementedError
 
     def smoothed(self, rates: Tensor, sharpness: float, **asked: Tensor) -> Tensor:
@@ -121,7 +125,11 @@ class Objective:
 @stock
 @dataclass(frozen=True, kw_only=True)
 class SumRate(Objective):
-    """Σ_k R_k."""
+    """Σ_k R_k.
+
+    Args:
+        min_rate: a floor for every user, in bit/s/Hz.
+    """
 
     DECLARED = Declaration(SUM_RATE, is_like_rate=True, is_one_formula=True)
 
@@ -131,7 +139,12 @@ class SumRate(Objective):
 
 @dataclass(frozen=True)
 class WeightedSumRate(Objective):
-    """Σ_k w_k R_k."""
+    """Σ_k w_k R_k.
+
+    Args:
+        weights: [K].
+        min_rate: a floor for every user, in bit/s/Hz.
+    """
 
     weights: Sequence[float]
 
@@ -151,7 +164,11 @@ class WeightedSumRate(Objective):
 @stock
 @dataclass(frozen=True, kw_only=True)
 class ProportionalFair(Objective):
-    """Σ_k ln R_k."""
+    """Σ_k ln R_k.
+
+    Args:
+        min_rate: a floor for every user, in bit/s/Hz.
+    """
 
     DECLARED = Declaration(is_like_rate=True, is_one_formula=True)
     serves_all = True
@@ -162,7 +179,11 @@ class ProportionalFair(Objective):
 
 @dataclass(frozen=True, kw_only=True)
 class MaxMin(Objective):
-    """min_k R_k. Gradients follow the logarithm of a power mean whose order falls from −2 to −200."""
+    """min_k R_k. Gradients follow the logarithm of a power mean whose order falls from −2 to −200.
+
+    Args:
+        min_rate: a floor for every user, in bit/s/Hz.
+    """
 
     DECLARED = Declaration(is_like_rate=True)
     serves_all = True
@@ -177,7 +198,12 @@ class MaxMin(Objective):
 
 @dataclass(frozen=True, kw_only=True)
 class MinPower(Objective):
-    """The least transmit power at which every user has `min_rate`. Its value is minus the total power in dBm."""
+    """The least transmit power at which every user has `min_rate`. Its value is minus the total power in dBm.
+
+    Where the powers are solved exactly, a digital precoder's beams are the MMSE combiners of the dual uplink, found by
+    alternating between the combiners and the dual powers. The gradient treats the beams as constants. As long as the
+    floor cannot be met, the solvers maximize the highest SINR that all users can have at once.
+    """
 
     DECLARED = Declaration(Headline("power_dbm", -1, "{:.2f} dBm"), seeks_least_power=True)
 
@@ -193,8 +219,11 @@ class MinPower(Objective):
 class EnergyEfficiency(Objective):
     """The sum rate over all the power that the link takes, in bit/s/Hz/W. The defaults are assumptions.
 
-    That power is P_transmit/`amplifier_efficiency` + `fixed_w` + RF chains · `chain_w` + atoms · `atom_w`
-    + actuators · `actuator_w`.
+    Attributes:
+        amplifier_efficiency: the transmit power counts divided by this.
+        fixed_w: what the link takes in any case.
+        chain_w, atom_w, actuator_w: what each RF chain, atom and actuator takes.
+        min_rate: a floor for every user, in bit/s/Hz.
     """
 
     DECLARED = Declaration(Headline("objective", 1, "{:.4g} bit/s/Hz/W"))
@@ -238,6 +267,9 @@ class CustomObjective(Objective):
     """Any differentiable function from rates [D, K] to values [D] that treats each row on its own.
 
     It may take the further arguments that `Objective` lists.
+
+    Args:
+        min_rate: a floor for every user, in bit/s/Hz.
     """
 
     function: Callable[..., Tensor]

@@ -215,6 +215,7 @@ def optimize(
         warm_start: an earlier result to start from.
         pilots, mobility: a link is optimized for the estimated or the aged drops, and rated on the true ones.
         progress: show a progress bar; by default in a terminal or a notebook.
+        seed: for the random starts.
     """
     require_type("shared", shared, list, tuple)
     require(bool(shared) == (training_drops is not None), "shared and training_drops go together")
@@ -277,6 +278,9 @@ def apply_shared(
 
     The training errors are the design's own, and so is the objective unless `objective` is given.
     A `Solution` needs its `system` and that system's data, and gives a `Solution`. It stores no objective.
+
+    Args:
+        solver, seed, progress: as for `optimize`.
     """
     require(isinstance(design, Solution) == (system is not None), "a Solution and its system go together")
     if isinstance(design, Solution):

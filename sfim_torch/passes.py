@@ -194,6 +194,6 @@ class Model(Part):
         return self.as_space().project(variables, snap=snap)
 
     def project_(self, *, snap: bool = False) -> None:
-        """`project` for the parameters, in place; call it after each optimizer step."""
+        """`project` for the parameters, in place and with the same `snap`; call it after each optimizer step."""
         for part in self.variable_parts():
             part.project_(snap=snap)

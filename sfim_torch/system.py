@@ -16,6 +16,10 @@ class System(nn.Module):
     Its stacks may be anywhere in it. Every other parameter is *its own*, and is optimized too, unless it has
     `requires_grad=False`. The first axis of an own parameter is the drops, or has length 1. Only `forward` is needed.
 
+    The solvers start an own parameter, real or complex, from its value, and take steps in proportion to its size. They
+    start each stack afresh unless there is a `warm_start`, keep it within its own hardware's limits, and optimize it
+    even if it is frozen.
+
     Attributes:
         floors: the least values that some of its quantities must reach, by their names. The solvers suit a quantity
             in dB or bit/s/Hz.
@@ -28,6 +32,8 @@ class System(nn.Module):
 
         `data` is a `Drops`, a tensor, or a tuple or dict of them, each with the D drops first. Without an objective,
         the solvers maximize the quantity `value` [D] if there is one, and otherwise the sum of `rates` [D, K].
+
+        The data keep their own precision, so cast them to that of the parameters, which `trainer.precision` sets.
         """
         raise SfimError(f"{type(self).__name__} needs a method forward(self, data) that returns its quantities")
 
@@ -36,13 +42,16 @@ class System(nn.Module):
         raise SfimError(f"{type(self).__name__} needs a method sample(self, count, seed) that returns its data")
 
     def project_(self) -> None:
-        """Move its own parameters inside their limits, in place and row by row. Each stack has its own `project_`."""
+        """Move its own parameters inside their limits, in place and row by row. Each stack has its own `project_`.
+
+        It may not change a stack.
+        """
 
     def switch_off_(self, users: Tensor) -> None:
         """Change its own parameters, in place, so that the `users` in the mask [D, K] get no power.
 
         `search` then tries sets of users. It is not needed if a parameter has an axis for the users, and a user's
-        rate is 0 where that user's entries are 0.
+        rate is 0 where that user's entries are 0, or −20 as for a logit.
         """
 
     def double(self) -> Self:

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 
-def table(path: Path, name: str) -> pd.DataFrame | None:
+def table(path: Path, name: str) -> pd.DataFrame:
     if path.suffix == ".xlsx":
-        return pd.read_excel(path, sheet_name=None).get(name)
-    file = path if name == "atoms" else path.with_stem(f"{path.stem}_{name}")
-    return pd.read_csv(file) if file.exists() else None
+        return pd.read_excel(path, name)
+    return pd.read_csv(path if name == "atoms" else path.with_stem(f"{path.stem}_{name}"))
 
 
 def hop(source: np.ndarray, target: np.ndarray, area: float, wavelength: float) -> np.ndarray:
@@ -33,7 +32,7 @@ def rates(path: Path, drops: dict[str, np.ndarray]) -> np.ndarray:
     """[users], in bit/s/Hz."""
     link = dict(table(path, "link").to_numpy())
     atoms = table(path, "atoms")
-    tones = table(path, "tones")
+    tones = table(path, "tones") if "tones" in link["tables"] else None
     is_plain = (link["model"], link["direction"]) == ("diffraction", "downlink") and "user" not in atoms
     if not is_plain or int(link.get("near_field", 0)) or int(link.get("conserve_energy", 0)):
         sys.exit(__doc__)

@@ -151,6 +151,15 @@ def load_cell(
 ) -> Cell:
     """A cell from Touchstone files, an export of CST, HFSS or COMSOL, or a plain table.
 
+    Tables are read as tolerantly as by `load_drops`. The response is a phase with a magnitude, of the field or in dB,
+    or a real with an imaginary part. Usual titles such as `Magnitude (dB)`, `mag_db` and `Freq [GHz]` are recognized. A
+    frequency without a unit is taken for GHz below 1,000, for MHz below a million, and otherwise for Hz. Wavelengths
+    with a unit serve too. A hyphen in every file's name, as in `bias-2`, is no minus sign; write `bias_-2`.
+
+    States are in the natural order of their controls, so 2 comes before 10. A plain table for one frequency keeps the
+    order of its rows. The phases may be wrapped or not, and each state may have its own frequencies. The band that all
+    states have is kept, with a note if some have more.
+
     Args:
         path: a file, a folder, or a list of those.
         carrier_hz: the frequency of the cell's `phase_rad` and `amplitude`. By default it is 28 GHz if the band has

@@ -10,15 +10,15 @@ from ..files.notation import plain_number
 
 _SIDE = r"[XYZ]m(?:ax|in)"
 _ASSIGNMENT = re.compile(r"(?:touchstone\s+)?port\s*\[?\s*(\d+)\s*]?\s*[=:]\s*(.+)", re.IGNORECASE)
+_OF_CST = re.compile(rf'CST\b.*?\bport\s+"?({_SIDE}|\d+)"?\s*(?:\("(.*)"\))?\W*(?:mode\b)?(.*)', re.IGNORECASE)
 # Each gives a port and its mode. Any other name, such as `WR28 (transmit horn)`, says nothing of either.
 _NAMES = (
-    rf'CST\b.*?\bport\s+"?({_SIDE}|\d+)"?\s*(?:\(".*"\))?\W*(?:mode\W*)?(\d+)?',  # CST MWS port Zmax ("") mode 1
     rf"({_SIDE}|\d+)\s*\((\d+)\)$",  # Zmax(1)
     rf"({_SIDE})()$",
-    r"(\S*floquet\S*?)(?::(\S+))?$",  # FloquetPort1:2
-    r"(\S+):(\d+)$",
+    r"(.*floquet[^:]*)(?::(.+))?$",  # FloquetPort1:2
+    r"(.+):(\d+)$",
 )
-_NOT_RENORMALIZED = re.compile(r"\bnot\s+re-?normali[sz]ed", re.IGNORECASE)
+_NOT_RENORMALIZED = re.compile(r"\b(not?\s+|un|without\s+)(re-?)?normali[sz]", re.IGNORECASE)
 
 
 class Port(NamedTuple):
@@ -38,14 +38,17 @@ class Port(NamedTuple):
         return f"{self.side}({self.mode})" if self.mode else self.side
 
 
+def _port(name: str) -> Port:
+    if found := _OF_CST.match(name):  # CST MWS port Zmax ("") mode 1
+        side, label, mode = found.groups(default="")
+        return Port(label if side.isdecimal() and Port(label).is_floquet else side, re.sub(r"\W", "", mode))
+    found = next(filter(None, (re.match(pattern, name, re.IGNORECASE) for pattern in _NAMES)), None)
+    return Port(*found.groups(default="")) if found else Port()
+
+
 def ports_in(comments: Sequence[str], count: int) -> list[Port]:
-    ports = [Port()] * count
-    for assignment in filter(None, map(_ASSIGNMENT.match, comments)):
-        index = int(assignment[1]) - 1
-        named = next(filter(None, (re.match(name, assignment[2].strip(), re.IGNORECASE) for name in _NAMES)), None)
-        if named and 0 <= index < count:
-            ports[index] = Port(*named.groups(default=""))
-    return ports
+    named = {int(found[1]): _port(found[2].strip()) for found in map(_ASSIGNMENT.match, comments) if found}
+    return [named.get(number, Port()) for number in range(1, count + 1)]
 
 
 def _first_impedance(comment: str) -> float | None:
@@ -55,9 +58,9 @@ def _first_impedance(comment: str) -> float | None:
     return None if number is None else float(number)
 
 
-def reference_ohms(comments: Sequence[str], stated: np.ndarray | None) -> np.ndarray | None:
+def reference_ohms(comments: Sequence[str], stated: np.ndarray) -> np.ndarray | None:
     """[ports]: the `stated` impedances, if the values are referred to them; None if they are to each port's own."""
-    if stated is None or not (stated > 0).all() or any(map(_NOT_RENORMALIZED.search, comments)):
+    if not (stated > 0).all() or any(map(_NOT_RENORMALIZED.search, comments)):
         return None
     listed = [ohms for ohms in map(_first_impedance, comments) if ohms is not None]
     return stated if np.allclose(listed, stated[0], rtol=1e-3) else None

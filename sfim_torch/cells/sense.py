@@ -11,6 +11,7 @@ from ..physics.cell import Cell
 from .controls import identity_of
 
 NOTHING = 1e-7  # of the field: below any analyser's noise
+_LEAST_HERTZ = 1e8  # no control has such values, but a band without a unit does
 _FAINT = 0.01
 _REFERENCE = re.compile(
     r"(?<![a-z])(metal(lic)?|pec|(no|without)[-_ ]?(dut|sample)|thru|through|air|empty|free[-_ ]?space|blank"
@@ -18,7 +19,9 @@ _REFERENCE = re.compile(
     re.IGNORECASE,
 )
 _SWITCHED = re.compile(r"(?<![a-z])(on|off)(?![a-z])", re.IGNORECASE)
-_OTHER_AXIS = re.compile(r"wavelength|lambda|λ|omega|ω|wavenumber|angularfreq")
+_OTHER_AXIS = re.compile(
+    r"(wavelength|lam(bda)?|λ|wl|omega|ω|wavenumber|k0|angularfreq(uency)?|stimulus)0?(in)?(rad|1)?([cmun]?m|s)?"
+)
 
 
 def _has_digit(name: str) -> bool:
@@ -27,7 +30,9 @@ def _has_digit(name: str) -> bool:
 
 def _numbered(names: Sequence[str]) -> list[str]:
     """The usual ones, if most `names` are those of numbered states."""
-    usual = [name for name in names if _has_digit(name) and not _REFERENCE.search(name)]
+    with_digits = list(filter(_has_digit, names))
+    plain = [name for name in with_digits if not _REFERENCE.search(name)]
+    usual = plain if 2 * len(plain) > len(with_digits) else with_digits  # all may have such a word, as in air_gap_2
     return usual if len(usual) >= max(2, len(names) / 2) else []
 
 
@@ -42,8 +47,10 @@ def _check_axes(cell: Cell) -> None:
     varying = {title: own for title, own in counts.items() if len(own) > 1}
     for title, own in varying.items():
         recurs = min(own.values()) > 1
-        is_in_hertz = re.search(rf"(?<![a-z])({'|'.join(HERTZ)})\W*$", title.lower())
-        is_axis = _OTHER_AXIS.match(key_of(title))
+        is_in_hertz = re.search(rf"(?<![a-z])({'|'.join(HERTZ)})\W*$", title.lower()) or all(
+            isinstance(value, float) and value >= _LEAST_HERTZ for value in own
+        )
+        is_axis = _OTHER_AXIS.fullmatch(key_of(title))
         require(
             not ((is_axis and (recurs or len(varying) == 1)) or (is_in_hertz and recurs)),
             f"the column {title} has several values; if they span a band, give them as frequency_ghz. If they tell the "

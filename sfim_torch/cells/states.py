@@ -18,6 +18,7 @@ from .controls import identity_of, natural_key, setting_of
 from .traces import MAGNITUDES, PHASES, Parameters, Part, Trace
 
 _UNWRAPPED_RADIANS = 30  # phases without a unit that all stay below this are not in degrees
+_ONE_TURN = 1.01 * math.tau
 _LEAST_AMPLITUDE = 1e-30  # so that a state that passes nothing keeps its phase in a complex number
 
 
@@ -96,23 +97,25 @@ def _magnitude(parts: dict[Part, _Curve]) -> _Curve:
     return linear
 
 
-def _phase(parts: dict[Part, _Curve], is_unwrapped: bool) -> _Curve:
+def _phase(parts: dict[Part, _Curve], may_be_unwrapped: bool) -> _Curve:
     phase = _Curve(parts["deg"].hz, np.radians(parts["deg"].values)) if "deg" in parts else parts["rad"]
     other = parts.get("rad", phase)
     agree = not _same_grid(phase, other) or np.abs(np.sin((phase.values - other.values) / 2)).max() < 0.01
     require(agree, "phase_deg and phase_rad disagree; keep one of the two")
     steps = np.diff(phase.values)
     shortest = np.diff(np.unwrap(phase.values))
-    if is_unwrapped and len(steps):  # a wrap goes against the trend, so a long step that goes with it is meant
+    is_monotonic = len(steps) > 1 and abs(np.sign(steps).sum()) == len(steps)
+    if is_monotonic or np.ptp(phase.values) > _ONE_TURN:  # a wrap goes against the trend; a step with it is meant
         shortest = np.where(steps * np.median(steps) > 0, steps, shortest)
+    elif may_be_unwrapped and ((np.abs(shortest) > math.pi / 2) & ~np.isclose(shortest, steps)).any():
+        warn("a cell's phase moves by over 180° between two frequencies, and was read as wrapped; give more")
     turns = np.round((shortest - steps) / math.tau).cumsum()
     return phase._replace(values=phase.values + math.tau * np.pad(turns, (1, 0)))
 
 
-def _are_unwrapped(traces: Sequence[Trace]) -> bool:
-    """Whether the phases that are given span more than one turn."""
+def _span_several_turns(traces: Sequence[Trace]) -> bool:
     radians = [np.radians(each.values) if each.part == "deg" else each.values for each in traces if each.part in PHASES]
-    return bool(radians) and np.ptp(np.concatenate(radians)) > 1.01 * math.tau
+    return bool(radians) and np.ptp(np.concatenate(radians)) > _ONE_TURN
 
 
 def _fine_enough(hz: np.ndarray, states: Sequence[_State]) -> np.ndarray:
@@ -125,11 +128,11 @@ def _fine_enough(hz: np.ndarray, states: Sequence[_State]) -> np.ndarray:
     return np.unique(np.concatenate([hz, *between]))
 
 
-def _state(traces: Sequence[Trace], is_unwrapped: bool) -> _State:
+def _state(traces: Sequence[Trace], may_be_unwrapped: bool) -> _State:
     parts = {part: _curve([each for each in traces if each.part == part]) for part in {each.part for each in traces}}
     has_magnitude = any(part in MAGNITUDES for part in parts)
     if has_magnitude and any(part in PHASES for part in parts):
-        return _State(traces[0].parameters, _magnitude(parts), _phase(parts, is_unwrapped))
+        return _State(traces[0].parameters, _magnitude(parts), _phase(parts, may_be_unwrapped))
     if "real" in parts or "imaginary" in parts:
         require("real" in parts and "imaginary" in parts, "it needs both the real and the imaginary part")
         same = _same_grid(parts["real"], parts["imaginary"])
@@ -184,11 +187,11 @@ def cell_of(traces: Sequence[Trace], carrier_hz: float | None, *, conjugate: boo
     for trace in _with_checked_units(traces):
         of_states[state_key(trace)].append(trace)
     states = []
-    is_unwrapped = _are_unwrapped(traces)
+    may_be_unwrapped = _span_several_turns(traces)
     for own in of_states.values():
         name = _name(own[0].parameters)
         with about(f"the state {name}") if name else nullcontext():
-            states.append(_state(own, is_unwrapped))
+            states.append(_state(own, may_be_unwrapped))
     hz = _common_grid(states)
     has_band = hz is not None and len(hz) > 1
     if hz is not None and has_band:

@@ -17,7 +17,7 @@ from .ports import Port, ports_in, reference_ohms
 from .traces import Content, Parameters, Term, Trace, listed_parameters, parameters_in
 
 _NOISE_COLUMNS = 5
-_WAVE_OHMS = (250, 570)  # a plane wave in air has an impedance between these, up to about 50° from the normal
+_CIRCUIT_OHMS = 100  # up to this, a reference is a cable's; a plane wave has more, up to 75° from the normal
 _Lines = list[tuple[int, str]]  # with their numbers, and without comments
 
 
@@ -94,32 +94,34 @@ def _parameters(comments: list[str]) -> Parameters:
     return listed_parameters(comments) | parameters_in(";".join(variables))
 
 
-def _referred(
-    s: np.ndarray, ports: list[Port], reference: np.ndarray | None, ohms: float | None
-) -> tuple[np.ndarray, list[str]]:
-    """`s` for waves of the impedance `ohms`, with any note. By default, Floquet ports get that of free space."""
+def _usual_ohms(ports: list[Port], reference: np.ndarray | None) -> tuple[float | None, list[str]]:
+    """That of free space for Floquet ports that were renormalized to a circuit's `reference`; with any note."""
+    if reference is None or reference.max() > _CIRCUIT_OHMS:
+        return None, []
+    advice = "set hardware.cell_ohms, or export without renormalizing"
+    renormalized = f"ports were renormalized to {reference[0]:g} Ω"
+    if all(port.is_floquet for port in ports):
+        referred = f"and are referred back to {FREE_SPACE_OHMS:.5g} Ω. That holds at normal incidence in air"
+        return FREE_SPACE_OHMS, [f"its Floquet {renormalized}, {referred}; otherwise {advice}"]
+    if all(port.mode and not port.side.isdecimal() for port in ports):
+        return None, [f"its {renormalized}, and are taken so. If they carry plane waves, {advice}"]
+    return None, []
+
+
+def _referred(s: np.ndarray, reference: np.ndarray | None, ohms: float) -> np.ndarray:
+    """`s` for waves of the impedance `ohms`."""
     from skrf.network import renormalize_s
 
-    notes = []
-    if ohms is None:
-        is_circuit = reference is not None and ((reference < _WAVE_OHMS[0]) | (reference > _WAVE_OHMS[1])).any()
-        if reference is None or not (is_circuit and all(port.is_floquet for port in ports)):
-            return s, notes
-        ohms = FREE_SPACE_OHMS
-        notes.append(
-            f"its Floquet ports were renormalized to {reference[0]:g} Ω, and are referred back to {ohms:.5g} Ω. That "
-            "holds at normal incidence in air; otherwise set hardware.cell_ohms, or export without renormalizing"
-        )
     require(reference is not None, "its ports have their own impedances, to which hardware.cell_ohms does not apply")
     assert reference is not None
     if np.allclose(reference, ohms):
-        return s, notes
+        return s
     require(
         s.any((0, 1)).all(),
         f"it is referred to {reference[0]:g} Ω, and not all ports were excited, so it cannot be referred to "
         f"{ohms:.5g} Ω; export without renormalizing, or set hardware.cell_ohms={reference[0]:g} to take it as it is",
     )
-    return renormalize_s(s, np.tile(reference, (len(s), 1)), ohms), notes
+    return renormalize_s(s, np.tile(reference, (len(s), 1)), ohms)
 
 
 def touchstone_content(path: Path, ohms: float | None) -> Content:
@@ -133,8 +135,11 @@ def touchstone_content(path: Path, ohms: float | None) -> Content:
     file = _parsed(path, lines, options)
     _check(file)
     ports = ports_in(comments, file.rank)
-    stated = file.z0[0].real if options[4:] or "[reference" in keywords else None
-    s, notes = _referred(file.s, ports, reference_ohms(comments, stated), ohms)
+    reference = reference_ohms(comments, file.z0[0].real)
+    notes: list[str] = []
+    if ohms is None and (options[4:] or "[reference" in keywords):  # HFSS leaves both out for the ports' own impedances
+        ohms, notes = _usual_ohms(ports, reference)
+    s = file.s if ohms is None else _referred(file.s, reference, ohms)
     parameters = _parameters(comments)
     content = Content(notes=notes, ports=file.rank)
     for entered, left in itertools.product(range(file.rank), repeat=2):

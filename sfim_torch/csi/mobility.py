@@ -20,6 +20,7 @@ class Mobility(MobilitySettings):
     """Each path's gain turns at its own Doppler frequency, and its direction stays.
 
     Attributes:
+        speed_mps: of every user.
         delay_ms: the age of the channel for which the phases and powers are chosen.
         shape_delay_ms: that for the offsets; by default the same.
     """
@@ -41,7 +42,12 @@ class Mobility(MobilitySettings):
 
     @checked
     def earlier(self, drops: Drops, geometry: Geometry, delay_ms: float | None = None, *, seed: int = 0) -> Drops:
-        """`drops` as they were `delay_ms` ago, by default its own. A drop's Doppler angles follow from its index."""
+        """`drops` as they were `delay_ms` ago, by default its own. A drop's Doppler angles follow from its index.
+
+        Args:
+            geometry: for its wavelength.
+            seed: for the Doppler angles.
+        """
         require(drops.gain is not None, "mobility.* turns the gain of each path, and an explicit channel has no paths")
         assert drops.gain is not None
         delay_ms = self.delay_ms if delay_ms is None else number_of("delay_ms", delay_ms)

@@ -231,7 +231,11 @@ class Pilots(FixedSettings):
         return self._prior.at_atoms(self._sources)
 
     def response(self, azimuth: Any, zenith: Any) -> Tensor:
-        """[..., T, M] complex: what the antennas hear of a path of gain 1 with these angles, as in `Drops`."""
+        """[..., T, M] complex: what the antennas hear of a path of gain 1 with these angles, as in `Drops`.
+
+        Args:
+            azimuth, zenith: [...], in radians.
+        """
         angles = [tensor_of("azimuth", azimuth), tensor_of("zenith", zenith)]
         require(angles[0].shape == angles[1].shape, "azimuth and zenith must have the same shape")
         require(angles[0].numel(), "azimuth and zenith are empty")
@@ -282,6 +286,9 @@ class Pilots(FixedSettings):
         """[D, K, T, M] complex: the despread pilots in units of the noise. A drop's noise follows from its index.
 
         With `earlier` they have other noise, that of the pilots for which a slow shape was chosen.
+
+        Args:
+            drops: the true ones.
         """
         drops = drops.detach().to("cpu")
         self.check_drops(drops)
@@ -346,7 +353,11 @@ class Pilots(FixedSettings):
 
     @checked
     def errors(self, estimates: Drops, drops: Drops) -> dict[str, float]:
-        """`nmse_db` and `pilot_snr_db`; with one path for each user, also `direction_rmse` and `direction_bound`."""
+        """`nmse_db` and `pilot_snr_db`; with one path for each user, also `direction_rmse` and `direction_bound`.
+
+        Args:
+            estimates, drops: what `estimate` gave, and the truth.
+        """
         same = (len(estimates), estimates.users) == (len(drops), drops.users)
         require(same, f"the estimates are {estimates}, and the true ones {drops}")
         estimates = estimates.detach().to("cpu")

@@ -109,6 +109,8 @@ def capture(model: LinkModule, drops: Drops, *, variables: Variables | None = No
     """The design that `model` holds for `drops`, or that of `variables`, moved onto the model's constraints.
 
     Its rates are computed by `model` itself, in float64.
+
+    A note says if moving it onto the hardware's limits changes them.
     """
     space = model.as_space()
     require_double_precision(model.as_link().like.device)

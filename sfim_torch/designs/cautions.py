@@ -206,7 +206,17 @@ def warn_of_result(rating: Rating) -> None:
 
 @checked
 def evaluate(design: Design, *, backend: Backend = "auto") -> Evaluation:
-    """Recompute `design`, with the warnings of `sfim-eval`. Its stored rates play no part in the result."""
+    """Recompute `design`, with the warnings of `sfim-eval`. Its stored rates play no part in the result.
+
+    Args:
+        backend: as for a `Stack`.
+
+    Returns:
+        An object with `rates` [D, K] in bit/s/Hz; `output_power_ratio` [D], the power behind the last layer over the
+        transmit power; `hop_gain` [D, L]; and `stream_gain` [D], the largest gain of any mix of the served streams.
+        Where they apply, it has `power_budget` [D, 4] (radiated forward, radiated backward, absorbed, returned),
+        `target_gain_db` [D, T], and the same figures for the users' ends, such as `user_output_power_ratio` [D, K].
+    """
     rating = rated(design, backend)
     warn_of_result(rating)
     return rating.evaluation

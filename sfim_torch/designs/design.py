@@ -5,7 +5,7 @@ from dataclasses import replace
 from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -26,6 +26,9 @@ from .exporting import export
 from .features import stored_direction, stored_excitation, stored_physics, stored_sensing
 from .layout import canonical, effective
 from .storing import StoredEnd, as_array, have_same_values, stacked, stored_ends, stored_model
+
+if TYPE_CHECKING:
+    import pandas
 
 _OF_PILOTS_ONLY = ("estimates.npz", "summary.json")
 SOLUTION_FILE = "solution.pt"
@@ -156,14 +159,19 @@ class Design(FixedSettings, Mapping[str, Any]):
 
     @checked
     def variables(self, rows: slice = slice(None)) -> Variables:
-        """The stored variables in the model's units, in float64."""
+        """The stored variables of the drops `rows`, in the model's units and in float64."""
         excitation = stored_excitation(self.effective_arrays(), rows)
         ends = self.ends()
         offsets = stacked([end.offsets_m(rows) for end in ends]) / ends[0].wavelength_m
         return Variables(offsets, excitation / self["max_power_w"].sqrt(), stacked([end.phases(rows) for end in ends]))
 
     def model(self, *, backend: Backend = "auto", rows: slice = slice(None)) -> LinkModule:
-        """A float64 `Downlink` or `Uplink` on the CPU, with the stored variables. On `drops` it gives their rates."""
+        """A float64 `Downlink` or `Uplink` on the CPU, with the stored variables. On `drops` it gives their rates.
+
+        Args:
+            backend: as for a `Stack`.
+            rows: the drops whose variables it holds.
+        """
         require(
             not np.any(self._arrays.get("custom_model", 0)),
             "this design cannot be recomputed: it was made by a model with a user's own code, which a file cannot "
@@ -182,6 +190,16 @@ class Design(FixedSettings, Mapping[str, Any]):
         model.max_power_w *= excess
         model.assign(variables._replace(power=variables.power / excess**0.5))
         return model
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """A row for each drop and user, with the columns `drop`, `user`, `label`, `rate_bps_hz` and `power_w`."""
+        import pandas
+
+        shape = self._arrays["rate_bps_hz"].shape
+        drop, user = np.indices(shape)
+        columns = {"drop": drop, "user": user, "label": np.array(self._drops.labels or np.full(shape, ""))}
+        columns |= {name: self._arrays[name] for name in ("rate_bps_hz", "power_w")}
+        return pandas.DataFrame({name: values.flatten() for name, values in columns.items()})
 
     @checked
     def save(self, path: str | PathLike[str], *, overwrite: bool = False, drop: int | None = None) -> list[Path]:
@@ -207,7 +225,7 @@ def design_path(given: str | PathLike[str]) -> Path:
 
 @checked
 def load_design(path: str | PathLike[str]) -> Design:
-    """Read a `.pt`, `.npz` or `.mat` design, or a finished run's checkpoint or folder."""
+    """Read the `.pt`, `.npz` or `.mat` design at `path`, or a finished run's checkpoint or folder."""
     path = design_path(path)
     only_estimated = not path.exists() and all((path.parent / name).exists() for name in _OF_PILOTS_ONLY)
     require(

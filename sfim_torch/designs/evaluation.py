@@ -197,7 +197,11 @@ def rates_by_frequency(design: Design) -> Tensor:
 @checked
 @torch.no_grad()
 def rates_under_errors(design: Design, errors: Impairments, *, samples: int = 200, seed: int = 0) -> Tensor:
-    """[D, samples, K] rates of `design`, unchanged, under independent draws of `errors`."""
+    """[D, samples, K] rates of `design`, unchanged, under independent draws of `errors`.
+
+    Args:
+        seed: for the draws.
+    """
     samples = count_of("samples", samples)
     model = design.model()
     rates = []

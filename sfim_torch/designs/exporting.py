@@ -1,5 +1,6 @@
 """Writing a design, or one of its drops, in the format that a file's name asks for."""
 
+import re
 from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 
 from ..arguments import count_of
 from ..drops.drops import Drops
-from ..exceptions import require
+from ..exceptions import require, warn
 from ..files.arrays import WRITABLE, Arrays, write_arrays
 from ..files.atomic import write_bytes, write_text
 from ..files.tables import write_table, write_workbook
@@ -49,6 +50,10 @@ def _write_all(path: Path, parts: Mapping[str, Any], overwrite: bool, write: Cal
     paths = [path_to_write(each, overwrite, *_OF_ONE_DROP) for each in (path, *beside)]
     for each, content in zip(paths, parts.values(), strict=True):
         write(each, content)
+    of_a_part = re.compile(rf"{re.escape(path.stem)}_(tones|(user\d+_)?(layer\d+|array)){re.escape(path.suffix)}")
+    others = (each.name for each in path.parent.iterdir() if each not in paths)
+    if left := sorted(filter(of_a_part.fullmatch, others)):
+        warn(f"{', '.join(left)} beside {path} is not of this drop; remove it before you hand the files over")
     return paths
 
 

@@ -121,4 +121,5 @@ def tables(ends: Sequence[StoredEnd], model: LinkModule, drop: int) -> dict[str,
     cell = model.stack.hardware.cell
     if cell and cell.is_dispersive and not all(math.isclose(hz, float(arrays["frequency_hz"])) for hz in tones_hz):
         found["tones"] = _table([row for party in parties for row in _atoms_on_tones(*party, drop, tones_hz)])
+    found["link"][1].append(["tables", " ".join(found)])
     return found

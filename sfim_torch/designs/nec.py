@@ -83,6 +83,7 @@ def deck(model: LinkModule, drop: Drops) -> str:
     half = stack.wire_length * wavelength_m / 2
     cards = [
         "CM A stack of loaded wires, from sfim_torch. Lengths are in metres, and time goes as exp(+jwt).",
+        "CM The origin is the flat place of atom 0 of the last layer, to which the paths are referred.",
         f"CM Wires 1 to {stack.geometry.antennas} are the antennas. The atoms follow, layer by layer.",
         f"CM The loads are tuned to a lone wire of {impedance.real:.2f}{-impedance.imag:+.2f}j ohms.",
         "CM Each stream has its EX cards, in RMS volts, and then an RP card for each path of each user.",

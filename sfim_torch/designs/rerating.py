@@ -78,6 +78,8 @@ def moved(
 ) -> Design | None:
     """`rerate`, with the old rates still in it; None if nothing would change."""
     changes = _model_changes(design, physics, lengths)
+    if changes and design.physics == (physics or design.physics):
+        warn("the loads are tuned to the new wires, so this does not show what an error in their size would cost")
     if subcarriers is not None or bandwidth_mhz is not None:
         changes |= _band_changes(design, subcarriers, bandwidth_mhz)
     if drops is not None:
@@ -127,6 +129,9 @@ def rerate(
         subcarriers, bandwidth_mhz: each new tone takes the powers or precoder of the nearest old one, and the total
             power stays the same.
         drops: one for each of the design's own, such as the true channels of a design that was made for estimates.
+        near_field: use spherical waves.
+        sensing: targets, whose gains it then has.
+        wire_length, wire_radius: in wavelengths, for the wire model.
     """
     wires = {"wire_length": wire_length, "wire_radius": wire_radius}
     result = moved(design, physics, subcarriers, bandwidth_mhz, near_field, sensing, drops, **wires)

@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..arguments import checked
 from ..exceptions import require
 from ..files.tables import as_text, write_table
 from ..link.audit import USER_PREFIX
@@ -17,7 +18,8 @@ from ..physics.rates import SERVED_RATE, total_dbm
 from ..solvers.history import Stop
 from ..version import __version__
 from .cautions import NON_FINITE_ADVICE, cautions
-from .evaluation import Rating
+from .design import Design
+from .evaluation import Rating, rated
 
 MISSED_FLOOR = "missed_floor"
 STOP_NAMES = (*(stop.name.lower() for stop in Stop), MISSED_FLOOR)
@@ -92,7 +94,7 @@ def link_facts(model: LinkModule) -> dict[str, Any]:
     }
 
 
-def summarize(rating: Rating, solve_seconds: float = 0.0) -> dict[str, Any]:
+def summary_of(rating: Rating, solve_seconds: float = 0.0) -> dict[str, Any]:
     """The content of summary.json. Drops that went non-finite are listed, and left out of the means."""
     finite = rating.finite
     require(finite.any(), f"every drop went non-finite; {NON_FINITE_ADVICE}")
@@ -114,6 +116,47 @@ def summarize(rating: Rating, solve_seconds: float = 0.0) -> dict[str, Any]:
     if stops := Counter(_stop_names(rating)):
         summary["stop_reasons"] = {name: stops[name] for name in STOP_NAMES if name in stops}
     return summary | {floor.summary_key: miss.drops for floor, miss in rating.misses.items()}
+
+
+@checked
+def summarize(design: Design) -> dict[str, Any]:
+    """The summary of `design`, as `sfim-eval` writes it to summary.json. A run's summary has further entries.
+
+    The rates are computed again from the design's variables. Its warnings are in the result, and are not raised.
+
+    Entries:
+        mean_sum_rate, ci95, drops: in bit/s/Hz; half the width of Student's 95% interval, null for one drop.
+        version, direction, streams, model, subcarriers, bandwidth_mhz, near_field: the release that wrote it, and what
+            the rates are for.
+        solve_seconds: optimization alone, including that of shared blocks.
+        mean_user_rates, mean_min_rate, mean_users_served: a user above 0.01 bit/s/Hz counts as served.
+        output_power_ratio, hop_gain, max_hop_gain: power out over power in: means for the stack and for each hop, and
+            the largest of any hop.
+        max_stream_gain: the largest gain of any combination of a drop's served streams.
+        power_budget: in the coupled and wire models: the shares `radiated_forward`, `radiated_backward`, `absorbed` and
+            `returned`. It has no hop gains.
+        user_output_power_ratio, user_hop_gain, user_max_hop_gain, user_max_stream_gain, user_power_budget: the same for
+            the users' ends, over all users. The figures without the prefix are the base station's.
+        mean_target_gain_db, mean_min_target_gain_db: the mean in dB for each target, and for each drop's weakest.
+        mean_power_dbm, power_ci95_db: the mean over drops of the total transmit power in dBm, and half its interval.
+        objective, mean_objective, objective_ci95: its name; from `sfim-train`, the mean of what the solver maximized,
+            with the penalty for a missed floor and under the training errors, and half its interval.
+        stop_reasons, failed_drops, warnings: counts, in which `iteration_limit` only means that the solver used all its
+            steps; the drops that went non-finite; what the command printed.
+        drops_below_min_rate, drops_below_min_gain, validation_objective, paths_behind_surface: with a floor, shared
+            blocks or a traced file.
+        expected_sum_rate, nmse_db, net_sum_rate: with pilots or moving users: the mean sum rate on `estimates.npz`, the
+            error of those channels, and the true rate after the pilots' overhead.
+        pilot_snr_db, pilot_prior, direction_rmse, direction_bound, codebook_seconds, estimate_seconds: with pilots: a
+            user's mean SNR at one atom after despreading; the prior; direction finding; the times, of which the first
+            includes loading the kernels.
+        max_rate_difference, as_designed, rated_on, robustness: from `sfim-eval`: the largest difference between
+            recomputed and stored rates; the design's own result, if it was rated in another link or on other channels;
+            the file of those channels; results under errors.
+    """
+    summary = summary_of(rated(design))
+    del summary["solve_seconds"]
+    return summary
 
 
 def summarize_objective(values: Tensor) -> dict[str, Any]:

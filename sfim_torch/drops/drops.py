@@ -25,6 +25,8 @@ LONGEST_DELAY_S = 0.01
 class Drops:
     """D drops of K users, as paths or as explicit channels. Arrays are stored in double precision.
 
+    Index it as a tensor, or give it to a `DataLoader`.
+
     Attributes:
         gain: [D, K, I] complex amplitudes of I paths, referred to atom 0; 0 for a path that is absent.
         azimuth, zenith: [D, K, I] radians, in the paper's convention.
@@ -95,6 +97,7 @@ class Drops:
 
     @property
     def users(self) -> int:
+        """K, the number in each drop."""
         return (self.channel if self.gain is None else self.gain).shape[1]  # type: ignore[union-attr]
 
     @property
@@ -129,7 +132,11 @@ class Drops:
         return replace(self, **others)
 
     def to(self, device: torch.device | str, *, non_blocking: bool = False) -> Self:
-        """The same drops on `device`. A model takes drops from any device, so this only saves repeated copies."""
+        """The same drops on `device`. A model takes drops from any device, so this only saves repeated copies.
+
+        Args:
+            non_blocking: as in `Tensor.to`.
+        """
         require_type("device", device, torch.device, str, int)
         try:
             torch.empty(0, device=device)
@@ -182,7 +189,12 @@ class Drops:
 
     @checked
     def matrix(self, geometry: Geometry, *, near_field: bool = False) -> Tensor:
-        """H, [D, K, N] complex128: the channel from each atom of a flat last layer to each user, at the carrier."""
+        """H, [D, K, N] complex128: the channel from each atom of a flat last layer to each user, at the carrier.
+
+        Args:
+            geometry: the base station's.
+            near_field: use spherical waves.
+        """
         self.remark_on_carrier(geometry)
         curvature = self.curvature(geometry) if near_field else None
         if self.gain is None or self.azimuth is None or self.zenith is None:

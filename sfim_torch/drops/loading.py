@@ -171,7 +171,24 @@ def load_drops(
 ) -> Drops:
     """Drops from a file or folder, a mapping of named arrays, a Sionna RT `Paths` object or a DeepMIMO dataset.
 
+    A table may be in UTF-8 or UTF-16, with any line ending; commas, semicolons, tabs or spaces; decimal commas; any
+    case and spacing in the header; lines above it, a row of units below it, and blank rows. Rows that begin with `#`,
+    `%` or `!` are skipped, unless all do. The report counts them, and names the columns that were ignored. A row of
+    totals is refused, as is a number such as 1,420 among decimal points. A workbook must have the table on one sheet.
+
+    A column of angles whose values look like the other unit is refused, or gets a note if there are too few to be sure.
+    Two spellings of a user that differ in case or spacing get a note: they are one user if their rows adjoin.
+
+    MATLAB files may be v7 or v7.3, in single precision or real. The fields may lie in a struct, beside any other
+    variables, and in cell arrays of equal cells, whose axes then come first. Objects, such as a `string` or a `table`,
+    are left out, so use `cellstr` for labels. A scalar such as `frequency_hz` or `fc` is compared with the carrier.
+
+    If traced paths state no frequency, it is estimated from the path loss of three or more lines of sight between
+    isotropic antennas. With fewer, there is a note only if a path is 6 dB stronger than in free space.
+
     Args:
+        source: what to read.
+        geometry: the base station's, to whose atom 0 traced paths are referred.
         users: how many traced receivers make a drop; by default one for each antenna. A native file
             has its own number, and this only settles which axes a squeezed array lost.
         axes: the order of a native file's axes if it is not DKI (DKN for channels), such as "KID" or "KI".

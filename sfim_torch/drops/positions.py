@@ -25,6 +25,7 @@ def drops_at(
         plane_waves: the far-field approximation to compare with: each user's direction and distance from the centre.
             A stack with plane waves would otherwise take the direction from atom 0, a corner, and so tell apart
             users who stand in one line from the centre.
+        geometry: the base station's.
     """
     points = tensor_of("positions_m", positions_m)
     usable = points.ndim in (2, 3) and points.shape[-1] == 3 and points.numel()

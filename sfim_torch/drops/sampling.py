@@ -94,12 +94,18 @@ def _remark_on_range(key: str, nearest_m: float, exponent: float, geometry: Geom
 @checked
 @dataclass(frozen=True, kw_only=True)
 class Multipath:
-    """A line of sight of uniform phase and `paths` − 1 CN(0, 1) scatterers. The defaults are the paper's.
+    """A line of sight of uniform phase, and scatterers with CN(0, 1) gains. The defaults are the paper's.
 
-    Each pair is the range of a uniform distribution. Path power is (λ/4π)² · d^−exponent, and
-    `scatter_loss_db` less for a scatterer. With `physical_signs`, the angles are true directions of
-    departure, and are stored reversed, as the paper's steering vector needs. Each path's direction of arrival, in the
-    user's own frame, is drawn independently from the same law.
+    Each path's direction of arrival, in the user's own frame, is drawn independently from the same law.
+
+    Attributes:
+        paths: for each user, with its line of sight.
+        path_loss_exponent: a path of length d has the power (λ/4π)² · d^−exponent.
+        scatter_loss_db: how much weaker a scatterer is.
+        distance_m, azimuth_deg, zenith_deg: the uniform ranges of the line of sight, as `[low,high]`.
+        scatter_distance_m, scatter_azimuth_deg, scatter_zenith_deg: those of the scatterers.
+        physical_signs: the angles are true directions of departure. They are then stored reversed, as the paper's
+            steering vector needs.
     """
 
     paths: int = 6
@@ -159,10 +165,14 @@ class Multipath:
 class SharedPaths:
     """Paths whose directions of departure are the same for all users of a drop, with a CN(0, 1) gain for each user.
 
-    The directions are true ones, uniform in their ranges. A user stands at a uniform distance of up to `radius_m`, in
-    a uniform direction, from the point on the ground that is `ahead_m` in front of the base station and `height_m`
-    below it. At the distance d, its paths together have the mean power (λ/4π)² · d^−exponent. Each user has
-    directions of arrival of its own, from the same ranges. The paths have no delays or distances.
+    Each user has directions of arrival of its own, from the same ranges. The paths have no delays or distances.
+
+    Attributes:
+        paths: their number.
+        path_loss_exponent: at the distance d, a user's paths together have the mean power (λ/4π)² · d^−exponent.
+        ahead_m, height_m: place the centre of the users on the ground, in front of the base station and below it.
+        radius_m: a user stands at a uniform distance of up to this from that centre, in a uniform direction.
+        azimuth_deg, zenith_deg: the uniform ranges of the true directions, as `[low,high]`.
     """
 
     paths: int = 4
@@ -213,8 +223,9 @@ class SharedPaths:
 class CorrelatedRayleigh:
     """Explicit channels with correlation sinc(2d/λ) between elements d apart, at both ends.
 
-    User k (from 1) stands at (k, k) · `user_spacing_m` on the ground, `height_m` below the base station,
-    and has path power (λ/4π)² · d^−exponent.
+    Attributes:
+        path_loss_exponent: a user at the distance d has the power (λ/4π)² · d^−exponent.
+        user_spacing_m, height_m: user k, from 1, stands at (k, k) times the spacing, this far below the base station.
     """
 
     path_loss_exponent: float = 3.5
@@ -286,6 +297,11 @@ def sample_drops(
 
     `near_field` says that they are for a stack with spherical waves, so that near users need no note.
     `user_geometry` is each user's own end. Paths serve any users, but an explicit channel is drawn for this one.
+
+    Args:
+        geometry: the base station's.
+        fading: a law, such as `Multipath()`. The paper's has the users alongside the surface; `build` gives the drops
+            of a scenario by its name.
     """
     users = count_of("users", geometry.antennas if users is None else users)
     indices = range(count_of("count", count))

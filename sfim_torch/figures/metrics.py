@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..designs.capture import objective_values, unrated_design
 from ..designs.evaluation import Rating, rated
-from ..designs.summary import STOP_NAMES, drop_values, summarize, summarize_objective
+from ..designs.summary import STOP_NAMES, drop_values, summarize_objective, summary_of
 from ..exceptions import require
 from ..plots.rows import Gain, Metric
 from ..solvers.job import Job
@@ -113,7 +113,7 @@ def check_metric(name: str, plan: Plan) -> bool:
     drops = plan.drops[:2]
     floor = {"min_rate_bps_hz": job.objective.min_rate or None}
     rating = rated(unrated_design(job.model, job.start([0]), drops, floor))
-    summary = summarize(rating) | summarize_objective(torch.zeros(len(drops), device="cpu")) | plan.input_facts()
+    summary = summary_of(rating) | summarize_objective(torch.zeros(len(drops), device="cpu")) | plan.input_facts()
     if plan.training:
         summary["validation_objective"] = [0.0] * plan.training.rounds
     known = numbers_in(summary)

@@ -92,7 +92,7 @@ def read_arrays(path: Path) -> Arrays:
 
 @checked
 def load_arrays(path: str | PathLike[str]) -> dict[str, Any]:
-    """The named arrays in a `.npz`, `.mat` or `.pt` file, as tensors, and its texts. No code in the file is run."""
+    """The named arrays in the `.npz`, `.mat` or `.pt` file `path`, as tensors, and its texts. No code in it is run."""
     with about(path):
         arrays = read_arrays(Path(path).expanduser())
         for name, value in arrays.items():

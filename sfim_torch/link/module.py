@@ -112,22 +112,6 @@ class LinkModule(Model):
         user_stacks: Sequence[Stack] = (),
         user_precoder: Precoder = "digital",
     ) -> None:
-        """The rates of `users` users who are served through the base station's `stack`.
-
-        `stack`, `sensing`, `power_dbm` and `noise_dbm` (or `max_power_w` and `noise_w`) may be assigned later.
-
-        Args:
-            users: by default one for each of `user_stacks`, or else as many as have an antenna for each stream.
-            power_dbm: the budget of each sender.
-            precoder: the base station is `power` (direct: an antenna for each stream) or `digital` (it mixes them).
-            subcarriers, bandwidth_mhz: that many tones, evenly spaced about the carrier. They share the power
-                budget and the noise, and a user's rate is the mean over them.
-            subcarrier_hz: any tones, in place of those two.
-            sensing: targets, and the least gain toward them.
-            streams: for each user.
-            user_stacks: each user's own end, a `Stack` with or without layers. Without them, a user is one antenna.
-            user_precoder: as `precoder`, for the users.
-        """
         super().__init__()
         for name, kind in (("precoder", precoder), ("user_precoder", user_precoder)):
             require(kind in ("power", "digital"), f"{name} must be power or digital, not {kind!r}")
@@ -205,6 +189,7 @@ class LinkModule(Model):
 
     @property
     def power_dbm(self) -> float:
+        """The budget of each sender; in watts it is `max_power_w`."""
         return round(watts_to_dbm(self.max_power_w), 12)
 
     @power_dbm.setter
@@ -213,6 +198,7 @@ class LinkModule(Model):
 
     @property
     def noise_dbm(self) -> float:
+        """At each receiving antenna; in watts it is `noise_w`."""
         return round(watts_to_dbm(self.noise_w), 12)
 
     @noise_dbm.setter
@@ -243,6 +229,9 @@ class LinkModule(Model):
 
         Either are held to ±max_offset and the power budget; the hardware's other limits are left to `project`.
         `error` is a random draw of imperfections in the phases, the offsets and the channel.
+
+        Args:
+            drops: `Drops`, or what `prepare` made of them.
         """
         if variables is not None:
             with self._holding(variables):
@@ -259,13 +248,18 @@ class LinkModule(Model):
 
         Antennas and streams are listed user by user, so in the paper's link it is [D, K, K]. With subcarriers it is
         [D, F, antennas, streams], over the noise of one tone.
+
+        It takes `drops`, `error` and `variables` as `forward` does.
         """
         return self.as_link().as_received(self._signals(drops, error, variables).arriving)
 
     def target_gain_db(
         self, drops: Drops | PreparedDrops, error: Perturbation | None = None, *, variables: Variables | None = None
     ) -> Tensor:
-        """[D, T]: the power toward each target of `sensing`, over the power budget."""
+        """[D, T]: the power toward each target of `sensing`, over the power budget.
+
+        It takes `drops`, `error` and `variables` as `forward` does.
+        """
         self.sensing.require_targets(GAIN)
         return self._signals(drops, error, variables).quantities[GAIN]
 
@@ -286,6 +280,10 @@ class LinkModule(Model):
             return self.as_link().signals(drops, error)
 
     def prepare(self, drops: Drops) -> PreparedDrops:
+        """A copy of `drops` that is converted only once, for use in their place in a loop.
+
+        It can be indexed as they can, and a model with other settings converts it again.
+        """
         prepared = super().prepare(drops)
         self.as_link().channels(prepared)
         return prepared
@@ -369,7 +367,27 @@ class LinkModule(Model):
 
 @stock
 class Downlink(LinkModule):
-    """The base station sends, with one budget for all streams. `__init__` explains the arguments."""
+    """The base station sends through its `stack`, with one budget for all streams. `model(drops)` gives the rates.
+
+    Its parameters are the stack's, and `transmitter.weights`. Those are amplitudes in units of √(power budget); the
+    forward pass counts a negative one as 0, and scales them down to the budget.
+
+    `stack`, `sensing`, `power_dbm` and `noise_dbm` (or `max_power_w` and `noise_w`) may be assigned later.
+
+    Args:
+        stack: the base station's end.
+        noise_dbm: at each receiving antenna.
+        users: by default one for each of `user_stacks`, or else as many as have an antenna for each stream.
+        power_dbm: the budget of each sender.
+        precoder: the base station is `power` (direct: an antenna for each stream) or `digital` (it mixes them).
+        subcarriers, bandwidth_mhz: that many tones, evenly spaced about the carrier. They share the power
+            budget and the noise, and a user's rate is the mean over them.
+        subcarrier_hz: any tones, in place of those two.
+        sensing: targets, and the least gain toward them.
+        streams: for each user.
+        user_stacks: each user's own end, a `Stack` with or without layers. Without them, a user is one antenna.
+        user_precoder: as `precoder`, for the users.
+    """
 
     DIRECTION = "downlink"
     BASE_SENDS = True

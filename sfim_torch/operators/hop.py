@@ -76,6 +76,7 @@ class Hop:
             source_offset, target_offset: [D, M] and [D, N] wavelengths, added to the points' y.
             phase: [D, N] radians, applied at the targets.
             frequency_ratio: the field's frequency over that in whose wavelengths all lengths are given.
+            backend: as for a `Stack`.
         """
         if not isinstance(frequency_ratio, float):
             frequency_ratio = number_of("frequency_ratio", frequency_ratio)

@@ -64,6 +64,10 @@ class Cell:
         """A cell with the complex transmission `response` [Q, n] at the n rising frequencies, in this model's sign.
 
         `phase_rad` and `amplitude` are for `carrier_hz`, as in `load_cell`.
+
+        Args:
+            frequency_hz: [n].
+            controls: columns with an entry for each of the Q states, such as a bias, by their titles.
         """
         dispersion = Dispersion(frequency_hz, response, carrier_hz)
         return cls(*dispersion.at_carrier(), {} if controls is None else controls, dispersion=dispersion)

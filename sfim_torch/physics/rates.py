@@ -136,11 +136,11 @@ def easing_user_rates(easing: Easing | None) -> Iterator[None]:
 
 
 def user_rates(received: Tensor, noise: float = 1.0) -> Tensor:
-    """log2(1 + SINR) in bit/s/Hz, with SINR_k = |R_kk|² / (Σ_{i≠k} |R_ki|² + noise).
+    """log2(1 + SINR) in bit/s/Hz, with `SINR_k = |R_kk|² / (Σ_{i≠k} |R_ki|² + noise)`.
 
     Args:
         received: [D, K, K] complex, the amplitude at user k of the stream meant for user i. More leading axes are kept.
-        noise: noise power in the units of |received|².
+        noise: noise power in the units of `|received|²`.
 
     Returns:
         [D, K].

@@ -149,6 +149,10 @@ def plot_pattern(design: Design, drop: int = 0, *, user: int | None = None) -> F
     The centre is the boresight, and directions are true ones. Users are marked where their strongest path leaves.
     The half of space behind the surface is drawn too if a user or a target is there. It is the base station's
     pattern, or that of a `user`'s end, counted from 0. A digital receiver's is that of its MMSE combiner.
+
+    Args:
+        design: what to draw.
+        drop: which of its drops, from 0.
     """
     streams = _shown_beams(design, drop, user)
     # A true direction is minus the stored one. A user sees only its own path, in its own frame.
@@ -199,6 +203,10 @@ def plot_field(design: Design, drop: int = 0) -> Figure:
     """Each served stream's focal spot, in the plane through its user and the surface's horizontal centre line.
 
     The level is that over an isotropic source at the surface, so the decay with distance is taken out.
+
+    Args:
+        design: what to draw.
+        drop: which of its drops, from 0.
     """
     beams = _shown_beams(design, drop)
     geometry = design.geometry

@@ -111,6 +111,11 @@ def plot_layers(
     """Heat maps of each layer's `offsets` and `phases`, at the base station or at a `user`'s end, counted from 0.
 
     A bare array has only offsets. It also takes a stack of a system's solution.
+
+    Args:
+        design: what to draw.
+        drop: which of its drops, from 0.
+        quantities: `offsets`, `phases` or both.
     """
     end = shown_end(drawn_design(design), drop, user)
     known = isinstance(quantities, Collection) and set(map(str, quantities)) <= set(_QUANTITIES)
@@ -146,7 +151,12 @@ def plot_one_layer(end: ShownEnd, layer: int, quantity: str) -> Figure:
 @checked
 @torch.no_grad()
 def plot_gains(design: Design, drop: int = 0) -> Figure:
-    """The power that each receiving antenna gets of each stream, over the noise; on several frequencies, the mean."""
+    """The power that each receiving antenna gets of each stream, over the noise; on several frequencies, the mean.
+
+    Args:
+        design: what to draw.
+        drop: which of its drops, from 0.
+    """
     model = design.model(rows=row_of(design, drop))
     power = power_of(model.received(design.drops[drop]))
     level = 10 * power.reshape(-1, *power.shape[-2:]).mean(0).log10().numpy()
@@ -196,7 +206,12 @@ def plot_robustness(nominal: Tensor, samples: Tensor, errors: Impairments) -> Fi
 @checked
 @torch.no_grad()
 def plot_band(design: Design, drop: int = 0) -> Figure:
-    """Rate against frequency: the sum rate over all drops, and below it each served user's rate in `drop`."""
+    """Rate against frequency: the sum rate over all drops, and below it each served user's rate in `drop`.
+
+    Args:
+        design: what to draw.
+        drop: which of its drops, from 0.
+    """
     row_of(design, drop)
     require(len(design.subcarrier_hz) > 1, "this design has no subcarriers; rerate(design, subcarriers=...) adds them")
     order = np.argsort(design.subcarrier_hz)

@@ -153,6 +153,10 @@ def plot_stack(design: StoredStack | Design, drop: int = 0) -> Figure:
     """The antennas and the atoms of `drop`, each atom at its offset and coloured by its phase; and the users.
 
     A stack of a system's solution has no users, and its antennas are drawn only if they lit its first layer.
+
+    Args:
+        design: what to draw.
+        drop: which of its drops, from 0.
     """
     stored = design if isinstance(design, StoredStack) else None
     design = drawn_design(design)

@@ -41,6 +41,7 @@ def plot_sweep(x: Any, curves: Any, *, x_label: str = "", y_label: str = "", tit
             95% interval. NaN is left out.
         style: any of a figure's keys `x_scale`, `y_scale`, `x_limits`, `y_limits`, `bands`, `legend_place`, `width`,
             `height` and `font_size`.
+        x_label, y_label, title: texts, with formulas between dollar signs.
     """
     require(isinstance(curves, Mapping) and curves, "curves must be a dict, as in {'SFIM': [1, 2, 3]}")
     known = ("x_scale", "y_scale", "x_limits", "y_limits", "bands", "legend_place", "width", "height", "font_size")

@@ -74,7 +74,12 @@ class CustomSolverSettings(Section):
 
 
 class ObjectiveSettings(Section):
-    """Keys beyond these are the arguments of a `_target_`, or the constants of `energy_efficiency`."""
+    """Keys beyond these are the arguments of a `_target_`, or the constants of `energy_efficiency`.
+
+    Attributes:
+        min_rate: a floor for each user, in bit/s/Hz.
+        weights: for `weighted`; by default all 1.
+    """
 
     model_config = ConfigDict(extra="allow")
     name: Literal[

@@ -53,6 +53,19 @@ def _of_wires(name: str, label: str) -> About:
 
 
 class StackSettings(Section):
+    """The base station's layers.
+
+    Attributes:
+        layers: 0 gives a bare array.
+        nx, nz: atoms along x and z: one size, or a list with one for each layer.
+        thickness: each gap is thickness / layers.
+        gaps: one for each layer, the first from the antennas, in place of the thickness.
+        feed_gap: replaces the first gap, from the antennas to layer 1. The other gaps stay as they are.
+        max_offset: atoms move by up to this much, either way.
+        atom_spacing: one pitch, or `[dx,dz]`.
+        atom_area: in square wavelengths. It does not follow the spacing; set both.
+    """
+
     layers: Annotated[Layers, About("Layers L")] = 4
     nx: Sizes = 8
     nz: Sizes = 8
@@ -69,7 +82,13 @@ class StackSettings(Section):
 
 
 class UserSettings(Section):
-    """Each user's own end."""
+    """Each user's own end.
+
+    Attributes:
+        antennas, antenna_grid, precoder: as in `link.*`.
+        layers, nx, nz, thickness, gaps, max_offset: as in `stack.*`.
+        architecture: as that of the base station.
+    """
 
     antennas: Annotated[Antennas, About("Antennas of each user", added=True)] = 1
     antenna_grid: Annotated[AntennaGrid | None, ADDED] = None
@@ -89,6 +108,24 @@ class UserSettings(Section):
 
 
 class LinkSettings(Section):
+    """The radio link.
+
+    Attributes:
+        direction: `downlink` or `uplink`.
+        users: a native drops file brings its own number.
+        streams: of each user.
+        antennas: of the base station; by default users × streams.
+        antenna_grid: `[mx,mz]`, for a planar feed. Its antennas are counted along x first.
+        antenna_axis: `x` or `z`, along which the antennas stand if there is no grid.
+        precoder: `power` gives each stream an antenna; `digital` is a full matrix, or in the uplink an MMSE receiver.
+        power_dbm: the budget of each sender.
+        noise_dbm: at each receiving antenna.
+        frequency_ghz: the carrier.
+        antenna_spacing: one pitch, or `[dx,dz]`.
+        antenna_area: in square wavelengths.
+        subcarriers, bandwidth_mhz: tones, evenly spaced about the carrier.
+    """
+
     direction: Annotated[Literal["downlink", "uplink"], ADDED] = "downlink"
     users: Annotated[Count, Range(le=MAX_USERS), About("Users K")] = 4
     streams: Annotated[Antennas, About("Streams of each user", added=True)] = 1
@@ -110,6 +147,16 @@ class LinkSettings(Section):
 
 
 class PhysicsSettings(Section):
+    """How the waves are computed.
+
+    Attributes:
+        model: `diffraction`, which is the paper's; or `coupled` or `wires`, which create no energy.
+        conserve_energy: cap each hop's gain at 1.
+        near_field: spherical waves, from the drops' `distance_m`.
+        wire_length, wire_radius: in the wire model.
+        backend: `auto`, `fused`, `triton`, `batched` or `reference`.
+    """
+
     model: Annotated[str, ADDED] = "diffraction"  # `stack.propagation` has the names
     conserve_energy: Annotated[
         bool, About(stored=Field("conserve_energy", kind="flag", source="stack.conserve_energy"))
@@ -129,6 +176,18 @@ class PhysicsSettings(Section):
 
 
 class PilotSettings(Section):
+    """Channel estimation.
+
+    Attributes:
+        slots: T, up to 4,096. Without it the channels are known exactly.
+        power_dbm: of each user; by default `link.power_dbm`.
+        codebook: `trained`, `lens`, `random`, or a run's `pilots.npz`.
+        estimator: `paths`, `lmmse`, `least_squares`, or your own function as `module.name`.
+        morph: the codebook may move the layers.
+        coherence_symbols: T_c, for `net_sum_rate`.
+        only: estimate and report, and design nothing. A sweeper then maximizes minus the NMSE.
+    """
+
     slots: Annotated[Annotated[Count, Range(le=MAX_SLOTS)] | None, About("Pilot slots T", added=True)] = None
     power_dbm: Annotated[Decibels | None, About("Pilot power (dBm)", hint="It is in dBm", added=True)] = None
     codebook: Annotated[Location, ADDED] = "trained"
@@ -143,6 +202,22 @@ class PilotSettings(Section):
 
 
 class DropSource(Section):
+    """Where the drops come from.
+
+    Attributes:
+        count: by default all in the file, or 512. It is 128 in the near field; 64 with subcarriers, users' ends, the
+            coupled or wire model, or a system of your own; and fewer if these combine.
+        file: channels in place of sampled ones.
+        axes: the order of a native file's axes, such as `KID`.
+        variable: the array that holds the channel, if it is not named `channel`.
+        transmitter: which of several traced transmitters, from 0.
+        tx_power_dbm: the tracer's transmit power, for a column `power_dbm`.
+        boresight_azimuth_deg, downtilt_deg: where the surface faces in a traced scene; 0, 0 is +x.
+        user_azimuth_deg, user_downtilt_deg: likewise for each user's end; by default it faces its strongest path.
+        shuffle: group traced receivers at random.
+        skip_unreached: leave out traced receivers that have no path.
+    """
+
     count: Annotated[Count, Range(le=MAX_DROPS)] | None = None
     file: Location | None = None
     axes: str | None = None
@@ -158,10 +233,25 @@ class DropSource(Section):
 
 
 class DropSettings(DropSource):
+    """Those of a run.
+
+    Attributes:
+        batch_size: the most drops that are solved at once, by default up to 256 on a CPU. It changes only time and
+            memory.
+    """
+
     batch_size: Count | None = None
 
 
 class SharedTrainingSettings(Section):
+    """The training of shared blocks.
+
+    Attributes:
+        file: training drops, which are also the prior of pilots.
+        rounds, steps, batch_size: the rounds, and the steps and fresh drops in each.
+        validation_drops: those that choose the best round.
+    """
+
     file: Location | None = None
     rounds: Count = 16
     steps: Count = 120
@@ -170,7 +260,17 @@ class SharedTrainingSettings(Section):
 
 
 class TrainerSettings(Section):
-    """Keys beyond these go to Lightning's Trainer as they are."""
+    """Lightning's. Other keys go to its Trainer, unless they count steps or epochs, clip gradients or set plugins.
+
+    Attributes:
+        accelerator: `auto` takes CUDA if it works, and else the CPU; or `cuda` or `cpu`. Apple's `mps` lacks float64.
+        devices, num_nodes: several processes. `devices` may also list GPUs, as in `[0,2]`, or be `-1` for all.
+        precision: 32 or 64. Stored rates are always computed in float64.
+        logger: TensorBoard; or further loggers, by `_target_`.
+        callbacks: Lightning's, by `_target_`.
+        log_every_n_steps: the iterations between TensorBoard's live points.
+        enable_progress_bar: show one.
+    """
 
     model_config = ConfigDict(extra="allow")
     accelerator: str = "auto"
@@ -195,6 +295,27 @@ class SystemSettings(Section):
 
 
 class TrainSettings(Section):
+    """Those of sfim-train.
+
+    Attributes:
+        system: `link`, which is the built-in one; `cell_free`, `rate_splitting`, `mid_link`, `multiport`, `matrix_fit`
+            or `classifier`. Each brings defaults of its own. `system._target_` names yours as `module.name`, and the
+            keys beside it are its arguments.
+        scenario: a named set of settings: `paper`, `broadside`, `wideband`, `near_field`, `sensing`, `uplink`, `fim`,
+            `icc2023` or `jsac2023`.
+        architecture: `sfim`, `hsim`, `dsim`, `rsim`, or a list with `rigid`, `shift` or `morph` for each layer.
+        fading: the law of the drops: `multipath`, `broadside`, `near`, `rayleigh` or `shared_paths`.
+        solver: `search`, `adam`, `paper` or `custom`. `solver._target_` names yours, and implies `custom`.
+        objective: `sum_rate`, `weighted`, `proportional_fair`, `max_min`, `min_power`, `energy_efficiency`, `custom`,
+            or `system`, which is a system's own and its default. `objective._target_` names your function.
+        shared: the blocks that are common to all drops: any of `offsets`, `phases` and `power`. For a system, the first
+            two and its own parameters.
+        warm_start: a design, or a system's solution, to start from.
+        seed: a drop and its start depend only on this and the drop's index.
+        out: the run folder.
+        resume, overwrite: continue or replace the run in `out`.
+    """
+
     system: SystemSettings = SystemSettings()  # the config.yaml of an earlier release has no such section
     scenario: str
     architecture: str | list[str] = "sfim"
@@ -244,11 +365,34 @@ class RatedLinkSettings(Section):
 
 
 class RobustnessSettings(ErrorSettings):
+    """Errors, and how a design is rated under them.
+
+    Attributes:
+        samples: draws for each drop.
+        outage_rate: in bit/s/Hz; below it, a user is in outage.
+    """
+
     samples: Count = 200
     outage_rate: NonNegative = 1.0
 
 
 class EvalSettings(Section):
+    """Those of sfim-eval. The geometry, the powers and the hardware always come from the design.
+
+    With `physics.model`, `physics.wire_length`, `physics.wire_radius`, `physics.near_field`, `link.subcarriers`,
+    `link.bandwidth_mhz` or `sensing.*`, it rates the unchanged design in that link, and prints both rates. A scenario
+    does not set these. With `drops.file` it rates the design on those channels.
+
+    For a shared design, `drops.file` or `drops.count` gives new drops, to which `scenario`, `fading`, `solver` and
+    `objective` apply. A system's solution takes only `design`, `out`, `overwrite` and the keys on plots.
+
+    Attributes:
+        design: a `.pt`, `.npz` or `.mat` design, a finished checkpoint, or a run folder.
+        out, overwrite: the folder that gets `summary.json` and `rates.csv`, and whether to replace them.
+        plots, plot_drop: draw pictures of that drop.
+        reoptimize: optimize a shared design's other blocks for the new drops. Without it, all stay as they are.
+    """
+
     design: Location
     out: Location
     overwrite: bool = False
@@ -276,6 +420,16 @@ RERATING_KEYS = (
 
 
 class ExportSettings(Section):
+    """Those of sfim-export.
+
+    Attributes:
+        design: as for sfim-eval.
+        to: its ending chooses the format: `.pt`, `.npz`, `.mat` or `.csv`, and for one drop `.xlsx`, `.stl` or `.nec`.
+        stack: the one stack of a system's solution to write.
+        drop: the one drop of a design to write, from 0.
+        overwrite: replace files that exist.
+    """
+
     design: Location
     to: Location
     stack: Location | None = None
@@ -292,9 +446,41 @@ Overrides = list[Annotated[str, Range(pattern="=")]]
 
 
 class FigureSettings(Section):
-    """A sweep. `x`, `curve` and `panel` each name a setting of sfim-train, or several.
+    """One figure. `x`, `curve` and `panel` each name a setting of sfim-train, or a list of several.
 
-    Several take the same value, or each its own from a list.
+    Attributes:
+        x, values: the setting along the x axis, and its values.
+        curve, curves: the setting that differs between the curves, such as `architecture` or `solver`, and its values.
+        panel, panels: the same between panels.
+        metric: any number of the summary, such as `mean_power_dbm` or `mean_objective`. Name an entry of a list or a
+            mapping as in `mean_user_rates.0` or `power_budget.absorbed`. Of a list of drops, their number is drawn.
+        second_metric: a further number in a sweep. It is drawn below, or beside `direction_rmse` if it is its bound.
+        x_metric: a number of the summary that places the points along x.
+        kind, drop: `sweep`; `cdf`; `convergence`, against the iteration; or `shapes`, which draws the layers of `drop`.
+            Only a sweep uses `x`.
+        baseline: one of `curves`. The others' gains over it are drawn below: in percent, but for `mean_power_dbm` as a
+            saving in dB, and for `mean_objective` as a difference.
+        break_even: mark and print where each curve crosses the baseline, interpolated along the axis as it is drawn.
+        references: a list of reference curves. `true` gives `no_metasurface` and `digital_array`, each also with zero
+            forcing, which the CSV calls `No metasurface, WMMSE`, `No metasurface, ZF`, `Digital array, WMMSE` and
+            `Digital array, ZF`. Those named WMMSE come from `search`, which reaches its sum rate.
+        files: tables with curves of your own.
+        tune, tune_values, tune_settings: settings that are chosen for each point, the values to try, and further
+            overrides for the trial runs.
+        rerate: a `physics.model`, in which the designs are also rated, in a further panel. They keep their powers, so
+            it cannot draw `mean_power_dbm`.
+        settings: overrides for all points. Those on the command line go on top.
+        title, x_label, y_label: taken as typed, with formulas between dollar signs. The usual title names the solver,
+            the model and the number of drops; `title=` removes it.
+        legend, panel_titles: a text for each curve or panel. The legend may go on with the references and your own
+            curves. Quote a text that has punctuation, as in `'figure.custom.legend=["Rigid, L=4","Flexible"]'`.
+        width, height, font_size: in inches and points. A figure is 3.5 inches wide, one column of an IEEE journal, or
+            7.16 with three panels. Its text has 8 points, and ticks and legends an eighth less.
+        x_limits, y_limits: `[low,high]`, of which either may be null. `y_limits` is for the metric, not the gains.
+        x_scale, y_scale: `linear` or `log`. A logarithmic x leaves out iteration 0, and a CDF's rates of 0.
+        bands: draw the confidence intervals.
+        legend_place: `below`; in the first panel `upper_left`, `upper_right`, `lower_left`, `lower_right` or `best`; or
+            null for no legend.
     """
 
     kind: Literal["sweep", "convergence", "cdf", "shapes"]
@@ -334,6 +520,14 @@ class FigureSettings(Section):
 
 
 class FiguresSettings(Section):
+    """Those of sfim-figures. Every setting of sfim-train applies to all points, unless the figure sweeps it.
+
+    Attributes:
+        out: the folder for the figures and their points.
+        quick: a rough look, with fewer points, drops and iterations.
+        figure: which to draw, as in `figure=custom` or `figure=[power,layers]`.
+    """
+
     out: Location
     quick: bool
     figure: dict[str, FigureSettings]

@@ -40,6 +40,17 @@ class Solution(Mapping[str, Tensor]):
         objective: [D], each drop's value of the objective.
         system: the name of the system's class.
         shared: what was trained in common for all drops.
+
+    In a file, `solution_version` is 1, and the text `contents` is JSON that says how the other arrays nest and which
+    shapes they have. In a name, a dot becomes `_`, as in `stack_stacks_0_phase_rad`.
+
+    Entries:
+        quantity_NAME, parameter_NAME, data: what `forward` gave, in float64 if it can compute so; the own parameters;
+            and the data.
+        stack_NAME_FIELD: the fields that describe a design's base station, such as `phase_rad`, `offset_m` and `gap_m`.
+            If waves passed through its layers, also `output_power_ratio`, `stream_gain` and `hop_gain` for each drop.
+        state_NAME: the stacks' parameters, as the module holds them.
+        objective, stop_reason, iterations, stalled: [D]. The last marks the drops whose objective never changed.
     """
 
     def __init__(self, arrays: Arrays) -> None:
@@ -120,7 +131,12 @@ class Solution(Mapping[str, Tensor]):
 
     @checked
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write it as `.pt`, `.npz` or `.mat`; or a `.csv` with a row for each stack, drop, layer and atom."""
+        """Write it as `.pt`, `.npz` or `.mat`; or a `.csv` with a row for each stack, drop, layer and atom.
+
+        Args:
+            path: its ending chooses the format.
+            overwrite: replace a file that exists.
+        """
         path = path_to_write(path, overwrite)
         if path.suffix.lower() != ".csv":
             write_arrays(path, self.arrays())
@@ -143,7 +159,7 @@ def _solution_in(arrays: Arrays) -> Solution:
 
 @checked
 def load_solution(path: str | PathLike[str]) -> Solution:
-    """Read a system's `.pt`, `.npz` or `.mat` solution, or its finished run's checkpoint or folder. No code is run."""
+    """Read a system's `.pt`, `.npz` or `.mat` solution at `path`, or its finished run's checkpoint or folder."""
     path = design_path(path)
     with about(path):
         return _solution_in(read_arrays(path))

@@ -112,7 +112,12 @@ class StoredStack(Mapping[str, Any]):
 
     @checked
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write its fields as `.pt`, `.npz` or `.mat`, or a `.csv` with a row for each drop, layer and atom."""
+        """Write its fields as `.pt`, `.npz` or `.mat`, or a `.csv` with a row for each drop, layer and atom.
+
+        Args:
+            path: its ending chooses the format.
+            overwrite: replace a file that exists.
+        """
         path = path_to_write(path, overwrite)
         if path.suffix.lower() == ".csv":
             write_table(path, *atom_table(self._design.ends()))

@@ -10,9 +10,11 @@ from .problem import Problem, check_steps
 
 @dataclass(frozen=True, kw_only=True)
 class Adam:
-    """Exactly `iterations` steps of Adam on every block, all along one gradient.
+    """Exactly `iterations` steps of Adam on every block, from one random start. The step sizes fall along a cosine.
 
-    The steps are the initial sizes, in radians, wavelengths and √(power budget).
+    Attributes:
+        iterations: the number of steps.
+        phase_step, offset_step, power_step: the first step sizes, in radians, wavelengths and √(power budget).
     """
 
     iterations: int = 500

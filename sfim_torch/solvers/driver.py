@@ -1,4 +1,10 @@
-"""Who carries out a solver's steps: plain PyTorch, or Lightning."""
+"""Who carries out a solver's steps: plain PyTorch, or Lightning.
+
+Solvers own their variables. They step `Candidates` with one optimizer for each block, through a `Driver`, which is
+Lightning's under `sfim-train` and plain PyTorch under `optimize`. Lightning wants its optimizers in advance, so it gets
+one place for each block, which the solver's present optimizer takes. Lightning's hooks are skipped if no callback or
+profiler would hear them, but its steps are still counted, so that `global_step` is the same either way.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -113,6 +113,7 @@ class Paper:
     """Each iteration updates the offsets, then the power, then the phases, each along a fresh gradient.
 
     Attributes:
+        iterations: the most that a drop takes.
         tolerance: a drop stops once an iteration changes its objective by no more than this.
         backtracking: find each step for each drop, from the given steps down; otherwise use them as they are.
         offset_step, power_step, phase_step: δ of each block, for offsets in wavelengths and amplitudes

@@ -46,13 +46,19 @@ class Problem(FixedSettings):
     The methods take `Variables` or `Candidates` with a row for each drop, or with the same number of rows in a
     row for each drop, and treat each row on its own. `value` and `project` are all that a solver needs.
 
+    With `objective=min_power`, a missed rate costs 5 for each dB of SINR, and the result's powers are set afterwards.
+    Where they are solved exactly, `blocks` lacks `power`, and `value` is minus the least power of the given phases and
+    offsets. With a digital precoder, only its first derivatives are then exact.
+
     Attributes:
+        model, drops, objective, errors, seed: the job.
         blocks: those that the solver may change. The others keep their values from `start`, whatever it passes.
         warm: whether the start is a finished design, not a random one.
         fills_budget: whether the objective is known to be highest at full power.
         planned: how many times the solver expects to `record`; it sets this for the progress bar.
         history: what it recorded, each drop's sum rate [D]; for a model without rates, its objective.
         converged, iterations: [D] each, for the solver to set: which drops converged, and after how many iterations.
+            Otherwise a drop stops at `iteration_limit`, after as many iterations as were recorded.
     """
 
     _FIXED = ("model", "drops", "fills_budget")
@@ -161,6 +167,9 @@ class Problem(FixedSettings):
         """[rows]: the objective, differentiable. Larger is better.
 
         A missed floor lowers it by 5 for each bit/s/Hz or dB. Under `errors` it is the mean over 16 fixed draws.
+
+        Args:
+            variables: with a row for each drop, or the same number of consecutive rows for each.
         """
         goal = self.goal
         return mean_of([goal.value(draw) for draw in self._draws(variables)])
@@ -175,6 +184,8 @@ class Problem(FixedSettings):
         """A copy of `variables` for torch optimizers to work on.
 
         `projected` promises that the solver keeps it inside the limits, which saves clamping in every pass.
+
+        It has `blocks`, `parameters()`, `project_()` and `variables()`.
         """
         return Candidates(self.space, self._with_fixed(variables), self.blocks, projected)
 
@@ -182,6 +193,12 @@ class Problem(FixedSettings):
         """One pass through the model, under a fresh draw of the errors.
 
         Rows outside the mask `only` send nothing, and so cost little.
+
+        Args:
+            variables: as for `value`.
+
+        Returns:
+            The pass, which has each quantity by name, as in `reception["rates"]`.
         """
         if self.errors and self.seed not in self._error_streams:
             # All drops see the same errors in training, so that no drop's result depends on its batch.
@@ -217,11 +234,17 @@ class Problem(FixedSettings):
 
         `price_share`, a number or [rows, 1], scales the price of a lenient floor. `easing` goes to `PassResult.rates`.
         With a `unit`, the objective is divided by it.
+
+        Args:
+            reception: what `observe` gave.
         """
         return self.goal.merit(reception, sharpness, price_share, unit, **easing)
 
     def unit(self, reception: PassResult, sharpness: float = 1.0, **easing: Any) -> Tensor | None:
-        """[rows]: how much of the objective is worth one bit/s/Hz at this point; None where `merit` needs no unit."""
+        """[rows]: how much of the objective is worth one bit/s/Hz at this point; None where `merit` needs no unit.
+
+        It takes `reception`, `sharpness` and `easing` as `merit` does.
+        """
         return self.goal.unit(reception, sharpness, **easing)
 
     @torch.no_grad()
@@ -229,6 +252,9 @@ class Problem(FixedSettings):
         """[rows], to rank by: the objective, below it the rows that miss the floor, and last those that are NaN.
 
         With `easing_db`, the merit under eased interference: the promise of an unfinished candidate.
+
+        Args:
+            variables: as for `value`.
         """
         goal = self.goal
         draws = self._draws(variables)
@@ -294,6 +320,9 @@ class Problem(FixedSettings):
         """Note the objective and the sum rate before an iteration, for the history, TensorBoard and the progress bar.
 
         Of a drop's several rows, the best counts.
+
+        Args:
+            state: the variables or candidates of that moment.
         """
         snapshot = self.records.add(state if isinstance(state, PassResult) else self._observe(state, None))
         self._driver.watch(min(1.0, len(self.history) / self.planned) if self.planned else 0.0, snapshot)

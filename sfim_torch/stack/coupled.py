@@ -23,9 +23,10 @@ _SIDEWAYS = math.cos(math.radians(75))  # from the boresight; an element's gain 
 class CoupledStack(NetworkStack):
     """A `Stack` in the coupled model: passive and reciprocal, with mutual coupling and reflections.
 
-    It has the same arguments, layers and parameters. The layers are solved together and never called, so one with a
-    hook or a `forward` of its own is refused, as are the energy cap, a cell table and explicit channels.
-    An element's two `currents` are those of its electric and its magnetic dipole, and both have its load.
+    It takes the `geometry`, the `architecture` and the other `options` of a `Stack`, and has the same layers and
+    parameters. The layers are solved together and never called, so one with a hook or a `forward` of its own is
+    refused, as are the energy cap, a cell table and explicit channels. An element's two `currents` are those of its
+    electric and its magnetic dipole, and both have its load.
     """
 
     PROPAGATION = Propagation(

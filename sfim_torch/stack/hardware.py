@@ -66,12 +66,14 @@ class Hardware(HardwareSettings):
         phase_bits: phases are multiples of 2π/2^bits.
         offset_levels: offsets take this many equally spaced values from −max_offset to +max_offset.
         max_step: the largest height difference between atoms that are neighbours along x or z.
-        min_clearance: the least distance along y between any point of a layer and any point of the
-            layer, or the antennas, before it.
+        min_clearance: the least distance along y between any point of a layer and any point of the layer, or the
+            antennas, before it.
         insertion_loss_db: the loss of each layer, as one number or one for each layer.
-        cell: the amplitude that goes with each phase, as a `Cell` or as `load_cell` takes it; 1 if there is none.
-        cell_term, cell_sign, cell_ohms: how to read its files; see `load_cell`.
-        cell_states: phases are those of the cell's rows.
+        cell: a unit cell's file, folder or list of files; in Python also a `Cell`. Without one, every amplitude is 1.
+        cell_term: which of several transmission terms in its files is meant.
+        cell_sign: their sign of time, `engineering` or `physics`, if it is not the usual one for their kind.
+        cell_ohms: the wave impedance to which Touchstone files are to be referred.
+        cell_states: an atom can take only the phases of the cell's states.
     """
 
     cell: Cell | None = None  # type: ignore[assignment]

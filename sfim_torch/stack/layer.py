@@ -108,7 +108,8 @@ class Layer(Surface):
 
     Attributes:
         phase: parameter [drops, N], radians. With `drops` = 1 it serves any number of drops.
-        offset: as in `Surface`.
+        offset: parameter in wavelengths: [drops, N] if the `motion` is `morph`, [drops, 1] for `shift`, and None for
+            `rigid`. The forward pass clamps it to ±max_offset.
         insertion_loss_db, conserve_energy, cell, backend: as given. They may be assigned; the other settings not.
     """
 
@@ -152,7 +153,12 @@ class Layer(Surface):
         return current_frequency_ratio()
 
     def forward(self, wave: Wave, *, phase_error: Tensor | None = None, offset_error: Tensor | None = None) -> Wave:
-        """The wave behind this layer. Errors are [D, N]; a shifting layer takes its first atom's."""
+        """The `wave` behind this layer.
+
+        Args:
+            phase_error, offset_error: [D, N], in radians and wavelengths. A shifting layer takes its first atom's
+                offset.
+        """
         phase = self.phase if phase_error is None else self.phase + phase_error
         amplitude = None
         if self.cell is not None:

@@ -178,6 +178,9 @@ class NetworkStack(Stack):
         """[D, L, N] complex: each atom's load, over the radiation resistance of a lone dipole or wire.
 
         Override it for another kind of atom. A layer that is smaller than the others is padded with zeros.
+
+        Args:
+            phases: [D, L, N] radians.
         """
         impedance, _ = self._impedances()
         losses_db = [layer.insertion_loss_db for layer in self]
@@ -231,6 +234,9 @@ class NetworkStack(Stack):
         """[D, S, C, P] complex, for `excitation` [D, S, M]: each element's C currents.
 
         The P points are the antennas, then the atoms of each layer.
+
+        Args:
+            error: a draw of errors, which only the solvers pass.
         """
         return self._network().currents(*self._state(excitation, error), self.backend)
 

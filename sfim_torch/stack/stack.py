@@ -85,6 +85,13 @@ class Stack(VariablePart):
         conserve_energy: scale each hop's output by min(1, ‖field in‖/‖field out‖).
         near_field: users get spherical waves, from the drops' `distance_m`.
         backend: `fused` (CPU), `triton` (CUDA), `batched` (any device), `reference` (plain autograd) or `auto`.
+        geometry: the places of its antennas and atoms.
+        drops: the number of rows in its parameters. One row serves any number of drops.
+        hardware: its limits, losses and unit cell.
+
+    Attributes:
+        layers, array: the `Layer` modules; or without any, the bare array with its parameter `offset`.
+        physics, motions: the name of the propagation model, and how each layer moves.
     """
 
     PROPAGATION: ClassVar[Propagation] = Propagation(
@@ -217,6 +224,10 @@ class Stack(VariablePart):
         With `excitation` [D, S, M], it is G · excitationᵀ, [D, K, S]. The energy cap depends on the
         excitation, which is one unit stream from each antenna if none is given. Drops that a model has prepared
         include its √(power/noise), so that the result is then that model's `received`.
+
+        Args:
+            drops: the users' channels.
+            error: a draw of errors, which only the solvers pass.
         """
         if isinstance(drops, UserChannel):
             channel = drops
@@ -282,7 +293,11 @@ class Stack(VariablePart):
         return channel.receive(field, offset, self.backend, ratio)
 
     def waves(self, excitation: Tensor, error: Perturbation | None = None) -> list[Wave]:
-        """The wave on each surface, for `excitation` [D, S, M] complex: S streams on M antennas."""
+        """The wave on each surface, for `excitation` [D, S, M] complex: S streams on M antennas.
+
+        Args:
+            error: a draw of errors, which only the solvers pass.
+        """
         waves = [Wave(excitation)]
         for index, surface in enumerate(self.surfaces):
             errors = {} if error is None else error.of_surface(index, surface.size)

@@ -38,6 +38,7 @@ class WireStack(NetworkStack):
 
     Args:
         wire_length, wire_radius: in wavelengths.
+        geometry, architecture, options: as for a `Stack`.
     """
 
     PROPAGATION = Propagation(
@@ -141,7 +142,7 @@ class WireStack(NetworkStack):
         if not all(math.isclose(area, DEFAULT_AREA) for area in (geometry.atom_area, geometry.antenna_area)):
             warn("stack.atom_area and link.antenna_area have no effect in the wire model")
         if not _NEAR_RESONANCE[0] - _ROUNDING <= self.wire_length <= _NEAR_RESONANCE[1] + _ROUNDING:
-            warn("the wire model has been checked against NEC-2 only near resonance; check this length with its deck")
+            warn("the wire model and its deck agree with NEC-2 only near resonance, at 0.4 to 0.55 wavelengths")
         x = torch.cat([xz[:, 0].detach().to("cpu", torch.float64) for xz in (geometry.antenna_xz, *geometry.layer_xz)])
         if set(self.motions) != {"rigid"} and classes_of(x) is None:
             warn("the wires have too many different places along x for a table, so each step takes far longer")

@@ -17,6 +17,8 @@ class CellFree(sfim.System):
     line of sight to each. With `drops.file`, station b is the traced scene's transmitter b instead.
 
     Args:
+        stations: their number.
+        path_loss_exponent: of the lines of sight.
         side_m: of the square. The stations are this far from its centre.
         height_m: of the stations above the users.
         boresight_azimuth_deg: where each station faces in a traced scene; by default all as `drops.*` says.

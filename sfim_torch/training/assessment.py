@@ -12,7 +12,7 @@ from ..designs.cautions import on_stored_rates, rate_difference
 from ..designs.design import Design
 from ..designs.evaluation import rated, rates_under_errors
 from ..designs.rerating import moved_as_set
-from ..designs.summary import link_facts, summarize, summarize_errors, write_rates
+from ..designs.summary import link_facts, summarize_errors, summary_of, write_rates
 from ..drops.drops import Drops
 from ..drops.sampling import Stream
 from ..exceptions import optional, require, warn
@@ -163,14 +163,14 @@ def assess(
     require(settings.plot_drop < count, f"plot_drop={settings.plot_drop}, but the drops are 0 to {count - 1}")
 
     rating = rated(design, settings.physics.backend)
-    summary = summarize(rating, seconds)
+    summary = summary_of(rating, seconds)
     difference = rate_difference(rating)
     moved = None if solves else moved_as_set(design, settings, drops)
     if moved:
         as_designed = link_facts(rating.model) | {key: summary[key] for key in ("mean_sum_rate", "ci95")}
         design = moved
         rating = rated(design, settings.physics.backend).store()
-        summary = summarize(rating, seconds) | {"as_designed": as_designed}
+        summary = summary_of(rating, seconds) | {"as_designed": as_designed}
         if drops is not None:
             summary["rated_on"] = settings.drops.file
     summary["max_rate_difference"] = difference

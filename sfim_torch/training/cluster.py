@@ -1,4 +1,9 @@
-"""Several processes: who starts them, how they talk, and how one learns that another has died."""
+"""Several processes: who starts them, how they talk, and how one learns that another has died.
+
+A process waits for the others as long as their work takes. Each updates a file in `out` every few seconds. One ends
+with a message if another's connection closes, or if another's file has not changed for five minutes, or thirty at the
+start.
+"""
 
 import logging
 import os

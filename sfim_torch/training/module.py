@@ -45,7 +45,10 @@ class SfimModule(LightningModule):
             self.model = checked_argument("model", model, System | LinkModule)
 
     def forward(self, drops: Any, *, variables: Variables | None = None) -> Any:
-        """A link's rates [D, K] in bit/s/Hz, or a system's quantities."""
+        """A link's rates [D, K] in bit/s/Hz, or a system's quantities.
+
+        It takes `drops` and `variables` as its model does.
+        """
         require(hasattr(self, "model"), "this SfimModule has no model; write SfimModule(model)")
         return self.model(drops) if variables is None else self.model(drops, variables=variables)
 

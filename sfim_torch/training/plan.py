@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..designs.capture import objective_values, rating_of
 from ..designs.design import Design
-from ..designs.summary import summarize, summarize_objective, write_rates
+from ..designs.summary import summarize_objective, summary_of, write_rates
 from ..optimizing import solve_in_parts
 from ..settings.schema import TrainSettings
 from ..solutions.solution import Solution
@@ -94,7 +94,7 @@ class Plan:
         """Write the result and its tables. The model is left holding it."""
         rating = rating_of(self.job, self.drops, outcome)
         design = rating.design
-        summary = summarize(rating, seconds) | summarize_objective(objective_values(self.job, rating)[rating.finite])
+        summary = summary_of(rating, seconds) | summarize_objective(objective_values(self.job, rating)[rating.finite])
         design.save(folder.design, overwrite=True)
         write_rates(folder.path / "rates.csv", rating)
         self.job.model.assign(outcome.variables)

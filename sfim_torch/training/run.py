@@ -180,6 +180,9 @@ def train(
 
     Lightning `callbacks` and a `logger`, or several, are added to those of the settings;
     `logger=False` turns all logging off.
+
+    Returns:
+        The run, with its `folder`, its `summary`, and its `design` or `solution`.
     """
     settings = train_settings(checked_overrides(overrides))
     if isinstance(logger, bool):

@@ -1,4 +1,9 @@
-"""The LightningModule of a run. One training step is one unit of work that survives an interruption."""
+"""The LightningModule of a run. One training step is one unit of work that survives an interruption.
+
+A Lightning step is a batch of drops, solved whole. That is the unit that is saved, resumed and shared out among
+processes. DDP's model wrapper is left out, because it would average the gradients of different drops. The processes
+exchange only a few numbers, so they use gloo on any device: NCCL would need every process to have a GPU of its own.
+"""
 
 import os
 import sys

@@ -43,18 +43,22 @@ class Setup:
 
     @property
     def users(self) -> int:
+        """`link.users`."""
         return self._link("users")
 
     @property
     def power_dbm(self) -> float:
+        """`link.power_dbm`."""
         return self._link("power_dbm")
 
     @property
     def noise_dbm(self) -> float:
+        """`link.noise_dbm`."""
         return self._link("noise_dbm")
 
     @property
     def precoder(self) -> str:
+        """`link.precoder`."""
         return self._link("precoder")
 
     @property
@@ -93,6 +97,9 @@ class Setup:
         """The run's drops for a stack of this `geometry`: drawn from `fading`, or else read from `drops.file`.
 
         A file gives its first `drops.count` drops, or all. `reading` replaces keys of `drops.*`, such as `transmitter`.
+
+        Args:
+            seed: for sampled drops.
         """
         settings = self._settings
         require_type("geometry", geometry, Geometry)

@@ -77,7 +77,8 @@ def test_the_settings_decide_what_a_file_leaves_open(train):
         ("floquet_renormalized_50ohm_cst", "R 50", "R 0"),
         ("floquet_renormalized_50ohm_hfss", " R 50.000000", ""),
         ("floquet_renormalized_50ohm_hfss", "Impedance 50 0 50 0", "Impedance376.7 0 376.7 0"),
-        ("floquet_renormalized_50ohm_hfss", "FloquetPort", "Lumped"),
+        ("floquet_renormalized_50ohm_hfss", "FloquetPort", ""),
+        ("floquet_renormalized_50ohm_cst", "R 50", "R 188.37"),
     ],
 )
 def test_ports_with_their_own_impedance_are_taken_as_they_are(tmp_path, name, old, new):
@@ -94,6 +95,8 @@ def test_ports_with_their_own_impedance_are_taken_as_they_are(tmp_path, name, ol
         ("second_option_line", "\n28.0", "\n# Hz S RI R 50\n28.0", "", None, "line 5 gives other units"),
         ("noise_from_last_frequency", "29.0 0.7", "29.5 0.7", "", None, "has 5 numbers"),
         ("frequency_title_unknown", "Frecuencia", "Sweep", "", None, r"Sweep \(GHz\) has several values"),
+        ("cst_s2p_two_modes_one_port", "mode 2", "mode TM(0,0)", "", None, "S21 is a reflection"),
+        ("frequency_title_unknown", "Frecuencia (GHz)", "Stimulus", "", None, "Stimulus has several values"),
         ("cst_wavelength_axis", "Wavelength / mm", "Wavelength", "", None, "Wavelength has several values"),
     ],
 )
@@ -150,3 +153,24 @@ def test_a_matlab_object_beside_the_drops_is_left_out():
     name = "mat_with_object_variable_drops"
     drops = sfim.load_drops(input_of(name), sfim.Geometry.regular())
     np.testing.assert_array_equal(drops.gain, np.load(FILES / name / "expected.npz")["gain"])
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "is_referred_back"),
+    [
+        ("floquet_renormalized_50ohm_hfss", "FloquetPort", "Floquet Port ", True),
+        ("floquet_renormalized_50ohm_cst", 'Zmax ("")', '1 ("Zmax")', True),
+        ("floquet_renormalized_50ohm_hfss", "FloquetPort", "Side", False),
+    ],
+)
+def test_renormalized_ports_of_other_names_get_a_note(tmp_path, name, old, new, is_referred_back):
+    with pytest.warns(sfim.SfimWarning, match="renormalized to 50 Ω"):
+        cell = sfim.load_cell(edited(tmp_path, name, old, new))
+    true = expected(name) if is_referred_back else expected(name, "as_stated_re_im")
+    np.testing.assert_allclose(in_engineers_sign(cell), true, atol=2e-6)
+
+
+def test_a_wrap_is_not_taken_for_a_long_step(tmp_path):
+    rows = "0,27,0,350\n0,29,0,330\n1,27,0,-160\n1,29,0,175\n"
+    (tmp_path / "a.csv").write_text("bias,Freq (GHz),S21 (dB),S21 (deg)\n" + rows)
+    np.testing.assert_allclose(sfim.load_cell(tmp_path / "a.csv").phase_rad.rad2deg(), [20, 172.5])

@@ -40,7 +40,10 @@ def test_one_drop_has_the_rows_of_the_whole_table_and_no_file_is_overwritten(com
     arguments = ("export", f"design={oracle.DATA / 'two_ended_design.npz'}", "to=one.csv", f"drop={drop}")
     assert "one_link.csv exists" in command(*arguments).status
     assert not (tmp_path / "one.csv").exists()
-    assert "one.csv, one_feeds.csv, one_link.csv" in command(*arguments, "overwrite=true").out
+    (tmp_path / "one_tones.csv").write_text("of another design")
+    result = command(*arguments, "overwrite=true")
+    assert "one.csv, one_feeds.csv, one_link.csv" in result.out
+    assert "one_tones.csv beside one.csv is not of this drop" in result.err
     whole = pd.read_csv(tmp_path / "all.csv")
     own = whole[whole["drop"] == drop].reset_index(drop=True)
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "one.csv")[whole.columns], own)

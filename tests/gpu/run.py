@@ -2,6 +2,17 @@
 
 It tests the code of this clone with the interpreter that runs it, and installs nothing. Each result is printed and
 added to the report as it comes, the most telling first. Without a GPU it fails.
+
+What must hold in each section:
+    kernels: each Triton kernel, alone and in nine links, gives the values and gradients of plain PyTorch in float64, to
+        1e-4 in float32 and to 1e-10 in float64.
+    default: the default sfim-train takes the GPU, and its sum rate is within 1% of the CPU's.
+    jobs: small runs of different links, solvers and objectives give the CPU's rates to 1e-6 in float64.
+    graphs: CUDA graphs change no bit of a result.
+    resume: a run that is interrupted on the GPU goes on on the CPU.
+    memory: a batch that does not fit is halved, with the same result. Without room for one drop, the CPU takes over.
+    steps, search, launches: timings, if no check has failed. A long search is timed on fewer drops, and marked.
+    links: the timings of other links.
 """
 
 import argparse
@@ -24,7 +35,7 @@ SECTIONS = ("kernels", "default", "jobs", "graphs", "resume", "memory", "steps",
 
 
 def arguments():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all but links")
     parser.add_argument("--report", type=Path, default=Path(time.strftime("runs/gpu-%Y-%m-%d-%H%M%S.md")))
     parser.add_argument("--minutes", type=float, default=7.7, help="timings are scaled down or left out to fit")
@@ -42,6 +53,7 @@ def installed_versions():
     """Of the packages that the checks need."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     names = [re.match(r"[\w-]+", requirement)[0] for requirement in project["dependencies"]]
+    names = [name for name in names if name not in ("pandas", "trimesh")]  # only exports need these
     versions = {}
     for name in [*names, "triton"]:
         try:

@@ -1,3 +1,5 @@
+import inspect
+import json
 import re
 import shlex
 import shutil
@@ -5,11 +7,14 @@ import sys
 
 import oracle
 import pytest
+import settings_page
+import tutorials
 from helpers.runs import ROOT
 
 import sfim_torch as sfim
 from sfim_torch.settings.composing import train_settings
 from sfim_torch.settings.overrides import flattened
+from sfim_torch.settings.schema import FigureSettings
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PROGRAMS = {"sfim-train": "train", "sfim-eval": "evaluate", "sfim-export": "export", "sfim-figures": "figures"}
@@ -60,12 +65,55 @@ def test_links_resolve(page):
         assert path.exists(), target
         if anchor:
             titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
-            assert anchor in [title.lower().replace(" ", "-") for title in titles], anchor
+            texts = [re.sub(r"]\(.*|[^\w -]", "", title) for title in titles]
+            assert anchor in [text.lower().replace(" ", "-") for text in texts], anchor
 
 
-def test_every_public_name_and_setting_is_documented():
-    api, manual = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "settings.md"))
-    assert [name for name in sfim.__all__ if not getattr(sfim, name) or f"`{name}`" not in api] == []
-    for overrides in ([], ["solver=paper", "scenario=icc2023"]):
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_lines_end_at_120_columns_except_in_tables(page):
+    lines = page.read_text(encoding="utf-8").splitlines()
+    assert [line for line in lines if len(line) > 120 and not line.startswith("|")] == []
+
+
+def test_the_first_page_leads_to_every_other():
+    index = (ROOT / "docs/index.md").read_text(encoding="utf-8")
+    names = [path.relative_to(ROOT / "docs").as_posix() for path in (*PAGES[1:], *tutorials.TUTORIALS)]
+    assert [name for name in names if f"]({name})" not in index] == ["index.md"]
+
+
+def test_the_list_of_settings_is_current_and_complete():
+    manual = settings_page.PAGE.read_text(encoding="utf-8")
+    assert manual == settings_page.page(), "run `make docs`"
+    for overrides in ([], ["solver=paper", "scenario=icc2023"], ["scenario=fim", "objective=energy_efficiency"]):
         keys = flattened(train_settings(overrides).model_dump())
-        assert [key for key in keys if f"`{key.removesuffix('.name')}`" not in manual] == []
+        assert [key for key in keys if f"| `{key.removesuffix('.name')}`" not in manual.replace(", `", " | `")] == []
+    assert [key for key in FigureSettings.model_fields if f"`{key}`" not in manual] == []
+
+
+def test_every_public_name_is_listed_and_its_docstring_names_its_arguments():
+    items = re.findall(r"^- `.*(?:\n  .*)*", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.M)
+    members = {name: rest for name, *rest in (re.findall(r"`([\w.]+)`", item) for item in items)}
+    assert {name for name in members if "." not in name} == set(sfim.__all__)
+    made_by_us = ("Problem", "Solution", "StoredStack", "SfimError", "SfimWarning", "System", "Uplink")
+    described = {name: getattr(sfim, name) for name in sfim.__all__ if name not in made_by_us}
+    for name in sfim.__all__:
+        own = {f"{name}.{member}": getattr(getattr(sfim, name), member, None) for member in members[name]}
+        described |= {key: value for key, value in own.items() if inspect.isroutine(value)}
+    unexplained = [
+        f"{name}({argument})"
+        for name, target in described.items()
+        for argument in inspect.signature(target).parameters
+        if argument != "self" and not re.search(rf"\b{argument}\b", target.__doc__ or "")
+    ]
+    assert unexplained == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", tutorials.TUTORIALS, ids=lambda path: path.stem)
+def test_a_tutorial_runs_and_draws_what_it_has_stored(path):
+    def pictures(cells):
+        return [sum("image/png" in output.get("data", ()) for output in cell.get("outputs", ())) for cell in cells]
+
+    stored = pictures(json.loads(path.read_text(encoding="utf-8"))["cells"])
+    assert sum(stored) >= 2
+    assert pictures(tutorials.executed(path).cells) == stored

@@ -3,9 +3,11 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers.models import drops_for, randomized, small_geometry, small_link
+from helpers.runs import TINY
 
 import sfim_torch as sfim
 
@@ -154,3 +156,25 @@ def test_what_is_no_count_is_refused(use, value):
 def test_likely_mistakes_in_python_are_named(call, message):
     with pytest.raises(sfim.SfimError, match=message):
         call(sfim.Downlink(sfim.Stack(small_geometry(), drops=3)), sfim.sample_drops(3, small_geometry()))
+
+
+@pytest.mark.parametrize("more", [[], ["scenario=uplink", "trainer.precision=64"]])
+def test_build_gives_what_a_run_solves_and_python_its_summary_and_table(train, tmp_path, more):
+    settings = ["scenario=broadside", "solver=adam", "solver.iterations=5", "seed=3", *more]
+    model, drops = sfim.build([*TINY, *settings])
+    assert not list(tmp_path.iterdir())
+    design = sfim.optimize(model, drops, solver=sfim.Adam(iterations=5), seed=3)
+    run = train(*settings)
+    torch.testing.assert_close(design["rate_bps_hz"], run.design["rate_bps_hz"], rtol=0, atol=0)
+    summary = sfim.summarize(design)
+    assert summary == {name: run.summary[name] for name in summary}
+    assert summary["mean_sum_rate"] == pytest.approx(float(design["rate_bps_hz"].sum(1).mean()))
+    stored = pd.read_csv(run.folder / "rates.csv").drop(columns=["label", "stop_reason"])
+    pd.testing.assert_frame_equal(design.to_dataframe().drop(columns="label"), stored)
+
+
+def test_build_gives_a_system_with_its_data_and_refuses_as_the_command_does():
+    system, data = sfim.build([*TINY, "system=cell_free", "system.stations=2"])
+    assert system(data)["rates"].shape == (5, 3)
+    with pytest.raises(sfim.SfimError, match="stack.layer"):
+        sfim.build(["stack.layer=2"])

@@ -119,6 +119,8 @@ def test_a_design_keeps_its_wires_and_moves_between_the_models(tmp_path):
     stack = sfim.load_design(tmp_path / "design.mat").model().stack
     assert (stack.wire_length, stack.wire_radius) == pytest.approx((0.45, 0.001))
     assert design["format_version"] == 4
+    with pytest.warns(sfim.SfimWarning, match="the loads are tuned to the new wires"):
+        sfim.rerate(design, wire_length=0.44)
     plain = sfim.rerate(design, "diffraction")
     assert plain["format_version"] == 1
     assert "wire_length_m" not in plain

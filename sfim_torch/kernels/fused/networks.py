@@ -1,4 +1,10 @@
-"""The compiled loops of the coupled and the wire model. Each solver also gives the size of a drop's smallest pivot."""
+"""The compiled loops of the coupled and the wire model. Each solver also gives the size of a drop's smallest pivot.
+
+The CPU factors one matrix at a time. The coupled system is complex symmetric, so the kernel factors it as L·D·Lᵀ while
+it builds it, with a drop on each thread. The adjoint uses the same factors, and the rigid part is built once. MKL's
+batched LU can hang after `torch.set_num_threads`. The `reference` backend under `vmap` is the one place that still
+batches it.
+"""
 
 import torch
 from torch import Tensor

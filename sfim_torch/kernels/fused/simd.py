@@ -3,6 +3,9 @@
 Numba's auto-vectorizer gives up on loops with several accumulators, so the kernels state their
 vectors outright. LLVM lowers them to whatever the processor has (AVX-512, AVX2, NEON).
 All offsets count real numbers, so a complex number takes two.
+
+Kernels run on torch's OpenMP threads on Linux and on a thread pool elsewhere, never on Numba's pool, which resets
+torch's thread count.
 """
 
 import functools

@@ -32,10 +32,50 @@ _USUAL_LAYERS = 4  # two stacks must fit each other, so their stages grow with t
 
 @dataclass(frozen=True, kw_only=True)
 class Search:
-    """A race of user sets, rounds of disturbing the leaders, then a polish. The stages suit the cost of a pass.
+    """The default solver. It runs Adam from many starts, and improves the best results.
 
-    The work grows about in proportion to `effort`, and polynomially with the number of users.
-    `iterations`, if given, stretches or shrinks all stages so that they add up to about that many.
+    1. It tries sets of served users, because that choice mostly decides which local optimum is reached. With up to four
+       users, every set is tried. With more, one run with all users ranks them, and 15 sets are drawn from that ranking.
+       The worse candidates are discarded in two stages. One that serves all users is always kept, because it may
+       overtake the others late.
+    2. Each layer starts as a lens. With random phases, most of the power would miss the next layer.
+    3. Interference is weighted down at first, and counts in full at the end. At a high SNR the nulls must be deep, and
+       the gradient would otherwise make little progress. Candidates are ranked in the same way, but no user counts for
+       more than eight times its true rate, since the nulls among too many users never come.
+    4. It perturbs the best candidate, in several rounds. The offsets are scaled down, noise is added to the phases, and
+       a user is added, removed or exchanged. A copy that ends better takes its place.
+    5. It ends with small steps. A drop has `converged` if this last stage gained less than 0.1%.
+
+    Before steps 4 and 5 and at the end, it tries the textbook's powers and beams on the best candidate, and with a
+    digital precoder on every finished one. They are each set of streams at equal power or with water-filling; in a
+    digital downlink, zero forcing or block diagonalization for each set; and WMMSE, from the best three of those, from
+    the candidate's own beams and from equal powers. With more than eight streams it tries each set of up to eight
+    users, and then adds or removes one stream at a time. The proposals aim at the sum rate or the weighted one, and one
+    is kept only if the model rates it higher. A `System` with at most four users gets only its sets.
+
+    The stages adapt to the link:
+
+    - With several streams for each user, step 1 chooses streams.
+    - With a stack at both ends, every stage is longer by the factor (layers at both ends)/4, if that is above 1. This
+      rule was chosen on `scenario=jsac2023`.
+    - In the coupled and wire models a pass is costly, and step 4 gains nothing. The layers start nearly transparent,
+      the offsets move only after the phases have settled, and two candidates get one long run.
+    - A `System` gets at least 16 starts, and one more that climbs in small steps from transparent layers. Step 4 has
+      more copies, and the best candidate ends with a long climb. Step 1 needs a way to switch users off.
+    - A flexible array without layers has few variables and many local optima. It gets 64 random shapes as starts, and
+      step 4 moves some antennas to random offsets.
+    - A bare digital array with at most four antennas for each stream, and users with one antenna, often has a nearly
+      singular channel. Until step 5 its beams are the MMSE beams of the dual uplink.
+    - With `sensing.min_gain_db` it runs twice as long. A missed gain is a penalty whose weight starts low, because a
+      high one switches users off early. One candidate has the full weight throughout, and all get it if the best one
+      misses the floor.
+    - With a floor and an objective that uses more than the rates, it also runs twice as long, and tries each finished
+      candidate at the least powers that meet its floors.
+
+    Attributes:
+        effort: scales the number of candidates, their steps and the rounds. The work grows about in proportion to it,
+            and polynomially with the number of users.
+        iterations: stretches or shrinks all stages, so that they add up to about this many steps.
     """
 
     effort: float = 1.0
