@@ -199,7 +199,7 @@ class Design(FixedSettings, Mapping[str, Any]):
         drop, user = np.indices(shape)
         columns = {"drop": drop, "user": user, "label": np.array(self._drops.labels or np.full(shape, ""))}
         columns |= {name: self._arrays[name] for name in ("rate_bps_hz", "power_w")}
-        return pandas.DataFrame({name: values.flatten() for name, values in columns.items()})
+        return pandas.DataFrame({name: np.ravel(values) for name, values in columns.items()})
 
     @checked
     def save(self, path: str | PathLike[str], *, overwrite: bool = False, drop: int | None = None) -> list[Path]:

@@ -140,7 +140,7 @@ def user_rates(received: Tensor, noise: float = 1.0) -> Tensor:
 
     Args:
         received: [D, K, K] complex, the amplitude at user k of the stream meant for user i. More leading axes are kept.
-        noise: noise power in the units of `|received|²`.
+        noise: noise power in the units of `|received|²`. A tensor [D, K] may add each user's jamming.
 
     Returns:
         [D, K].

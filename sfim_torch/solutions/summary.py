@@ -47,12 +47,16 @@ def creating_energy(solution: Solution) -> Tensor:
     return torch.stack(masks).any(0) & solution.finite if masks else torch.zeros_like(solution.finite)
 
 
+def _called(name: str) -> str:
+    return "The stack" if name == "stack" else f"The stack {name}"
+
+
 def _on_energy(name: str, stack: StoredStack, finite: Tensor) -> list[str]:
     drops = stack.created_energy() & finite
     if not drops.any():
         return []
     return [
-        f"The stack {name} creates energy in {int(drops.sum())} of {len(drops)} drops: a hop gives out up to "
+        f"{_called(name)} creates energy in {int(drops.sum())} of {len(drops)} drops: a hop gives out up to "
         f"{stack['hop_gain'][drops].max():.3g} times the power that went in, and the whole stack up to "
         f"{stack['stream_gain'][drops].max():.3g} times for a mix of its streams. A passive surface cannot exceed 1, "
         "so these results may be too good."
@@ -79,7 +83,7 @@ def cautions(solution: Solution) -> list[str]:
     if "rates" in solution and solution.finite.any() and not (solution["rates"][solution.finite] > SERVED_RATE).any():
         messages.append("No user is served in any drop. Check the powers, the noise and the channel gains.")
     for name, stack in solution.stacks.items():
-        messages += [f"The stack {name} breaks its own limits: {broken}." for broken in violations(stack.as_design())]
+        messages += [f"{_called(name)} breaks its own limits: {broken}." for broken in violations(stack.as_design())]
         messages += _on_energy(name, stack, solution.finite)
     return messages
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ..arguments import count_of
 from ..drops.drops import Drops
 from ..drops.sampling import sample_drops
 from ..exceptions import require, require_type
@@ -93,27 +94,29 @@ class Setup:
             geometry, architecture or settings.architecture, hardware=hardware, **physics
         )
 
-    def drops(self, count: int, seed: int, geometry: Geometry, **reading: Any) -> Drops:
+    def drops(self, count: int, seed: int, geometry: Geometry, *, users: int | None = None, **reading: Any) -> Drops:
         """The run's drops for a stack of this `geometry`: drawn from `fading`, or else read from `drops.file`.
 
         A file gives its first `drops.count` drops, or all. `reading` replaces keys of `drops.*`, such as `transmitter`.
 
         Args:
             seed: for sampled drops.
+            users: the receivers in a drop, if they are not `link.users`, as with an eavesdropper.
         """
         settings = self._settings
         require_type("geometry", geometry, Geometry)
+        for key in reading:
+            require(key in DropSource.model_fields, f"unknown setting drops.{key}")
+        users = self.users if users is None else count_of("users", users)
         if self.file is None:
             self.asked |= {"scenario", "fading"}
             law = fading_law(settings.fading)
             near_field = settings.physics.near_field
-            return sample_drops(count, geometry, users=self.users, seed=seed, fading=law, near_field=near_field)
-        for key in reading:
-            require(key in DropSource.model_fields, f"unknown setting drops.{key}")
+            return sample_drops(count, geometry, users=users, seed=seed, fading=law, near_field=near_field)
         self.asked |= {f"drops.{key}" for key in DropSource.model_fields if key not in reading}
         source = settings.drops.model_copy(update=reading)
-        drops = file_drops(source, geometry, None, self.users, settings.seed)
+        drops = file_drops(source, geometry, None, users, settings.seed)
         assert drops is not None
-        require(drops.users == self.users, f"{source.file} has {drops.users} users in a drop; set link.users to that")
+        require(drops.users == users, f"{source.file} has {drops.users} users in a drop; set link.users to that")
         self.reports.append(str(drops.report))
         return drops

@@ -151,7 +151,9 @@ def _objective(settings: ObjectiveSettings, model: SystemModel) -> Objective:
 def _refuse_left_out(settings: TrainSettings) -> None:
     for key, value in flattened(settings.model_dump()).items():
         is_set = key.startswith(_LEFT_OUT) and value != TRAIN_SETTINGS[key].default
-        require(not is_set, f"{key} is a setting of the built-in link, and cannot be combined with another system")
+        advice = "; in Python, optimize yours for the estimates of sfim.Pilots" if key.startswith("pilots.") else ""
+        refusal = f"{key} is a setting of the built-in link, and cannot be combined with another system"
+        require(not is_set, refusal + advice)
 
 
 def _is_idle(key: str, setup: Setup) -> bool:

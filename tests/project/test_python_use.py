@@ -178,3 +178,15 @@ def test_build_gives_a_system_with_its_data_and_refuses_as_the_command_does():
     assert system(data)["rates"].shape == (5, 3)
     with pytest.raises(sfim.SfimError, match="stack.layer"):
         sfim.build(["stack.layer=2"])
+
+
+def test_a_setup_draws_any_number_of_receivers_and_refuses_unknown_keys():
+    setup = sfim.Setup(TINY)
+    assert setup.drops(2, 0, setup.geometry(), users=7).users == 7
+    with pytest.raises(sfim.SfimError, match="unknown setting drops.user_count"):
+        setup.drops(2, 0, setup.geometry(), user_count=7)
+
+
+def test_each_user_may_have_its_own_noise():
+    rates = sfim.user_rates(torch.tensor([[[3.0, 0], [1, 2]]]) + 0j, torch.tensor([[3.0, 1]]))
+    torch.testing.assert_close(rates, torch.tensor([[4.0, 3]]).log2())

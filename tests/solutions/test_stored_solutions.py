@@ -84,7 +84,7 @@ def test_each_loader_points_to_the_other(solved, tmp_path):
 
 def test_created_energy_is_that_of_the_independent_cascade_and_is_warned_of():
     system = Restated(small_setup("stack.thickness=0.5", "stack.max_offset=0.05"))
-    with pytest.warns(sfim.SfimWarning, match="The stack stack creates energy in 2 of 2 drops"):
+    with pytest.warns(sfim.SfimWarning, match="The stack creates energy in 2 of 2 drops"):
         solution = sfim.optimize(system, system.sample(2, 0), solver=sfim.Adam(iterations=3))
     stored = solution.stacks["stack"]
     fields = oracle.fields_of({**stored, **solution.data.tensors(), "power_w": np.ones((2, 3)), "noise_w": 1.0})

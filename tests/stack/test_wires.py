@@ -127,3 +127,15 @@ def test_a_design_keeps_its_wires_and_moves_between_the_models(tmp_path):
     back = sfim.rerate(plain, "wires", wire_length=0.45, wire_radius=0.001)
     torch.testing.assert_close(back["rate_bps_hz"], design["rate_bps_hz"])
     oracle_ends.check_design(sfim.rerate(plain, "wires"))
+
+
+@pytest.mark.parametrize("architecture", ["sfim", "rsim"])
+def test_the_gradient_by_the_wires_places_is_that_of_finite_differences(architecture):
+    regular = small_geometry(layers=2, nx=2, nz=2, antennas=2, thickness=3)
+    drops = sfim.sample_drops(1, regular, fading=BROADSIDE)
+
+    def rates(atom_xz):
+        stack = sfim.WireStack(sfim.Geometry(atom_xz, regular.antenna_xz, regular.gaps), architecture)
+        return randomized(sfim.Downlink(stack, power_dbm=40).double())(drops)
+
+    assert torch.autograd.gradcheck(rates, [regular.atom_xz.clone().requires_grad_()], atol=1e-4, fast_mode=True)
