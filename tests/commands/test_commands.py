@@ -41,7 +41,7 @@ def test_train_export_eval(command, tmp_path):
         ("evaluate", [SMALL_DESIGN, "plot_drop=2"], "0 to 1"),
         ("evaluate", [SMALL_DESIGN, "link.power_dbm=3"], "link.power_dbm"),
         ("export", [SMALL_DESIGN], "to must be given"),
-        ("export", [SMALL_DESIGN, "to=d.xlsx"], "must end in"),
+        ("export", [SMALL_DESIGN, "to=d.docx"], "must end in"),
         ("figures", ["figure=custom", "figure.custom.x=stack.depth"], "stack.depth"),
         ("figures", [*ONE_CURVE, "figure.custom.values=[25]", "figure.custom.metric=speed", *TINY], "mean_sum_rate"),
         ("figures", [*ONE_CURVE, "figure.custom.x=stack.layers", "figure.custom.values=[2,12]"], "touch"),

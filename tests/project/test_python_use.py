@@ -161,7 +161,8 @@ def test_likely_mistakes_in_python_are_named(call, message):
 @pytest.mark.parametrize("more", [[], ["scenario=uplink", "trainer.precision=64"]])
 def test_build_gives_what_a_run_solves_and_python_its_summary_and_table(train, tmp_path, more):
     settings = ["scenario=broadside", "solver=adam", "solver.iterations=5", "seed=3", *more]
-    model, drops = sfim.build([*TINY, *settings])
+    with pytest.warns(sfim.SfimWarning, match="does not hold the settings of solver; give"):
+        model, drops = sfim.build([*TINY, *settings])
     assert not list(tmp_path.iterdir())
     design = sfim.optimize(model, drops, solver=sfim.Adam(iterations=5), seed=3)
     run = train(*settings)
@@ -173,8 +174,9 @@ def test_build_gives_what_a_run_solves_and_python_its_summary_and_table(train, t
     pd.testing.assert_frame_equal(design.to_dataframe().drop(columns="label"), stored)
 
 
+@pytest.mark.filterwarnings("error:a model does not hold")
 def test_build_gives_a_system_with_its_data_and_refuses_as_the_command_does():
-    system, data = sfim.build([*TINY, "system=cell_free", "system.stations=2"])
+    system, data = sfim.build(["link.users=3", "drops.count=5", "system=cell_free", "system.stations=2"])
     assert system(data)["rates"].shape == (5, 3)
     with pytest.raises(sfim.SfimError, match="stack.layer"):
         sfim.build(["stack.layer=2"])
