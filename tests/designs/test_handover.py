@@ -99,7 +99,7 @@ def test_a_mesh_reads_back_with_the_atoms_at_their_places(tmp_path, name):
     atoms["user"] = atoms["user"].fillna(-1).astype(int) if "user" in atoms else -1
     groups = {"shape": atoms[atoms.user < 0]}
     for (user, layer), own in atoms.groupby(["user", "layer"]):
-        groups[f"shape_{f'user{user}_' * (user >= 0)}layer{layer}"] = own
+        groups[f"shape_{f'user{user}_' if user >= 0 else ''}layer{layer}"] = own
     assert [file.stem for file in files] == list(groups)
     for file, own in zip(files, groups.values(), strict=True):
         corners = np.frombuffer(file.read_bytes()[84:], TRIANGLE)["corners"].astype(float) / 1000
