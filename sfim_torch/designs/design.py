@@ -197,7 +197,8 @@ class Design(FixedSettings, Mapping[str, Any]):
 
         shape = self._arrays["rate_bps_hz"].shape
         drop, user = np.indices(shape)
-        columns = {"drop": drop, "user": user, "label": np.array(self._drops.labels or np.full(shape, ""))}
+        labels = np.array(self._drops.labels or np.full(shape, ""))
+        columns: dict[str, Any] = {"drop": drop, "user": user, "label": labels}
         columns |= {name: self._arrays[name] for name in ("rate_bps_hz", "power_w")}
         return pandas.DataFrame({name: np.ravel(values) for name, values in columns.items()})
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -72,7 +73,7 @@ class CellFree(sfim.System):
         seen = []
         for station in range(len(self.stacks)):
             angles = self.boresight_azimuth_deg
-            facing = {} if angles is None else {"boresight_azimuth_deg": angles[station]}
+            facing: dict[str, Any] = {} if angles is None else {"boresight_azimuth_deg": angles[station]}
             try:
                 seen.append(self.setup.drops(count, seed, self.geometry, transmitter=station, **facing))
             except sfim.SfimError as error:
