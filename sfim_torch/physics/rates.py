@@ -135,7 +135,7 @@ def easing_user_rates(easing: Easing | None) -> Iterator[None]:
         _EASING.reset(token)
 
 
-def user_rates(received: Tensor, noise: float = 1.0) -> Tensor:
+def user_rates(received: Tensor, noise: float | Tensor = 1.0) -> Tensor:
     """log2(1 + SINR) in bit/s/Hz, with `SINR_k = |R_kk|² / (Σ_{i≠k} |R_ki|² + noise)`.
 
     Args:
