@@ -72,7 +72,7 @@ def test_a_drop_does_not_depend_on_its_batch(name, solver, set_threads):
     job = Job(model, SOLVERS[solver], objective)
     drops = sfim.sample_drops(5, model.stack.geometry, users=model.users, fading=NEAR if "near" in name else BROADSIDE)
     together = job.solve(drops, range(5)).variables
-    assert any(not torch.equal(block[0], block[1]) for block in together)
+    assert any(not torch.equal(together.power[0], power) for power in together.power[1:])
     batches = {"plain": [[0], [1, 2], [3, 4]], "capped": [[0], [1, 2, 3, 4]], "coupled": [[3, 4]]}.get(name, [[3]])
     if name == "coupled":  # its kernel gives each thread a drop
         set_threads(2)
